@@ -1,0 +1,62 @@
+use proptest::{prelude::*, test_runner::RngSeed};
+
+use super::*;
+use crate::ErrorKind;
+
+fn put(key: impl Into<Bytes>, value: impl Into<Bytes>) -> Mutation {
+    Mutation::put(key.into(), value.into())
+}
+
+#[test]
+fn a_key_created_and_then_deleted_is_invisible() {
+    let mut buffer = TxnBuffer::default();
+    buffer.write(put("a", "1")).unwrap();
+    buffer.write(Mutation::delete("a".into())).unwrap();
+    assert_eq!(buffer.own_write(b"a"), Some(None));
+    assert!(buffer.merge(&KeyRange::all(), false, 10, Page::default()).entries.is_empty());
+}
+
+#[test]
+fn a_refused_batch_leaves_the_buffer_as_it_was() {
+    let large = Bytes::from(vec![0; limits::VALUE_BYTES]);
+    let mut buffer = TxnBuffer::default();
+    (0..7).for_each(|key| buffer.write(put(vec![key], large.clone())).unwrap());
+    let before = buffer.mutations();
+    let error = buffer.write_all(vec![put("small", "1"), put("large", large.clone())]).unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Limit);
+    assert!(buffer.mutations() == before);
+    // Replacing a write frees its bytes.
+    buffer.write_all(vec![put("small", "1"), put(vec![0], large)]).unwrap();
+}
+
+#[test]
+fn a_large_read_set_is_widened_and_loses_no_key() {
+    let key = |n: u32| [&n.to_be_bytes()[..], &[7; 1000]].concat();
+    let mut buffer = TxnBuffer::default();
+    (0..10_000).for_each(|n| buffer.note_key(&key(n)));
+    assert!(buffer.reads.bytes() <= limits::READ_SET_BYTES);
+    assert!((0..10_000).all(|n| buffer.reads.contains(&key(n))));
+    assert!(!buffer.reads.contains(&key(10_000)));
+}
+
+fn any_key(min_len: usize) -> impl Strategy<Value = Vec<u8>> {
+    prop::collection::vec(prop::sample::select(vec![0, 1, 0xff]), min_len..3)
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+    #[test]
+    fn spans_hold_exactly_the_keys_of_their_ranges(
+        ranges in prop::collection::vec((any_key(0), any_key(0)), 0..5),
+        probes in prop::collection::vec(any_key(1), 20),
+    ) {
+        let ranges: Vec<_> = ranges.iter().map(|(start, end)| KeyRange::new(start, end)).collect();
+        let spans: Spans = ranges.iter().cloned().collect();
+        for key in probes {
+            let expected = ranges.iter().any(|range| range.contains(&key));
+            prop_assert_eq!(spans.contains(&key), expected);
+            prop_assert_eq!(spans.first_in(&KeyRange::key(&key)).is_some(), expected);
+        }
+    }
+}

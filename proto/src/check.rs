@@ -1,0 +1,74 @@
+//! Checks of keys, ranges and mutations against the limits. The client runs them to fail early; the
+//! server runs them because any program may call it.
+
+use crate::{
+    Error, KeyRange, Result, limits, text,
+    v1::{Mutation, mutation::Kind},
+};
+
+pub fn key(key: &[u8]) -> Result<()> {
+    if key.is_empty() {
+        return Err(Error::invalid("the key is empty"));
+    }
+    length("key", key.len(), limits::KEY_BYTES)
+}
+
+pub fn range(range: &KeyRange) -> Result<()> {
+    // A bound just after the longest key is one byte longer than it.
+    let longest = range.start.len().max(range.end.len());
+    if longest > limits::KEY_BYTES + 1 {
+        return length("range bound", longest, limits::KEY_BYTES);
+    }
+    if !range.end.is_empty() && range.end < range.start {
+        let (start, end) = (text::quote(&range.start), text::quote(&range.end));
+        return Err(Error::invalid(format!("the range ends at {end}, before its start {start}")));
+    }
+    Ok(())
+}
+
+/// Checks one mutation, and returns the bytes that it counts for in its transaction.
+pub fn mutation(mutation: &Mutation) -> Result<usize> {
+    match &mutation.kind {
+        Some(Kind::Put(put)) => {
+            key(&put.key)?;
+            length("value", put.value.len(), limits::VALUE_BYTES)
+                .map_err(|error| error.with_key(&put.key))?;
+            Ok(put.key.len() + put.value.len())
+        }
+        Some(Kind::Delete(deleted)) => key(deleted).map(|()| deleted.len()),
+        Some(Kind::DeleteRange(keys)) if *keys == KeyRange::all() => Err(Error::invalid(
+            "refusing to delete with an empty prefix or a range without bounds, which would remove \
+             every key",
+        )),
+        Some(Kind::DeleteRange(keys)) => range(keys).map(|()| keys.start.len() + keys.end.len()),
+        None => {
+            Err(Error::invalid("a mutation is empty, or of a kind that this node does not know"))
+        }
+    }
+}
+
+/// Checks the mutations of one commit, and returns their bytes.
+pub fn mutations(mutations: &[Mutation]) -> Result<usize> {
+    let bytes = mutations.iter().map(mutation).sum::<Result<usize>>()?;
+    transaction(mutations.len(), bytes).map(|()| bytes)
+}
+
+pub fn transaction(writes: usize, bytes: usize) -> Result<()> {
+    if writes > limits::TXN_WRITES {
+        return Err(Error::limit(format!(
+            "the transaction has {writes} writes; the limit is {}",
+            limits::TXN_WRITES
+        )));
+    }
+    length("transaction", bytes, limits::TXN_BYTES)
+}
+
+fn length(what: &str, bytes: usize, limit: usize) -> Result<()> {
+    if bytes <= limit {
+        return Ok(());
+    }
+    let (amount, unit) = if limit >= 1 << 20 { (limit >> 20, "MiB") } else { (limit >> 10, "KiB") };
+    Err(Error::limit(format!(
+        "the {what} is {bytes} bytes; the limit is {amount} {unit} ({limit} bytes)"
+    )))
+}

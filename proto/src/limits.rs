@@ -1,0 +1,65 @@
+//! Every limit that a caller can meet. `docs/limits.md` has the same table.
+
+use std::time::Duration;
+
+const KIB: usize = 1024;
+const MIB: usize = 1024 * KIB;
+
+/// The longest key.
+pub const KEY_BYTES: usize = 16 * KIB;
+/// The longest value.
+pub const VALUE_BYTES: usize = 2 * MIB;
+
+/// The keys and values that one transaction writes.
+pub const TXN_BYTES: usize = 16 * MIB;
+/// The puts, deletes and range deletes in one transaction.
+pub const TXN_WRITES: usize = 100_000;
+/// The keys that one transaction's range deletes remove. Each becomes a version, and they are
+/// written in one atomic step. Their bytes are bounded by [`TXN_BYTES`].
+pub const RANGE_DELETE_KEYS: usize = TXN_WRITES;
+/// The keys and ranges in a read set. A larger one is widened to fewer ranges, not refused.
+pub const READ_SET_SPANS: usize = 100_000;
+/// The bytes in a read set. A larger one is widened to fewer ranges, not refused.
+pub const READ_SET_BYTES: usize = 4 * MIB;
+/// One encoded request: the largest transaction with its read set and framing.
+pub const REQUEST_BYTES: usize = 24 * MIB;
+
+/// A response stops growing once it holds this much. With one more entry of the largest size it is
+/// still under gRPC's stock 4 MiB.
+pub const PAGE_BYTES: usize = MIB;
+/// The entries in one response.
+pub const PAGE_ENTRIES: usize = 10_000;
+
+/// How long a transaction may go unused, by default.
+pub const TXN_IDLE: Duration = Duration::from_secs(10 * 60);
+/// How long a transaction may stay open, by default.
+pub const TXN_LIFETIME: Duration = Duration::from_secs(60 * 60);
+/// The most that the lifetime can be set to.
+pub const TXN_LIFETIME_MAX: Duration = Duration::from_secs(24 * 60 * 60);
+/// The server-held transactions open on one node.
+pub const OPEN_TXNS: usize = 10_000;
+/// The bytes buffered by the server-held transactions on one node.
+pub const OPEN_TXN_BYTES: usize = 128 * MIB;
+/// The scan streams open on one node.
+pub const OPEN_SCANS: usize = 256;
+/// The pins on one node.
+pub const PINS: usize = 10_000;
+/// How long a pin lasts unless it is renewed.
+pub const PIN_LEASE: Duration = Duration::from_secs(10);
+/// The bytes of commits waiting on one node. Past it the answer is *busy*.
+pub const COMMIT_QUEUE_BYTES: usize = 64 * MIB;
+
+/// How far the watermark trails cluster time, by default.
+pub const HISTORY: Duration = Duration::from_secs(10 * 60);
+/// The shortest history. It gives a client-held transaction time to pin its snapshot.
+pub const HISTORY_MIN: Duration = Duration::from_secs(5);
+
+/// How far a request id's time may be behind cluster time when the id is first seen.
+pub const REQUEST_ID_AGE: Duration = Duration::from_secs(2 * 60);
+/// How far a request id's time may be ahead of cluster time. A server-held transaction's id carries
+/// the end of its lifetime.
+pub const REQUEST_ID_LEAD: Duration = Duration::from_secs(TXN_LIFETIME_MAX.as_secs() + 60 * 60);
+/// The request ids whose times fall in the same 256 ms.
+pub const REQUEST_IDS_PER_INSTANT: usize = 250_000;
+/// How long an outcome is kept, at least.
+pub const OUTCOME_RETENTION: Duration = Duration::from_secs(10 * 60);
