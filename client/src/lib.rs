@@ -1,1 +1,54 @@
-//! Neap.
+//! The Rust client for Neap, a replicated, transactional key-value service.
+//!
+//! ```no_run
+//! # async fn example() -> neap_client::Result<()> {
+//! use neap_client::Error;
+//!
+//! let db = neap_client::connect(["n1:7400", "n2:7400", "n3:7400"]).await?;
+//! db.put("stock/apples", "12").await?;
+//!
+//! // Runs again on a conflict, and commits exactly once.
+//! db.transact(async |txn| {
+//!     if let Some(stock) = txn.get("stock/apples").await? {
+//!         txn.put("sold/apples", stock)?;
+//!         txn.delete("stock/apples")?;
+//!     }
+//!     Ok::<_, Error>(())
+//! })
+//! .await?;
+//! # Ok(()) }
+//! ```
+//!
+//! Every call fails over between the endpoints until its timeout. A write is applied at most once,
+//! however often it is resent, and an error means that nothing was written unless its kind is
+//! [`ErrorKind::OutcomeUnknown`]. The client needs a Tokio runtime.
+
+#![warn(missing_docs)]
+
+mod admin;
+mod backoff;
+mod batch;
+mod builder;
+mod client;
+mod commit;
+mod pins;
+mod read;
+mod scan;
+mod server_transaction;
+mod snapshot;
+mod transact;
+mod transaction;
+mod transport;
+
+pub use admin::{Collected, status};
+pub use batch::Batch;
+pub use builder::{Builder, connect};
+pub use bytes::Bytes;
+pub use client::Client;
+pub use commit::Resolution;
+pub use neap_proto::{Error, ErrorKind, Isolation, KeyRange, RequestId, Result, Timestamp, limits};
+pub use read::Entry;
+pub use scan::Scan;
+pub use server_transaction::ServerTransaction;
+pub use snapshot::Snapshot;
+pub use transaction::Transaction;

@@ -1,0 +1,68 @@
+//! The operator's calls: status, collection and settings.
+
+use std::time::Duration;
+
+use neap_proto::{
+    Result, Timestamp,
+    v1::{CollectRequest, ConfigureRequest, StatusRequest},
+};
+
+use crate::{Client, transport::Call};
+
+/// What [`Client::status`] returns: the gRPC API's own messages, which gain fields over time.
+pub mod status {
+    pub use neap_proto::v1::{
+        NodeStatus, StatusResponse as ClusterStatus, node_status::Role, status_response::Health,
+    };
+}
+
+/// What [`Client::collect`] freed on one node. Each replica frees the same in the end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Collected {
+    /// The watermark afterwards.
+    pub watermark: Timestamp,
+    /// How many versions were removed.
+    pub versions_removed: u64,
+    /// The size of their keys and values.
+    pub bytes_freed: u64,
+}
+
+impl Client {
+    /// Reports on every node. It needs no quorum.
+    ///
+    /// ```no_run
+    /// # async fn example(db: neap_client::Client) -> neap_client::Result<()> {
+    /// let status = db.status().await?;
+    /// if status.health() != neap_client::status::Health::Healthy {
+    ///     eprintln!("{}", status.problems.join("\n"));
+    /// }
+    /// # Ok(()) }
+    /// ```
+    pub async fn status(&self) -> Result<status::ClusterStatus> {
+        self.call(StatusRequest { local: false }).await
+    }
+
+    /// Advances the watermark as far as is allowed, and collects the versions below it.
+    pub async fn collect(&self) -> Result<Collected> {
+        let mut call = Call::new(self.timeout).patient();
+        let freed = self.shared.transport.run(&CollectRequest {}, &mut call).await?;
+        Ok(Collected {
+            watermark: freed.watermark.into(),
+            versions_removed: freed.versions_removed,
+            bytes_freed: freed.bytes_freed,
+        })
+    }
+
+    /// How far the watermark trails cluster time, and so how far back reads can go.
+    pub async fn history(&self) -> Result<Duration> {
+        Ok(Duration::from_millis(self.call(ConfigureRequest::default()).await?.history_ms))
+    }
+
+    /// Sets [`Client::history`] for the whole cluster, to 5 seconds or more. After
+    /// [`Unavailable`](crate::ErrorKind::Unavailable) it may or may not be set; repeating it is safe.
+    pub async fn set_history(&self, history: Duration) -> Result<()> {
+        let history_ms = Some(history.as_millis().try_into().unwrap_or(u64::MAX));
+        self.call(ConfigureRequest { history_ms }).await.map(drop)
+    }
+}

@@ -1,0 +1,120 @@
+//! The handle to a cluster, and the calls that need no transaction.
+
+use std::{fmt, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use neap_proto::{KeyRange, Result, Timestamp, v1::TakeSnapshotRequest};
+
+use crate::{
+    Batch, Entry, Scan,
+    commit::RequestIds,
+    pins::{Pins, Tenure},
+    read::{self, Reader},
+    transport::{Call, Rpc, Transport},
+};
+
+/// Longer timeouts, such as `Duration::MAX`, are cut to this so that deadlines cannot overflow.
+const TIMEOUT_MAX: Duration = Duration::from_secs(365 * 24 * 60 * 60);
+
+/// A connection to a cluster. Clones are cheap and share it.
+///
+/// Reads on the client itself are linearizable. Each write commits by itself and never conflicts.
+///
+/// ```no_run
+/// # async fn example() -> neap_client::Result<()> {
+/// let db = neap_client::connect(["127.0.0.1:7400"]).await?;
+/// let committed = db.put("greeting", "hello").await?;
+/// let entry = db.get_entry("greeting").await?.expect("it was just written");
+/// assert_eq!((&entry.value[..], entry.version), (&b"hello"[..], committed));
+/// # Ok(()) }
+/// ```
+#[derive(Clone)]
+pub struct Client {
+    pub(crate) shared: Arc<Shared>,
+    pub(crate) timeout: Duration,
+}
+
+pub(crate) struct Shared {
+    pub transport: Arc<Transport>,
+    pub pins: Pins,
+    pub request_ids: RequestIds,
+    pub tenure: Tenure,
+}
+
+impl Client {
+    pub(crate) fn new(shared: Shared, timeout: Duration) -> Self {
+        Self { shared: Arc::new(shared), timeout }.with_timeout(timeout)
+    }
+
+    /// A handle to the same connection whose calls may each take `timeout`.
+    #[must_use]
+    pub fn with_timeout(&self, timeout: Duration) -> Self {
+        Self { shared: self.shared.clone(), timeout: timeout.min(TIMEOUT_MAX) }
+    }
+
+    /// The value of `key`, or `None` if it is absent.
+    pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
+        Ok(self.get_entry(key).await?.map(|entry| entry.value))
+    }
+
+    /// The value of `key` with its version, or `None` if it is absent.
+    pub async fn get_entry(&self, key: impl AsRef<[u8]>) -> Result<Option<Entry>> {
+        Reader::latest(self).get(read::owned(key)).await
+    }
+
+    /// The values of `keys` at one snapshot, in the same order.
+    pub fn multi_get(
+        &self,
+        keys: impl IntoIterator<Item: AsRef<[u8]>>,
+    ) -> impl Future<Output = Result<Vec<Option<Bytes>>>> + Send {
+        Reader::latest(self).multi_get(read::all_owned(keys))
+    }
+
+    /// The entries in `range` at one snapshot, which is taken when the scan is first polled.
+    pub fn scan(&self, range: impl Into<KeyRange>) -> Scan {
+        Scan::new(Reader::latest(self), None, range.into())
+    }
+
+    /// Sets `key`, and returns the commit's timestamp.
+    pub async fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<Timestamp> {
+        self.write(Batch::new().put(key, value)).await
+    }
+
+    /// Deletes `key`, present or not, and returns the commit's timestamp.
+    pub async fn delete(&self, key: impl AsRef<[u8]>) -> Result<Timestamp> {
+        self.write(Batch::new().delete(key)).await
+    }
+
+    /// Deletes the keys in `range` atomically, and returns the commit's timestamp. The range needs
+    /// a start or an end, and may hold up to [`RANGE_DELETE_KEYS`](crate::limits::RANGE_DELETE_KEYS).
+    pub async fn delete_range(&self, range: impl Into<KeyRange>) -> Result<Timestamp> {
+        self.write(Batch::new().delete_range(range)).await
+    }
+
+    /// The cluster's clock, as one node reads it. It needs no quorum.
+    pub async fn cluster_time(&self) -> Result<Timestamp> {
+        let time = self.call(TakeSnapshotRequest { stale: true }).await?.cluster_time.into();
+        self.shared.request_ids.set_clock(time);
+        Ok(time)
+    }
+
+    /// Drops this handle, and waits until the cluster has been told of the snapshots that are no
+    /// longer open.
+    ///
+    /// That also happens in the background, so only a program that is about to exit gains by it:
+    /// its last snapshot would otherwise hold back collection for a few seconds more.
+    pub async fn close(self) {
+        self.shared.pins.flush().await;
+    }
+
+    /// Makes a call that commits nothing.
+    pub(crate) async fn call<R: Rpc>(&self, request: R) -> Result<R::Response> {
+        self.shared.transport.run(&request, &mut Call::new(self.timeout)).await
+    }
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Client").field("timeout", &self.timeout).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,154 @@
+//! Commits a write exactly once, and never reports one that applied as failed.
+//!
+//! A write keeps one request id through all of its attempts, so the cluster applies it at most once.
+//! What is left is to report it truly. Once an attempt may have applied unseen, the write is *in
+//! doubt*, and a later refusal such as *busy* speaks for its own attempt alone. Only a recorded
+//! outcome (a timestamp, a conflict or an expiry) or `Resolve` ends the doubt. Failing those, the
+//! answer is *unknown*.
+
+use std::{
+    sync::atomic::{AtomicI64, Ordering::Relaxed},
+    time::{SystemTime, UNIX_EPOCH},
+};
+
+use neap_proto::{
+    Error, ErrorKind, RequestId, Result, Timestamp, check,
+    v1::{Mutation, ReadSet, ResolveRequest, WriteRequest, WriteResponse, resolve_response},
+};
+
+use crate::{
+    Client,
+    transport::{Call, Rpc, is_final},
+};
+
+/// What became of a write. See [`Client::resolve`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Resolution {
+    /// It committed at this timestamp.
+    Committed(Timestamp),
+    /// It did not commit, and now it never will.
+    NotCommitted,
+    /// The outcome is forgotten. If the write has not committed, it never will.
+    TooOld,
+}
+
+/// Makes request ids that carry cluster time, however wrong the local clock is.
+#[derive(Default)]
+pub(crate) struct RequestIds {
+    /// Cluster time minus the local clock.
+    offset_ms: AtomicI64,
+}
+
+impl RequestIds {
+    pub fn set_clock(&self, cluster_time: Timestamp) {
+        self.offset_ms.store(cluster_time.unix_ms() as i64 - local_ms(), Relaxed);
+    }
+
+    fn make(&self) -> RequestId {
+        let now_ms = local_ms().saturating_add(self.offset_ms.load(Relaxed));
+        RequestId::new(Timestamp::from_unix_ms(now_ms.max(0) as u64))
+    }
+}
+
+fn local_ms() -> i64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as i64)
+}
+
+impl Client {
+    /// Settles what became of the write with this request id, for good. Outcomes are kept for at
+    /// least 10 minutes.
+    ///
+    /// ```no_run
+    /// # async fn example(db: neap_client::Client) -> neap_client::Result<()> {
+    /// # use neap_client::Resolution;
+    /// if let Err(error) = db.put("orders/17", "paid").await
+    ///     && let Some(id) = error.request_id()
+    /// {
+    ///     let written = matches!(db.resolve(id).await?, Resolution::Committed(_));
+    /// }
+    /// # Ok(()) }
+    /// ```
+    pub async fn resolve(&self, id: RequestId) -> Result<Resolution> {
+        let answer = self.call(ResolveRequest { request_id: id.to_string() }).await?;
+        match answer.resolution() {
+            resolve_response::Resolution::Committed => {
+                Ok(Resolution::Committed(answer.timestamp.into()))
+            }
+            resolve_response::Resolution::NotCommitted => Ok(Resolution::NotCommitted),
+            resolve_response::Resolution::TooOld => Ok(Resolution::TooOld),
+            resolve_response::Resolution::Unspecified => {
+                Err(Error::internal("the node gave a resolution that this client does not know"))
+            }
+        }
+    }
+
+    /// Commits `mutations` under the caller's id, or else under a new one.
+    pub(crate) async fn commit(
+        &self,
+        mutations: Vec<Mutation>,
+        reads: Option<ReadSet>,
+        callers_id: Option<RequestId>,
+    ) -> Result<Timestamp> {
+        let mut call = Call::new(self.timeout).carrying(check::mutations(&mutations)?);
+        let mut request = WriteRequest { mutations, reads, ..Default::default() };
+        let mut renewals = 0..3;
+        loop {
+            let id = callers_id.unwrap_or_else(|| self.shared.request_ids.make());
+            request.request_id = id.to_string();
+            match self.settle(&request, Some(id), &mut call).await {
+                // `settle` returns this only when the id is known not to have committed.
+                Err(error) if error.kind() == ErrorKind::StaleRequestId && callers_id.is_none() => {
+                    if let Some(cluster_time) = error.timestamp() {
+                        self.shared.request_ids.set_clock(cluster_time);
+                    }
+                    if renewals.next().is_none() || call.time_left().is_zero() {
+                        return Err(error);
+                    }
+                    call.in_doubt = false;
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// Sends a commit until its outcome is known. Any error but *unknown* means that it did not
+    /// apply. Only a transaction that was reattached by its token lacks an `id`.
+    pub(crate) async fn settle<R: Rpc<Response = WriteResponse>>(
+        &self,
+        request: &R,
+        id: Option<RequestId>,
+        call: &mut Call,
+    ) -> Result<Timestamp> {
+        let error = match self.shared.transport.run(request, call).await {
+            Ok(response) => return Ok(response.timestamp.into()),
+            Err(error) => error,
+        };
+        if !call.in_doubt || matches!(error.kind(), ErrorKind::Conflict | ErrorKind::Expired) {
+            return Err(error);
+        }
+        let Some(id) = id.or(error.request_id()) else {
+            let message = format!(
+                "the outcome of the commit is unknown: {error}; commit the same transaction again \
+                 to learn it"
+            );
+            return Err(Error::new(ErrorKind::OutcomeUnknown, message));
+        };
+        // After any other error the transport has used up the time already.
+        if is_final(&error) {
+            match self.with_timeout(call.time_left()).resolve(id).await {
+                Ok(Resolution::Committed(timestamp)) => return Ok(timestamp),
+                Ok(Resolution::NotCommitted) => return Err(error),
+                Ok(Resolution::TooOld) | Err(_) => {}
+            }
+        }
+        Err(match error.kind() {
+            ErrorKind::OutcomeUnknown if error.request_id() == Some(id) => error,
+            // A node's refusal says "nothing was written", which holds for its own attempt alone.
+            _ if call.answered_by.is_some() => Error::outcome_unknown(
+                id,
+                format!("one attempt went unconfirmed; another got: {error}"),
+            ),
+            _ => Error::outcome_unknown(id, error),
+        })
+    }
+}

@@ -1,0 +1,112 @@
+//! Scans as streams. Each page is a call of its own, so a scan carries on from any node, and one
+//! that is not polled costs the cluster nothing but its pin.
+
+use std::{
+    fmt,
+    pin::Pin,
+    task::{Context, Poll, ready},
+};
+
+use futures::{Stream, future::BoxFuture};
+use neap_proto::{KeyRange, Result, buffer::Page, check, v1};
+
+use crate::{Entry, read::Reader, transaction::Workspace};
+
+/// A stream of the entries in a range, in key order. It ends after its first error.
+///
+/// It fetches a page at a time, and the client's timeout applies to each page.
+///
+/// ```no_run
+/// # async fn example(db: neap_client::Client) -> neap_client::Result<()> {
+/// use futures::TryStreamExt;
+/// use neap_client::KeyRange;
+///
+/// let mut newest = db.scan(KeyRange::prefix("orders/")).reverse().limit(10);
+/// while let Some(order) = newest.try_next().await? {
+///     println!("{:?} was written at {}", order.key, order.version);
+/// }
+/// let a_to_m: Vec<_> = db.scan("a".."n").try_collect().await?;
+/// # Ok(()) }
+/// ```
+#[must_use = "a scan reads nothing until it is polled"]
+pub struct Scan {
+    /// `None` after the last page, which lets go of the snapshot.
+    unread: Option<Unread>,
+    reverse: bool,
+    limit: usize,
+    fetched: std::vec::IntoIter<v1::Entry>,
+    fetching: Option<BoxFuture<'static, Result<Page>>>,
+}
+
+#[derive(Clone)]
+struct Unread {
+    reader: Reader,
+    transaction: Option<Workspace>,
+    range: KeyRange,
+}
+
+impl Scan {
+    pub(crate) fn new(reader: Reader, transaction: Option<Workspace>, range: KeyRange) -> Self {
+        Self {
+            unread: Some(Unread { reader: reader.steady(), transaction, range }),
+            reverse: false,
+            limit: usize::MAX,
+            fetched: Default::default(),
+            fetching: None,
+        }
+    }
+
+    /// Stops after `entries` entries. In a serializable transaction, writes beyond the last of them
+    /// then cause no conflict.
+    pub fn limit(mut self, entries: usize) -> Self {
+        self.limit = entries;
+        self
+    }
+
+    /// Goes from the last key to the first. Call it before the scan is first polled.
+    pub fn reverse(mut self) -> Self {
+        self.reverse = true;
+        self
+    }
+}
+
+impl Unread {
+    async fn next_page(self, reverse: bool, limit: usize) -> Result<Page> {
+        check::range(&self.range)?;
+        match self.transaction {
+            Some(transaction) => transaction.page(&self.reader, self.range, reverse, limit).await,
+            None => self.reader.page(self.range, reverse, limit).await,
+        }
+    }
+}
+
+impl Stream for Scan {
+    type Item = Result<Entry>;
+
+    fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        let scan = self.get_mut();
+        while scan.limit > 0 {
+            if let Some(entry) = scan.fetched.next() {
+                scan.limit -= 1;
+                return Poll::Ready(Some(Ok(Entry::from_wire(entry))));
+            }
+            let Some(unread) = &scan.unread else { break };
+            let fetch = || Box::pin(unread.clone().next_page(scan.reverse, scan.limit)) as _;
+            let page = ready!(scan.fetching.get_or_insert_with(fetch).as_mut().poll(cx));
+            scan.fetching = None;
+            let unread = scan.unread.take();
+            let page = page?;
+            let remaining = page.remaining.filter(|_| page.entries.len() < scan.limit);
+            scan.unread = unread.zip(remaining).map(|(unread, range)| Unread { range, ..unread });
+            scan.fetched = page.entries.into_iter();
+        }
+        Poll::Ready(None)
+    }
+}
+
+impl fmt::Debug for Scan {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let unread = self.unread.as_ref().map(|unread| &unread.range);
+        f.debug_struct("Scan").field("unread", &unread).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,146 @@
+//! Server-held transactions: a node keeps the buffer, and a token names it.
+
+use std::fmt;
+
+use bytes::Bytes;
+use neap_proto::{
+    Error, Isolation, KeyRange, RequestId, Result, Timestamp, check,
+    v1::{self, BeginRequest, CommitRequest, Mutation, RollbackRequest, WriteRequest},
+};
+
+use crate::{
+    Client, Entry, Scan,
+    read::{Reader, owned},
+    transport::{Call, is_final},
+};
+
+/// A transaction that a node holds, so that several processes can take part in it by its token.
+///
+/// Each write is a call, and the transaction expires if its node dies; within one program a
+/// [`Transaction`](crate::Transaction) is faster and sturdier. Dropping this handle leaves the
+/// transaction open.
+///
+/// ```no_run
+/// # async fn example(db: neap_client::Client) -> neap_client::Result<()> {
+/// # use neap_client::Isolation;
+/// let txn = db.begin_on_server(Isolation::Serializable, None).await?;
+/// txn.put("orders/17", "paid").await?;
+/// let token = txn.token().to_owned();
+///
+/// // In another process:
+/// db.server_transaction(token).commit().await?;
+/// # Ok(()) }
+/// ```
+#[derive(Clone)]
+pub struct ServerTransaction {
+    client: Client,
+    token: String,
+    begun: Option<(Timestamp, RequestId)>,
+}
+
+impl Client {
+    /// Begins a server-held transaction. Its snapshot is `at`, or else is taken now.
+    pub async fn begin_on_server(
+        &self,
+        isolation: Isolation,
+        at: Option<Timestamp>,
+    ) -> Result<ServerTransaction> {
+        let isolation = v1::Isolation::from(isolation).into();
+        let begun = self.call(BeginRequest { isolation, at: at.map(Timestamp::get) }).await?;
+        Ok(ServerTransaction {
+            client: self.clone(),
+            token: begun.txn,
+            begun: Some((begun.snapshot.into(), begun.request_id.parse()?)),
+        })
+    }
+
+    /// A handle to the server-held transaction with this token. It makes no call.
+    pub fn server_transaction(&self, token: impl Into<String>) -> ServerTransaction {
+        ServerTransaction { client: self.clone(), token: token.into(), begun: None }
+    }
+}
+
+impl ServerTransaction {
+    /// The token. Whoever has it can read, write and commit in the transaction, through any node.
+    pub fn token(&self) -> &str {
+        &self.token
+    }
+
+    /// The id that its commit carries; `None` on a handle made from a token.
+    pub fn request_id(&self) -> Option<RequestId> {
+        self.begun.map(|(_, id)| id)
+    }
+
+    /// Its snapshot; `None` on a handle made from a token.
+    pub fn snapshot(&self) -> Option<Timestamp> {
+        self.begun.map(|(snapshot, _)| snapshot)
+    }
+
+    /// The value of `key`, or `None` if it is absent.
+    pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
+        Ok(self.get_entry(key).await?.map(|entry| entry.value))
+    }
+
+    /// The value of `key` with its version, or `None` if it is absent.
+    pub async fn get_entry(&self, key: impl AsRef<[u8]>) -> Result<Option<Entry>> {
+        self.reader().get(owned(key)).await
+    }
+
+    /// The entries in `range`.
+    pub fn scan(&self, range: impl Into<KeyRange>) -> Scan {
+        Scan::new(self.reader(), None, range.into())
+    }
+
+    /// Sets `key`. After [`Unavailable`](crate::ErrorKind::Unavailable) the transaction may or may
+    /// not hold the write, so repeat it or roll back. The same goes for deletes.
+    pub async fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
+        self.write(Mutation::put(owned(key), owned(value))).await
+    }
+
+    /// Deletes `key`, present or not.
+    pub async fn delete(&self, key: impl AsRef<[u8]>) -> Result<()> {
+        self.write(Mutation::delete(owned(key))).await
+    }
+
+    /// Deletes the keys in `range`, which needs a start or an end.
+    pub async fn delete_range(&self, range: impl Into<KeyRange>) -> Result<()> {
+        self.write(Mutation::delete_range(range.into())).await
+    }
+
+    /// Commits, and returns the commit's timestamp. Calling it again returns the first outcome.
+    pub async fn commit(&self) -> Result<Timestamp> {
+        let request = CommitRequest { txn: self.token.clone() };
+        self.client.settle(&request, self.request_id(), &mut Call::new(self.client.timeout)).await
+    }
+
+    /// Discards the transaction. One that is already gone is no error, unless it committed.
+    pub async fn rollback(&self) -> Result<()> {
+        self.client.call(RollbackRequest { txn: self.token.clone() }).await.map(drop)
+    }
+
+    fn reader(&self) -> Reader {
+        Reader::on_server(&self.client, self.token.clone())
+    }
+
+    async fn write(&self, mutation: Mutation) -> Result<()> {
+        let mut call = Call::new(self.client.timeout).carrying(check::mutation(&mutation)?);
+        let txn = Some(self.token.clone());
+        let request = WriteRequest { mutations: vec![mutation], txn, ..Default::default() };
+        match self.client.shared.transport.run(&request, &mut call).await {
+            Ok(_) => Ok(()),
+            Err(error) if call.in_doubt && !is_final(&error) => Err(Error::unavailable(format!(
+                "{error}; the transaction may or may not hold this write: repeat it or roll back"
+            ))),
+            Err(error) => Err(error),
+        }
+    }
+}
+
+impl fmt::Debug for ServerTransaction {
+    /// Leaves out the token, which is a secret.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ServerTransaction")
+            .field("snapshot", &self.snapshot())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,164 @@
+//! Carries calls to the cluster, with failover. Every call goes through the one loop in
+//! [`Transport::run`].
+//!
+//! Calls go to the current node until it fails one, and then to the next. An attempt gets only part
+//! of the call's time, so that a node that hangs leaves time for the others. The loop resends
+//! freely, so every request must be safe to repeat; writes are, by their request ids.
+
+mod node;
+mod rpc;
+
+use std::{
+    sync::atomic::{AtomicUsize, Ordering::Relaxed},
+    time::Duration,
+};
+
+use neap_proto::{Error, ErrorKind, Result};
+use tokio::time::Instant;
+
+use self::node::{Miss, Node};
+pub(crate) use self::rpc::Rpc;
+use crate::backoff::Backoff;
+
+const FIRST_ATTEMPT_MAX: Duration = Duration::from_secs(2);
+/// A retry with less time than this could do little but put a write in doubt.
+const RETRY_MIN: Duration = Duration::from_millis(100);
+const PAUSE_FIRST: Duration = Duration::from_millis(20);
+const PAUSE_MAX: Duration = Duration::from_millis(200);
+/// A pessimistic rate at which a cluster takes in and commits a large request.
+const SLOW_BYTES_PER_SECOND: f64 = 2e6;
+
+pub(crate) struct Transport {
+    nodes: Vec<Node>,
+    current: AtomicUsize,
+}
+
+/// Names one of a transport's endpoints.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct NodeIndex(usize);
+
+/// The time that one call has, and what its attempts have shown so far.
+pub(crate) struct Call {
+    deadline: Instant,
+    /// How long the next attempt may take.
+    patience: Duration,
+    /// Some attempt may have taken effect without saying so.
+    pub in_doubt: bool,
+    /// The last node that answered, even with an error.
+    pub answered_by: Option<NodeIndex>,
+}
+
+impl Call {
+    pub fn new(timeout: Duration) -> Self {
+        let patience = FIRST_ATTEMPT_MAX.min(timeout / 4);
+        Self { deadline: Instant::now() + timeout, patience, in_doubt: false, answered_by: None }
+    }
+
+    /// Gives each attempt the time to carry `bytes`.
+    pub fn carrying(mut self, bytes: usize) -> Self {
+        self.patience += Duration::from_secs_f64(bytes as f64 / SLOW_BYTES_PER_SECOND);
+        self
+    }
+
+    /// For work that is slow by nature: only keepalive gives up on a node.
+    pub fn patient(mut self) -> Self {
+        self.patience = self.time_left();
+        self
+    }
+
+    pub fn time_left(&self) -> Duration {
+        self.deadline.saturating_duration_since(Instant::now())
+    }
+}
+
+impl Transport {
+    pub fn new(endpoints: &[String]) -> Result<Self> {
+        if endpoints.is_empty() {
+            return Err(Error::invalid("no endpoint was given"));
+        }
+        let nodes = endpoints.iter().map(|address| Node::new(address)).collect::<Result<_>>()?;
+        Ok(Self { nodes, current: AtomicUsize::new(0) })
+    }
+
+    /// Sends `request` until a node gives an answer that no retry would change, or time is up.
+    pub async fn run<R: Rpc>(&self, request: &R, call: &mut Call) -> Result<R::Response> {
+        self.run_until(request, call, is_final).await
+    }
+
+    /// Like [`Self::run`], but gives up at the first of a node's errors that `is_final` accepts.
+    pub async fn run_until<R: Rpc>(
+        &self,
+        request: &R,
+        call: &mut Call,
+        is_final: fn(&Error) -> bool,
+    ) -> Result<R::Response> {
+        let count = self.nodes.len();
+        let mut backoff = Backoff::new(PAUSE_FIRST, PAUSE_MAX);
+        let mut last_answer = None;
+        let mut silent = Vec::new();
+        let mut index = self.current.load(Relaxed);
+        for attempts in 1.. {
+            let (started, left) = (Instant::now(), call.time_left());
+            let time = if count == 1 { left } else { left.min(call.patience) };
+            let miss = match self.nodes[index].attempt(request.clone(), time).await {
+                Ok(response) => {
+                    call.answered_by = Some(NodeIndex(index));
+                    if attempts > 1 {
+                        self.current.store(index, Relaxed);
+                    }
+                    return Ok(response);
+                }
+                Err(miss) => miss,
+            };
+            call.in_doubt |= miss.is_ambiguous();
+            match miss {
+                Miss::Answered(error) => {
+                    call.answered_by = Some(NodeIndex(index));
+                    if is_final(&error) {
+                        return Err(error);
+                    }
+                    last_answer = Some(error);
+                }
+                Miss::NotSent(cause) | Miss::Lost(cause) => {
+                    silent.retain(|(earlier, _)| *earlier != index);
+                    silent.push((index, cause));
+                }
+            }
+            if started.elapsed() > time / 2 {
+                // The cluster may be merely slow, and equally short attempts would never finish.
+                call.patience = left.min(call.patience * 2);
+            }
+
+            let next = (index + 1) % count;
+            // Many calls fail on one node together; only the first moves the others on.
+            let _ = self.current.compare_exchange(index, next, Relaxed, Relaxed);
+            index = next;
+            if attempts % count == 0 {
+                let pause = backoff.next_pause();
+                if call.time_left() < pause + RETRY_MIN {
+                    break;
+                }
+                tokio::time::sleep(pause).await;
+            } else if call.time_left() < RETRY_MIN.min(call.patience) {
+                break;
+            }
+        }
+        Err(last_answer.unwrap_or_else(|| self.unreachable(silent)))
+    }
+
+    /// Makes one attempt on one node, for a request that may as well be lost.
+    pub async fn tell<R: Rpc>(&self, node: NodeIndex, request: R, time: Duration) {
+        let _ = self.nodes[node.0].attempt(request, time).await;
+    }
+
+    fn unreachable(&self, mut silent: Vec<(usize, String)>) -> Error {
+        silent.sort();
+        let causes = silent.iter().map(|(i, cause)| format!("{}: {cause}", self.nodes[*i].address));
+        Error::unavailable(format!("no node answered ({})", causes.collect::<Vec<_>>().join("; ")))
+    }
+}
+
+/// Whether another attempt would get the same error.
+pub(crate) fn is_final(error: &Error) -> bool {
+    !matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Busy | ErrorKind::OutcomeUnknown)
+}
