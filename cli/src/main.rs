@@ -1,1 +1,48 @@
-fn main() {}
+//! The `neap` binary: a node, a local cluster, client commands and a shell.
+
+mod commands;
+mod dev;
+mod failure;
+mod grammar;
+mod lines;
+mod options;
+mod output;
+mod session;
+mod shell;
+
+use std::process::ExitCode;
+
+use crate::{failure::Outcome, grammar::Program, options::Options, session::Session};
+
+fn main() -> ExitCode {
+    match run() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) => {
+            failure.report();
+            failure.exit_code().into()
+        }
+    }
+}
+
+fn run() -> Outcome {
+    let Some((program, options)) = grammar::parse_program(std::env::args_os().collect())? else {
+        return Ok(());
+    };
+    match program {
+        Program::Dev(args) => dev::run(args, options),
+        Program::Shell => shell::run(&runtime()?, options.or_environment()?),
+        Program::Client(command) => runtime()?.block_on(async {
+            let mut session = Session::new(options.or_environment()?);
+            let outcome = session.execute(command, Options::default()).await;
+            session.close().await;
+            outcome
+        }),
+    }
+}
+
+/// The worker keeps connections and pins alive while the main thread waits for a terminal or a pipe.
+fn runtime() -> Outcome<tokio::runtime::Runtime> {
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build();
+    runtime.map_err(|error| failure::Failure::other(format!("cannot start: {error}")))
+}

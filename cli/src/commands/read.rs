@@ -1,0 +1,105 @@
+//! `get` and `scan`.
+
+use futures::{FutureExt, StreamExt};
+use neap_client::{Client, KeyRange, ServerTransaction, Snapshot, Timestamp};
+use neap_proto::text::{self, When};
+use serde_json::json;
+
+use crate::{
+    failure::{Exit, Failure, Outcome},
+    grammar::{Get, Keys, Moment, Scan},
+    output::{self, Output},
+};
+
+enum Source {
+    Latest,
+    Snapshot(Snapshot),
+    Transaction(ServerTransaction),
+}
+
+pub async fn get(
+    client: &Client,
+    txn: Option<ServerTransaction>,
+    get: Get,
+    out: &mut Output,
+) -> Outcome {
+    if get.raw && out.is_json() {
+        return Err(Failure::usage("--raw and --json cannot be used together"));
+    }
+    let entry = match source(client, txn, get.moment).await? {
+        Source::Latest => client.get_entry(&get.key).await?,
+        Source::Snapshot(snapshot) => snapshot.get_entry(&get.key).await?,
+        Source::Transaction(txn) => txn.get_entry(&get.key).await?,
+    };
+    match entry {
+        Some(entry) if get.raw => out.raw(&entry.value),
+        Some(entry) => out.result(text::print(&entry.value), || output::entry_json(&entry)),
+        None => {
+            out.json_only(json!({ "key": text::print(&get.key), "value": null, "version": null }))?;
+            Err(Failure::new(Exit::NotFound, format!("key {} not found", text::quote(&get.key))))
+        }
+    }
+}
+
+pub async fn scan(
+    client: &Client,
+    txn: Option<ServerTransaction>,
+    scan: Scan,
+    out: &mut Output,
+) -> Outcome {
+    let range = range(scan.keys);
+    let mut entries = match source(client, txn, scan.moment).await? {
+        Source::Latest => client.scan(range),
+        Source::Snapshot(snapshot) => snapshot.scan(range),
+        Source::Transaction(txn) => txn.scan(range),
+    };
+    if let Some(limit) = scan.limit {
+        entries = entries.limit(limit);
+    }
+    if scan.reverse {
+        entries = entries.reverse();
+    }
+    loop {
+        let next = match entries.next().now_or_never() {
+            Some(next) => next,
+            // Show what has come before waiting for the next page.
+            None => {
+                out.flush()?;
+                entries.next().await
+            }
+        };
+        let Some(entry) = next.transpose()? else { return Ok(()) };
+        let (key, value) = (text::print(&entry.key), text::print(&entry.value));
+        out.result(format_args!("{key}\t{value}"), || output::entry_json(&entry))?;
+    }
+}
+
+pub fn range(keys: Keys) -> KeyRange {
+    match keys.prefix {
+        Some(prefix) => KeyRange::prefix(prefix),
+        None => KeyRange::new(keys.from.unwrap_or_default(), keys.to.unwrap_or_default()),
+    }
+}
+
+/// Ages count back from the cluster's clock, so this machine's may be wrong.
+pub async fn timestamp(client: &Client, when: Option<When>) -> Outcome<Option<Timestamp>> {
+    Ok(match when {
+        None => None,
+        Some(When::At(timestamp)) => Some(timestamp),
+        Some(When::Ago(age)) => Some(client.cluster_time().await?.saturating_sub(age)),
+    })
+}
+
+async fn source(client: &Client, txn: Option<ServerTransaction>, at: Moment) -> Outcome<Source> {
+    match txn {
+        Some(_) if at.stale || at.at.is_some() => Err(Failure::usage(
+            "--at and --stale cannot be used inside a transaction, which has its own snapshot",
+        )),
+        Some(txn) => Ok(Source::Transaction(txn)),
+        None if at.stale => Ok(Source::Snapshot(client.stale().await?)),
+        None => Ok(match timestamp(client, at.at).await? {
+            Some(timestamp) => Source::Snapshot(client.snapshot_at(timestamp).await?),
+            None => Source::Latest,
+        }),
+    }
+}

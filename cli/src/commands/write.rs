@@ -1,0 +1,163 @@
+//! `put` and `del`.
+
+use std::{
+    fs::File,
+    io::{self, Read},
+    path::Path,
+};
+
+use futures::TryStreamExt;
+use neap_client::{Bytes, Client, ErrorKind, KeyRange, ServerTransaction, Timestamp, limits};
+use neap_proto::{check, v1::Mutation};
+
+use super::read;
+use crate::{
+    failure::{Exit, Failure, Outcome},
+    grammar::{Del, Put},
+    output::{self, Output},
+};
+
+/// Far enough under the limits that keys inserted meanwhile still fit, and that other commits do
+/// not wait long.
+const PART_KEYS: usize = limits::RANGE_DELETE_KEYS / 10;
+const PART_BYTES: usize = limits::TXN_BYTES / 4;
+
+/// A write that has passed every check that needs no cluster.
+pub enum Change {
+    Put(Bytes, Bytes),
+    Delete(Bytes),
+    DeleteRange { range: KeyRange, in_parts: bool },
+}
+
+impl Change {
+    pub fn put(put: Put) -> Outcome<Self> {
+        let value = match put.file {
+            Some(path) => read_value(&path)?,
+            None => put.value.expect("the grammar requires a value or a file"),
+        };
+        check::mutation(&Mutation::put(put.key.clone(), value.clone()))?;
+        Ok(Self::Put(put.key, value))
+    }
+
+    pub fn del(del: Del) -> Outcome<Self> {
+        if let Some(key) = del.key {
+            check::key(&key)?;
+            return Ok(Self::Delete(key));
+        }
+        let keys = del.keys;
+        if keys.from.is_some() != keys.to.is_some() {
+            return Err(Failure::usage("del needs both --from and --to"));
+        }
+        for (flag, bound) in
+            [("--prefix", &keys.prefix), ("--from", &keys.from), ("--to", &keys.to)]
+        {
+            if bound.as_ref().is_some_and(Bytes::is_empty) {
+                return Err(Failure::usage(format!(
+                    "refusing to delete with an empty {flag}, which may come from an unset variable"
+                )));
+            }
+        }
+        let range = read::range(keys);
+        check::range(&range)?;
+        Ok(Self::DeleteRange { range, in_parts: del.in_parts })
+    }
+
+    /// Commits the change by itself.
+    pub async fn commit(self, client: &Client, out: &mut Output) -> Outcome {
+        out.committed(match self {
+            Self::Put(key, value) => client.put(key, value).await?,
+            Self::Delete(key) => client.delete(key).await?,
+            Self::DeleteRange { range, in_parts: true } => delete_in_parts(client, range).await?,
+            Self::DeleteRange { range, .. } => match client.delete_range(range).await {
+                Err(error) if error.kind() == ErrorKind::Limit => {
+                    let advice = "Nothing was deleted. To delete any number of keys in several \
+                        commits, add --in-parts.";
+                    return Err(Failure::from(error).with_advice(advice));
+                }
+                outcome => outcome?,
+            },
+        })
+    }
+
+    /// Adds the change to a transaction.
+    pub async fn buffer(&self, txn: &ServerTransaction) -> Outcome {
+        match self {
+            Self::Put(key, value) => Ok(txn.put(key, value).await?),
+            Self::Delete(key) => Ok(txn.delete(key).await?),
+            Self::DeleteRange { in_parts: true, .. } => Err(Failure::usage(
+                "--in-parts makes several commits, so no transaction can hold it",
+            )),
+            Self::DeleteRange { range, .. } => Ok(txn.delete_range(range.clone()).await?),
+        }
+    }
+}
+
+fn read_value(path: &Path) -> Outcome<Bytes> {
+    let mut value = Vec::new();
+    // One byte past the limit is enough to refuse a file of any size.
+    let mut read =
+        |source: &mut dyn Read| source.take(limits::VALUE_BYTES as u64 + 1).read_to_end(&mut value);
+    let outcome = match path.to_str() {
+        Some("-") => read(&mut io::stdin()),
+        _ => File::open(path).and_then(|mut file| read(&mut file)),
+    };
+    outcome.map_err(|error| Failure::usage(format!("cannot read {}: {error}", path.display())))?;
+    if value.len() > limits::VALUE_BYTES {
+        return Err(Failure::usage(format!(
+            "the value in {} is too long; the limit is {} MiB ({} bytes)",
+            path.display(),
+            limits::VALUE_BYTES >> 20,
+            limits::VALUE_BYTES
+        )));
+    }
+    Ok(value.into())
+}
+
+/// Returns the timestamp of the last part.
+async fn delete_in_parts(client: &Client, mut rest: KeyRange) -> Outcome<Timestamp> {
+    let mut deleted = 0;
+    loop {
+        let part = async {
+            let (keys, next) = measure_part(client, &rest).await?;
+            let end = next.as_ref().unwrap_or(&rest.end);
+            Ok((client.delete_range(KeyRange::new(&rest.start, end)).await?, keys, next))
+        };
+        let (timestamp, keys, next) = part.await.map_err(|error| cut_short(error, deleted))?;
+        deleted += keys;
+        match next {
+            Some(next) => rest.start = next,
+            None => {
+                output::note(format_args!("deleted {}", output::count(deleted, "key")));
+                return Ok(timestamp);
+            }
+        }
+    }
+}
+
+/// How many keys the first part of `range` has, and the first key after it.
+async fn measure_part(
+    client: &Client,
+    range: &KeyRange,
+) -> neap_client::Result<(u64, Option<Bytes>)> {
+    let mut entries = client.scan(range.clone()).limit(PART_KEYS + 1);
+    let (mut keys, mut bytes) = (0, 0);
+    while let Some(entry) = entries.try_next().await? {
+        if keys == PART_KEYS || bytes >= PART_BYTES {
+            return Ok((keys as u64, Some(entry.key)));
+        }
+        keys += 1;
+        bytes += entry.key.len();
+    }
+    Ok((keys as u64, None))
+}
+
+fn cut_short(error: neap_client::Error, deleted: u64) -> Failure {
+    let failure = match error.kind() {
+        _ if deleted == 0 => return error.into(),
+        ErrorKind::OutcomeUnknown => Failure::from(error),
+        // The other exit codes promise that nothing was written.
+        _ => Failure::new(Exit::Other, error.to_string()),
+    };
+    failure
+        .with_advice(format_args!("Earlier parts deleted {deleted} keys. Run it again to finish."))
+}

@@ -1,0 +1,124 @@
+//! `neap dev`: a local cluster of real processes, for trying Neap and for tests.
+
+mod layout;
+mod node;
+
+use std::{
+    io::{self, IsTerminal},
+    path::PathBuf,
+    time::Duration,
+};
+
+use tokio::signal::unix::{SignalKind, signal};
+
+use self::{layout::Layout, node::Node};
+use crate::{
+    failure::{Failure, Outcome},
+    options::Options,
+    output, shell,
+};
+
+const START_TIMEOUT: Duration = Duration::from_secs(60);
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// How many nodes to run [default: 3, or as many as the data directory has]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=9))]
+    nodes: Option<u16>,
+    /// Where the nodes keep their data and logs
+    #[arg(long, value_name = "DIR", default_value = "neap-dev")]
+    data_dir: PathBuf,
+    /// The first node's client port. Each node takes two ports, counting up from here
+    #[arg(long, default_value_t = 7400, value_parser = clap::value_parser!(u16).range(1..))]
+    port: u16,
+}
+
+/// Dropping it stops the nodes.
+struct Cluster {
+    nodes: Vec<Node>,
+}
+
+pub fn run(args: Args, options: Options) -> Outcome {
+    let runtime = crate::runtime()?;
+    let layout = Layout::prepare(args)?;
+    if io::stdin().is_terminal() && io::stdout().is_terminal() {
+        let _cluster = runtime.block_on(Cluster::start(&layout))?;
+        let endpoints = Some(layout.endpoints());
+        return shell::run(&runtime, Options { endpoints, txn: None, ..options });
+    }
+    runtime.block_on(async {
+        let listen = |kind| {
+            signal(kind).map_err(|error| Failure::other(format!("cannot catch signals: {error}")))
+        };
+        let mut interrupt = listen(SignalKind::interrupt())?;
+        let mut terminate = listen(SignalKind::terminate())?;
+        tokio::select! {
+            outcome = async { Cluster::start(&layout).await?.supervise().await } => outcome,
+            _ = interrupt.recv() => Ok(()),
+            _ = terminate.recv() => Ok(()),
+        }
+    })
+}
+
+impl Cluster {
+    /// Returns once every node serves.
+    async fn start(layout: &Layout) -> Outcome<Self> {
+        let mut cluster = Self { nodes: Vec::new() };
+        for id in layout.ids() {
+            cluster.nodes.push(Node::spawn(layout, id)?);
+        }
+        tokio::select! {
+            biased;
+            failure = cluster.first_exit() => return Err(failure),
+            () = all_serve(layout) => {}
+            () = tokio::time::sleep(START_TIMEOUT) => return Err(Failure::other(format!(
+                "the cluster did not form within {} seconds; see the logs in {}",
+                START_TIMEOUT.as_secs(),
+                layout.dir().display()
+            ))),
+        }
+        for node in &cluster.nodes {
+            output::note(node);
+        }
+        output::note(format_args!("The cluster is ready: NEAP_ENDPOINTS={}", layout.endpoints()));
+        Ok(cluster)
+    }
+
+    /// Reports each node that stops. The rest carry on, since killing one is a way to try Neap.
+    async fn supervise(mut self) -> Outcome {
+        while !self.nodes.is_empty() {
+            output::note(self.first_exit().await);
+        }
+        Err(Failure::other("every node has stopped"))
+    }
+
+    /// Waits for a node to stop, forgets it, and says why it stopped.
+    async fn first_exit(&mut self) -> Failure {
+        loop {
+            let mut nodes = self.nodes.iter_mut().enumerate();
+            if let Some((index, failure)) = nodes.find_map(|(i, node)| Some((i, node.exited()?))) {
+                self.nodes.remove(index);
+                return failure;
+            }
+            tokio::time::sleep(POLL_INTERVAL).await;
+        }
+    }
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        // Tell them all before waiting for any, so that they stop together.
+        self.nodes.iter_mut().for_each(Node::ask_to_stop);
+    }
+}
+
+async fn all_serve(layout: &Layout) {
+    for id in layout.ids() {
+        let serves =
+            || async { neap_client::connect([layout.client_address(id)]).await?.snapshot().await };
+        while serves().await.is_err() {
+            tokio::time::sleep(POLL_INTERVAL).await;
+        }
+    }
+}

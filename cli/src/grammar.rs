@@ -1,0 +1,330 @@
+//! The one grammar of the command line and the shell.
+
+use std::{ffi::OsString, io, path::PathBuf};
+
+use clap::{
+    ArgGroup, Args, FromArgMatches, Subcommand,
+    builder::{OsStringValueParser, PossibleValuesParser, TypedValueParser},
+    error::ErrorKind,
+};
+use neap_client::{Bytes, Isolation, RequestId};
+use neap_proto::text::{self, When};
+
+use crate::{
+    dev,
+    failure::{Failure, Outcome},
+    options::Options,
+};
+
+const BYTES_HELP: &str = r#"Keys and values are literal bytes, except in the form b"...", which takes the escapes \xNN, \n, \t, \" and \\."#;
+const EXIT_HELP: &str = "Exit codes: 0 done, 1 key not found, 2 bad usage or past a limit, \
+    3 conflict, 4 expired, 5 unavailable, 6 outcome unknown, 8 anything else.";
+
+/// What the binary can be asked to do.
+#[derive(Subcommand)]
+pub enum Program {
+    /// Run a local cluster, with a shell if this is a terminal
+    Dev(dev::Args),
+    /// Run commands at a prompt, or from standard input
+    Shell,
+    #[command(flatten)]
+    Client(Command),
+}
+
+/// What a line in the shell can ask.
+#[derive(Subcommand)]
+pub enum Line {
+    #[command(flatten)]
+    Client(Command),
+    /// Leave the shell, rolling back an open transaction
+    #[command(visible_alias = "quit")]
+    Exit,
+}
+
+#[derive(Debug, Subcommand)]
+pub enum Command {
+    /// Begin a transaction, and print its token
+    Begin(Begin),
+    /// Print the value of a key
+    Get(Get),
+    /// Set a key
+    Put(Put),
+    /// Delete a key, a prefix or a range
+    Del(Del),
+    /// Print keys and values in key order
+    Scan(Scan),
+    /// Commit the transaction, and print its timestamp
+    Commit,
+    /// Discard the transaction
+    Rollback,
+    /// Settle a write whose outcome is unknown
+    Resolve {
+        /// The request id from the error message
+        id: RequestId,
+    },
+    /// Report the health of the cluster and of each node
+    Status,
+    /// Advance the watermark as far as is allowed, and collect old versions
+    Gc,
+    /// Print or change the cluster's settings
+    #[command(override_usage = "config [get] [NAME]\n       config [set] NAME VALUE")]
+    Config {
+        /// The one setting is `history`: how far back reads can go, such as 10m
+        #[arg(value_name = "NAME [VALUE]")]
+        words: Vec<String>,
+    },
+}
+
+#[derive(Debug, Args)]
+pub struct Begin {
+    /// What reads see, and what makes the commit fail
+    #[arg(long, value_name = "LEVEL", default_value = "serializable", value_parser = isolation())]
+    pub isolation: Isolation,
+    /// Take the snapshot at a timestamp, an RFC 3339 time, or an age such as -30s
+    #[arg(long, value_name = "WHEN", allow_hyphen_values = true, value_parser = text::parse_when)]
+    pub at: Option<When>,
+}
+
+#[derive(Debug, Args)]
+pub struct Get {
+    /// The key
+    #[arg(allow_negative_numbers = true, value_parser = bytes())]
+    pub key: Bytes,
+    #[command(flatten)]
+    pub moment: Moment,
+    /// Write the value's exact bytes, with no newline
+    #[arg(long)]
+    pub raw: bool,
+}
+
+#[derive(Debug, Args)]
+#[command(group = ArgGroup::new("source").required(true).args(["value", "file"]))]
+#[command(override_usage = "put KEY VALUE\n       put KEY --file PATH", after_help = BYTES_HELP)]
+pub struct Put {
+    /// The key
+    #[arg(allow_negative_numbers = true, value_parser = bytes())]
+    pub key: Bytes,
+    /// The value
+    #[arg(allow_hyphen_values = true, value_parser = bytes())]
+    pub value: Option<Bytes>,
+    /// Take the value from this file, or from standard input if it is -
+    #[arg(long, value_name = "PATH")]
+    pub file: Option<PathBuf>,
+}
+
+#[derive(Debug, Args)]
+#[command(group = ArgGroup::new("what").required(true).args(["key", "prefix", "from"]))]
+#[command(override_usage = "del KEY\n       del --prefix P\n       del --from A --to B")]
+pub struct Del {
+    /// The key
+    #[arg(allow_negative_numbers = true, value_parser = bytes(), conflicts_with = "to")]
+    pub key: Option<Bytes>,
+    #[command(flatten)]
+    pub keys: Keys,
+    /// Delete any number of keys, in several commits rather than atomically
+    #[arg(long, conflicts_with = "key")]
+    pub in_parts: bool,
+}
+
+#[derive(Debug, Args)]
+pub struct Scan {
+    #[command(flatten)]
+    pub keys: Keys,
+    /// Stop after this many keys
+    #[arg(long, value_name = "N")]
+    pub limit: Option<usize>,
+    /// Go from the last key to the first
+    #[arg(long)]
+    pub reverse: bool,
+    #[command(flatten)]
+    pub moment: Moment,
+}
+
+#[derive(Debug, Args)]
+pub struct Keys {
+    /// The keys that start with this
+    #[arg(long, value_name = "P", allow_negative_numbers = true, value_parser = bytes())]
+    #[arg(conflicts_with_all = ["from", "to"])]
+    pub prefix: Option<Bytes>,
+    /// The keys from this one on
+    #[arg(long, value_name = "A", allow_negative_numbers = true, value_parser = bytes())]
+    pub from: Option<Bytes>,
+    /// The keys before this one
+    #[arg(long, value_name = "B", allow_negative_numbers = true, value_parser = bytes())]
+    pub to: Option<Bytes>,
+}
+
+#[derive(Debug, Args)]
+pub struct Moment {
+    /// Read as of a timestamp, an RFC 3339 time, or an age such as -30s
+    #[arg(long, value_name = "WHEN", allow_hyphen_values = true, value_parser = text::parse_when)]
+    pub at: Option<When>,
+    /// Read what one node has applied, which may be behind and needs no quorum
+    #[arg(long, conflicts_with = "at")]
+    pub stale: bool,
+}
+
+fn bytes() -> impl TypedValueParser<Value = Bytes> {
+    OsStringValueParser::new().try_map(|word| text::parse(word.as_encoded_bytes()).map(Bytes::from))
+}
+
+fn isolation() -> impl TypedValueParser<Value = Isolation> {
+    PossibleValuesParser::new(["serializable", "snapshot", "read-committed"])
+        .try_map(|name| name.parse::<Isolation>())
+}
+
+/// Reads the process's arguments. `None` means that they asked for help, which has been printed.
+pub fn parse_program(words: Vec<OsString>) -> Outcome<Option<(Program, Options)>> {
+    let root = Options::augment_args(clap::Command::new("neap"));
+    let mut grammar = with_subcommands::<Program>(root)
+        .about(env!("CARGO_PKG_DESCRIPTION"))
+        .version(env!("CARGO_PKG_VERSION"))
+        .after_help(format!("{BYTES_HELP}\n\n{EXIT_HELP}"))
+        .arg_required_else_help(true);
+    parse(&mut grammar, &words)
+}
+
+/// The grammar of a line in the shell.
+pub fn line_grammar() -> clap::Command {
+    with_subcommands::<Line>(clap::Command::new("neap"))
+        .multicall(true)
+        .about(None)
+        .help_template("{subcommands}{after-help}")
+        .after_help(format!("Quote a word that has spaces with '...' or \"...\". {BYTES_HELP}"))
+}
+
+/// Reads a line's words. `None` means that they asked for help, which has been printed.
+pub fn parse_line(
+    grammar: &mut clap::Command,
+    words: &[OsString],
+) -> Outcome<Option<(Line, Options)>> {
+    // A multicall grammar takes its first word for a path, and would run `old/del.txt` as `del`.
+    let name = &words[0];
+    if name != "help" && grammar.find_subcommand(name).is_none() {
+        let name = text::quote(name.as_encoded_bytes());
+        return Err(Failure::usage(format!("{name} is not a command; `help` lists them")));
+    }
+    parse(grammar, words)
+}
+
+fn with_subcommands<S: Subcommand>(root: clap::Command) -> clap::Command {
+    S::augment_subcommands(root).subcommand_required(true).mut_subcommands(|command| {
+        let name = command.get_name();
+        if name == "shell" || Command::has_subcommand(name) {
+            Options::augment_args(command.clone())
+                .about(command.get_about().cloned().unwrap_or_default())
+        } else {
+            command
+        }
+    })
+}
+
+fn parse<S: FromArgMatches>(
+    grammar: &mut clap::Command,
+    words: &[OsString],
+) -> Outcome<Option<(S, Options)>> {
+    let matches = match grammar.try_get_matches_from_mut(words) {
+        Ok(matches) => matches,
+        Err(help) if !help.use_stderr() => {
+            return help.print().map(|()| None).map_err(|e: io::Error| Failure::output(e));
+        }
+        Err(error) => return Err(misuse(error)),
+    };
+    let (name, inner) = matches.subcommand().expect("a subcommand is required");
+    if name == "put" {
+        refuse_mistyped_flag(inner, words)?;
+    }
+    let options = |matches: &clap::ArgMatches| match matches.try_contains_id("json") {
+        Ok(true) => Options::from_arg_matches(matches).map_err(misuse),
+        Ok(false) | Err(_) => Ok(Options::default()),
+    };
+    let options = options(inner)?.or(&options(&matches)?);
+    Ok(Some((S::from_arg_matches(&matches).map_err(misuse)?, options)))
+}
+
+/// A value may start with a hyphen, but `put KEY --flie=PATH` must not overwrite the key with that.
+fn refuse_mistyped_flag(put: &clap::ArgMatches, words: &[OsString]) -> Outcome {
+    let value = put.get_raw("value").and_then(|mut values| values.next()).unwrap_or_default();
+    match value.as_encoded_bytes() {
+        flag @ [b'-', b'-', b'a'..=b'z', ..] if !words.iter().any(|word| word == "--") => {
+            Err(Failure::usage(format!(
+                "put has no flag {}; to store that as the value, write -- before it",
+                text::quote(flag)
+            )))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn misuse(error: clap::Error) -> Failure {
+    let message = error.to_string();
+    match error.kind() {
+        ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand => {
+            Failure::usage(format!("no command was given\n\n{}", message.trim_end()))
+        }
+        _ => Failure::usage(message.trim_start_matches("error: ").trim_end()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    fn command(line: &str) -> Outcome<(Command, Options)> {
+        let words = ["neap"].into_iter().chain(line.split(' ')).map(OsString::from).collect();
+        match parse_program(words)? {
+            Some((Program::Client(command), options)) => Ok((command, options)),
+            _ => panic!("{line} is no client command"),
+        }
+    }
+
+    #[test]
+    fn ages_and_values_may_start_with_a_hyphen() {
+        let (Command::Get(get), _) = command("get k --at -30s").unwrap() else { panic!() };
+        assert_eq!(get.moment.at, Some(When::Ago(Duration::from_secs(30))));
+        for (line, value) in [
+            ("put -1 -5", "-5"),
+            ("put k -30s --json", "-30s"),
+            ("put k -----BEGIN", "-----BEGIN"),
+            ("put k -- --json", "--json"),
+        ] {
+            let (Command::Put(put), _) = command(line).unwrap() else { panic!() };
+            assert_eq!(put.value.unwrap(), value);
+        }
+    }
+
+    #[test]
+    fn options_stand_before_or_after_the_command_and_the_later_wins() {
+        let (_, options) = command("--json --endpoints a:1 status --endpoints b:2").unwrap();
+        assert_eq!((options.json, options.endpoints()), (true, "b:2"));
+    }
+
+    #[test]
+    fn doubtful_commands_are_refused() {
+        for line in [
+            "put k",
+            "put k --flie=x",
+            "put k v --file x",
+            "del",
+            "del k --prefix p",
+            "del k --to z",
+            "del --prefix --json",
+            "del k --in-parts",
+            "get k --stale --at -1s",
+            "get k --timeout 0s",
+            "scan --prefix p --from a",
+        ] {
+            assert!(command(line).is_err(), "{line}");
+        }
+    }
+
+    #[test]
+    fn the_shell_has_the_client_commands_alone() {
+        line_grammar().debug_assert();
+        let parses = |name: &str| parse_line(&mut line_grammar(), &[name.into()]).is_ok();
+        assert!(parses("status") && parses("quit"));
+        assert!(!parses("dev") && !parses("shell") && !parses("old/commit.txt"));
+    }
+}

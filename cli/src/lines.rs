@@ -1,0 +1,139 @@
+//! Reads text a line at a time, however it was saved.
+//!
+//! A byte-order mark, UTF-16 in either order, CRLF, blank lines and a missing final newline make no
+//! difference to what comes out. UTF-16 becomes UTF-8; any other bytes pass as they are. Nothing is
+//! read ahead of the current line, so the writer of a pipe may wait for each answer.
+
+use std::io::{self, BufRead, Chain, Cursor, Read};
+
+/// Holds the longest key and value with every byte escaped.
+const LINE_BYTES: usize = 16 << 20;
+const UTF8_MARK: &[u8] = "\u{feff}".as_bytes();
+
+#[derive(Clone, Copy)]
+enum Encoding {
+    Bytes,
+    Utf16(fn([u8; 2]) -> u16),
+}
+
+pub struct Lines<R> {
+    source: Chain<Cursor<Vec<u8>>, R>,
+    encoding: Encoding,
+    number: usize,
+}
+
+impl<R: BufRead> Lines<R> {
+    pub fn new(mut source: R) -> io::Result<Self> {
+        let mut start = Vec::new();
+        source.by_ref().take(2).read_to_end(&mut start)?;
+        // Without a mark, UTF-16 shows by the zero half of its first character.
+        let encoding = match start[..] {
+            [0xff, 0xfe] | [1..=0xff, 0] => Encoding::Utf16(u16::from_le_bytes),
+            [0xfe, 0xff] | [0, 1..=0xff] => Encoding::Utf16(u16::from_be_bytes),
+            _ => Encoding::Bytes,
+        };
+        Ok(Self { source: Cursor::new(start).chain(source), encoding, number: 0 })
+    }
+
+    /// The number of the line that was read last, or that could not be read. Blank lines count.
+    pub fn number(&self) -> usize {
+        self.number
+    }
+
+    /// The next line that is not blank, without its ending.
+    pub fn next_line(&mut self) -> io::Result<Option<Vec<u8>>> {
+        loop {
+            self.number += 1;
+            let line = match self.encoding {
+                Encoding::Bytes => self.read_bytes()?,
+                Encoding::Utf16(unit) => self.read_utf16(unit)?,
+            };
+            if line.is_empty() {
+                return Ok(None);
+            }
+            if line.len() > LINE_BYTES {
+                return Err(invalid(format!("it is longer than {} MiB", LINE_BYTES >> 20)));
+            }
+            // Files joined end to end have a mark at the start of each.
+            let text = line.strip_prefix(UTF8_MARK).unwrap_or(&line);
+            let text = text.strip_suffix(b"\n").unwrap_or(text);
+            let text = text.strip_suffix(b"\r").unwrap_or(text);
+            if !text.trim_ascii().is_empty() {
+                return Ok(Some(text.to_vec()));
+            }
+        }
+    }
+
+    fn read_bytes(&mut self) -> io::Result<Vec<u8>> {
+        let mut line = Vec::new();
+        self.source.by_ref().take(LINE_BYTES as u64 + 1).read_until(b'\n', &mut line)?;
+        Ok(line)
+    }
+
+    fn read_utf16(&mut self, unit: fn([u8; 2]) -> u16) -> io::Result<Vec<u8>> {
+        let mut units = Vec::new();
+        while units.last() != Some(&b'\n'.into())
+            && units.len() <= LINE_BYTES
+            && !self.source.fill_buf()?.is_empty()
+        {
+            let mut pair = [0; 2];
+            self.source.read_exact(&mut pair).map_err(|error| match error.kind() {
+                io::ErrorKind::UnexpectedEof => invalid("its UTF-16 ends in half a character"),
+                _ => error,
+            })?;
+            units.push(unit(pair));
+        }
+        String::from_utf16(&units).map(Vec::from).map_err(|_| invalid("it is not valid UTF-16"))
+    }
+}
+
+fn invalid(why: impl Into<String>) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, why.into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(file: &[u8]) -> io::Result<Vec<(usize, Vec<u8>)>> {
+        // One byte at a time, as a slow pipe might deliver it.
+        let mut lines = Lines::new(io::BufReader::with_capacity(1, file))?;
+        let mut all = Vec::new();
+        while let Some(line) = lines.next_line()? {
+            all.push((lines.number(), line));
+        }
+        Ok(all)
+    }
+
+    #[test]
+    fn every_way_of_saving_reads_the_same() {
+        // Both halves of U+0A0A look like a newline.
+        let expected = vec![(1, b"put a 1".to_vec()), (3, "put \u{a0a} 🐢".into())];
+        for mark in ["", "\u{feff}"] {
+            for newline in ["\n", "\r\n"] {
+                for end in ["", newline] {
+                    let text = format!("{mark}put a 1{newline} {newline}put \u{a0a} 🐢{end}");
+                    let little = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+                    let big = text.encode_utf16().flat_map(u16::to_be_bytes).collect();
+                    for file in [little, big, text.into_bytes()] {
+                        assert_eq!(read(&file).unwrap(), expected, "{file:?}");
+                    }
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn other_bytes_pass_and_broken_utf16_does_not() {
+        assert_eq!(read(b"put k \xe9\n").unwrap(), [(1, b"put k \xe9".to_vec())]);
+        assert!(read(b"").unwrap().is_empty());
+        assert!(read(b"\xff\xfea\x00b").is_err());
+        assert!(read(b"\xff\xfe\x00\xd8").is_err());
+    }
+
+    #[test]
+    fn an_endless_line_is_refused() {
+        let mut lines = Lines::new(io::BufReader::new(io::repeat(b'a'))).unwrap();
+        assert!(lines.next_line().unwrap_err().to_string().contains("16 MiB"));
+    }
+}

@@ -1,0 +1,109 @@
+//! Results go to standard output, as text or JSON. Everything else goes to standard error.
+
+use std::{
+    fmt::Display,
+    io::{self, BufWriter, Stdout, Write},
+};
+
+use neap_client::{Entry, Timestamp};
+use neap_proto::text;
+use serde_json::{Value, json};
+
+use crate::failure::{Failure, Outcome};
+
+pub struct Output {
+    stdout: BufWriter<Stdout>,
+    json: bool,
+}
+
+impl Output {
+    pub fn new(json: bool) -> Self {
+        Self { stdout: BufWriter::with_capacity(64 * 1024, io::stdout()), json }
+    }
+
+    pub fn is_json(&self) -> bool {
+        self.json
+    }
+
+    /// Prints one result, in whichever form was asked for.
+    pub fn result(&mut self, text: impl Display, json: impl FnOnce() -> Value) -> Outcome {
+        if self.json { self.line(json()) } else { self.line(text) }
+    }
+
+    /// Prints a result that people need not be told.
+    pub fn json_only(&mut self, json: Value) -> Outcome {
+        if self.json { self.line(json) } else { Ok(()) }
+    }
+
+    pub fn committed(&mut self, timestamp: Timestamp) -> Outcome {
+        self.result(timestamp, || json!({ "timestamp": timestamp.to_string() }))
+    }
+
+    pub fn raw(&mut self, bytes: &[u8]) -> Outcome {
+        self.stdout.write_all(bytes).map_err(Failure::output)
+    }
+
+    pub fn flush(&mut self) -> Outcome {
+        self.stdout.flush().map_err(Failure::output)
+    }
+
+    fn line(&mut self, line: impl Display) -> Outcome {
+        writeln!(self.stdout, "{line}").map_err(Failure::output)
+    }
+}
+
+pub fn entry_json(entry: &Entry) -> Value {
+    json!({
+        "key": text::print(&entry.key),
+        "value": text::print(&entry.value),
+        "version": (entry.version != Timestamp::ZERO).then(|| entry.version.to_string()),
+    })
+}
+
+/// Tells the user something on standard error. If that is closed, there is no one left to tell.
+pub fn note(message: impl Display) {
+    let _ = writeln!(io::stderr(), "{}", harmless(&message.to_string()));
+}
+
+/// Escapes the control characters in a message, which may quote an argument, a path or a node.
+pub fn harmless(message: &str) -> String {
+    let mut safe = String::with_capacity(message.len());
+    for c in message.chars() {
+        if c.is_control() && c != '\n' {
+            safe.extend(c.escape_default());
+        } else {
+            safe.push(c);
+        }
+    }
+    safe
+}
+
+/// A size for people, such as `1.5 MiB`.
+pub fn size(bytes: u64) -> String {
+    let power = (bytes.max(1).ilog2() / 10).min(4);
+    match ["B", "KiB", "MiB", "GiB", "TiB"][power as usize] {
+        "B" => format!("{bytes} B"),
+        unit => format!("{:.1} {unit}", bytes as f64 / (1u64 << (10 * power)) as f64),
+    }
+}
+
+/// A count with its noun, such as `1 key` or `2 keys`.
+pub fn count(number: u64, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn messages_carry_no_control_character_but_newlines() {
+        assert_eq!(harmless("a\x1b[2J\r\nb"), "a\\u{1b}[2J\\r\nb");
+    }
+
+    #[test]
+    fn sizes() {
+        let printed = [0, 1023, 1536, 5 << 30].map(size);
+        assert_eq!(printed, ["0 B", "1023 B", "1.5 KiB", "5.0 GiB"]);
+    }
+}

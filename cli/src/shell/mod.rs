@@ -1,0 +1,49 @@
+//! The shell: the client commands, at a prompt or from a script, with one transaction open at a time.
+
+mod completion;
+mod prompt;
+mod script;
+mod words;
+
+use std::io::{self, IsTerminal};
+
+use tokio::runtime::Runtime;
+
+use crate::{
+    failure::{Failure, Outcome},
+    grammar::{self, Command, Line},
+    options::Options,
+    output,
+    session::Session,
+};
+
+pub fn run(runtime: &Runtime, options: Options) -> Outcome {
+    let mut session = Session::for_shell(options)?;
+    let outcome = match io::stdin().is_terminal() {
+        true => prompt::run(runtime, &mut session),
+        false => script::run(runtime, &mut session),
+    };
+    runtime.block_on(async {
+        match session.open() {
+            // Whoever began it will end it.
+            Some(open) if open.begun.is_none() && open.failure.is_none() && outcome.is_ok() => {
+                output::note("the transaction began outside this shell, and stays open");
+            }
+            _ => session.abandon().await,
+        }
+        session.close().await;
+    });
+    outcome
+}
+
+/// Reads one line. `None` means that there is nothing to run: it was a comment, or asked for help.
+fn parse(grammar: &mut clap::Command, line: &[u8]) -> Outcome<Option<(Line, Options)>> {
+    let words = words::split(line)?;
+    let parsed = if words.is_empty() { None } else { grammar::parse_line(grammar, &words)? };
+    if let Some((Line::Client(Command::Put(put)), _)) = &parsed
+        && put.file.as_ref().is_some_and(|path| path.as_os_str() == "-")
+    {
+        return Err(Failure::usage("--file - cannot be used here: the shell reads standard input"));
+    }
+    Ok(parsed)
+}
