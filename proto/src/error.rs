@@ -142,6 +142,13 @@ impl Error {
         error
     }
 
+    /// Whether this is a commit's recorded outcome, which holds for every copy of the commit. Other
+    /// errors speak only of the call that got them.
+    pub fn is_final(&self) -> bool {
+        use ErrorKind::{Conflict, Expired, Invalid, Limit};
+        matches!(self.kind(), Conflict | Expired | Invalid | Limit)
+    }
+
     pub fn with_key(mut self, key: &[u8]) -> Self {
         self.0.key = Bytes::copy_from_slice(&key[..key.len().min(KEY_BYTES)]);
         self

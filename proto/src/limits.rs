@@ -42,6 +42,8 @@ pub const OPEN_TXNS: usize = 10_000;
 pub const OPEN_TXN_BYTES: usize = 128 * MIB;
 /// The scan streams open on one node.
 pub const OPEN_SCANS: usize = 256;
+/// The bytes that one node's scan streams have read and their callers have not.
+pub const UNREAD_SCAN_BYTES: usize = 96 * MIB;
 /// The pins on one node.
 pub const PINS: usize = 10_000;
 /// How long a pin lasts unless it is renewed.

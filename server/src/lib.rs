@@ -1,1 +1,49 @@
-//! Neap.
+//! A node of Neap, the replicated, transactional key-value service.
+//!
+//! ```no_run
+//! # async fn example() -> Result<(), neap_server::Error> {
+//! let mut config = neap_server::Config::default();
+//! config.data_dir = "/var/lib/neap".into();
+//! neap_server::serve(config, async { tokio::signal::ctrl_c().await.unwrap() }).await
+//! # }
+//! ```
+//!
+//! Imports point one way: `rpc` → `node` → `raft` → `mvcc` → `engine`. `wal` and `transport` lie under
+//! `raft`, and `clock` beside it. Only `raft` knows openraft.
+
+mod budget;
+mod clock;
+mod config;
+mod data_dir;
+mod durable;
+mod engine;
+mod error;
+mod mvcc;
+mod node;
+mod node_id;
+mod raft;
+mod rpc;
+mod serve;
+mod transport;
+mod wal;
+
+pub use config::Config;
+pub use engine::EngineKind;
+pub use error::Error;
+pub use node_id::NodeId;
+pub use serve::serve;
+
+/// The private messages of `server/proto`.
+mod pb {
+    tonic::include_proto!("neap.internal");
+}
+
+/// Runs work that waits for the disk, off the threads that serve the network.
+async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    match tokio::task::spawn_blocking(work).await {
+        Ok(result) => result,
+        Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
+        // The runtime is shutting down, and is about to drop this task too.
+        Err(_) => std::future::pending().await,
+    }
+}

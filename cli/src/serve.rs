@@ -1,0 +1,144 @@
+//! `neap serve`: runs one node.
+
+use std::{collections::BTreeMap, io::IsTerminal, path::PathBuf, time::Duration};
+
+use neap_proto::text::{parse_duration, quote};
+use neap_server::{Config, EngineKind, NodeId};
+use tokio::{
+    signal::unix::{SignalKind, signal},
+    sync::oneshot,
+};
+use tracing_subscriber::EnvFilter;
+
+/// openraft reports every failed heartbeat; the node says what an operator needs to know.
+const DEFAULT_LOG_FILTER: &str = "warn,neap=info,neap_server=info,openraft=off";
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// This node's id in the cluster
+    #[arg(long, env = "NEAP_ID", default_value_t = 1)]
+    id: u64,
+
+    /// Where the node keeps its data
+    #[arg(long, env = "NEAP_DATA_DIR", value_name = "DIR", default_value = "neap-data")]
+    data_dir: PathBuf,
+
+    /// Where to listen for clients
+    #[arg(long, env = "NEAP_LISTEN", value_name = "HOST:PORT", default_value = "127.0.0.1:7400")]
+    listen: String,
+
+    /// Where to listen for other nodes [default: this node's entry in --peers, or the port after --listen]
+    #[arg(long, env = "NEAP_PEER_LISTEN", value_name = "HOST:PORT")]
+    peer_listen: Option<String>,
+
+    /// The peer address of every node, this one included; the same list on each node forms the cluster
+    #[arg(long, env = "NEAP_PEERS", value_name = "ID=HOST:PORT,...", value_parser = parse_peers)]
+    peers: Option<BTreeMap<NodeId, String>>,
+
+    /// How long old versions stay readable in a new cluster; later, use `neap config` [default: 10m]
+    #[arg(long, env = "NEAP_HISTORY", value_name = "DURATION", value_parser = parse_duration)]
+    history: Option<Duration>,
+
+    /// The storage engine of a new data directory [default: sled]
+    #[arg(long, env = "NEAP_ENGINE")]
+    engine: Option<EngineKind>,
+
+    /// How much of the applied log to keep for replicas that fall behind
+    #[arg(long, env = "NEAP_LOG_RETAIN", value_name = "SIZE", value_parser = parse_size, default_value = "64MiB")]
+    log_retain: u64,
+
+    /// How long a transaction or scan may go unused
+    #[arg(long, env = "NEAP_TXN_IDLE", value_name = "DURATION", value_parser = parse_duration, default_value = "10m")]
+    txn_idle: Duration,
+
+    /// How long a transaction or scan may stay open
+    #[arg(long, env = "NEAP_TXN_LIFETIME", value_name = "DURATION", value_parser = parse_duration, default_value = "1h")]
+    txn_lifetime: Duration,
+
+    /// How often the leader shows that it is alive
+    #[arg(long, env = "NEAP_HEARTBEAT", value_name = "DURATION", value_parser = parse_duration, default_value = "100ms")]
+    heartbeat: Duration,
+
+    /// A follower stands for election after about twice this long without a leader
+    #[arg(long, env = "NEAP_ELECTION_TIMEOUT", value_name = "DURATION", value_parser = parse_duration, default_value = "400ms")]
+    election_timeout: Duration,
+
+    /// Stop when standard input closes, so that the node cannot outlive the program that started it
+    #[arg(long, hide = true)]
+    exit_on_stdin_close: bool,
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    let filter = std::env::var("NEAP_LOG").unwrap_or_else(|_| DEFAULT_LOG_FILTER.into());
+    tracing_subscriber::fmt()
+        .with_env_filter(EnvFilter::new(filter))
+        .with_writer(std::io::stderr)
+        .with_ansi(std::io::stderr().is_terminal())
+        .with_target(false)
+        // A closed standard error is no reason to stop serving.
+        .log_internal_errors(false)
+        .init();
+
+    let mut config = Config::default();
+    config.id = args.id.into();
+    config.data_dir = args.data_dir;
+    config.listen = args.listen;
+    config.peer_listen = args.peer_listen;
+    config.peers = args.peers.unwrap_or_default();
+    config.history = args.history;
+    config.engine = args.engine;
+    config.log_retain_bytes = args.log_retain;
+    config.txn_idle = args.txn_idle;
+    config.txn_lifetime = args.txn_lifetime;
+    config.heartbeat = args.heartbeat;
+    config.election_timeout = args.election_timeout;
+
+    let (stdin_open, stdin_closed) = oneshot::channel::<()>();
+    if args.exit_on_stdin_close {
+        std::thread::spawn(move || {
+            std::io::copy(&mut std::io::stdin(), &mut std::io::sink()).ok();
+            drop(stdin_open);
+        });
+    }
+    let runtime = tokio::runtime::Runtime::new()?;
+    let served = runtime.block_on(async {
+        let mut terminate = signal(SignalKind::terminate())?;
+        let mut interrupt = signal(SignalKind::interrupt())?;
+        let shutdown = async {
+            tokio::select! {
+                _ = terminate.recv() => {}
+                _ = interrupt.recv() => {}
+                _ = stdin_closed => {}
+            }
+        };
+        Ok(neap_server::serve(config, shutdown).await?)
+    });
+    runtime.shutdown_timeout(Duration::from_secs(1));
+    served
+}
+
+fn parse_peers(list: &str) -> Result<BTreeMap<NodeId, String>, String> {
+    let mut peers = BTreeMap::new();
+    for entry in list.split(',').map(str::trim).filter(|entry| !entry.is_empty()) {
+        let parsed = entry
+            .split_once('=')
+            .and_then(|(id, address)| Some((id.trim().parse::<u64>().ok()?, address)));
+        let (id, address) =
+            parsed.ok_or_else(|| format!("{} is not ID=HOST:PORT", quote(entry.as_bytes())))?;
+        if peers.insert(id.into(), address.trim().into()).is_some() {
+            return Err(format!("node {id} is listed twice"));
+        }
+    }
+    // An unset shell variable must not start a cluster of one.
+    if peers.is_empty() { Err("the list is empty".into()) } else { Ok(peers) }
+}
+
+fn parse_size(text: &str) -> Result<u64, String> {
+    let (digits, unit) =
+        text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
+    let scale =
+        ["B", "KiB", "MiB", "GiB"].iter().position(|name| name.eq_ignore_ascii_case(unit.trim()));
+    scale
+        .and_then(|scale| digits.parse::<u64>().ok()?.checked_mul(1 << (10 * scale)))
+        .ok_or_else(|| "give a whole number with a unit: B, KiB, MiB or GiB".into())
+}

@@ -1,0 +1,58 @@
+//! A bound on something that callers can make a node hold. Past it the answer is *busy*.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicUsize, Ordering::Relaxed},
+};
+
+use neap_proto::{Error, Result};
+
+pub(crate) struct Budget {
+    /// What is counted, for the error: "bytes of waiting commits".
+    what: &'static str,
+    limit: usize,
+    used: AtomicUsize,
+}
+
+/// A part of a budget, given back when dropped.
+pub(crate) struct Charge {
+    budget: Arc<Budget>,
+    amount: usize,
+}
+
+impl Budget {
+    pub fn new(what: &'static str, limit: usize) -> Arc<Self> {
+        Arc::new(Self { what, limit, used: AtomicUsize::new(0) })
+    }
+
+    pub fn charge(self: &Arc<Self>, amount: usize) -> Result<Charge> {
+        let mut charge = Charge { budget: self.clone(), amount: 0 };
+        charge.grow(amount).map(|()| charge)
+    }
+}
+
+impl Charge {
+    pub fn grow(&mut self, amount: usize) -> Result<()> {
+        let Budget { what, limit, used } = &*self.budget;
+        used.fetch_update(Relaxed, Relaxed, |used| {
+            used.checked_add(amount).filter(|sum| sum <= limit)
+        })
+        .map_err(|_| {
+            Error::busy(format!("the node is busy: it is at its limit of {limit} {what}"))
+        })?;
+        self.amount += amount;
+        Ok(())
+    }
+
+    /// Corrects the charge to what is really held, even if that passes the limit.
+    pub fn settle(&mut self, amount: usize) {
+        self.budget.used.fetch_add(amount.wrapping_sub(self.amount), Relaxed);
+        self.amount = amount;
+    }
+}
+
+impl Drop for Charge {
+    fn drop(&mut self) {
+        self.settle(0);
+    }
+}

@@ -1,0 +1,143 @@
+//! Time: what the cluster takes the time to be, and the stamps that the leader gives to entries.
+//!
+//! *Cluster time* is the median of the voters' wall clocks, so one wild clock, even the leader's,
+//! moves nothing. *Stamps* come from a hybrid logical clock that follows cluster time and never goes
+//! back. Order never depends on either: the state machine raises a stamp that is too low.
+
+use std::{
+    collections::HashMap,
+    time::{Duration, Instant, SystemTime, UNIX_EPOCH},
+};
+
+use hybrid_logical_clock::HybridLogicalClock;
+use neap_proto::Timestamp;
+use parking_lot::Mutex;
+
+use crate::NodeId;
+
+/// An older reading says too little about a clock that may since have been set.
+const READING_LIFE: Duration = Duration::from_secs(5);
+
+pub(crate) fn wall_clock_ms() -> u64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
+}
+
+pub(crate) struct Clock {
+    id: NodeId,
+    /// Each peer's wall clock, and when it showed that. The monotonic clock carries it forward, so a
+    /// jump of this node's wall clock does not move the others'.
+    readings: Mutex<HashMap<NodeId, (u64, Instant)>>,
+    last_stamp: Mutex<Timestamp>,
+}
+
+impl Clock {
+    pub fn new(id: NodeId) -> Self {
+        Self { id, readings: Mutex::default(), last_stamp: Mutex::default() }
+    }
+
+    /// Records that `peer`'s wall clock showed `wall_ms` at the instant `at`.
+    pub fn observe(&self, peer: NodeId, wall_ms: u64, at: Instant) {
+        self.readings.lock().insert(peer, (wall_ms, at));
+    }
+
+    /// The median of the voters' clocks, the lower one of an even count. `None` without recent
+    /// readings from a majority: fewer could all be wrong.
+    pub fn cluster_time(&self, voters: &[NodeId]) -> Option<Timestamp> {
+        let readings = self.readings.lock();
+        let read = |voter: &NodeId| {
+            if *voter == self.id {
+                return Some(wall_clock_ms());
+            }
+            let (wall_ms, at) = readings.get(voter)?;
+            let age = at.elapsed();
+            (age < READING_LIFE).then(|| wall_ms.saturating_add(age.as_millis() as u64))
+        };
+        let mut times: Vec<u64> = voters.iter().filter_map(read).collect();
+        times.sort_unstable();
+        (times.len() > voters.len() / 2)
+            .then(|| Timestamp::from_unix_ms(times[(times.len() - 1) / 2]))
+    }
+
+    /// A stamp above `floor` and every earlier stamp, and not below `now`.
+    pub fn stamp(&self, floor: Timestamp, now: Timestamp) -> Timestamp {
+        let mut last = self.last_stamp.lock();
+        // `update` goes backwards when it receives a time behind its own, so it gets the greater.
+        let seen = floor.max(*last);
+        let received = HybridLogicalClock::new_with_both_physical_and_logical_clock_time(
+            seen.unix_ms(),
+            seen.logical().into(),
+        );
+        let mut clock = received;
+        clock.update(&received, now.unix_ms());
+        // It also keeps counting when time moves on, which would soon overflow 16 bits.
+        if clock.physical > received.physical {
+            clock.logical = 0;
+        }
+        // A counter past 16 bits carries into the milliseconds.
+        *last = (Timestamp::from_unix_ms(clock.physical).get() + u64::from(clock.logical)).into();
+        *last
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::{prelude::*, test_runner::RngSeed};
+
+    use super::*;
+
+    const HOUR_MS: u64 = 3_600_000;
+
+    /// Cluster time minus this node's clock, in whole hours, when peers 2, 3, ... are that far off.
+    fn hours_off(voters: u64, peers: &[i64]) -> Option<i64> {
+        let clock = Clock::new(1.into());
+        let now = wall_clock_ms();
+        for (peer, hours) in (2..).zip(peers) {
+            clock.observe(
+                peer.into(),
+                now.wrapping_add_signed(hours * HOUR_MS as i64),
+                Instant::now(),
+            );
+        }
+        let time = clock.cluster_time(&(1..=voters).map(NodeId::from).collect::<Vec<_>>())?;
+        Some(((time.unix_ms() as f64 - now as f64) / HOUR_MS as f64).round() as i64)
+    }
+
+    #[test]
+    fn cluster_time_is_the_median_of_a_majority() {
+        assert_eq!(hours_off(1, &[]), Some(0));
+        assert_eq!(hours_off(3, &[1, 0]), Some(0), "one wild peer");
+        assert_eq!(hours_off(3, &[-1, -1]), Some(-1), "this node is the wild one");
+        assert_eq!(hours_off(3, &[1]), Some(0), "the lower of two");
+        assert_eq!(hours_off(3, &[-1]), Some(-1), "the lower of two");
+        assert_eq!(hours_off(3, &[]), None, "this node's clock alone is not trusted");
+        assert_eq!(hours_off(1, &[1, 1]), Some(0), "learners do not count");
+    }
+
+    #[test]
+    fn the_counter_resets_and_carries() {
+        let at = |ms: u64, logical: u64| Timestamp::from(ms << 16 | logical);
+        let clock = Clock::new(1.into());
+        assert_eq!(clock.stamp(at(100, 5), at(90, 0)), at(100, 6));
+        assert_eq!(clock.stamp(at(50, 0), at(90, 0)), at(100, 7));
+        assert_eq!(clock.stamp(at(50, 0), at(101, 0)), at(101, 0));
+        assert_eq!(clock.stamp(at(101, 0xffff), at(101, 0)), at(102, 0));
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn each_stamp_is_the_least_that_rises(
+            steps in prop::collection::vec((0..8u64 << 16, 0..8u64), 1..30),
+        ) {
+            let clock = Clock::new(1.into());
+            let mut last = Timestamp::ZERO;
+            for (floor, now_ms) in steps {
+                let (floor, now) = (Timestamp::from(floor), Timestamp::from_unix_ms(now_ms));
+                let stamp = clock.stamp(floor, now);
+                prop_assert_eq!(stamp, last.max(floor).next().max(now));
+                last = stamp;
+            }
+        }
+    }
+}

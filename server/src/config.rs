@@ -1,0 +1,133 @@
+//! A node's settings. The messages name the flags of `neap serve`, which match the fields.
+
+use std::{collections::BTreeMap, path::PathBuf, time::Duration};
+
+use neap_proto::{limits, text};
+
+use crate::{EngineKind, Error, NodeId};
+
+/// A node's settings. The default is a cluster of one on `127.0.0.1:7400`.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Config {
+    /// This node's id, above 0.
+    pub id: NodeId,
+    /// Where the node keeps its data. It is created if missing.
+    pub data_dir: PathBuf,
+    /// The `HOST:PORT` on which to listen for clients.
+    pub listen: String,
+    /// The `HOST:PORT` on which to listen for other nodes. By default it is this node's entry in
+    /// `peers`, or else the port after `listen`.
+    pub peer_listen: Option<String>,
+    /// The peer address of each node that forms the cluster, this one included; empty for a cluster
+    /// of one. Later, these take the place of the addresses that the cluster has recorded.
+    pub peers: BTreeMap<NodeId, String>,
+    /// The `history` setting that a new cluster starts with.
+    pub history: Option<Duration>,
+    /// The engine of a new data directory. An existing one must have this engine, if it is given.
+    pub engine: Option<EngineKind>,
+    /// How much of the applied log is kept, so that a replica that was away can do without a full copy.
+    pub log_retain_bytes: u64,
+    /// How long a server-held transaction or a scan may go unused.
+    pub txn_idle: Duration,
+    /// How long a transaction, scan or pin may stay open.
+    pub txn_lifetime: Duration,
+    /// How often the leader shows that it is alive.
+    pub heartbeat: Duration,
+    /// A follower stands for election after about twice this long without a leader.
+    pub election_timeout: Duration,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            id: 1.into(),
+            data_dir: "neap-data".into(),
+            listen: "127.0.0.1:7400".into(),
+            peer_listen: None,
+            peers: BTreeMap::new(),
+            history: None,
+            engine: None,
+            log_retain_bytes: 64 << 20,
+            txn_idle: limits::TXN_IDLE,
+            txn_lifetime: limits::TXN_LIFETIME,
+            heartbeat: Duration::from_millis(100),
+            election_timeout: Duration::from_millis(400),
+        }
+    }
+}
+
+impl Config {
+    pub(crate) fn check(&self) -> Result<(), Error> {
+        let require =
+            |holds: bool, message: &str| holds.then_some(()).ok_or_else(|| Error::usage(message));
+        require(
+            self.id.get() != 0 && !self.peers.contains_key(&0.into()),
+            "a node id must be above 0",
+        )?;
+        require(
+            self.peers.is_empty() || self.peers.contains_key(&self.id),
+            &format!(
+                "--peers has no entry for this node: add {}=HOST:PORT, or correct --id",
+                self.id
+            ),
+        )?;
+        split_address("--listen", &self.listen)?;
+        split_address("--peer-listen", &self.peer_listen_address()?)?;
+        for (id, address) in &self.peers {
+            split_address("--peers", address)?;
+            let unique = self.peers.values().filter(|other| *other == address).count() == 1;
+            require(
+                unique,
+                &format!("--peers gives the address of node {id} to another node too"),
+            )?;
+        }
+        require(
+            self.history.is_none_or(|history| history >= limits::HISTORY_MIN),
+            &format!("--history must be at least {}", text::print_duration(limits::HISTORY_MIN)),
+        )?;
+        require(!self.txn_idle.is_zero(), "--txn-idle must be above 0")?;
+        require(
+            !self.txn_lifetime.is_zero() && self.txn_lifetime <= limits::TXN_LIFETIME_MAX,
+            "--txn-lifetime must be above 0 and at most 24h",
+        )?;
+        require(self.heartbeat >= Duration::from_millis(10), "--heartbeat must be at least 10ms")?;
+        require(
+            self.election_timeout / 3 >= self.heartbeat && self.election_timeout.as_secs() < 60,
+            "--election-timeout must be at least three times --heartbeat, and under a minute",
+        )
+    }
+
+    pub(crate) fn peer_listen_address(&self) -> Result<String, Error> {
+        if let Some(address) = self.peer_listen.as_ref().or(self.peers.get(&self.id)) {
+            return Ok(address.clone());
+        }
+        match split_address("--listen", &self.listen)? {
+            (host, 0) => Ok(format!("{host}:0")),
+            (_, u16::MAX) => {
+                Err(Error::usage("no port follows that of --listen: give --peer-listen"))
+            }
+            (host, port) => Ok(format!("{host}:{}", port + 1)),
+        }
+    }
+
+    /// Small enough that trimming, which deletes whole segments, keeps close to the retained size.
+    pub(crate) fn segment_bytes(&self) -> u64 {
+        (self.log_retain_bytes / 4).clamp(64 << 10, 16 << 20)
+    }
+}
+
+/// Splits `HOST:PORT`, where the host may be a name, an IPv4 address or an IPv6 one in brackets.
+pub(crate) fn split_address<'a>(what: &str, address: &'a str) -> Result<(&'a str, u16), Error> {
+    let well_formed = address.parse::<tonic::codegen::http::uri::Authority>().is_ok();
+    address
+        .rsplit_once(':')
+        .filter(|(host, _)| well_formed && !host.is_empty() && !host.contains('@'))
+        .and_then(|(host, port)| Some((host, port.parse().ok()?)))
+        .ok_or_else(|| {
+            Error::usage(format!(
+                "{what}: {} is not an address: expected HOST:PORT, such as 127.0.0.1:7401 or [::1]:7401",
+                text::quote(address.as_bytes())
+            ))
+        })
+}

@@ -1,0 +1,203 @@
+//! Applies batches of commands: one atomic engine write for any number of commits.
+
+use std::{collections::BTreeMap, io, sync::atomic::Ordering};
+
+use bytes::Bytes;
+use neap_proto::{Error, ErrorKind, RequestId, Result, Timestamp, limits};
+use prost::Message;
+
+use super::{
+    Store, Version, changes,
+    effects::Effects,
+    keys,
+    outcomes::{self, Outcomes},
+};
+use crate::{
+    engine::WriteBatch,
+    pb::{self, Change, Meta, Outcome, command, outcome},
+};
+
+/// One apply in progress. Later commands see the earlier ones' writes through `pending`.
+pub(super) struct Applier<'a> {
+    pub store: &'a Store,
+    pub meta: Meta,
+    pub pending: BTreeMap<Bytes, Version>,
+    pub changes: Vec<Change>,
+    outcomes: &'a mut Outcomes,
+    writes: WriteBatch,
+}
+
+impl Store {
+    /// Applies `batches` in order, records `position` with them, and answers each command.
+    /// After an error the store must not be used again.
+    pub fn apply(&self, batches: Vec<pb::Batch>, position: Bytes) -> io::Result<Vec<Vec<Outcome>>> {
+        let mut outcomes = self.outcomes.lock();
+        let meta = self.meta.lock().clone();
+        let mut applier = Applier {
+            store: self,
+            meta: Meta { position, sequence: meta.sequence + 1, ..meta },
+            pending: BTreeMap::new(),
+            changes: Vec::new(),
+            outcomes: &mut outcomes,
+            writes: WriteBatch::new(),
+        };
+        let answers =
+            batches.into_iter().map(|batch| applier.batch(batch)).collect::<io::Result<_>>()?;
+        applier.finish()?;
+        Ok(answers)
+    }
+}
+
+impl Applier<'_> {
+    fn batch(&mut self, batch: pb::Batch) -> io::Result<Vec<Outcome>> {
+        // The first commit then gets `max(stamp, previous + 1)`.
+        self.meta.applied = self.meta.applied.max(batch.stamp.saturating_sub(1));
+        let answer = |command| Ok(Outcome { kind: Some(self.command(command)?) });
+        let answers = batch.commands.into_iter().map(answer).collect();
+        self.meta.applied = self.meta.applied.max(batch.stamp);
+        answers
+    }
+
+    fn command(&mut self, command: pb::Command) -> io::Result<outcome::Kind> {
+        let meta = &mut self.meta;
+        match command.kind {
+            Some(command::Kind::Commit(commit)) => {
+                let id = outcomes::parse_id(&commit.request_id)?;
+                return self.once(id, false, |applier| applier.commit(commit));
+            }
+            Some(command::Kind::Resolve(id)) => {
+                let id = outcomes::parse_id(&id)?;
+                return self.once(id, true, |_| Ok(Err(fenced(id))));
+            }
+            Some(command::Kind::AdvanceWatermark(to)) => {
+                meta.watermark = meta.watermark.max(to.min(meta.applied));
+            }
+            Some(command::Kind::DefaultHistoryMs(_)) if meta.history_ms != 0 => {}
+            Some(command::Kind::SetHistoryMs(ms) | command::Kind::DefaultHistoryMs(ms)) => {
+                meta.history_ms = ms;
+            }
+            None => {}
+        }
+        Ok(outcome::Kind::Applied(meta.applied))
+    }
+
+    /// Answers with the outcome that `id` has, or else with the one that `decide` gives it.
+    fn once(
+        &mut self,
+        id: RequestId,
+        resolving: bool,
+        decide: impl FnOnce(&mut Self) -> io::Result<Result<Timestamp>>,
+    ) -> io::Result<outcome::Kind> {
+        let now = Timestamp::from(self.meta.applied);
+        let refuse = |error: Error| Ok(outcome::Kind::Refused(error.with_timestamp(now).into()));
+        let stale =
+            |why: &str| Error::new(ErrorKind::StaleRequestId, format!("request id {id} {why}"));
+        if id.time() < outcomes::horizon(now) {
+            return refuse(stale("is too old: its outcome, if it had one, is forgotten"));
+        }
+        let bucket = self.outcomes.bucket(&*self.store.engine, id)?;
+        let outcome = match bucket.get(id) {
+            Some(first) => first.clone(),
+            None if id.time() < now.saturating_sub(limits::REQUEST_ID_AGE) => match resolving {
+                true => Err(fenced(id)),
+                false => return refuse(stale("is more than 2 minutes behind cluster time")),
+            },
+            None if id.time() > now.saturating_add(limits::REQUEST_ID_LEAD) => {
+                let error = stale("is more than 25 hours ahead of cluster time");
+                return refuse(if resolving { Error::invalid(error.to_string()) } else { error });
+            }
+            None if bucket.is_full() => {
+                let message =
+                    "too many request ids carry the same time: give each the current time";
+                return refuse(Error::limit(message));
+            }
+            None => {
+                let outcome = decide(self)?;
+                self.outcomes.record(id, outcome.clone());
+                outcome
+            }
+        };
+        Ok(match outcome {
+            Ok(timestamp) => outcome::Kind::Applied(timestamp.get()),
+            Err(error) => outcome::Kind::Failed(error.into()),
+        })
+    }
+
+    fn commit(&mut self, commit: pb::Commit) -> io::Result<Result<Timestamp>> {
+        if let Some(reads) = &commit.reads
+            && let Some(error) = self.validate(reads, &commit.mutations)?
+        {
+            return Ok(Err(error));
+        }
+        let Effects { writes, ranges, .. } = match self.effects(commit.mutations)? {
+            Ok(effects) => effects,
+            Err(error) => return Ok(Err(error)),
+        };
+        self.meta.applied += 1;
+        let timestamp = self.meta.applied;
+        for (key, value) in writes {
+            self.write_version(&key, value.as_deref())?;
+        }
+        for range in ranges {
+            let (key, end) =
+                (Bytes::copy_from_slice(&range.start), Bytes::copy_from_slice(&range.end));
+            self.changes.push(Change { timestamp, key, range_end: Some(end), ..Change::default() });
+            self.meta.last_range_delete = timestamp;
+        }
+        Ok(Ok(timestamp.into()))
+    }
+
+    fn write_version(&mut self, key: &[u8], value: Option<&[u8]>) -> io::Result<()> {
+        let timestamp = Timestamp::from(self.meta.applied);
+        let key = Bytes::copy_from_slice(key);
+        let mut change = Change {
+            timestamp: timestamp.get(),
+            key: key.clone(),
+            deleted: value.is_none(),
+            ..Change::default()
+        };
+        // Naming the version that this one replaces lets collection remove it without a search.
+        if let Version { timestamp, value: Some(replaced) } = self.newest(&key)? {
+            change.replaced = timestamp.get();
+            change.replaced_bytes = replaced.len() as u32;
+            self.meta.keys -= 1;
+        }
+        self.meta.keys += u64::from(value.is_some());
+        self.meta.versions_written += 1;
+        let (version, stored) = Version::encode(timestamp, value);
+        self.writes.push((keys::version(&key, timestamp), Some(stored)));
+        self.pending.insert(key, version);
+        self.changes.push(change);
+        Ok(())
+    }
+
+    /// The newest version of `key`. A tombstone at or below the watermark may show as no version.
+    pub fn newest(&self, key: &[u8]) -> io::Result<Version> {
+        match self.pending.get(key).cloned().or_else(|| self.store.newest.get(key)) {
+            Some(version) => Ok(version),
+            None => self.store.load_newest(key),
+        }
+    }
+
+    fn finish(self) -> io::Result<()> {
+        let Self { store, meta, pending, changes, outcomes, mut writes } = self;
+        let blocks = changes::write_blocks(changes, &mut writes);
+        outcomes.finish(meta.sequence, &mut writes);
+        writes.push((keys::META.into(), Some(meta.encode_to_vec().into())));
+        store.engine.write(writes)?;
+
+        let mut recent = store.recent.write();
+        blocks.into_iter().for_each(|block| recent.push(block));
+        drop(recent);
+        let mut published = store.meta.lock();
+        pending.into_iter().for_each(|(key, version)| store.newest.insert(key, version));
+        store.applied.store(meta.applied, Ordering::SeqCst);
+        store.watermark.store(meta.watermark, Ordering::SeqCst);
+        *published = meta;
+        Ok(())
+    }
+}
+
+fn fenced(id: RequestId) -> Error {
+    Error::expired(format!("request {id} was resolved as not committed"))
+}

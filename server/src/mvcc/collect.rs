@@ -1,0 +1,81 @@
+//! Collection: removes what no read at or above the watermark can see.
+//!
+//! It consumes the change log up to the watermark. A change there is visible to every allowed read,
+//! so the value it replaced is visible to none; and if it is a tombstone, nothing is left under it to
+//! hide, so it goes too. The cost follows the garbage, not the data set. Each replica collects by
+//! itself, at its own pace.
+
+use std::io;
+
+use neap_proto::Timestamp;
+use prost::Message;
+
+use super::{Store, keys, outcomes};
+use crate::{engine::WriteBatch, pb::ChangeBlock};
+
+/// One step stops adding blocks once it has this many removals.
+const STEP_WRITES: usize = 512;
+
+#[derive(Default)]
+pub(super) struct Collector {
+    /// How many exports are reading. Nothing is removed until they end.
+    pub exports: usize,
+    /// Where the last step stopped in each table, so that the next one need not wade through the
+    /// engine's own markers for what was removed.
+    changes_from: Option<Vec<u8>>,
+    outcomes_from: Option<Vec<u8>>,
+}
+
+impl Store {
+    /// Does a bounded amount of collection. Returns whether there may be more to do now.
+    pub fn collect_step(&self) -> io::Result<bool> {
+        let mut collector = self.collector.lock();
+        if collector.exports > 0 {
+            return Ok(false);
+        }
+        let mut writes = WriteBatch::new();
+        let mut collected = self.collected();
+        let mut removes_tombstones = false;
+
+        let from = collector.changes_from.get_or_insert_with(|| keys::changes(Timestamp::ZERO, 0));
+        let mut blocks = self.engine.range(from, &keys::changes(self.watermark().next(), 0), false);
+        while writes.len() < STEP_WRITES
+            && let Some((key, stored)) = blocks.next()?
+        {
+            for change in super::decode::<ChangeBlock>(stored)?.changes {
+                let replaced =
+                    (change.replaced != 0).then_some((change.replaced, change.replaced_bytes));
+                let tombstone = change.deleted.then_some((change.timestamp, 0));
+                removes_tombstones |= change.deleted;
+                for (timestamp, value_bytes) in replaced.into_iter().chain(tombstone) {
+                    writes.push((keys::version(&change.key, timestamp.into()), None));
+                    collected.versions += 1;
+                    collected.bytes += change.key.len() as u64 + u64::from(value_bytes);
+                }
+            }
+            key.clone_into(from);
+            writes.push((key.into(), None));
+        }
+        drop(blocks);
+
+        let from = collector.outcomes_from.get_or_insert_with(|| keys::outcomes(0, 0));
+        let mut blocks = self.engine.range(from, &outcomes::forgotten_below(self.applied()), false);
+        while writes.len() < STEP_WRITES
+            && let Some((key, _)) = blocks.next()?
+        {
+            key.clone_into(from);
+            writes.push((key.into(), None));
+        }
+        drop(blocks);
+
+        if writes.is_empty() {
+            return Ok(false);
+        }
+        let more = writes.len() >= STEP_WRITES;
+        writes.push((keys::COLLECTED.into(), Some(collected.encode_to_vec().into())));
+        let _tombstones = removes_tombstones.then(|| self.tombstones.write());
+        self.engine.write(writes)?;
+        *self.collected.lock() = collected;
+        Ok(more)
+    }
+}

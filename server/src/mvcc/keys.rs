@@ -1,0 +1,124 @@
+//! How the state is laid out in the engine's one keyspace. The first byte names the table.
+//!
+//! | key | value |
+//! | --- | --- |
+//! | `c`, last timestamp, part | a block of the change log |
+//! | `g` | what collection has removed |
+//! | `m` | the meta record |
+//! | `o`, bucket, sequence | a block of outcomes |
+//! | `v`, escaped key, `00 01`, inverted timestamp | a version |
+//!
+//! Numbers are big-endian. A user's key is escaped (`00` becomes `00 ff`) and terminated, so that all
+//! versions of `a` sort before any version of `a\0` or `ab`. The inverted timestamp puts the newest
+//! version first.
+
+use std::io;
+
+use neap_proto::{KeyRange, Timestamp};
+
+pub(super) const META: &[u8] = b"m";
+pub(super) const COLLECTED: &[u8] = b"g";
+const CHANGES: u8 = b'c';
+const OUTCOMES: u8 = b'o';
+const VERSIONS: u8 = b'v';
+
+pub(super) const CHANGES_END: &[u8] = &[CHANGES + 1];
+/// Above every key of every table.
+pub(super) const END: &[u8] = &[0xff];
+
+const TERMINATOR: [u8; 2] = [0, 1];
+
+/// A decoded engine key.
+pub(super) enum Key<'a> {
+    Meta,
+    Collected,
+    Changes { last: Timestamp },
+    Outcomes { sequence: u64 },
+    Version(VersionKey<'a>),
+}
+
+pub(super) struct VersionKey<'a> {
+    /// The user's key as it is encoded. Equal keys have equal prefixes.
+    pub prefix: &'a [u8],
+    pub timestamp: Timestamp,
+}
+
+pub(super) fn decode(key: &[u8]) -> io::Result<Key<'_>> {
+    let number = |bytes: &[u8]| u64::from_be_bytes(bytes.try_into().expect("eight bytes"));
+    match key {
+        META => Ok(Key::Meta),
+        COLLECTED => Ok(Key::Collected),
+        [CHANGES, rest @ ..] if rest.len() == 12 => {
+            Ok(Key::Changes { last: number(&rest[..8]).into() })
+        }
+        [OUTCOMES, rest @ ..] if rest.len() == 16 => {
+            Ok(Key::Outcomes { sequence: number(&rest[8..]) })
+        }
+        _ => VersionKey::decode(key).map(Key::Version),
+    }
+}
+
+impl<'a> VersionKey<'a> {
+    pub fn decode(key: &'a [u8]) -> io::Result<Self> {
+        match key.split_last_chunk() {
+            Some((prefix @ [VERSIONS, _, .., 0, 1], inverted)) => {
+                Ok(Self { prefix, timestamp: (!u64::from_be_bytes(*inverted)).into() })
+            }
+            _ => Err(super::damaged(format_args!("bad key {}", neap_proto::text::quote(key)))),
+        }
+    }
+}
+
+/// The user's key in a [`VersionKey::prefix`].
+pub(super) fn user_key(prefix: &[u8]) -> Vec<u8> {
+    let escaped = &prefix[1..prefix.len() - TERMINATOR.len()];
+    if !escaped.contains(&0) {
+        return escaped.to_vec();
+    }
+    let after_zero = std::iter::once(false).chain(escaped.iter().map(|&byte| byte == 0));
+    escaped.iter().zip(after_zero).filter(|(_, skip)| !skip).map(|(&byte, _)| byte).collect()
+}
+
+/// What every version of `key` starts with.
+pub(super) fn version_prefix(key: &[u8]) -> Vec<u8> {
+    let mut prefix = Vec::with_capacity(key.len() + 16);
+    prefix.push(VERSIONS);
+    for (position, run) in key.split(|&byte| byte == 0).enumerate() {
+        if position > 0 {
+            prefix.extend([0, 0xff]);
+        }
+        prefix.extend_from_slice(run);
+    }
+    prefix.extend(TERMINATOR);
+    prefix
+}
+
+pub(super) fn version(key: &[u8], timestamp: Timestamp) -> Vec<u8> {
+    with_timestamp(version_prefix(key), timestamp)
+}
+
+pub(super) fn with_timestamp(mut prefix: Vec<u8>, timestamp: Timestamp) -> Vec<u8> {
+    prefix.extend((!timestamp.get()).to_be_bytes());
+    prefix
+}
+
+/// The first engine key after every version with this prefix.
+pub(super) fn after_versions(prefix: &[u8]) -> Vec<u8> {
+    let mut after = prefix.to_vec();
+    *after.last_mut().expect("a prefix is terminated") += 1;
+    after
+}
+
+/// The engine keys between which the versions of `range` lie.
+pub(super) fn versions_in(range: &KeyRange) -> (Vec<u8>, Vec<u8>) {
+    let end = if range.end.is_empty() { vec![VERSIONS + 1] } else { version_prefix(&range.end) };
+    (version_prefix(&range.start), end)
+}
+
+pub(super) fn changes(last: Timestamp, part: u32) -> Vec<u8> {
+    [&[CHANGES][..], &last.get().to_be_bytes(), &part.to_be_bytes()].concat()
+}
+
+pub(super) fn outcomes(bucket: u64, sequence: u64) -> Vec<u8> {
+    [&[OUTCOMES][..], &bucket.to_be_bytes(), &sequence.to_be_bytes()].concat()
+}

@@ -1,0 +1,99 @@
+//! Copies the whole state as of one apply to another engine, of any kind, in bounded memory.
+//!
+//! Commits go on during an export. They only add records, each marked with its timestamp or sequence,
+//! so the export leaves those out. Collection would remove records, so it waits.
+
+use std::{io, sync::Arc};
+
+use bytes::Bytes;
+use prost::Message;
+
+use super::{
+    Store,
+    keys::{self, Key},
+};
+use crate::{
+    engine::Engine,
+    pb::{Meta, Record, Records},
+};
+
+const CHUNK_BYTES: usize = 256 << 10;
+
+pub(crate) struct Export {
+    store: Arc<Store>,
+    meta: Meta,
+    /// The first engine key not yet read; `None` at the end.
+    next: Option<Vec<u8>>,
+}
+
+impl Store {
+    pub fn export(self: &Arc<Self>) -> Export {
+        self.collector.lock().exports += 1;
+        Export { store: self.clone(), meta: self.meta.lock().clone(), next: Some(vec![0]) }
+    }
+}
+
+impl Export {
+    pub fn meta(&self) -> &Meta {
+        &self.meta
+    }
+
+    /// The next records, which may be none though more follow; `None` at the end.
+    pub fn next_chunk(&mut self) -> io::Result<Option<Records>> {
+        let Some(from) = self.next.take() else {
+            return Ok(None);
+        };
+        let mut cursor = self.store.engine.range(&from, keys::END, false);
+        let mut records = Vec::new();
+        let mut bytes = 0;
+        while let Some((key, value)) = cursor.next()? {
+            if bytes >= CHUNK_BYTES {
+                self.next = Some(key.into());
+                break;
+            }
+            bytes += key.len() + value.len();
+            let wanted = match keys::decode(key)? {
+                Key::Meta => false,
+                Key::Collected => true,
+                Key::Changes { last } => last.get() <= self.meta.applied,
+                Key::Outcomes { sequence } => sequence <= self.meta.sequence,
+                Key::Version(version) => version.timestamp.get() <= self.meta.applied,
+            };
+            if wanted {
+                let (key, value) = (Bytes::copy_from_slice(key), Bytes::copy_from_slice(value));
+                records.push(Record { key, value });
+            }
+        }
+        Ok(Some(Records { records }))
+    }
+}
+
+impl Drop for Export {
+    fn drop(&mut self) {
+        self.store.collector.lock().exports -= 1;
+    }
+}
+
+/// Fills an empty engine from an [`Export`].
+pub(crate) struct Import(Arc<dyn Engine>);
+
+impl Import {
+    pub fn new(engine: Arc<dyn Engine>) -> Self {
+        Self(engine)
+    }
+
+    pub fn add(&self, chunk: Records) -> io::Result<()> {
+        let checked = chunk.records.into_iter().map(|record| {
+            keys::decode(&record.key)?;
+            Ok((record.key.to_vec(), Some(record.value)))
+        });
+        self.0.write(checked.collect::<io::Result<_>>()?)
+    }
+
+    /// Completes the copy and makes it durable.
+    pub fn finish(self, meta: &Meta) -> io::Result<Store> {
+        self.0.write(vec![(keys::META.into(), Some(meta.encode_to_vec().into()))])?;
+        self.0.flush()?;
+        Store::open(self.0)
+    }
+}

@@ -1,0 +1,125 @@
+//! Writes: from a caller's request to its outcome.
+//!
+//! Invariant: a commit that may have applied is never reported as failed. Once any copy of it is in
+//! doubt, the answer is its recorded outcome or *outcome unknown*.
+
+use bytes::Bytes;
+use neap_proto::{
+    Error, ErrorKind, KeyRange, RequestId, Result, Timestamp,
+    buffer::Spans,
+    check, limits,
+    v1::{self, Mutation, ReadSet},
+};
+use tokio::time::Instant;
+
+use super::{Node, proposer::Unanswered, retry};
+use crate::pb::{self, command, outcome, txn_call};
+
+/// What `Resolve` finds.
+pub(crate) enum Resolution {
+    Committed(Timestamp),
+    /// With the reason: a conflict, say, or that resolving it was the first thing to happen to it.
+    NotCommitted(Error),
+    TooOld,
+}
+
+impl Node {
+    /// Commits the mutations, or buffers them in a server-held transaction and returns zero.
+    pub async fn write(
+        &self,
+        mut request: v1::WriteRequest,
+        deadline: Instant,
+    ) -> Result<Timestamp> {
+        check::mutations(&request.mutations)?;
+        let id = match request.request_id.as_str() {
+            "" => None,
+            text => Some(text.parse::<RequestId>()?),
+        };
+        if let Some(token) = request.txn.take() {
+            if request.reads.is_some() {
+                return Err(Error::invalid(
+                    "a write in a server-held transaction cannot carry `reads`",
+                ));
+            }
+            request.request_id = id.unwrap_or_else(|| RequestId::new(self.now())).to_string();
+            return self.txn_step(token, txn_call::Kind::Write(request), deadline).await;
+        }
+        if request.mutations.is_empty() {
+            return match request.reads {
+                Some(reads) => Ok(reads.snapshot.into()),
+                None => self.latest(deadline).await,
+            };
+        }
+        let reads = request.reads.map(bounded).transpose()?;
+        let id = match id {
+            Some(id) => id,
+            None => RequestId::new(self.known_now(deadline).await?),
+        };
+        self.commit(id, request.mutations, reads, deadline).await
+    }
+
+    pub(super) async fn commit(
+        &self,
+        id: RequestId,
+        mutations: Vec<Mutation>,
+        reads: Option<ReadSet>,
+        deadline: Instant,
+    ) -> Result<Timestamp> {
+        let commit = pb::Commit { request_id: id_bytes(id), mutations, reads };
+        match self.propose(Some(command::Kind::Commit(commit)), deadline).await {
+            Ok((outcome::Kind::Applied(timestamp), _)) => Ok(timestamp.into()),
+            Ok((outcome::Kind::Failed(error), _) | (outcome::Kind::Refused(error), false)) => {
+                Err(error.into())
+            }
+            Ok((outcome::Kind::Refused(error), true)) => {
+                Err(Error::outcome_unknown(id, error.message))
+            }
+            Err(Unanswered { cause, in_doubt: true }) => Err(Error::outcome_unknown(id, cause)),
+            Err(Unanswered { cause, in_doubt: false }) => Err(cause),
+        }
+    }
+
+    /// Settles `id`. It goes through the log, so that a commit still on its way finds it and fails.
+    pub async fn resolve(&self, id: RequestId, deadline: Instant) -> Result<Resolution> {
+        let answer = self.propose(Some(command::Kind::Resolve(id_bytes(id))), deadline).await;
+        match answer.map_err(|unanswered| unanswered.cause)?.0 {
+            outcome::Kind::Applied(timestamp) => Ok(Resolution::Committed(timestamp.into())),
+            outcome::Kind::Failed(error) => Ok(Resolution::NotCommitted(error.into())),
+            outcome::Kind::Refused(error) => match Error::from(error) {
+                error if error.kind() == ErrorKind::StaleRequestId => Ok(Resolution::TooOld),
+                error => Err(error),
+            },
+        }
+    }
+
+    /// [`Node::now`], once cluster time is known: just after a start the applied timestamp may be days old.
+    pub(super) async fn known_now(&self, deadline: Instant) -> Result<Timestamp> {
+        let unknown = || Error::unavailable("this node cannot reach a majority of the nodes");
+        let time = retry(deadline, || async { self.cluster_time().ok_or_else(unknown) }).await?;
+        Ok(time.max(self.raft.store().applied()))
+    }
+}
+
+fn id_bytes(id: RequestId) -> Bytes {
+    Bytes::copy_from_slice(&id.to_bytes())
+}
+
+/// Checks a caller's read set, and widens it if it is past its bound.
+fn bounded(reads: ReadSet) -> Result<ReadSet> {
+    reads.keys.iter().try_for_each(|key| check::key(key))?;
+    reads.ranges.iter().try_for_each(check::range)?;
+    let key_bytes: usize = reads.keys.iter().map(Bytes::len).sum();
+    let range_bytes: usize =
+        reads.ranges.iter().map(|range| range.start.len() + range.end.len()).sum();
+    if reads.keys.len() + reads.ranges.len() <= limits::READ_SET_SPANS
+        && key_bytes + range_bytes <= limits::READ_SET_BYTES
+    {
+        return Ok(reads);
+    }
+    let mut spans = Spans::default();
+    for span in reads.keys.iter().map(KeyRange::key).chain(reads.ranges) {
+        spans.insert(span);
+        spans.widen_to(limits::READ_SET_SPANS, limits::READ_SET_BYTES);
+    }
+    Ok(spans.to_read_set(reads.snapshot.into()))
+}

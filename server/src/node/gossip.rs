@@ -1,0 +1,122 @@
+//! What nodes tell each other outside the log: their wall clocks and their oldest open snapshots.
+
+use std::{
+    collections::{HashMap, HashSet},
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+    time::Duration,
+};
+
+use neap_proto::{Result, Timestamp};
+use parking_lot::Mutex;
+use tokio::{task::JoinSet, time::Instant};
+
+use super::Node;
+use crate::{
+    NodeId, clock,
+    pb::{Report, ReportReply, call},
+    transport::expect_reply,
+};
+
+const INTERVAL: Duration = Duration::from_millis(250);
+const TIMEOUT: Duration = Duration::from_secs(1);
+
+pub(super) struct Reports {
+    boot: u64,
+    sequence: Mutex<u64>,
+    pub heard: Mutex<HashMap<NodeId, (Report, Instant)>>,
+    /// The highest watermark that this node has proposed. It changes only while `heard` is locked, so
+    /// a report is either counted in a proposal or answered with it.
+    pub proposed: AtomicU64,
+    /// The last term in which this node led, and since when.
+    leading: Mutex<(u64, Instant)>,
+}
+
+impl Reports {
+    pub fn new() -> Self {
+        Self {
+            boot: rand::random(),
+            sequence: Mutex::new(0),
+            heard: Mutex::default(),
+            proposed: 0.into(),
+            leading: Mutex::new((0, Instant::now())),
+        }
+    }
+
+    /// When this node, which leads in `term`, first asked this.
+    pub fn led_since(&self, term: u64) -> Instant {
+        let mut leading = self.leading.lock();
+        if leading.0 != term {
+            *leading = (term, Instant::now());
+        }
+        leading.1
+    }
+
+    fn hear(&self, from: NodeId, report: Report) {
+        let mut heard = self.heard.lock();
+        let outdated =
+            |(last, _): &(Report, _)| last.boot == report.boot && last.sequence > report.sequence;
+        if !heard.get(&from).is_some_and(outdated) {
+            heard.insert(from, (report, Instant::now()));
+        }
+    }
+}
+
+impl Node {
+    pub(super) async fn run_gossip(self: Arc<Self>) -> crate::Error {
+        let mut view = self.raft.watch_view();
+        let mut exchanges = JoinSet::new();
+        let mut under_way = HashSet::new();
+        loop {
+            while let Some(Ok(id)) = exchanges.try_join_next() {
+                under_way.remove(&id);
+            }
+            for id in self.others().into_iter().filter(|&id| under_way.insert(id)) {
+                let node = self.clone();
+                exchanges.spawn(async move { (node.exchange_reports(id).await, id).1 });
+            }
+            tokio::time::timeout(INTERVAL, view.changed()).await.ok();
+        }
+    }
+
+    pub(super) fn others(&self) -> Vec<NodeId> {
+        self.raft.view().members.keys().copied().filter(|&id| id != self.id).collect()
+    }
+
+    /// Swaps reports with node `id`, and returns the highest watermark that it has applied or proposed.
+    pub(super) async fn exchange_reports(&self, id: NodeId) -> Result<Timestamp> {
+        let peer = self.peer(id)?;
+        let sent = std::time::Instant::now();
+        let reply = expect_reply!(
+            peer.control.call(call::Kind::Report(self.report()), TIMEOUT).await,
+            Report
+        )?;
+        self.clock.observe(id, reply.wall_clock_ms, sent + sent.elapsed() / 2);
+        self.reports.hear(id, reply.report.unwrap_or_default());
+        Ok(reply.watermark.into())
+    }
+
+    pub(super) fn on_report(&self, from: NodeId, report: Report) -> ReportReply {
+        self.reports.hear(from, report);
+        ReportReply {
+            report: Some(self.report()),
+            wall_clock_ms: clock::wall_clock_ms(),
+            watermark: self.highest_watermark().get(),
+        }
+    }
+
+    pub(super) fn highest_watermark(&self) -> Timestamp {
+        let _no_proposal_is_being_made = self.reports.heard.lock();
+        self.raft.store().watermark().max(self.reports.proposed.load(Ordering::SeqCst).into())
+    }
+
+    pub(super) fn report(&self) -> Report {
+        // Locked throughout, so that the later number has the later floor.
+        let mut sequence = self.reports.sequence.lock();
+        *sequence += 1;
+        let floor = self.holds.floor(self.raft.store().applied());
+        Report { boot: self.reports.boot, sequence: *sequence, floor: floor.get() }
+    }
+}

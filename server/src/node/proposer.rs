@@ -1,0 +1,227 @@
+//! Gets commands into the log.
+//!
+//! Commands wait in one queue. Whenever fewer than [`IN_FLIGHT`] batches are under way, all that is
+//! waiting becomes the next batch: so there is no delay when idle, and batches grow with the load. The
+//! leader makes a batch one log entry. Any other node sends it to the leader's queue.
+
+use std::{collections::VecDeque, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use neap_proto::{Error, ErrorKind, Result, limits};
+use parking_lot::Mutex;
+use prost::Message;
+use tokio::{
+    sync::{Notify, Semaphore, oneshot},
+    time::{Instant, sleep, timeout_at},
+};
+
+use super::{Leader, Node, RETRY_DELAY};
+use crate::{
+    budget::{Budget, Charge},
+    pb::{self, Outcome, call, command, outcome},
+    transport::{CallError, expect_reply},
+};
+
+const IN_FLIGHT: usize = 2;
+/// A batch stops growing at this size, so that one entry never takes long to send, sync or apply.
+const BATCH_BYTES: usize = 512 << 10;
+/// What a waiting command takes beyond its encoded size.
+const OVERHEAD_BYTES: usize = 2 << 10;
+const FORWARD_TIMEOUT: Duration = Duration::from_secs(30);
+
+type Answer = Result<Vec<Outcome>, CallError>;
+
+pub(super) struct Proposer {
+    queue: Mutex<VecDeque<Waiting>>,
+    arrived: Notify,
+    bytes: Arc<Budget>,
+}
+
+struct Waiting {
+    proposal: pb::Proposal,
+    /// It is passed on no further: it was forwarded once, or only this node may propose it.
+    leader_only: bool,
+    answer: oneshot::Sender<Answer>,
+    _charge: Option<Charge>,
+}
+
+/// A command that got no outcome.
+pub(super) struct Unanswered {
+    pub cause: Error,
+    /// Whether a copy of it may be in the log.
+    pub in_doubt: bool,
+}
+
+impl Proposer {
+    pub fn new() -> Self {
+        let bytes = Budget::new("bytes of waiting commits", limits::COMMIT_QUEUE_BYTES);
+        Self { queue: Mutex::default(), arrived: Notify::new(), bytes }
+    }
+
+    async fn submit(
+        &self,
+        proposal: pb::Proposal,
+        leader_only: bool,
+        charge: Option<Charge>,
+    ) -> Answer {
+        let (answer, answered) = oneshot::channel();
+        self.queue.lock().push_back(Waiting { proposal, leader_only, answer, _charge: charge });
+        self.arrived.notify_one();
+        answered.await.unwrap_or(Err(CallError::Lost(0.into())))
+    }
+
+    /// Takes what is waiting, up to the size of a batch.
+    async fn next_batch(&self) -> Vec<Waiting> {
+        loop {
+            let (mut batch, mut bytes) = (Vec::new(), 0);
+            {
+                let mut queue = self.queue.lock();
+                while bytes < BATCH_BYTES
+                    && let Some(waiting) = queue.pop_front()
+                {
+                    if !waiting.answer.is_closed() {
+                        bytes += waiting.proposal.commands.len();
+                        batch.push(waiting);
+                    }
+                }
+            }
+            if !batch.is_empty() {
+                return batch;
+            }
+            self.arrived.notified().await;
+        }
+    }
+}
+
+fn proposal(commands: Vec<Option<command::Kind>>) -> pb::Proposal {
+    let count = commands.len() as u32;
+    let commands = commands.into_iter().map(|kind| pb::Command { kind }).collect();
+    pb::Proposal { commands: pb::Batch { stamp: 0, commands }.encode_to_vec().into(), count }
+}
+
+impl Node {
+    /// Gets a command applied, sending it again when the leader changes, so it must be safe to apply
+    /// twice. With its outcome comes whether an earlier copy may have been applied.
+    pub(super) async fn propose(
+        &self,
+        command: Option<command::Kind>,
+        deadline: Instant,
+    ) -> Result<(outcome::Kind, bool), Unanswered> {
+        let proposal = proposal(vec![command]);
+        let mut in_doubt = false;
+        loop {
+            let attempt = async {
+                let charge = self.admit_proposal(&proposal).map_err(CallError::Failed)?;
+                self.proposer.submit(proposal.clone(), false, Some(charge)).await
+            };
+            let cause = match timeout_at(deadline, attempt).await {
+                Ok(Ok(mut outcomes)) => match outcomes.pop().and_then(|outcome| outcome.kind) {
+                    Some(outcome) => return Ok((outcome, in_doubt)),
+                    None => {
+                        return Err(Unanswered {
+                            cause: Error::internal("unknown outcome"),
+                            in_doubt: true,
+                        });
+                    }
+                },
+                Ok(Err(CallError::Failed(cause))) => cause,
+                Ok(Err(CallError::Lost(_))) | Err(_) => {
+                    in_doubt = true;
+                    Error::unavailable("the leader did not confirm it in time")
+                }
+            };
+            // An attempt that the deadline cuts short is in doubt, so the last moments are not used.
+            let worth_retrying = cause.kind() == ErrorKind::Unavailable || in_doubt;
+            if !worth_retrying || Instant::now() + 5 * RETRY_DELAY >= deadline {
+                return Err(Unanswered { cause, in_doubt });
+            }
+            sleep(RETRY_DELAY).await;
+        }
+    }
+
+    /// Queues another node's batch, on the leader.
+    pub(super) async fn propose_forwarded(&self, proposal: pb::Proposal) -> Answer {
+        self.raft.check_leading().map_err(CallError::Failed)?;
+        let charge = self.admit_proposal(&proposal).map_err(CallError::Failed)?;
+        self.proposer.submit(proposal, true, Some(charge)).await
+    }
+
+    /// Queues the leader's own upkeep, which is never turned away as busy.
+    pub(super) async fn propose_upkeep(&self, commands: Vec<command::Kind>) -> Result<()> {
+        self.raft.check_leading()?;
+        self.proposer
+            .submit(proposal(commands.into_iter().map(Some).collect()), true, None)
+            .await?;
+        Ok(())
+    }
+
+    fn admit_proposal(&self, proposal: &pb::Proposal) -> Result<Charge> {
+        if let Leader::Here = self.leader()? {
+            self.raft.check_leading()?;
+        }
+        self.proposer.bytes.charge(proposal.commands.len() + OVERHEAD_BYTES)
+    }
+
+    pub(super) async fn run_proposer(self: Arc<Self>) -> crate::Error {
+        let in_flight = Arc::new(Semaphore::new(IN_FLIGHT));
+        loop {
+            let slot = in_flight.clone().acquire_owned().await;
+            let batch = self.proposer.next_batch().await;
+            let node = self.clone();
+            tokio::spawn(async move {
+                node.dispatch(batch).await;
+                drop(slot);
+            });
+        }
+    }
+
+    async fn dispatch(&self, mut batch: Vec<Waiting>) {
+        let send = async {
+            let leader = self.leader().map_err(CallError::Failed)?;
+            if let Leader::At(_) = leader {
+                for waiting in batch.extract_if(.., |waiting| waiting.leader_only) {
+                    let error = Error::unavailable("the leader has changed");
+                    waiting.answer.send(Err(CallError::Failed(error))).ok();
+                }
+            }
+            let count = batch.iter().map(|waiting| waiting.proposal.count).sum();
+            let outcomes = match leader {
+                _ if batch.is_empty() => Vec::new(),
+                Leader::Here => self.raft.propose(join(self.stamp()?, &batch)).await?,
+                Leader::At(peer) => {
+                    let call =
+                        call::Kind::Propose(pb::Proposal { commands: join(0, &batch), count });
+                    expect_reply!(peer.data.call(call, FORWARD_TIMEOUT).await, Outcomes)?.outcomes
+                }
+            };
+            if outcomes.len() == count as usize {
+                Ok(outcomes)
+            } else {
+                Err(CallError::Lost(self.id))
+            }
+        };
+        let answer = self.under_this_leader(send).await.unwrap_or(Err(CallError::Lost(self.id)));
+        let mut outcomes = answer.map(Vec::into_iter);
+        for waiting in batch {
+            let own = match &mut outcomes {
+                Ok(outcomes) => Ok(outcomes.take(waiting.proposal.count as usize).collect()),
+                Err(error) => Err(error.clone()),
+            };
+            waiting.answer.send(own).ok();
+        }
+    }
+
+    fn stamp(&self) -> Result<u64, CallError> {
+        let unknown =
+            || CallError::Failed(Error::unavailable("the leader has yet to learn cluster time"));
+        let now = self.cluster_time().ok_or_else(unknown)?;
+        Ok(self.clock.stamp(self.raft.store().applied(), now).get())
+    }
+}
+
+/// One encoded batch with all the commands.
+fn join(stamp: u64, batch: &[Waiting]) -> Bytes {
+    let stamp = pb::Batch { stamp, commands: Vec::new() }.encode_to_vec();
+    let commands = batch.iter().map(|waiting| waiting.proposal.commands.as_ref());
+    std::iter::once(stamp.as_slice()).chain(commands).collect::<Vec<_>>().concat().into()
+}

@@ -1,0 +1,175 @@
+//! Moves the watermark, and collects what falls behind it.
+//!
+//! Once a second the leader proposes `min(cluster time - history, every node's floor)`. That entry is
+//! also what moves time on in an idle cluster.
+
+use std::{
+    sync::{Arc, atomic::Ordering},
+    time::Duration,
+};
+
+use futures::future::join_all;
+use neap_proto::{Error, Result, Timestamp, limits, text, v1};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+
+use super::{Leader, Node, RETRY_DELAY, holds::Hold, retry, time_left};
+use crate::{
+    blocking,
+    pb::{self, call, command},
+    transport::expect_reply,
+};
+
+const TICK_INTERVAL: Duration = Duration::from_secs(1);
+/// A node that has not reported for this long stops holding the watermark back.
+const SILENCE_LIMIT: Duration = Duration::from_secs(30);
+const COLLECTION_INTERVAL: Duration = Duration::from_millis(250);
+
+impl Node {
+    pub(super) async fn run_ticks(self: Arc<Self>) -> crate::Error {
+        let mut view = self.raft.watch_view();
+        loop {
+            view.wait_for(|view| view.is_leader()).await.map(drop).ok();
+            let pause = match timeout(5 * TICK_INTERVAL, self.tick()).await {
+                Ok(Ok(())) => TICK_INTERVAL,
+                _ => 2 * RETRY_DELAY,
+            };
+            timeout(pause, view.changed()).await.ok();
+        }
+    }
+
+    /// Proposes the watermark, on the leader.
+    async fn tick(&self) -> Result<()> {
+        let mut commands = Vec::new();
+        if self.raft.store().history_setting().is_none() {
+            commands.push(command::Kind::DefaultHistoryMs(self.history().as_millis() as u64));
+        }
+        commands.push(command::Kind::AdvanceWatermark(self.choose_watermark()?.get()));
+        self.propose_upkeep(commands).await
+    }
+
+    fn choose_watermark(&self) -> Result<Timestamp> {
+        let view = self.raft.view();
+        let now = self
+            .cluster_time()
+            .ok_or_else(|| Error::unavailable("cluster time is not known yet"))?;
+        let heard = self.reports.heard.lock();
+        let led_since = self.reports.led_since(view.term);
+        // Until it has applied an entry of its own, a new leader may not have seen a longer history set.
+        let own = if self.raft.has_applied_term(view.term) { self.report().floor } else { 0 };
+        let floors =
+            view.members.keys().filter(|&&id| id != self.id).map(|id| match heard.get(id) {
+                Some((report, at)) if *at >= led_since && at.elapsed() < SILENCE_LIMIT => {
+                    report.floor
+                }
+                // It may have told the last leader of a snapshot that this one has not heard of.
+                _ if led_since.elapsed() < SILENCE_LIMIT => 0,
+                _ => u64::MAX,
+            });
+        let watermark = floors.fold(own, u64::min).min(now.saturating_sub(self.history()).get());
+        self.reports.proposed.fetch_max(watermark, Ordering::SeqCst);
+        Ok(watermark.into())
+    }
+
+    /// Holds a snapshot that may be older than the floor this node has reported, and makes sure that
+    /// the leader has heard of it in time.
+    pub(super) async fn hold_past(&self, snapshot: Timestamp, deadline: Instant) -> Result<Hold> {
+        let hold = self.holds.hold(snapshot);
+        let tell_leader = || async {
+            match self.raft.view().leader {
+                Some(leader) if leader != self.id => self.exchange_reports(leader).await,
+                _ => self.raft.check_leading().map(|()| self.highest_watermark()),
+            }
+        };
+        match retry(deadline, tell_leader).await? {
+            watermark if snapshot < watermark => Err(Error::below_watermark(snapshot, watermark)),
+            _ => Ok(hold),
+        }
+    }
+
+    /// Advances the watermark on fresh reports, on the leader, and returns it.
+    pub(super) async fn advance_watermark(&self) -> Result<Timestamp> {
+        join_all(self.others().into_iter().map(|id| self.exchange_reports(id))).await;
+        self.tick().await?;
+        Ok(self.raft.store().watermark())
+    }
+
+    pub(super) async fn run_collection(self: Arc<Self>) -> crate::Error {
+        loop {
+            sleep(COLLECTION_INTERVAL).await;
+            if let Err(error) = self.collect_here(Timestamp::ZERO).await {
+                return crate::Error::fault(format!("cannot collect old versions: {error}"));
+            }
+        }
+    }
+
+    /// Collects all that can be collected once `watermark` is applied here.
+    pub(super) async fn collect_here(&self, watermark: Timestamp) -> Result<()> {
+        self.raft.wait_until(|raft| raft.store().watermark() >= watermark).await;
+        loop {
+            let store = self.raft.store();
+            if !blocking(move || store.collect_step()).await.map_err(Error::internal)? {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Advances the watermark and collects on every node.
+    pub async fn collect(&self, deadline: Instant) -> Result<v1::CollectResponse> {
+        let before = self.raft.store().collected();
+        let advance = || async {
+            match self.leader()? {
+                Leader::Here => self.advance_watermark().await,
+                Leader::At(leader) => {
+                    let call = leader
+                        .data
+                        .call(call::Kind::AdvanceWatermark(pb::Empty {}), time_left(deadline));
+                    Ok(expect_reply!(call.await, Number)?.into())
+                }
+            }
+        };
+        let watermark = retry(deadline, advance).await?;
+        // A node that does not answer in time collects by itself later.
+        let elsewhere = self.others().into_iter().map(|id| async move {
+            let call = call::Kind::Collect(watermark.get());
+            Result::<_>::Ok(self.peer(id)?.data.call(call, time_left(deadline) / 2).await?)
+        });
+        let (here, _) =
+            tokio::join!(timeout_at(deadline, self.collect_here(watermark)), join_all(elsewhere));
+        here.map_err(|_| {
+            Error::unavailable("collection is not finished yet; it goes on in the background")
+        })??;
+        let after = self.raft.store().collected();
+        Ok(v1::CollectResponse {
+            watermark: watermark.get(),
+            versions_removed: after.versions.saturating_sub(before.versions),
+            bytes_freed: after.bytes.saturating_sub(before.bytes),
+        })
+    }
+
+    pub async fn configure(
+        &self,
+        request: v1::ConfigureRequest,
+        deadline: Instant,
+    ) -> Result<v1::ConfigureResponse> {
+        if let Some(history_ms) = request.history_ms {
+            if Duration::from_millis(history_ms) < limits::HISTORY_MIN {
+                let least = text::print_duration(limits::HISTORY_MIN);
+                return Err(Error::limit(format!("history must be at least {least}")));
+            }
+            let set = self.propose(Some(command::Kind::SetHistoryMs(history_ms)), deadline).await;
+            set.map_err(|unanswered| match unanswered.in_doubt {
+                true => {
+                    Error::unavailable(format!("{}; the setting may yet change", unanswered.cause))
+                }
+                false => unanswered.cause,
+            })?;
+        }
+        self.latest(deadline).await?;
+        Ok(v1::ConfigureResponse { history_ms: self.history().as_millis() as u64 })
+    }
+
+    /// The `history` setting, or what it is about to become in a cluster that has only just formed.
+    pub(super) fn history(&self) -> Duration {
+        self.raft.store().history_setting().or(self.config.history).unwrap_or(limits::HISTORY)
+    }
+}

@@ -1,0 +1,82 @@
+//! The receiving side of votes, replication and snapshots.
+
+use futures::{
+    Stream, StreamExt, future,
+    stream::{self, BoxStream},
+};
+use neap_proto::{Error, Result};
+use openraft::raft::{TransferLeaderRequest, VoteRequest};
+use tokio_util::sync::CancellationToken;
+
+use super::{Raft, catch_up, stopped, types::AppendRequest};
+use crate::pb;
+
+impl Raft {
+    pub async fn on_vote(&self, request: pb::VoteRequest) -> Result<pb::VoteReply> {
+        let ballot = VoteRequest {
+            vote: request.vote.unwrap_or_default().into(),
+            last_log_id: request.last_log_id.map(Into::into),
+            leadership_transfer: request.leadership_transfer,
+        };
+        let reply = match request.pre_vote {
+            true => self.core.pre_vote(ballot).await,
+            false => self.core.vote(ballot).await,
+        };
+        let reply = reply.map_err(stopped)?;
+        Ok(pb::VoteReply {
+            vote: Some(reply.vote.into()),
+            granted: reply.vote_granted,
+            last_log_id: reply.last_log_id.map(Into::into),
+        })
+    }
+
+    pub async fn on_hand_over(&self, request: pb::HandOver) -> Result<()> {
+        let request = TransferLeaderRequest::new(
+            request.from.unwrap_or_default().into(),
+            request.to.into(),
+            request.last_log_id.map(Into::into),
+        );
+        let result = self.core.handle_transfer_leader(request).await.map_err(stopped)?;
+        result.map_err(|error| Error::unavailable(error.to_string()))
+    }
+
+    pub async fn on_heartbeat(&self, request: pb::AppendRequest) -> Result<pb::AppendReply> {
+        let reply = self.on_append(stream::iter([request])).next().await;
+        reply.unwrap_or_else(|| Err(stopped("no reply")))
+    }
+
+    /// Answers each request once its entries are on disk. It ends at the first that it cannot accept.
+    pub fn on_append<S>(&self, requests: S) -> BoxStream<'static, Result<pb::AppendReply>>
+    where
+        S: Stream<Item = pb::AppendRequest> + Send + 'static,
+    {
+        let requests =
+            requests.scan((), |(), request| future::ready(AppendRequest::try_from(request).ok()));
+        self.core
+            .stream_append(requests)
+            .map(|reply| reply.map(Into::into).map_err(stopped))
+            .boxed()
+    }
+
+    pub async fn on_snapshot(
+        &self,
+        parts: impl Stream<Item = Result<pb::SnapshotPart, tonic::Status>> + Unpin,
+    ) -> Result<pb::Vote> {
+        // One at a time, to bound the disk and memory. The newer wins: the older sender may be gone.
+        let superseded = CancellationToken::new();
+        std::mem::replace(&mut *self.receiving.lock(), superseded.clone()).cancel();
+        let received =
+            superseded.run_until_cancelled(catch_up::receive(self.replica.clone(), parts)).await;
+        let received =
+            received.ok_or_else(|| Error::unavailable("a newer snapshot is arriving"))?;
+        let (vote, snapshot) = received.map_err(|error| {
+            tracing::warn!(%error, "cannot receive a copy of the state");
+            Error::unavailable(error.to_string())
+        })?;
+        let index = snapshot.meta.last_log_id.map(|id| id.index);
+        let reply =
+            self.core.install_full_snapshot(vote.into(), snapshot).await.map_err(stopped)?;
+        tracing::info!(index, "received a copy of the state");
+        Ok(reply.vote.into())
+    }
+}

@@ -1,0 +1,235 @@
+//! The Raft group: turns proposals into one order of entries, which every replica applies.
+//!
+//! This is the only module that knows openraft. An entry is committed once a majority has synced it
+//! to its WAL. The engine is not synced on apply; the log is trimmed only up to an engine flush.
+
+mod catch_up;
+mod inbound;
+mod log;
+mod machine;
+mod membership;
+mod network;
+mod read_index;
+mod state_dir;
+#[cfg(test)]
+mod tests;
+mod trim;
+mod types;
+mod view;
+
+use std::{fmt, ops::Range, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use neap_proto::{Error, Result};
+use openraft::{
+    Instant, RaftMetrics, SnapshotPolicy,
+    async_runtime::WatchReceiver,
+    errors::{ClientWriteError, RaftError},
+    metrics::RaftServerMetrics,
+    type_config::alias::WatchReceiverOf,
+};
+use parking_lot::Mutex;
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+
+use self::{
+    log::Log,
+    machine::{Machine, Replica},
+    network::Network,
+    types::{EncodedBatch, Types},
+};
+pub(crate) use self::{state_dir::StateDir, types::Member, view::View};
+use crate::{
+    Config, NodeId, blocking,
+    data_dir::DataDir,
+    mvcc::Store,
+    pb,
+    transport::{CallError, Peers},
+    wal::Wal,
+};
+
+pub(crate) struct Raft {
+    id: NodeId,
+    core: openraft::Raft<Types, Machine>,
+    log: Log,
+    replica: Arc<Replica>,
+    peers: Arc<Peers>,
+    metrics: WatchReceiverOf<Types, RaftMetrics<Types>>,
+    server_metrics: WatchReceiverOf<Types, RaftServerMetrics<Types>>,
+    view: watch::Sender<Arc<View>>,
+    /// Ends the snapshot that is being received.
+    receiving: Mutex<CancellationToken>,
+    election_timeout: Duration,
+}
+
+fn settings(config: &Config) -> Result<openraft::Config, openraft::ConfigError> {
+    let election_ms = config.election_timeout.as_millis() as u64;
+    let election_max_ms = election_ms + election_ms / 4;
+    openraft::Config {
+        heartbeat_interval: config.heartbeat.as_millis() as u64,
+        election_timeout_min: election_ms - election_ms / 4,
+        election_timeout_max: election_max_ms,
+        enable_pre_vote: Some(true),
+        // A leader sends entries before it has synced them. If it lost some in a power cut and resumed
+        // its term, it would give their ids to other entries.
+        enable_leader_restore: Some(false),
+        // Else a leader that has lost its quorum keeps the followers it still reaches from voting.
+        quorum_loss_probe_interval: Some(2 * election_max_ms),
+        // `trim` decides both, by bytes.
+        snapshot_policy: SnapshotPolicy::Never,
+        max_in_snapshot_log_to_keep: u64::MAX,
+        ..Default::default()
+    }
+    .validate()
+}
+
+impl Raft {
+    /// Recovers the log and the state, and starts taking part.
+    pub async fn start(
+        config: &Config,
+        dir: &DataDir,
+        peers: Arc<Peers>,
+    ) -> Result<Self, crate::Error> {
+        let (wal_dir, segment_bytes) = (dir.wal(), config.segment_bytes());
+        let (state_dir, engine) = (dir.state(), dir.identity.engine);
+        let log = Log::new(blocking(move || Wal::open(&wal_dir, segment_bytes)).await?);
+        let replica = blocking(move || Replica::open(&state_dir, engine)).await?;
+
+        let settings = Arc::new(settings(config).map_err(crate::Error::fault)?);
+        let network = Network { peers: peers.clone(), log: log.clone() };
+        let core = openraft::Raft::new(
+            config.id,
+            settings,
+            network,
+            log.clone(),
+            Machine(replica.clone()),
+        )
+        .await
+        .map_err(crate::Error::fault)?;
+        let server_metrics = core.server_metrics();
+        let view = watch::Sender::new(Arc::new(View::of(&server_metrics.borrow_watched())));
+        Ok(Self {
+            id: config.id,
+            metrics: core.metrics(),
+            server_metrics,
+            core,
+            log,
+            replica,
+            peers,
+            view,
+            receiving: Mutex::default(),
+            election_timeout: config.election_timeout,
+        })
+    }
+
+    /// Does the group's background work until Raft fails, and returns why it did.
+    pub async fn run(&self, log_retain_bytes: u64) -> crate::Error {
+        let follow = async {
+            let mut metrics = self.core.server_metrics();
+            loop {
+                let view = View::of(&metrics.borrow_watched());
+                let before = self.view();
+                if let Some(leader) = view.leader.filter(|&leader| Some(leader) != before.leader) {
+                    tracing::info!(%leader, term = view.term, "new leader");
+                }
+                if view != *before {
+                    self.view.send_replace(Arc::new(view));
+                }
+                if metrics.changed().await.is_err() {
+                    break;
+                }
+            }
+        };
+        tokio::select! {
+            () = follow => {}
+            () = self.trim_log(log_retain_bytes) => {}
+        }
+        let state = self.metrics.borrow_watched().running_state.clone();
+        crate::Error::fault(
+            state.err().map_or("replication stopped".into(), |fatal| fatal.to_string()),
+        )
+    }
+
+    /// Stops, and leaves the engine flushed so that the next start has nothing to replay.
+    pub async fn shut_down(&self) -> Result<(), crate::Error> {
+        self.core.shutdown().await.map_err(crate::Error::fault)?;
+        let (wal, store) = (self.log.wal.clone(), self.store());
+        let close = move || {
+            wal.close();
+            store.flush()
+        };
+        Ok(blocking(close).await?)
+    }
+
+    pub fn store(&self) -> Arc<Store> {
+        self.replica.store()
+    }
+
+    pub fn view(&self) -> Arc<View> {
+        self.view.borrow().clone()
+    }
+
+    pub fn watch_view(&self) -> watch::Receiver<Arc<View>> {
+        self.view.subscribe()
+    }
+
+    pub fn log_indexes(&self) -> Range<u64> {
+        self.log.wal.indexes()
+    }
+
+    pub fn applied_index(&self) -> Option<u64> {
+        self.replica.position.borrow().applied.map(|id| id.index)
+    }
+
+    pub fn has_applied_term(&self, term: u64) -> bool {
+        self.replica.position.borrow().applied.is_some_and(|id| id.term >= term)
+    }
+
+    /// Waits until `done` holds, trying it now and after each apply.
+    pub async fn wait_until(&self, done: impl Fn(&Self) -> bool) {
+        let mut applies = self.replica.position.subscribe();
+        while !done(self) {
+            applies.changed().await.expect("the sender is part of `self`");
+        }
+    }
+
+    /// Succeeds if this node leads and has heard from a quorum lately. It guarantees nothing, but
+    /// refusing early turns what would be unknown outcomes into plain failures.
+    pub fn check_leading(&self) -> Result<()> {
+        let metrics = self.metrics.borrow_watched();
+        if !metrics.state.is_leader() {
+            return Err(self.not_leader());
+        }
+        let alone = metrics.membership_config.voter_ids().eq([self.id]);
+        let heard =
+            metrics.last_quorum_acked.is_some_and(|at| at.elapsed() < 2 * self.election_timeout);
+        if alone || heard { Ok(()) } else { Err(self.no_quorum()) }
+    }
+
+    /// Appends an encoded [`pb::Batch`], on the leader, and returns its outcomes once it is applied.
+    pub async fn propose(&self, batch: Bytes) -> Result<Vec<pb::Outcome>, CallError> {
+        match self.core.client_write(EncodedBatch(batch)).await {
+            Ok(response) => Ok(response.data),
+            // The one error which means that the entry was never appended.
+            Err(RaftError::APIError(ClientWriteError::ForwardToLeader(_))) => {
+                Err(CallError::Failed(self.not_leader()))
+            }
+            Err(_) => Err(CallError::Lost(self.id)),
+        }
+    }
+
+    fn not_leader(&self) -> Error {
+        Error::unavailable(format!("node {} is not the leader", self.id))
+    }
+
+    fn no_quorum(&self) -> Error {
+        Error::unavailable(format!(
+            "the leader, node {}, cannot reach a majority of the nodes",
+            self.id
+        ))
+    }
+}
+
+fn stopped(cause: impl fmt::Display) -> Error {
+    Error::unavailable(format!("the node is stopping: {cause}"))
+}

@@ -1,0 +1,233 @@
+//! openraft's network: the sending side of votes, heartbeats and replication.
+
+use std::{fmt, future::Future, sync::Arc, time::Duration};
+
+use futures::{
+    FutureExt, Stream, StreamExt,
+    future::{BoxFuture, FusedFuture},
+    stream::{self, BoxStream},
+};
+use openraft::{
+    RaftNetworkFactory,
+    errors::{RPCError, ReplicationClosed, StreamingError, Unreachable},
+    network::{
+        Backoff, NetBackoff, NetSnapshot, NetStreamAppend, NetTransferLeader, NetVote, RPCOption,
+    },
+    raft::{
+        SnapshotResponse, TransferLeaderRequest, TransferLeaderResponse, VoteRequest, VoteResponse,
+    },
+};
+use tokio::{sync::mpsc, time::timeout};
+use tokio_stream::wrappers::ReceiverStream;
+
+use super::{
+    catch_up,
+    log::Log,
+    machine::{Snapshot, SnapshotData},
+    types::{AppendRequest, AppendResult, Member, Types, Vote},
+};
+use crate::{
+    NodeId,
+    pb::{self, call},
+    transport::{CONNECT_TIMEOUT, Peer, Peers, expect_reply},
+};
+
+/// A leader adds an entry every second, so a replication stream that is silent for this long is stuck.
+const PROGRESS_TIMEOUT: Duration = Duration::from_secs(10);
+const RETRY_DELAY: Duration = Duration::from_millis(100);
+
+type RpcResult<T> = Result<T, RPCError<Types>>;
+type Replies<'a> = BoxStream<'a, RpcResult<AppendResult>>;
+
+pub(super) struct Network {
+    pub peers: Arc<Peers>,
+    pub log: Log,
+}
+
+pub(super) struct Connection {
+    peer: Arc<Peer>,
+    log: Log,
+    /// openraft sends heartbeats as streams of one request; those go over the control link.
+    heartbeats: bool,
+}
+
+impl RaftNetworkFactory<Types> for Network {
+    type Network = Connection;
+
+    async fn new_client(&mut self, id: NodeId, member: &Member) -> Connection {
+        Connection {
+            peer: self.peers.get(id, &member.address),
+            log: self.log.clone(),
+            heartbeats: false,
+        }
+    }
+
+    async fn new_heartbeat_client(&mut self, id: NodeId, member: &Member) -> Connection {
+        Connection { heartbeats: true, ..self.new_client(id, member).await }
+    }
+}
+
+fn unreachable(cause: impl fmt::Display) -> Unreachable<Types> {
+    Unreachable::from_string(cause)
+}
+
+impl Connection {
+    /// A follower may apply and serve what a request says is committed, so the read index must cover
+    /// that before the request leaves.
+    fn outgoing(&self, request: AppendRequest) -> pb::AppendRequest {
+        self.log.note_committed(request.leader_commit);
+        request.into()
+    }
+
+    async fn heartbeat(&self, request: AppendRequest, limit: Duration) -> RpcResult<AppendResult> {
+        let reply =
+            self.peer.control.call(call::Kind::Heartbeat(self.outgoing(request)), limit).await;
+        Ok(expect_reply!(reply, Append).map_err(unreachable)?.into())
+    }
+
+    async fn replicate<S>(&self, mut requests: S) -> RpcResult<Replies<'_>>
+    where
+        S: Stream<Item = AppendRequest> + Send + Unpin + 'static,
+    {
+        let (sender, outgoing) = mpsc::channel(2);
+        let opened =
+            timeout(CONNECT_TIMEOUT, self.peer.log.clone().append(ReceiverStream::new(outgoing)))
+                .await;
+        let replies = opened.map_err(unreachable)?.map_err(unreachable)?.into_inner();
+        // `requests` is polled from the reply stream and dies with it. Left to the connection's task
+        // it would live on, and take entries meant for the next stream.
+        let send = async move {
+            while let Ok(slot) = sender.reserve().await
+                && let Some(request) = requests.next().await
+            {
+                slot.send(self.outgoing(request));
+            }
+        };
+        let replies =
+            stream::unfold((send.boxed().fuse(), replies), |(mut send, mut replies)| async {
+                let reply = loop {
+                    tokio::select! {
+                        biased;
+                        () = &mut send, if !send.is_terminated() => {}
+                        reply = timeout(PROGRESS_TIMEOUT, replies.message()) => break reply,
+                    }
+                };
+                let reply = match reply {
+                    Ok(Ok(Some(reply))) => Ok(reply.into()),
+                    Ok(Ok(None)) if send.is_terminated() => return None,
+                    Ok(Ok(None)) => Err(unreachable("the follower ended the stream").into()),
+                    Ok(Err(status)) => Err(unreachable(status).into()),
+                    Err(elapsed) => Err(unreachable(elapsed).into()),
+                };
+                Some((reply, (send, replies)))
+            });
+        Ok(replies.boxed())
+    }
+
+    async fn ask_for_vote(
+        &self,
+        request: VoteRequest<Types>,
+        pre_vote: bool,
+        option: RPCOption,
+    ) -> RpcResult<VoteResponse<Types>> {
+        let request = pb::VoteRequest {
+            vote: Some(request.vote.into()),
+            last_log_id: request.last_log_id.map(Into::into),
+            pre_vote,
+            leadership_transfer: request.leadership_transfer,
+        };
+        let reply = self.peer.control.call(call::Kind::Vote(request), option.hard_ttl()).await;
+        let reply = expect_reply!(reply, Vote).map_err(unreachable)?;
+        Ok(VoteResponse {
+            vote: reply.vote.unwrap_or_default().into(),
+            vote_granted: reply.granted,
+            last_log_id: reply.last_log_id.map(Into::into),
+        })
+    }
+}
+
+impl NetStreamAppend<Types> for Connection {
+    fn stream_append<'s, S>(
+        &'s mut self,
+        requests: S,
+        option: RPCOption,
+    ) -> BoxFuture<'s, RpcResult<Replies<'s>>>
+    where
+        S: Stream<Item = AppendRequest> + Send + Unpin + 'static,
+    {
+        let (this, limit) = (&*self, option.hard_ttl());
+        match this.heartbeats {
+            true => std::future::ready(Ok(requests
+                .then(move |request| this.heartbeat(request, limit))
+                .boxed()))
+            .boxed(),
+            false => this.replicate(requests).boxed(),
+        }
+    }
+}
+
+impl NetVote<Types> for Connection {
+    async fn vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        option: RPCOption,
+    ) -> RpcResult<VoteResponse<Types>> {
+        self.ask_for_vote(request, false, option).await
+    }
+
+    async fn pre_vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        option: RPCOption,
+    ) -> RpcResult<VoteResponse<Types>> {
+        self.ask_for_vote(request, true, option).await
+    }
+}
+
+impl NetSnapshot<Types> for Connection {
+    type SnapshotData = SnapshotData;
+
+    async fn full_snapshot(
+        &mut self,
+        vote: Vote,
+        snapshot: Snapshot,
+        cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
+        _: RPCOption,
+    ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
+        let SnapshotData::Outgoing(export) = snapshot.snapshot else {
+            return Err(unreachable("only an export can be sent").into());
+        };
+        tokio::select! {
+            closed = cancel => Err(closed.into()),
+            sent = catch_up::send(&self.peer, vote.into(), export) => {
+                Ok(SnapshotResponse { vote: sent.map_err(unreachable)?.into() })
+            }
+        }
+    }
+}
+
+impl NetTransferLeader<Types> for Connection {
+    async fn transfer_leader(
+        &mut self,
+        request: TransferLeaderRequest<Types>,
+        option: RPCOption,
+    ) -> RpcResult<TransferLeaderResponse<Types>> {
+        let request = pb::HandOver {
+            from: Some((*request.from_leader()).into()),
+            to: request.to_node_id().get(),
+            last_log_id: request.last_log_id().map(|id| (*id).into()),
+        };
+        self.peer
+            .control
+            .call(call::Kind::HandOver(request), option.hard_ttl())
+            .await
+            .map_err(unreachable)?;
+        Ok(Ok(()))
+    }
+}
+
+impl NetBackoff<Types> for Connection {
+    fn backoff(&self) -> Option<Backoff> {
+        Some(Backoff::new(std::iter::repeat(RETRY_DELAY)))
+    }
+}

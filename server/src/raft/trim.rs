@@ -1,0 +1,60 @@
+//! Keeps the log short. Trimming costs an engine flush, never a copy of the data.
+
+use std::time::Duration;
+
+use openraft::{Instant, async_runtime::WatchReceiver};
+
+use super::Raft;
+
+const CHECK_INTERVAL: Duration = Duration::from_millis(200);
+/// A follower that has answered this recently is worth keeping the log for.
+const FOLLOWER_PATIENCE: Duration = Duration::from_secs(2);
+/// The most extra log that is kept for such a follower.
+const CATCH_UP_BYTES: u64 = 1 << 30;
+
+impl Raft {
+    /// Runs until Raft stops.
+    pub(super) async fn trim_log(&self, retain_bytes: u64) {
+        loop {
+            tokio::time::sleep(CHECK_INTERVAL).await;
+            // Trimming by halves keeps the flushes rare.
+            if self.log.wal.bytes() <= retain_bytes.saturating_add(retain_bytes / 2) {
+                continue;
+            }
+            let Some(last) = self.trim_point(retain_bytes) else { continue };
+            let flushed = self.metrics.borrow_watched().snapshot.is_some_and(|id| id.index >= last);
+            if !flushed {
+                if self.core.trigger().snapshot().await.is_err() {
+                    return;
+                }
+                let waiting = self.core.wait(Some(Duration::from_secs(5)));
+                waiting
+                    .metrics(|now| now.snapshot.is_some_and(|id| id.index >= last), "flush")
+                    .await
+                    .ok();
+            }
+            // openraft trims no further than the last flush.
+            if self.core.trigger().purge_log(last).await.is_err() {
+                return;
+            }
+        }
+    }
+
+    /// The last entry that can go.
+    fn trim_point(&self, retain_bytes: u64) -> Option<u64> {
+        let wal = &self.log.wal;
+        let metrics = self.metrics.borrow_watched().clone();
+        let wanted = wal.purge_point(retain_bytes)?.min(metrics.last_applied?.index);
+        // Without this, a follower that receives a snapshot under load would find the entries after
+        // it trimmed, and need another.
+        let heard = metrics.heartbeat.unwrap_or_default();
+        let live = |id| {
+            heard.get(id).copied().flatten().is_some_and(|at| at.elapsed() < FOLLOWER_PATIENCE)
+        };
+        let followers = metrics.replication.iter().flatten().filter(|(id, _)| live(*id));
+        let needed = followers.map(|(_, matched)| matched.map_or(0, |id| id.index)).min();
+        let forced = wal.purge_point(retain_bytes.saturating_add(CATCH_UP_BYTES)).unwrap_or(0);
+        Some(wanted.min(needed.unwrap_or(u64::MAX).max(forced)))
+            .filter(|&last| last >= wal.indexes().start)
+    }
+}

@@ -1,0 +1,28 @@
+//! The `Admin` service.
+
+use futures::FutureExt;
+use neap_proto::v1::{self, admin_server::Admin};
+use tonic::{Request, Response, Status};
+
+use super::Service;
+
+type Answer<T> = Result<Response<T>, Status>;
+
+#[tonic::async_trait]
+impl Admin for Service {
+    async fn status(&self, request: Request<v1::StatusRequest>) -> Answer<v1::StatusResponse> {
+        self.call(request, |node, request, deadline| node.status(request.local, deadline).map(Ok))
+            .await
+    }
+
+    async fn collect(&self, request: Request<v1::CollectRequest>) -> Answer<v1::CollectResponse> {
+        self.call(request, |node, _, deadline| node.collect(deadline)).await
+    }
+
+    async fn configure(
+        &self,
+        request: Request<v1::ConfigureRequest>,
+    ) -> Answer<v1::ConfigureResponse> {
+        self.call(request, |node, request, deadline| node.configure(request, deadline)).await
+    }
+}

@@ -1,0 +1,125 @@
+//! The `Kv` service.
+
+use futures::{StreamExt, TryStreamExt, stream::BoxStream};
+use neap_proto::{
+    Error, KeyRange, Timestamp,
+    v1::{self, Mutation, delete_request::Keys, kv_server::Kv, resolve_response},
+};
+use tonic::{Request, Response, Status};
+
+use super::Service;
+use crate::{
+    node::Resolution,
+    pb::{Empty, txn_call},
+};
+
+type Answer<T> = Result<Response<T>, Status>;
+
+fn written(timestamp: Timestamp) -> v1::WriteResponse {
+    v1::WriteResponse { timestamp: timestamp.get() }
+}
+
+fn single(mutation: Mutation, txn: Option<String>, request_id: String) -> v1::WriteRequest {
+    v1::WriteRequest { mutations: vec![mutation], reads: None, txn, request_id }
+}
+
+#[tonic::async_trait]
+impl Kv for Service {
+    type ScanStream = BoxStream<'static, Result<v1::ScanResponse, Status>>;
+
+    async fn get(&self, request: Request<v1::GetRequest>) -> Answer<v1::GetResponse> {
+        self.call(request, |node, request, deadline| node.get(request, deadline)).await
+    }
+
+    async fn multi_get(
+        &self,
+        request: Request<v1::MultiGetRequest>,
+    ) -> Answer<v1::MultiGetResponse> {
+        self.call(request, |node, request, deadline| node.multi_get(request, deadline)).await
+    }
+
+    async fn scan(&self, request: Request<v1::ScanRequest>) -> Answer<Self::ScanStream> {
+        let pages = self
+            .call(request, |node, request, deadline| node.clone().scan(request, deadline))
+            .await?;
+        Ok(pages.map(|pages| pages.map_err(Status::from).boxed()))
+    }
+
+    async fn scan_page(&self, request: Request<v1::ScanRequest>) -> Answer<v1::ScanResponse> {
+        self.call(request, |node, request, deadline| node.scan_page(request, deadline)).await
+    }
+
+    async fn put(&self, request: Request<v1::PutRequest>) -> Answer<v1::WriteResponse> {
+        self.write(
+            request.map(|put| single(Mutation::put(put.key, put.value), put.txn, put.request_id)),
+        )
+        .await
+    }
+
+    async fn delete(&self, request: Request<v1::DeleteRequest>) -> Answer<v1::WriteResponse> {
+        let mutation = match request.get_ref().keys.clone() {
+            Some(Keys::Key(key)) => Mutation::delete(key),
+            Some(Keys::Range(range)) => Mutation::delete_range(range),
+            Some(Keys::Prefix(prefix)) => Mutation::delete_range(KeyRange::prefix(prefix)),
+            None => return Err(Error::invalid("a delete needs a key, a range or a prefix").into()),
+        };
+        self.write(request.map(|delete| single(mutation, delete.txn, delete.request_id))).await
+    }
+
+    async fn write(&self, request: Request<v1::WriteRequest>) -> Answer<v1::WriteResponse> {
+        Ok(self
+            .call(request, |node, request, deadline| node.write(request, deadline))
+            .await?
+            .map(written))
+    }
+
+    async fn begin(&self, request: Request<v1::BeginRequest>) -> Answer<v1::BeginResponse> {
+        self.call(request, |node, request, deadline| node.begin(request, deadline)).await
+    }
+
+    async fn commit(&self, request: Request<v1::CommitRequest>) -> Answer<v1::WriteResponse> {
+        let commit = txn_call::Kind::Commit(Empty {});
+        let done = self
+            .call(request, |node, request, deadline| node.txn_step(request.txn, commit, deadline));
+        Ok(done.await?.map(written))
+    }
+
+    async fn rollback(
+        &self,
+        request: Request<v1::RollbackRequest>,
+    ) -> Answer<v1::RollbackResponse> {
+        let rollback = txn_call::Kind::Rollback(Empty {});
+        let done = self.call(request, |node, request, deadline| {
+            node.txn_step(request.txn, rollback, deadline)
+        });
+        Ok(done.await?.map(|_| v1::RollbackResponse {}))
+    }
+
+    async fn resolve(&self, request: Request<v1::ResolveRequest>) -> Answer<v1::ResolveResponse> {
+        let id = request.get_ref().request_id.parse()?;
+        let resolved = self.call(request, |node, _, deadline| node.resolve(id, deadline)).await?;
+        Ok(resolved.map(|resolution| {
+            let (resolution, timestamp) = match resolution {
+                Resolution::Committed(timestamp) => {
+                    (resolve_response::Resolution::Committed, timestamp.get())
+                }
+                Resolution::NotCommitted(_) => (resolve_response::Resolution::NotCommitted, 0),
+                Resolution::TooOld => (resolve_response::Resolution::TooOld, 0),
+            };
+            v1::ResolveResponse { resolution: resolution.into(), timestamp }
+        }))
+    }
+
+    async fn take_snapshot(
+        &self,
+        request: Request<v1::TakeSnapshotRequest>,
+    ) -> Answer<v1::TakeSnapshotResponse> {
+        self.call(request, |node, request, deadline| node.take_snapshot(request.stale, deadline))
+            .await
+    }
+
+    async fn pin(&self, request: Request<v1::PinRequest>) -> Answer<v1::PinResponse> {
+        let done = self.call(request, |node, request, deadline| node.pin(request, deadline));
+        Ok(done.await?.map(|()| v1::PinResponse {}))
+    }
+}

@@ -1,0 +1,103 @@
+//! A node's life: open the directory and the ports, join, serve, stop.
+
+use std::{
+    io,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
+
+use tokio::{net::TcpListener, task::JoinSet, time::timeout};
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    Config, Error,
+    data_dir::DataDir,
+    node::{Node, formation},
+    rpc::{self, Endpoint},
+};
+
+/// How long the calls under way get to finish when the node is told to stop.
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// Runs a node until `shutdown` completes or the node fails.
+///
+/// It needs a multi-threaded Tokio runtime, which should be shut down afterwards: connections that
+/// are still open belong to it.
+pub async fn serve(mut config: Config, shutdown: impl Future<Output = ()>) -> Result<(), Error> {
+    config.check()?;
+    // The ports come first, so that a node that cannot have them leaves no directory behind.
+    let bound = async {
+        Ok::<_, Error>((
+            bind(&config.listen, "--listen").await?,
+            bind(&config.peer_listen_address()?, "--peer-listen").await?,
+        ))
+    };
+    let (clients, peers) = match bound.await {
+        Ok(listeners) => listeners,
+        // Starting the same node twice trips over both; the directory is the better explanation.
+        Err(busy) if config.data_dir.exists() => {
+            return Err(DataDir::lock(&config.data_dir).err().unwrap_or(busy));
+        }
+        Err(busy) => return Err(busy),
+    };
+    let mut dir = DataDir::open(&config)?;
+    config.listen = clients.local_addr()?.to_string();
+    let peer_address = peers.local_addr()?.to_string();
+    tracing::info!(id = %config.id, clients = %config.listen, peers = %peer_address, "listening");
+
+    let endpoint = Arc::new(Endpoint {
+        id: config.id,
+        instance: dir.identity.instance,
+        cluster_id: dir.identity.cluster_id.clone().map_or_else(OnceLock::new, OnceLock::from),
+        node: OnceLock::new(),
+    });
+    let stop = CancellationToken::new();
+    let mut client_port = JoinSet::new();
+    client_port.spawn(rpc::serve_clients(
+        clients,
+        endpoint.clone(),
+        stop.clone().cancelled_owned(),
+    ));
+    let mut background = JoinSet::new();
+    background.spawn(rpc::serve_peers(peers, endpoint.clone()));
+
+    let run = async {
+        formation::join(&config, &mut dir, &peer_address).await?;
+        let cluster_id =
+            endpoint.cluster_id.get_or_init(|| dir.identity.cluster_id.clone().unwrap_or_default());
+        let node = Node::start(config.clone(), &dir).await?;
+        endpoint.node.get_or_init(|| node.clone());
+        background.spawn(async { Err(node.run().await) });
+        let ended = tokio::select! {
+            ended = background.join_next() => ended,
+            ended = client_port.join_next() => ended,
+            foreign = formation::watch_for_foreign_cluster(&config, cluster_id) => return Err(foreign),
+        };
+        ended.expect("tasks were spawned").map_err(Error::fault)?
+    };
+    tokio::select! {
+        failed = run => return failed,
+        () = shutdown => tracing::info!("stopping"),
+    }
+
+    stop.cancel();
+    timeout(DRAIN_TIMEOUT, client_port.join_next()).await.ok();
+    background.shutdown().await;
+    if let Some(node) = endpoint.node.get() {
+        node.raft.shut_down().await?;
+    }
+    tracing::info!("stopped");
+    Ok(())
+}
+
+async fn bind(address: &str, flag: &str) -> Result<TcpListener, Error> {
+    TcpListener::bind(address).await.map_err(|error| {
+        Error::usage(match error.kind() {
+            io::ErrorKind::AddrInUse => format!(
+                "cannot listen on {address}: the port is already in use. Stop the program that has it, \
+                 or choose another with {flag}"
+            ),
+            _ => format!("cannot listen on {address}: {error}. Give {flag} an address of this machine"),
+        })
+    })
+}

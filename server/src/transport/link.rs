@@ -1,0 +1,145 @@
+//! Many calls to one peer over one long-lived stream, which is far cheaper than a gRPC call each.
+
+use std::{
+    collections::HashMap,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+    time::Duration,
+};
+
+use neap_proto::Error;
+use parking_lot::Mutex;
+use tokio::{
+    sync::{mpsc, oneshot},
+    time::{Instant, timeout_at},
+};
+use tokio_stream::wrappers::ReceiverStream;
+
+use super::{CONNECT_TIMEOUT, Client};
+use crate::{
+    NodeId,
+    pb::{Call, call, reply},
+};
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub(crate) enum CallError {
+    /// The peer never got the call, or answered with this error.
+    #[error("{0}")]
+    Failed(Error),
+    /// The peer may have acted on the call.
+    #[error("node {0} did not answer")]
+    Lost(NodeId),
+}
+
+impl From<CallError> for Error {
+    fn from(error: CallError) -> Self {
+        match error {
+            CallError::Failed(error) => error,
+            lost @ CallError::Lost(_) => Self::unavailable(lost.to_string()),
+        }
+    }
+}
+
+/// Takes the reply to a call, which is of the kind that the call implies.
+macro_rules! expect_reply {
+    ($reply:expr, $kind:ident) => {
+        match $reply {
+            Ok($crate::pb::reply::Kind::$kind(reply)) => Ok(reply),
+            Ok(_) => Err($crate::transport::CallError::Failed(neap_proto::Error::internal(
+                "a node sent a reply of the wrong kind",
+            ))),
+            Err(error) => Err(error),
+        }
+    };
+}
+pub(crate) use expect_reply;
+
+pub(crate) struct Link {
+    peer: NodeId,
+    client: Client,
+    session: tokio::sync::Mutex<Option<Session>>,
+    next_id: AtomicU64,
+}
+
+#[derive(Clone)]
+struct Session {
+    calls: mpsc::Sender<Call>,
+    waiting: Arc<Waiting>,
+}
+
+/// The callers that await a reply; `None` once the stream has ended.
+type Waiting = Mutex<Option<HashMap<u64, oneshot::Sender<reply::Kind>>>>;
+
+/// Forgets a caller that stopped waiting.
+struct Forget<'a>(&'a Waiting, u64);
+
+impl Drop for Forget<'_> {
+    fn drop(&mut self) {
+        self.0.lock().as_mut().map(|waiting| waiting.remove(&self.1));
+    }
+}
+
+impl Link {
+    pub(super) fn new(peer: NodeId, client: Client) -> Self {
+        Self { peer, client, session: tokio::sync::Mutex::default(), next_id: AtomicU64::new(0) }
+    }
+
+    pub async fn call(
+        &self,
+        kind: call::Kind,
+        timeout: Duration,
+    ) -> Result<reply::Kind, CallError> {
+        let deadline = Instant::now() + timeout;
+        let unreachable = |why: &str| {
+            CallError::Failed(Error::unavailable(format!("cannot reach node {}: {why}", self.peer)))
+        };
+        let session =
+            timeout_at(deadline.min(Instant::now() + CONNECT_TIMEOUT), self.session()).await;
+        let Session { calls, waiting } = session
+            .map_err(|_| unreachable("timed out"))?
+            .map_err(|status| unreachable(status.message()))?;
+        let slot = timeout_at(deadline, calls.reserve()).await;
+        let slot =
+            slot.ok().and_then(Result::ok).ok_or_else(|| unreachable("it takes no calls"))?;
+
+        let id = self.next_id.fetch_add(1, Ordering::Relaxed);
+        let (sender, reply) = oneshot::channel();
+        waiting
+            .lock()
+            .as_mut()
+            .ok_or_else(|| unreachable("the connection broke"))?
+            .insert(id, sender);
+        let _forget = Forget(&waiting, id);
+        let timeout_ms = timeout.as_millis().try_into().unwrap_or(u32::MAX);
+        slot.send(Call { id, timeout_ms, kind: Some(kind) });
+        match timeout_at(deadline, reply).await {
+            Ok(Ok(reply::Kind::Error(error))) => Err(CallError::Failed(error.into())),
+            Ok(Ok(reply::Kind::InDoubt(_)) | Err(_)) | Err(_) => Err(CallError::Lost(self.peer)),
+            Ok(Ok(reply)) => Ok(reply),
+        }
+    }
+
+    async fn session(&self) -> Result<Session, tonic::Status> {
+        let mut session = self.session.lock().await;
+        if let Some(live) = session.as_ref().filter(|session| session.waiting.lock().is_some()) {
+            return Ok(live.clone());
+        }
+        let (calls, outgoing) = mpsc::channel(256);
+        let mut replies =
+            self.client.clone().exchange(ReceiverStream::new(outgoing)).await?.into_inner();
+        let waiting = Arc::new(Waiting::new(Some(HashMap::new())));
+        let fresh = Session { calls, waiting: waiting.clone() };
+        tokio::spawn(async move {
+            while let Ok(Some(reply)) = replies.message().await {
+                let caller = waiting.lock().as_mut().and_then(|waiting| waiting.remove(&reply.id));
+                if let (Some(caller), Some(kind)) = (caller, reply.kind) {
+                    caller.send(kind).ok();
+                }
+            }
+            *waiting.lock() = None;
+        });
+        Ok(session.insert(fresh).clone())
+    }
+}

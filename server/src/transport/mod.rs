@@ -1,0 +1,125 @@
+//! Connections to the other nodes.
+//!
+//! Each peer gets three, so that a large entry or a flood of forwarded commits never stands in front
+//! of a heartbeat: *control* for votes, heartbeats and reports, *data* for forwarded calls, and *log*
+//! for replication.
+
+mod link;
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+    time::Duration,
+};
+
+use parking_lot::Mutex;
+use tonic::{
+    Request, Status,
+    metadata::{AsciiMetadataValue, MetadataMap},
+    service::{Interceptor, interceptor::InterceptedService},
+    transport::{Channel, Endpoint},
+};
+
+pub(crate) use self::link::{CallError, Link, expect_reply};
+use crate::{NodeId, pb::peer_client::PeerClient};
+
+/// The largest peer message: a full batch of entries, and one more of the largest size.
+pub(crate) const MESSAGE_BYTES: usize = 64 << 20;
+pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
+pub(crate) const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(1);
+pub(crate) const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(3);
+
+pub(crate) type Client = PeerClient<InterceptedService<Channel, Envelope>>;
+
+/// Who a call is from and for. The receiver refuses one that was meant for another node or cluster.
+#[derive(Clone, Debug)]
+pub(crate) struct Envelope {
+    pub cluster_id: AsciiMetadataValue,
+    pub from: NodeId,
+    pub to: NodeId,
+}
+
+impl Envelope {
+    pub fn read(metadata: &MetadataMap) -> Option<Self> {
+        let id = |name| Some(metadata.get(name)?.to_str().ok()?.parse::<u64>().ok()?.into());
+        let cluster_id = metadata.get("neap-cluster")?.clone();
+        Some(Self { cluster_id, from: id("neap-from")?, to: id("neap-to")? })
+    }
+}
+
+impl Interceptor for Envelope {
+    fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
+        let metadata = request.metadata_mut();
+        metadata.insert("neap-cluster", self.cluster_id.clone());
+        metadata.insert("neap-from", self.from.get().into());
+        metadata.insert("neap-to", self.to.get().into());
+        Ok(request)
+    }
+}
+
+/// A channel that connects when first used, and again after a failure.
+pub(crate) fn channel(address: &str) -> Channel {
+    Endpoint::from_shared(format!("http://{address}"))
+        .expect("addresses are checked before they are accepted")
+        .connect_timeout(CONNECT_TIMEOUT)
+        .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
+        .keep_alive_timeout(KEEPALIVE_TIMEOUT)
+        .connect_lazy()
+}
+
+pub(crate) struct Peers {
+    id: NodeId,
+    cluster_id: AsciiMetadataValue,
+    /// From the configuration. They win over the addresses in the membership.
+    addresses: BTreeMap<NodeId, String>,
+    open: Mutex<HashMap<NodeId, Arc<Peer>>>,
+}
+
+pub(crate) struct Peer {
+    pub address: String,
+    pub control: Link,
+    pub data: Link,
+    pub log: Client,
+    envelope: Envelope,
+}
+
+impl Peers {
+    pub fn new(
+        id: NodeId,
+        cluster_id: AsciiMetadataValue,
+        addresses: BTreeMap<NodeId, String>,
+    ) -> Self {
+        Self { id, cluster_id, addresses, open: Mutex::default() }
+    }
+
+    /// The connections to node `id`, whose address in the membership is `recorded`.
+    pub fn get(&self, id: NodeId, recorded: &str) -> Arc<Peer> {
+        let address = self.addresses.get(&id).map_or(recorded, String::as_str);
+        let mut open = self.open.lock();
+        if let Some(peer) = open.get(&id).filter(|peer| peer.address == address) {
+            return peer.clone();
+        }
+        let envelope = Envelope { cluster_id: self.cluster_id.clone(), from: self.id, to: id };
+        let peer = Arc::new(Peer {
+            address: address.into(),
+            control: Link::new(id, client(address, &envelope)),
+            data: Link::new(id, client(address, &envelope)),
+            log: client(address, &envelope),
+            envelope,
+        });
+        open.insert(id, peer.clone());
+        peer
+    }
+}
+
+impl Peer {
+    /// A connection of its own, for a long transfer.
+    pub fn new_connection(&self) -> Client {
+        client(&self.address, &self.envelope)
+    }
+}
+
+fn client(address: &str, envelope: &Envelope) -> Client {
+    PeerClient::with_interceptor(channel(address), envelope.clone())
+        .max_decoding_message_size(MESSAGE_BYTES)
+}

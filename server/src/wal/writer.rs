@@ -1,0 +1,131 @@
+//! The thread that writes and syncs. Whatever queued up during one sync shares the next.
+
+use std::{fs, io, os::unix::fs::FileExt, path::PathBuf, sync::Arc};
+
+use super::{
+    Done, Shared,
+    frame::Kind,
+    index::Place,
+    segment::{Record, Segment},
+};
+use crate::durable;
+
+/// How much of the newest entries stays in memory, for replication and apply.
+const CACHE_BYTES: usize = 16 << 20;
+/// The write buffer is given back when one large entry has grown it past this.
+const BUFFER_BYTES: usize = 4 << 20;
+
+pub(super) enum Job {
+    Write(Record),
+    /// Continue in a new segment that opens with these records.
+    Roll(Vec<Record>),
+    /// Delete the segments before this one.
+    Delete(u64),
+    /// Report once everything before is on disk.
+    Notify(Done),
+}
+
+pub(super) struct Writer {
+    pub shared: Arc<Shared>,
+    pub dir: PathBuf,
+    pub segment_bytes: u64,
+    pub segment: Arc<Segment>,
+    /// The segment is synced up to here, and `buffer` goes next.
+    pub synced: u64,
+    pub buffer: Vec<u8>,
+}
+
+impl Writer {
+    pub fn run(mut self) {
+        // After a failed sync the kernel may have dropped the data, so nothing later can succeed.
+        let mut failure: Option<io::Error> = None;
+        while let Some(jobs) = self.next_jobs() {
+            let mut waiting = Vec::new();
+            let mut result = Ok(());
+            for job in jobs {
+                match job {
+                    Job::Notify(done) => waiting.push(done),
+                    _ if failure.is_some() || result.is_err() => {}
+                    Job::Write(record) => {
+                        record.encode(self.segment.salt, self.synced, &mut self.buffer)
+                    }
+                    Job::Roll(records) => result = self.roll(&records),
+                    Job::Delete(before) => result = self.delete(before),
+                }
+            }
+            failure = failure.or_else(|| result.and_then(|()| self.sync()).err());
+            for done in waiting {
+                done(failure.as_ref().map_or(Ok(()), |error| Err(self.describe(error))));
+            }
+            failure = failure.or_else(|| self.seal().err());
+        }
+        if let Err(error) = self.segment.file.sync_data() {
+            tracing::warn!("{}", self.describe(&error));
+        }
+    }
+
+    fn next_jobs(&self) -> Option<Vec<Job>> {
+        let mut state = self.shared.state.lock();
+        while state.jobs.is_empty() {
+            if state.closed {
+                return None;
+            }
+            self.shared.work.wait(&mut state);
+        }
+        Some(std::mem::take(&mut state.jobs))
+    }
+
+    fn sync(&mut self) -> io::Result<()> {
+        if self.buffer.is_empty() {
+            return Ok(());
+        }
+        self.segment.file.write_all_at(&self.buffer, self.synced)?;
+        self.segment.file.sync_data()?;
+        self.synced += self.buffer.len() as u64;
+        self.buffer.clear();
+        self.buffer.shrink_to(BUFFER_BYTES);
+        Ok(())
+    }
+
+    /// Leaves proof that the last write was synced, unless the next write is about to.
+    fn seal(&mut self) -> io::Result<()> {
+        let mut state = self.shared.state.lock();
+        state.index.evict(Place { segment: self.segment.id, offset: self.synced }, CACHE_BYTES);
+        let more = state.jobs.iter().any(|job| matches!(job, Job::Write(_)));
+        drop(state);
+        if more { Ok(()) } else { self.segment.mark(Kind::Seal, self.synced) }
+    }
+
+    fn roll(&mut self, records: &[Record]) -> io::Result<()> {
+        self.sync()?;
+        let (next, offset) = Segment::create(&self.dir, self.segment.id + 1, self.synced, records)?;
+        next.preallocate(self.segment_bytes);
+        // Only now, so that an end mark with no segment after it always means a lost file.
+        self.segment.mark(Kind::End, self.synced)?;
+        self.segment.file.sync_data()?;
+        (self.segment, self.synced) = (Arc::new(next), offset);
+        self.shared.state.lock().segments.insert(self.segment.id, self.segment.clone());
+        Ok(())
+    }
+
+    fn delete(&mut self, before: u64) -> io::Result<()> {
+        // The purge record must be on disk before the entries that it covers are gone.
+        self.sync()?;
+        let obsolete = {
+            let segments = &mut self.shared.state.lock().segments;
+            let kept = segments.split_off(&before);
+            std::mem::replace(segments, kept)
+        };
+        // Oldest first and one at a time, so that a crash leaves no gap.
+        for segment in obsolete.into_values() {
+            fs::remove_file(&segment.path)?;
+            durable::sync_dir(&self.dir)?;
+        }
+        Ok(())
+    }
+
+    fn describe(&self, error: &io::Error) -> io::Error {
+        let path = self.segment.path.display();
+        io::Error::new(error.kind(), format!("cannot write the log at {path}: {error}"))
+    }
+}
