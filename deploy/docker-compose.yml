@@ -1,0 +1,61 @@
+# Three Neap nodes on one machine. In this directory: `docker compose up`.
+# docs/deployment.md lists the variables.
+
+x-node: &node
+  # Each service gets its own tag, since parallel builds of one tag can collide. They share layers.
+  build:
+    context: ..
+    dockerfile: deploy/Dockerfile
+    args:
+      BUILDER_IMAGE: ${NEAP_BUILDER_IMAGE:-rust:1.95-slim-bookworm}
+      RUNTIME_IMAGE: ${NEAP_RUNTIME_IMAGE:-debian:bookworm-slim}
+      CARGO_FLAGS: ${NEAP_CARGO_FLAGS:---release}
+  restart: unless-stopped
+  # Passes while this node can reach a leader that has a quorum.
+  healthcheck:
+    test: ["CMD", "neap", "status", "--timeout", "4s"]
+    interval: 5s
+    timeout: 5s
+    start_period: 30s
+    retries: 3
+  read_only: true
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+  logging:
+    driver: json-file
+    options: { max-size: 10m, max-file: "3" }
+
+x-cluster: &cluster
+  NEAP_PEER_LISTEN: 0.0.0.0:7401
+  NEAP_PEERS: 1=n1:7401,2=n2:7401,3=n3:7401
+  NEAP_HISTORY: ${NEAP_HISTORY:-10m}
+
+# Neap does not authenticate its callers, so client ports are published on loopback only, and peer
+# ports not at all.
+services:
+  n1:
+    <<: *node
+    environment:
+      <<: *cluster
+      NEAP_ID: "1"
+    ports: ["127.0.0.1:${NEAP_PORT_1:-7400}:7400"]
+    volumes: ["n1:/data"]
+  n2:
+    <<: *node
+    environment:
+      <<: *cluster
+      NEAP_ID: "2"
+    ports: ["127.0.0.1:${NEAP_PORT_2:-7402}:7400"]
+    volumes: ["n2:/data"]
+  n3:
+    <<: *node
+    environment:
+      <<: *cluster
+      NEAP_ID: "3"
+    ports: ["127.0.0.1:${NEAP_PORT_3:-7404}:7400"]
+    volumes: ["n3:/data"]
+
+volumes:
+  n1:
+  n2:
+  n3:
