@@ -1,1 +1,24 @@
-//! Neap.
+//! Drives clusters of real `neap` processes from outside, through the public API alone.
+//!
+//! - [`Cluster`] starts nodes on loopback and observes them; each [`Node`] can be killed, frozen and
+//!   restarted.
+//! - [`stub`] calls one node as a generated client would, without the Rust client's retries.
+//! - [`workload`] has traffic that checks its own invariants, and knows nothing of faults.
+//! - [`Compose`] runs the files in `deploy/` under Docker.
+//! - [`wait_for`] is how a test waits: for a condition, never for a length of time.
+//!
+//! The nodes run the binary that `NEAP_BIN` names, or else the one that `cargo test --workspace`
+//! built. A test that fails keeps its nodes' logs and data, and prints where they are.
+
+mod binary;
+mod cluster;
+mod compose;
+mod port;
+pub mod stub;
+mod wait;
+pub mod workload;
+
+pub use binary::{Outcome, run_cli};
+pub use cluster::{Builder, Cluster, Node, NodeId};
+pub use compose::Compose;
+pub use wait::{PATIENCE, wait_for, within_patience};

@@ -1,0 +1,74 @@
+//! Finds the `neap` binary under test and runs it.
+
+use std::{env, path::PathBuf, process::Stdio};
+
+use tokio::process::Command;
+
+use crate::within_patience;
+
+/// What a finished command left behind.
+#[derive(Debug)]
+pub struct Outcome {
+    /// The exit code; `None` if a signal ended it.
+    pub code: Option<i32>,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+impl Outcome {
+    /// Runs `command` to its end, with no input.
+    pub(crate) async fn of(command: &mut Command) -> Self {
+        let output = command.stdin(Stdio::null()).kill_on_drop(true).output().await;
+        let output = output.unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
+        Self {
+            code: output.status.code(),
+            stdout: String::from_utf8_lossy(&output.stdout).into(),
+            stderr: String::from_utf8_lossy(&output.stderr).into(),
+        }
+    }
+
+    /// Standard output without its last newline. Panics unless the command exited with 0.
+    #[track_caller]
+    pub fn success(&self) -> &str {
+        assert_eq!(self.code, Some(0), "the command failed:\n{}{}", self.stdout, self.stderr);
+        self.stdout.trim_end_matches('\n')
+    }
+}
+
+/// Runs a client command of `neap` against `endpoints`.
+pub async fn run_cli(endpoints: &[String], arguments: &[&str]) -> Outcome {
+    let mut command = Command::from(neap());
+    command.args(arguments).env("NEAP_ENDPOINTS", endpoints.join(","));
+    within_patience(&format!("neap {arguments:?}"), Outcome::of(&mut command)).await
+}
+
+/// A `neap` command that the developer's own `NEAP_*` settings do not reach.
+pub(crate) fn neap() -> std::process::Command {
+    let path = env::var_os("NEAP_BIN").map_or_else(|| profile_dir().join("neap"), PathBuf::from);
+    assert!(
+        path.is_file(),
+        "there is no neap binary at {}: run the tests with `cargo test --workspace`, run \
+         `cargo build --workspace` first, or set NEAP_BIN",
+        path.display()
+    );
+    without_neap_settings(std::process::Command::new(path))
+}
+
+pub(crate) fn without_neap_settings(mut command: std::process::Command) -> std::process::Command {
+    for (name, _) in env::vars_os() {
+        if name.as_encoded_bytes().starts_with(b"NEAP_") {
+            command.env_remove(name);
+        }
+    }
+    command
+}
+
+/// The directory that cargo built this executable for, such as `target/debug`.
+pub(crate) fn profile_dir() -> PathBuf {
+    let mut dir = env::current_exe().expect("the path of the running executable");
+    dir.pop();
+    if dir.ends_with("deps") {
+        dir.pop();
+    }
+    dir
+}

@@ -1,0 +1,173 @@
+//! One node: its process, the signals that fault it, and stock gRPC stubs that reach it alone.
+
+use std::{
+    fs::{self, File},
+    net::SocketAddr,
+    path::{Path, PathBuf},
+    process::{Child, ExitStatus, Stdio},
+    time::Duration,
+};
+
+use anyhow::{Context, Result};
+use neap_proto::v1::{self, admin_client::AdminClient};
+use rustix::process::{Pid, Signal, kill_process};
+use tonic::transport::{Channel, Endpoint};
+
+use crate::{Outcome, PATIENCE, binary, port::Port, stub::Stub, wait_for};
+
+/// A frozen node accepts connections and never answers, so a probe needs its own deadline.
+const PROBE_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// A node's id. A cluster's ids count from 1.
+pub type NodeId = u64;
+
+/// A member of a [`Cluster`](super::Cluster). It keeps its ports and data across restarts.
+pub struct Node {
+    id: NodeId,
+    client_port: Port,
+    peer_port: Port,
+    data_dir: PathBuf,
+    log: PathBuf,
+    /// The `serve` flags beyond the node's own id, directory and ports.
+    pub(super) flags: Vec<String>,
+    process: Option<Child>,
+    frozen: bool,
+}
+
+impl Node {
+    pub(super) fn new(id: NodeId, dir: &Path) -> Self {
+        Self {
+            id,
+            client_port: Port::reserve(),
+            peer_port: Port::reserve(),
+            data_dir: dir.join(format!("n{id}")),
+            log: dir.join(format!("n{id}.log")),
+            flags: Vec::new(),
+            process: None,
+            frozen: false,
+        }
+    }
+
+    pub fn id(&self) -> NodeId {
+        self.id
+    }
+
+    /// Where it listens for clients, as `HOST:PORT`.
+    pub fn endpoint(&self) -> String {
+        self.client_port.address().to_string()
+    }
+
+    pub(super) fn peer_address(&self) -> SocketAddr {
+        self.peer_port.address()
+    }
+
+    /// Whether it has been started, and not stopped or frozen since.
+    pub fn is_up(&self) -> bool {
+        self.process.is_some() && !self.frozen
+    }
+
+    /// Starts the process, for the first time or again, without waiting for it.
+    pub fn start(&mut self) {
+        assert!(self.process.is_none(), "node {} is running already", self.id);
+        let log = File::options().create(true).append(true).open(&self.log).expect("a log file");
+        let process = binary::neap()
+            .args(["serve", "--id", &self.id.to_string(), "--data-dir"])
+            .arg(&self.data_dir)
+            .args(["--listen", &self.endpoint(), "--peer-listen", &self.peer_address().to_string()])
+            .args(&self.flags)
+            // The pipe closes however the test ends, so no node outlives it.
+            .arg("--exit-on-stdin-close")
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .stderr(log)
+            .spawn();
+        self.process = Some(process.expect("neap should start"));
+    }
+
+    /// Ends the process with SIGKILL. Panics if it had ended by itself.
+    pub fn kill(&mut self) {
+        if let Some(status) = self.reap() {
+            panic!("node {} had exited by itself: {status}", self.id);
+        }
+    }
+
+    /// Sends SIGTERM and waits for the process to end.
+    pub async fn terminate(&mut self) -> ExitStatus {
+        self.signal(Signal::TERM);
+        // `Child::wait` would close standard input, which also makes the node exit.
+        let process = self.process.as_mut().expect("signalled, so running");
+        let exited = async || process.try_wait()?.context("it is still running");
+        let status = wait_for("a node to exit on SIGTERM", exited).await;
+        self.process = None;
+        status
+    }
+
+    /// Suspends the process with SIGSTOP. Its connections stay open.
+    pub fn freeze(&mut self) {
+        self.signal(Signal::STOP);
+        self.frozen = true;
+    }
+
+    /// Resumes a frozen process.
+    pub fn thaw(&mut self) {
+        self.signal(Signal::CONT);
+        self.frozen = false;
+    }
+
+    pub(super) fn signal(&self, signal: Signal) {
+        let Some(process) = &self.process else { panic!("node {} is not running", self.id) };
+        kill_process(Pid::from_child(process), signal).expect("a child can be signalled");
+    }
+
+    /// Ends the process if there is one. Returns its status if it had ended before.
+    pub(super) fn reap(&mut self) -> Option<ExitStatus> {
+        let mut process = self.process.take()?;
+        self.frozen = false;
+        let earlier = process.try_wait().expect("a child's status");
+        process.kill().and_then(|()| process.wait()).expect("a child can be killed");
+        earlier
+    }
+
+    /// All that it has logged, over every run.
+    pub fn log(&self) -> String {
+        String::from_utf8_lossy(&fs::read(&self.log).unwrap_or_default()).into()
+    }
+
+    /// A new connection with gRPC's stock settings, made on first use.
+    pub fn channel(&self) -> Channel {
+        let endpoint = Endpoint::from_shared(format!("http://{}", self.endpoint()));
+        endpoint.expect("a valid address").timeout(PATIENCE).connect_lazy()
+    }
+
+    /// A generated stub: no retries, no failover.
+    pub fn kv(&self) -> Stub {
+        Stub::new(self.channel())
+    }
+
+    /// A generated stub: no retries, no failover.
+    pub fn admin(&self) -> AdminClient<Channel> {
+        AdminClient::new(self.channel())
+    }
+
+    /// Runs a client command of `neap` against this node alone.
+    pub async fn cli(&self, arguments: &[&str]) -> Outcome {
+        binary::run_cli(&[self.endpoint()], arguments).await
+    }
+
+    /// What the node says of itself.
+    pub async fn status(&self) -> Result<v1::NodeStatus> {
+        let mut nodes = self.ask(v1::StatusRequest { local: true }).await?.nodes.into_iter();
+        nodes.find(|node| node.id == self.id).context("the node left itself out of its status")
+    }
+
+    /// What the node says of the whole cluster.
+    pub async fn cluster_status(&self) -> Result<v1::StatusResponse> {
+        self.ask(v1::StatusRequest { local: false }).await
+    }
+
+    async fn ask(&self, request: v1::StatusRequest) -> Result<v1::StatusResponse> {
+        let answer = tokio::time::timeout(PROBE_TIMEOUT, self.admin().status(request)).await;
+        let context = || format!("node {} gave no status", self.id);
+        Ok(answer.with_context(context)?.with_context(context)?.into_inner())
+    }
+}
