@@ -4,7 +4,7 @@
 //! Invariant: only `rollback` or a commit that succeeded ends the open transaction. If an error
 //! ended it, the rest of a pasted transaction would commit line by line.
 
-use neap_client::{Bytes, Client, Isolation, RequestId, ServerTransaction};
+use neap_client::{Bytes, Client, Isolation, ServerTransaction};
 use neap_proto::{buffer::TxnBuffer, v1::Mutation};
 
 use crate::{
@@ -27,7 +27,7 @@ pub struct Open {
     /// `None` if `begin` failed.
     token: Option<String>,
     /// `None` for a transaction that began elsewhere.
-    pub begun: Option<(Isolation, RequestId)>,
+    pub isolation: Option<Isolation>,
     /// The keys written from here, without their values, to count them as the node does.
     writes: TxnBuffer,
     /// Why it takes no more reads or writes.
@@ -36,7 +36,7 @@ pub struct Open {
 
 impl Open {
     fn new(token: Option<String>) -> Self {
-        Self { token, begun: None, writes: TxnBuffer::default(), failure: None }
+        Self { token, isolation: None, writes: TxnBuffer::default(), failure: None }
     }
 
     pub fn pending_writes(&self) -> usize {
@@ -131,8 +131,8 @@ impl Session {
         let client = self.client(options).await?;
         let at = read::timestamp(&client, begin.at).await?;
         let txn = client.begin_on_server(begin.isolation, at).await?;
-        let begun = txn.request_id().map(|id| (begin.isolation, id));
-        self.open = Some(Open { begun, ..Open::new(Some(txn.token().into())) });
+        self.open =
+            Some(Open { isolation: Some(begin.isolation), ..Open::new(Some(txn.token().into())) });
         out.result(txn.token(), || {
             serde_json::json!({
                 "txn": txn.token(),
@@ -166,39 +166,17 @@ impl Session {
     async fn commit(&mut self, options: &Options, out: &mut Output) -> Outcome {
         let token = self.token(options)?.ok_or_else(no_transaction)?;
         let outcome = match self.client(options).await {
-            Ok(client) => client.server_transaction(token).commit().await,
-            Err(failure) => return Err(self.commit_failed(options, failure)),
+            Ok(client) => client.server_transaction(token).commit().await.map_err(Failure::from),
+            Err(failure) => Err(failure),
         };
-        match outcome {
-            Ok(timestamp) => {
-                if self.addressed(options).is_some() {
-                    self.open = None;
-                }
-                out.committed(timestamp)
-            }
-            Err(error) => {
-                let id = self.addressed(options).and_then(|open| open.begun).map(|(_, id)| id);
-                let error = match id {
-                    Some(id)
-                        if error.kind() == neap_client::ErrorKind::OutcomeUnknown
-                            && error.request_id().is_none() =>
-                    {
-                        neap_client::Error::outcome_unknown(id, "no node confirmed the commit")
-                    }
-                    _ => error,
-                };
-                Err(self.commit_failed(options, error.into()))
-            }
+        match (self.addressed(options), &outcome) {
+            (Some(_), Ok(_)) => self.open = None,
+            // What follows a commit was not meant for this transaction, so from now on it takes only
+            // another commit or a rollback.
+            (Some(open), Err(failure)) => open.failure = Some(failure.clone()),
+            (None, _) => {}
         }
-    }
-
-    /// What follows a commit was not meant for this transaction, so from now on it takes only
-    /// another commit or a rollback.
-    fn commit_failed(&mut self, options: &Options, failure: Failure) -> Failure {
-        if let Some(open) = self.addressed(options) {
-            open.failure = Some(failure.clone());
-        }
-        failure
+        out.committed(outcome?)
     }
 
     async fn rollback(&mut self, options: &Options) -> Outcome {

@@ -96,7 +96,7 @@ impl Builder {
         // A read finds a live node without putting any write in doubt, and brings cluster time.
         let mut call = Call::new(client.timeout);
         let probe = TakeSnapshotRequest { stale: true };
-        match client.shared.transport.run_until(&probe, &mut call, |_| true).await {
+        match client.shared.transport.run_while(&probe, &mut call, |_| false).await {
             Ok(answer) => client.shared.request_ids.set_clock(answer.cluster_time.into()),
             Err(error) if call.answered_by.is_none() => return Err(error),
             // A node that cannot serve yet still answers `status`.

@@ -18,7 +18,7 @@ use neap_proto::{
 
 use crate::{
     Client,
-    transport::{Call, Rpc, is_final},
+    transport::{Call, Rpc, is_transient},
 };
 
 /// What became of a write. See [`Client::resolve`].
@@ -44,7 +44,7 @@ impl RequestIds {
         self.offset_ms.store(cluster_time.unix_ms() as i64 - local_ms(), Relaxed);
     }
 
-    fn make(&self) -> RequestId {
+    pub fn make(&self) -> RequestId {
         let now_ms = local_ms().saturating_add(self.offset_ms.load(Relaxed));
         RequestId::new(Timestamp::from_unix_ms(now_ms.max(0) as u64))
     }
@@ -112,7 +112,7 @@ impl Client {
     }
 
     /// Sends a commit until its outcome is known. Any error but *unknown* means that it did not
-    /// apply. Only a transaction that was reattached by its token lacks an `id`.
+    /// apply. The `id` is missing only for a token of a form that this client does not know.
     pub(crate) async fn settle<R: Rpc<Response = WriteResponse>>(
         &self,
         request: &R,
@@ -133,8 +133,8 @@ impl Client {
             );
             return Err(Error::new(ErrorKind::OutcomeUnknown, message));
         };
-        // After any other error the transport has used up the time already.
-        if is_final(&error) {
+        // After a transient error the transport has used up the time already.
+        if !is_transient(&error) {
             match self.with_timeout(call.time_left()).resolve(id).await {
                 Ok(Resolution::Committed(timestamp)) => return Ok(timestamp),
                 Ok(Resolution::NotCommitted) => return Err(error),

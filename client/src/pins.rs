@@ -142,7 +142,9 @@ impl Pins {
 
     /// Moves or releases the pin now, not at the next tick.
     pub async fn flush(&self) {
-        let _ = self.registry.reconcile(RELEASE_TIMEOUT).await;
+        // A renewal may be stuck on a cluster without a quorum, and is not worth waiting for.
+        let _ = tokio::time::timeout(2 * RELEASE_TIMEOUT, self.registry.reconcile(RELEASE_TIMEOUT))
+            .await;
     }
 
     fn hold(&self, timestamp: Timestamp, open: Open) -> Hold {

@@ -1,7 +1,7 @@
 //! Reads from the cluster. Clients, snapshots and both kinds of transaction differ only in the
 //! [`View`] that their [`Reader`] names in each request.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use neap_proto::{
@@ -60,6 +60,8 @@ enum View {
     Fixed(Arc<OnceCell<Hold>>, Option<Arc<Lease>>),
     /// The server-held transaction with this token.
     Server(String),
+    /// One paged read in such a transaction, which even at read-committed keeps to one snapshot.
+    ServerPages(String, Arc<OnceLock<Timestamp>>),
 }
 
 impl Reader {
@@ -100,7 +102,7 @@ impl Reader {
     pub fn snapshot(&self) -> Option<Timestamp> {
         match &self.view {
             View::Fixed(hold, _) => hold.get().map(Hold::timestamp),
-            View::Latest | View::Server(_) => None,
+            View::Latest | View::Server(_) | View::ServerPages(..) => None,
         }
     }
 
@@ -108,7 +110,8 @@ impl Reader {
     pub fn steady(self) -> Self {
         match self.view {
             View::Latest => Self::at_first_read(&self.client, None),
-            View::Fixed(..) | View::Server(_) => self,
+            View::Server(token) => Self { view: View::ServerPages(token, Arc::default()), ..self },
+            View::Fixed(..) | View::ServerPages(..) => self,
         }
     }
 
@@ -146,6 +149,15 @@ impl Reader {
         let (hold, lease) = match &self.view {
             View::Latest => return self.client.call(request).await,
             View::Server(token) => return self.client.call(request.inside(token.clone())).await,
+            View::ServerPages(token, snapshot) => {
+                let mut request = request.inside(token.clone());
+                if let Some(&snapshot) = snapshot.get() {
+                    request = request.at(snapshot);
+                }
+                let response = self.client.call(request).await?;
+                snapshot.get_or_init(|| R::snapshot(&response));
+                return Ok(response);
+            }
             View::Fixed(hold, lease) => (hold, lease),
         };
         // Of several first reads at once, one takes the snapshot and the others wait for it.

@@ -11,7 +11,7 @@ use neap_proto::{
 use crate::{
     Client, Entry, Scan,
     read::{Reader, owned},
-    transport::{Call, is_final},
+    transport::{Call, is_transient},
 };
 
 /// A transaction that a node holds, so that several processes can take part in it by its token.
@@ -35,7 +35,8 @@ use crate::{
 pub struct ServerTransaction {
     client: Client,
     token: String,
-    begun: Option<(Timestamp, RequestId)>,
+    snapshot: Option<Timestamp>,
+    request_id: Option<RequestId>,
 }
 
 impl Client {
@@ -50,13 +51,16 @@ impl Client {
         Ok(ServerTransaction {
             client: self.clone(),
             token: begun.txn,
-            begun: Some((begun.snapshot.into(), begun.request_id.parse()?)),
+            snapshot: Some(begun.snapshot.into()),
+            request_id: Some(begun.request_id.parse()?),
         })
     }
 
     /// A handle to the server-held transaction with this token. It makes no call.
     pub fn server_transaction(&self, token: impl Into<String>) -> ServerTransaction {
-        ServerTransaction { client: self.clone(), token: token.into(), begun: None }
+        let token = token.into();
+        let request_id = RequestId::in_token(&token);
+        ServerTransaction { client: self.clone(), token, snapshot: None, request_id }
     }
 }
 
@@ -66,14 +70,14 @@ impl ServerTransaction {
         &self.token
     }
 
-    /// The id that its commit carries; `None` on a handle made from a token.
+    /// The id that its commit carries; `None` if this client cannot tell it from the token.
     pub fn request_id(&self) -> Option<RequestId> {
-        self.begun.map(|(_, id)| id)
+        self.request_id
     }
 
     /// Its snapshot; `None` on a handle made from a token.
     pub fn snapshot(&self) -> Option<Timestamp> {
-        self.begun.map(|(snapshot, _)| snapshot)
+        self.snapshot
     }
 
     /// The value of `key`, or `None` if it is absent.
@@ -125,12 +129,16 @@ impl ServerTransaction {
     async fn write(&self, mutation: Mutation) -> Result<()> {
         let mut call = Call::new(self.client.timeout).carrying(check::mutation(&mutation)?);
         let txn = Some(self.token.clone());
-        let request = WriteRequest { mutations: vec![mutation], txn, ..Default::default() };
+        // The id keeps a late copy of this call from undoing a later write.
+        let request_id = self.client.shared.request_ids.make().to_string();
+        let request = WriteRequest { mutations: vec![mutation], txn, request_id, reads: None };
         match self.client.shared.transport.run(&request, &mut call).await {
             Ok(_) => Ok(()),
-            Err(error) if call.in_doubt && !is_final(&error) => Err(Error::unavailable(format!(
-                "{error}; the transaction may or may not hold this write: repeat it or roll back"
-            ))),
+            Err(error) if call.in_doubt && is_transient(&error) => {
+                Err(Error::unavailable(format!(
+                    "{error}; the transaction may or may not hold this write: repeat it or roll back"
+                )))
+            }
             Err(error) => Err(error),
         }
     }

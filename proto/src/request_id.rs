@@ -28,6 +28,13 @@ impl RequestId {
         Timestamp::from_unix_ms((self.0.as_u128() >> 80) as u64)
     }
 
+    /// The id that a server-held transaction's token carries, if the token has today's form. It lets
+    /// a client that has only the token name the id when no node confirms the commit.
+    #[doc(hidden)]
+    pub fn in_token(token: &str) -> Option<Self> {
+        token.strip_prefix('t')?.split('-').nth(1)?.parse().ok()
+    }
+
     #[doc(hidden)]
     pub fn from_bytes(bytes: [u8; 16]) -> Self {
         Self(Uuid::from_bytes(bytes))

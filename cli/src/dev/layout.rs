@@ -84,7 +84,7 @@ impl Layout {
     fn check_ports(&self) -> Outcome {
         for address in self.ids().flat_map(|id| [self.client_address(id), self.peer_address(id)]) {
             TcpListener::bind(&address).map_err(|error| {
-                Failure::other(format!(
+                Failure::usage(format!(
                     "cannot listen on {address}: {error}. Stop what is using it (another `neap \
                      dev`?), or choose other ports with --port"
                 ))

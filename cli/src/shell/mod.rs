@@ -26,7 +26,7 @@ pub fn run(runtime: &Runtime, options: Options) -> Outcome {
     runtime.block_on(async {
         match session.open() {
             // Whoever began it will end it.
-            Some(open) if open.begun.is_none() && open.failure.is_none() && outcome.is_ok() => {
+            Some(open) if open.isolation.is_none() && open.failure.is_none() && outcome.is_ok() => {
                 output::note("the transaction began outside this shell, and stays open");
             }
             _ => session.abandon().await,

@@ -105,7 +105,7 @@ fn prompt(session: &Session) -> String {
     if open.failure.is_some() {
         return "neap (failed transaction)> ".into();
     }
-    let kind = open.begun.map_or("transaction".into(), |(isolation, _)| isolation.to_string());
+    let kind = open.isolation.map_or("transaction".into(), |isolation| isolation.to_string());
     format!("neap ({kind}, {})> ", output::count(open.pending_writes() as u64, "write"))
 }
 

@@ -82,15 +82,15 @@ impl Transport {
 
     /// Sends `request` until a node gives an answer that no retry would change, or time is up.
     pub async fn run<R: Rpc>(&self, request: &R, call: &mut Call) -> Result<R::Response> {
-        self.run_until(request, call, is_final).await
+        self.run_while(request, call, is_transient).await
     }
 
-    /// Like [`Self::run`], but gives up at the first of a node's errors that `is_final` accepts.
-    pub async fn run_until<R: Rpc>(
+    /// Like [`Self::run`], but goes on only after the nodes' errors that `retry` accepts.
+    pub async fn run_while<R: Rpc>(
         &self,
         request: &R,
         call: &mut Call,
-        is_final: fn(&Error) -> bool,
+        retry: fn(&Error) -> bool,
     ) -> Result<R::Response> {
         let count = self.nodes.len();
         let mut backoff = Backoff::new(PAUSE_FIRST, PAUSE_MAX);
@@ -114,7 +114,7 @@ impl Transport {
             match miss {
                 Miss::Answered(error) => {
                     call.answered_by = Some(NodeIndex(index));
-                    if is_final(&error) {
+                    if !retry(&error) {
                         return Err(error);
                     }
                     last_answer = Some(error);
@@ -158,7 +158,7 @@ impl Transport {
     }
 }
 
-/// Whether another attempt would get the same error.
-pub(crate) fn is_final(error: &Error) -> bool {
-    !matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Busy | ErrorKind::OutcomeUnknown)
+/// Whether another attempt might fare better.
+pub(crate) fn is_transient(error: &Error) -> bool {
+    matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Busy | ErrorKind::OutcomeUnknown)
 }
