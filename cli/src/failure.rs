@@ -48,6 +48,12 @@ impl Failure {
         }
     }
 
+    /// Why `neap serve` would not start, or had to stop.
+    pub fn of_node(error: anyhow::Error) -> Self {
+        let usage = error.downcast_ref().is_some_and(neap_server::Error::is_usage);
+        Self::new(if usage { Exit::Usage } else { Exit::Other }, format!("{error:#}"))
+    }
+
     pub fn exit_code(&self) -> Exit {
         self.exit
     }

@@ -14,6 +14,7 @@ use crate::{
     dev,
     failure::{Failure, Outcome},
     options::Options,
+    serve,
 };
 
 const BYTES_HELP: &str = r#"Keys and values are literal bytes, except in the form b"...", which takes the escapes \xNN, \n, \t, \" and \\."#;
@@ -25,6 +26,8 @@ const EXIT_HELP: &str = "Exit codes: 0 done, 1 key not found, 2 bad usage or pas
 pub enum Program {
     /// Run a local cluster, with a shell if this is a terminal
     Dev(dev::Args),
+    /// Run one node
+    Serve(Box<serve::Args>),
     /// Run commands at a prompt, or from standard input
     Shell,
     #[command(flatten)]

@@ -7,12 +7,18 @@ mod grammar;
 mod lines;
 mod options;
 mod output;
+mod serve;
 mod session;
 mod shell;
 
 use std::process::ExitCode;
 
-use crate::{failure::Outcome, grammar::Program, options::Options, session::Session};
+use crate::{
+    failure::{Failure, Outcome},
+    grammar::Program,
+    options::Options,
+    session::Session,
+};
 
 fn main() -> ExitCode {
     match run() {
@@ -30,6 +36,7 @@ fn run() -> Outcome {
     };
     match program {
         Program::Dev(args) => dev::run(args, options),
+        Program::Serve(args) => serve::run(*args).map_err(Failure::of_node),
         Program::Shell => shell::run(&runtime()?, options.or_environment()?),
         Program::Client(command) => runtime()?.block_on(async {
             let mut session = Session::new(options.or_environment()?);
@@ -44,5 +51,5 @@ fn run() -> Outcome {
 fn runtime() -> Outcome<tokio::runtime::Runtime> {
     let runtime =
         tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build();
-    runtime.map_err(|error| failure::Failure::other(format!("cannot start: {error}")))
+    runtime.map_err(|error| Failure::other(format!("cannot start: {error}")))
 }
