@@ -1,0 +1,347 @@
+//! The state machine and the transaction buffer against a model: a plain sorted map for each
+//! timestamp, and a list of what each commit wrote.
+//!
+//! Two replicas take the same commands. One collects, restarts and is replaced by copies of itself;
+//! the other does none of that. They must give the same answers as each other and as the model.
+
+use std::collections::BTreeMap;
+
+use neap_proto::{ErrorKind, Isolation, buffer::TxnBuffer, v1::mutation::Kind};
+use proptest::{collection::vec, prelude::*, sample::select, test_runner::RngSeed};
+
+use super::*;
+
+type Map = BTreeMap<Bytes, Bytes>;
+
+#[derive(Clone, Debug)]
+enum Step {
+    /// Begins a transaction this many commits back, which may be below the watermark.
+    Begin(usize, bool, u64),
+    Get(usize, Bytes),
+    Scan(usize, KeyRange, bool, usize),
+    Write(usize, Mutation),
+    /// Commits these transactions, and then these batches, in one log entry.
+    Commit(Vec<usize>, Vec<Vec<Mutation>>),
+    /// Overwrites one key many times, to make a chain that scans seek past.
+    Churn(Bytes),
+    Resend(usize),
+    Watermark(u64),
+    Collect,
+    Reopen,
+    Copy,
+}
+
+fn any_key() -> impl Strategy<Value = Bytes> {
+    // Mostly the bytes that the key encoding treats specially, so that keys are prefixes of each other.
+    let byte = prop_oneof![12 => select(vec![0, 1, 0xff]), 1 => any::<u8>()];
+    vec(byte, 1..4).prop_map(Bytes::from)
+}
+
+fn any_range() -> impl Strategy<Value = KeyRange> {
+    prop_oneof![
+        (any_key(), any_key()).prop_map(|(a, b)| KeyRange::new((&a).min(&b), (&a).max(&b))),
+        any_key().prop_map(KeyRange::prefix),
+        any_key().prop_map(|start| KeyRange::new(start, [])),
+        any_key().prop_map(|end| KeyRange::new([], end)),
+    ]
+}
+
+fn any_mutation() -> impl Strategy<Value = Mutation> {
+    prop_oneof![
+        8 => (any_key(), vec(any::<u8>(), 0..3)).prop_map(|(key, value)| put(key, value)),
+        3 => any_key().prop_map(Mutation::delete),
+        1 => any_range().prop_map(Mutation::delete_range),
+    ]
+}
+
+fn any_step() -> impl Strategy<Value = Step> {
+    let txn = || 0..3usize;
+    prop_oneof![
+        6 => (txn(), any::<bool>(), prop_oneof![3 => Just(0), 1 => 0..9u64]).prop_map(|(t, s, b)| Step::Begin(t, s, b)),
+        6 => (txn(), any_key()).prop_map(|(t, key)| Step::Get(t, key)),
+        6 => (txn(), any_range(), any::<bool>(), 1..6usize).prop_map(|(t, r, rev, n)| Step::Scan(t, r, rev, n)),
+        10 => (txn(), any_mutation()).prop_map(|(t, mutation)| Step::Write(t, mutation)),
+        8 => (vec(txn(), 0..3), vec(vec(any_mutation(), 1..4), 0..3)).prop_map(|(t, b)| Step::Commit(t, b)),
+        1 => any_key().prop_map(Step::Churn),
+        2 => any::<usize>().prop_map(Step::Resend),
+        2 => (0..12u64).prop_map(Step::Watermark),
+        2 => Just(Step::Collect),
+        1 => prop_oneof![4 => Just(Step::Reopen), 1 => Just(Step::Copy)],
+    ]
+}
+
+struct Txn {
+    snapshot: u64,
+    buffer: TxnBuffer,
+    /// The model's account: the data as the transaction sees it, its writes, and its reads.
+    view: Map,
+    writes: Vec<Mutation>,
+    reads: Vec<KeyRange>,
+}
+
+struct World {
+    busy: Bench,
+    plain: Bench,
+    /// The data at each timestamp, and the spans that the commit at it wrote.
+    history: Vec<(Map, Vec<KeyRange>)>,
+    watermark: u64,
+    txns: [Option<Txn>; 3],
+    sent: Vec<(command::Kind, Result<Timestamp>)>,
+}
+
+fn span(mutation: &Mutation) -> KeyRange {
+    match mutation.kind.as_ref().unwrap() {
+        Kind::Put(put) => KeyRange::key(&put.key),
+        Kind::Delete(key) => KeyRange::key(key),
+        Kind::DeleteRange(range) => range.clone(),
+    }
+}
+
+fn overlap(a: &KeyRange, b: &KeyRange) -> bool {
+    let first = (&a.start).max(&b.start);
+    a.contains(first) && b.contains(first)
+}
+
+fn mutate(map: &mut Map, mutation: &Mutation) {
+    let written = span(mutation);
+    map.retain(|key, _| !written.contains(key));
+    if let Some(Kind::Put(put)) = &mutation.kind {
+        map.insert(put.key.clone(), put.value.clone());
+    }
+}
+
+impl World {
+    fn now(&self) -> u64 {
+        self.history.len() as u64 - 1
+    }
+
+    fn apply(&self, commands: Vec<command::Kind>) -> Vec<Result<Timestamp>> {
+        let one_by_one: Vec<_> =
+            commands.iter().map(|command| self.plain.run(command.clone())).collect();
+        assert_eq!(self.busy.apply(commands), one_by_one, "the replicas disagree");
+        one_by_one
+    }
+
+    /// What the model says of a commit, which it then records.
+    fn decide(&mut self, writes: &[Mutation], txn: Option<&Txn>) -> Result<Timestamp, ErrorKind> {
+        let written: Vec<_> = writes.iter().map(span).collect();
+        if let Some(txn) = txn {
+            if txn.snapshot < self.watermark {
+                return Err(ErrorKind::Expired);
+            }
+            let mut since =
+                self.history[txn.snapshot as usize + 1..].iter().flat_map(|(_, spans)| spans);
+            if since
+                .any(|theirs| written.iter().chain(&txn.reads).any(|ours| overlap(ours, theirs)))
+            {
+                return Err(ErrorKind::Conflict);
+            }
+        }
+        let mut map = self.history[self.now() as usize].0.clone();
+        writes.iter().for_each(|mutation| mutate(&mut map, mutation));
+        self.history.push((map, written));
+        Ok(self.now().into())
+    }
+
+    fn commit(&mut self, txns: Vec<usize>, batches: Vec<Vec<Mutation>>) {
+        let id = || RequestId::new(Timestamp::ZERO);
+        let (mut commands, mut expected) = (Vec::new(), Vec::new());
+        for slot in txns {
+            let Some(txn) = self.txns[slot].take().filter(|txn| txn.buffer.pending_writes() > 0)
+            else {
+                continue;
+            };
+            commands.push(commit(
+                id(),
+                txn.buffer.mutations(),
+                txn.buffer.read_set(txn.snapshot.into()),
+            ));
+            expected.push(self.decide(&txn.writes, Some(&txn)));
+        }
+        for batch in batches {
+            expected.push(self.decide(&batch, None));
+            commands.push(commit(id(), batch, None));
+        }
+        let outcomes = self.apply(commands.clone());
+        for (outcome, expected) in outcomes.iter().zip(expected) {
+            assert_eq!(outcome.as_ref().copied().map_err(|error| error.kind()), expected);
+            if let (Err(error), Err(ErrorKind::Conflict)) = (outcome, expected) {
+                let (_, winner) = &self.history[error.timestamp().unwrap().get() as usize];
+                let key = error.key().unwrap_or_default();
+                assert!(
+                    winner.iter().any(|span| span.contains(key)),
+                    "{error} blames the wrong commit"
+                );
+            }
+        }
+        self.sent.extend(commands.into_iter().zip(outcomes));
+    }
+
+    fn get(&mut self, slot: usize, key: Bytes) {
+        let Some(txn) = &mut self.txns[slot] else { return };
+        let value = match txn.buffer.own_write(&key) {
+            Some(own) => own,
+            None => match self.busy.store.get(&key, txn.snapshot.into()) {
+                Err(error) => {
+                    return assert!(
+                        error.kind() == ErrorKind::Expired && txn.snapshot < self.watermark
+                    );
+                }
+                Ok(version) => {
+                    assert!(txn.snapshot >= self.watermark);
+                    txn.buffer.note_key(&key);
+                    version.value
+                }
+            },
+        };
+        assert_eq!(value.as_ref(), txn.view.get(&key));
+        if txn.buffer.isolation() == Isolation::Serializable {
+            txn.reads.push(KeyRange::key(key));
+        }
+    }
+
+    fn scan(&mut self, slot: usize, range: KeyRange, reverse: bool, limit: usize) {
+        let Some(txn) = self.txns[slot].as_mut().filter(|txn| txn.snapshot >= self.watermark)
+        else {
+            return;
+        };
+        let mut expected: Vec<_> =
+            txn.view.clone().into_iter().filter(|(key, _)| range.contains(key)).collect();
+        if reverse {
+            expected.reverse();
+        }
+        expected.truncate(limit);
+        if txn.buffer.isolation() == Isolation::Serializable {
+            txn.reads.push(match expected.get(limit - 1) {
+                None => range.clone(),
+                Some((last, _)) if reverse => KeyRange::new(last, &range.end),
+                Some((last, _)) => KeyRange::new(&range.start, KeyRange::key(last).end),
+            });
+        }
+
+        let (mut found, mut rest) = (Vec::new(), Some(range));
+        while let Some(range) = rest.filter(|_| found.len() < limit) {
+            let wanted = limit - found.len();
+            let stored =
+                self.busy.store.scan(&range, reverse, wanted.min(3), txn.snapshot.into()).unwrap();
+            let page = txn.buffer.merge(&range, reverse, wanted, stored);
+            txn.buffer.note_span(range.covered(page.remaining.as_ref(), reverse));
+            found.extend(page.entries.into_iter().map(|entry| (entry.key, entry.value)));
+            rest = page.remaining;
+        }
+        assert_eq!(found, expected);
+    }
+
+    fn step(&mut self, step: Step) {
+        match step {
+            Step::Begin(slot, serializable, back) => {
+                let isolation =
+                    if serializable { Isolation::Serializable } else { Isolation::Snapshot };
+                let snapshot = self.now().saturating_sub(back);
+                let (buffer, view) =
+                    (TxnBuffer::new(isolation), self.history[snapshot as usize].0.clone());
+                self.txns[slot].get_or_insert(Txn {
+                    snapshot,
+                    buffer,
+                    view,
+                    writes: Vec::new(),
+                    reads: Vec::new(),
+                });
+            }
+            Step::Get(slot, key) => self.get(slot, key),
+            Step::Scan(slot, range, reverse, limit) => self.scan(slot, range, reverse, limit),
+            Step::Write(slot, mutation) => {
+                if let Some(txn) = &mut self.txns[slot] {
+                    mutate(&mut txn.view, &mutation);
+                    txn.buffer.write(mutation.clone()).unwrap();
+                    txn.writes.push(mutation);
+                }
+            }
+            Step::Commit(txns, batches) => self.commit(txns, batches),
+            Step::Churn(key) => {
+                self.commit(Vec::new(), (0..12).map(|n| vec![put(key.clone(), vec![n])]).collect())
+            }
+            Step::Resend(pick) if !self.sent.is_empty() => {
+                let (command, first) = self.sent[pick % self.sent.len()].clone();
+                assert_eq!(self.apply(vec![command]), [first]);
+            }
+            Step::Resend(_) => {}
+            Step::Watermark(back) => {
+                let to = self.now().saturating_sub(back);
+                self.apply(vec![command::Kind::AdvanceWatermark(to)]);
+                self.watermark = self.watermark.max(to);
+            }
+            Step::Collect => self.busy.collect(),
+            Step::Reopen => self.busy.reopen(),
+            // The original runs ahead during the export; none of that may reach the copy.
+            Step::Copy => {
+                self.busy = self.busy.copy(|| {
+                    let everything = Mutation::delete_range(KeyRange::new([0], []));
+                    let at = self.busy.write(vec![everything, put(vec![1], "ahead")]).unwrap();
+                    self.busy.advance_watermark(at);
+                    self.busy.collect();
+                });
+            }
+        }
+    }
+
+    fn check_all_history(&self) {
+        for at in self.watermark..=self.now() {
+            let page =
+                self.busy.store.scan(&KeyRange::all(), at % 2 == 0, usize::MAX, at.into()).unwrap();
+            let found: Map =
+                page.entries.into_iter().map(|entry| (entry.key, entry.value)).collect();
+            assert_eq!(found, self.history[at as usize].0, "at {at}");
+        }
+        assert_eq!(self.busy.store.versions(), self.busy.versions().len() as u64);
+    }
+}
+
+fn run(engine: EngineKind, steps: Vec<Step>) {
+    let mut world = World {
+        busy: Bench::new(engine, Timestamp::ZERO),
+        plain: Bench::new(engine, Timestamp::ZERO),
+        history: vec![Default::default()],
+        watermark: 0,
+        txns: Default::default(),
+        sent: Vec::new(),
+    };
+    steps.into_iter().for_each(|step| world.step(step));
+    world.check_all_history();
+
+    // With the watermark at the end, exactly one version of each present key is left.
+    world.step(Step::Watermark(0));
+    world.step(Step::Collect);
+    let left: Vec<_> = world
+        .busy
+        .versions()
+        .into_iter()
+        .map(|(key, _, value)| (key.into(), value.unwrap()))
+        .collect();
+    assert_eq!(left, world.history.pop().unwrap().0.into_iter().collect::<Vec<(Bytes, _)>>());
+    assert_eq!(
+        (world.busy.store.keys(), world.busy.store.versions()),
+        (left.len() as u64, left.len() as u64)
+    );
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 96, rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+    #[test]
+    fn sled_matches_the_model(steps in vec(any_step(), 20..200)) {
+        run(EngineKind::Sled, steps);
+    }
+
+    #[test]
+    fn version_keys_sort_by_key_and_then_newest_first(
+        a in (any_key(), any::<u64>()),
+        b in (any_key(), any::<u64>()),
+    ) {
+        let encode = |(key, at): &(Bytes, u64)| keys::version(key, (*at).into());
+        prop_assert_eq!(encode(&a).cmp(&encode(&b)), a.0.cmp(&b.0).then(b.1.cmp(&a.1)));
+        let encoded = encode(&a);
+        let decoded = keys::VersionKey::decode(&encoded).unwrap();
+        prop_assert_eq!((keys::user_key(decoded.prefix), decoded.timestamp.get()), (a.0.to_vec(), a.1));
+    }
+}
