@@ -40,3 +40,17 @@ pub(crate) fn sync_tree(dir: &Path) -> io::Result<()> {
     }
     sync_dir(dir)
 }
+
+/// Has the filesystem sync every write to a file that is later created in `dir`, as `chattr +S` does.
+/// ext4 and XFS can; some others cannot.
+#[cfg(target_os = "linux")]
+pub(crate) fn make_synchronous(dir: &Path) -> io::Result<()> {
+    use rustix::fs::{IFlags, ioctl_getflags, ioctl_setflags};
+    let dir = File::open(dir)?;
+    Ok(ioctl_setflags(&dir, ioctl_getflags(&dir)? | IFlags::SYNC)?)
+}
+
+#[cfg(not(target_os = "linux"))]
+pub(crate) fn make_synchronous(_: &Path) -> io::Result<()> {
+    Err(io::ErrorKind::Unsupported.into())
+}

@@ -1,30 +1,47 @@
 //! The default engine.
+//!
+//! sled's own flush does not survive a power loss on Linux: it stops short of `fsync`. And it never
+//! syncs the files in `blobs`, where it puts large pages. Both are made up for here.
 
-use std::{io, path::Path};
+use std::{
+    fs::File,
+    io,
+    path::{Path, PathBuf},
+};
 
 use bytes::Bytes;
 use sled::IVec;
 
 use super::{Cursor, Engine, WriteBatch};
+use crate::durable;
 
 /// sled charges pages at their size on disk, and holds several times that in memory.
 const CACHE_BYTES: u64 = 64 << 20;
 
-pub(super) struct Sled(sled::Db);
+pub(super) struct Sled {
+    db: sled::Db,
+    dir: PathBuf,
+    /// Whether each blob is on disk before sled's log can refer to it.
+    blobs_are_synchronous: bool,
+}
 
 impl Sled {
     pub(super) fn open(dir: &Path) -> io::Result<Self> {
-        Ok(Self(sled::Config::new().path(dir).cache_capacity(CACHE_BYTES).open()?))
+        let blobs = dir.join("blobs");
+        durable::create_dir(&blobs)?;
+        let blobs_are_synchronous = durable::make_synchronous(&blobs).is_ok();
+        let db = sled::Config::new().path(dir).cache_capacity(CACHE_BYTES).open()?;
+        Ok(Self { db, dir: dir.into(), blobs_are_synchronous })
     }
 }
 
 impl Engine for Sled {
     fn range(&self, start: &[u8], end: &[u8], reverse: bool) -> Box<dyn Cursor + '_> {
-        Box::new(SledCursor { records: self.0.range(start..end), reverse, current: None })
+        Box::new(SledCursor { records: self.db.range(start..end), reverse, current: None })
     }
 
     fn get(&self, key: &[u8]) -> io::Result<Option<Bytes>> {
-        Ok(self.0.get(key)?.map(Bytes::from_owner))
+        Ok(self.db.get(key)?.map(Bytes::from_owner))
     }
 
     fn write(&self, batch: WriteBatch) -> io::Result<()> {
@@ -35,12 +52,15 @@ impl Engine for Sled {
                 None => writes.remove(key.as_slice()),
             }
         }
-        Ok(self.0.apply_batch(writes)?)
+        Ok(self.db.apply_batch(writes)?)
     }
 
     fn flush(&self) -> io::Result<()> {
-        self.0.flush()?;
-        Ok(())
+        self.db.flush()?;
+        match self.blobs_are_synchronous {
+            true => File::open(self.dir.join("db"))?.sync_all(),
+            false => durable::sync_tree(&self.dir),
+        }
     }
 }
 

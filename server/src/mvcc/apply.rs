@@ -3,7 +3,9 @@
 use std::{collections::BTreeMap, io, sync::atomic::Ordering};
 
 use bytes::Bytes;
-use neap_proto::{Error, ErrorKind, RequestId, Result, Timestamp, limits};
+use neap_proto::{
+    Error, ErrorKind, KeyRange, RequestId, Result, Timestamp, limits, v1::mutation::Kind,
+};
 use prost::Message;
 
 use super::{
@@ -22,9 +24,28 @@ pub(super) struct Applier<'a> {
     pub store: &'a Store,
     pub meta: Meta,
     pub pending: BTreeMap<Bytes, Version>,
-    pub changes: Vec<Change>,
+    pub ranges: Vec<(Timestamp, KeyRange)>,
+    /// How many keys the range deletes of the current batch have gone through.
+    pub range_deleted_keys: usize,
+    changes: Vec<Change>,
     outcomes: &'a mut Outcomes,
     writes: WriteBatch,
+}
+
+impl pb::Commit {
+    fn deletes_range(&self) -> bool {
+        self.mutations.iter().any(|mutation| matches!(mutation.kind, Some(Kind::DeleteRange(_))))
+    }
+}
+
+impl pb::Batch {
+    /// Whether applying it may take far more memory than its size suggests.
+    pub fn may_expand(&self) -> bool {
+        let mut kinds = self.commands.iter().map(|command| &command.kind);
+        kinds.any(
+            |kind| matches!(kind, Some(command::Kind::Commit(commit)) if commit.deletes_range()),
+        )
+    }
 }
 
 impl Store {
@@ -37,6 +58,8 @@ impl Store {
             store: self,
             meta: Meta { position, sequence: meta.sequence + 1, ..meta },
             pending: BTreeMap::new(),
+            ranges: Vec::new(),
+            range_deleted_keys: 0,
             changes: Vec::new(),
             outcomes: &mut outcomes,
             writes: WriteBatch::new(),
@@ -50,6 +73,7 @@ impl Store {
 
 impl Applier<'_> {
     fn batch(&mut self, batch: pb::Batch) -> io::Result<Vec<Outcome>> {
+        self.range_deleted_keys = 0;
         // The first commit then gets `max(stamp, previous + 1)`.
         self.meta.applied = self.meta.applied.max(batch.stamp.saturating_sub(1));
         let answer = |command| Ok(Outcome { kind: Some(self.command(command)?) });
@@ -63,6 +87,11 @@ impl Applier<'_> {
         match command.kind {
             Some(command::Kind::Commit(commit)) => {
                 let id = outcomes::parse_id(&commit.request_id)?;
+                // A few bytes of range deletes can stand for any amount of work, and the batch is atomic.
+                if self.range_deleted_keys >= limits::RANGE_DELETE_KEYS && commit.deletes_range() {
+                    let busy = Error::busy("the cluster is busy with other range deletes");
+                    return Ok(outcome::Kind::Refused(busy.into()));
+                }
                 return self.once(id, false, |applier| applier.commit(commit));
             }
             Some(command::Kind::Resolve(id)) => {
@@ -138,10 +167,10 @@ impl Applier<'_> {
         for (key, value) in writes {
             self.write_version(&key, value.as_deref())?;
         }
-        for range in ranges {
-            let (key, end) =
-                (Bytes::copy_from_slice(&range.start), Bytes::copy_from_slice(&range.end));
-            self.changes.push(Change { timestamp, key, range_end: Some(end), ..Change::default() });
+        for (part, range) in (0..).zip(ranges) {
+            self.writes
+                .push((keys::range(timestamp.into(), part), Some(range.encode_to_vec().into())));
+            self.ranges.push((timestamp.into(), range));
             self.meta.last_range_delete = timestamp;
         }
         Ok(Ok(timestamp.into()))
@@ -180,7 +209,7 @@ impl Applier<'_> {
     }
 
     fn finish(self) -> io::Result<()> {
-        let Self { store, meta, pending, changes, outcomes, mut writes } = self;
+        let Self { store, meta, pending, changes, outcomes, mut writes, .. } = self;
         let blocks = changes::write_blocks(changes, &mut writes);
         outcomes.finish(meta.sequence, &mut writes);
         writes.push((keys::META.into(), Some(meta.encode_to_vec().into())));

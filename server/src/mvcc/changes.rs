@@ -1,11 +1,11 @@
-//! The change log: every version written and every range deleted, in timestamp order.
+//! The change log: every version written, in timestamp order.
 //!
 //! Validation reads it from a snapshot on, and collection from the start up to the watermark. It is
 //! stored in blocks, so that it costs one engine write for a batch of commits and not one for each.
 
 use std::{collections::VecDeque, io, ops::ControlFlow, sync::Arc};
 
-use neap_proto::{KeyRange, Timestamp};
+use neap_proto::Timestamp;
 use prost::Message;
 
 use super::{Store, keys};
@@ -19,13 +19,8 @@ const BLOCK_BYTES: usize = 128 << 10;
 const RECENT_BYTES: usize = 8 << 20;
 
 impl Change {
-    /// The range, if this change stands for a range delete.
-    pub(super) fn range(&self) -> Option<KeyRange> {
-        self.range_end.clone().map(|end| KeyRange { start: self.key.clone(), end })
-    }
-
     fn memory_bytes(&self) -> usize {
-        size_of::<Self>() + self.key.len() + self.range_end.as_ref().map_or(0, |end| end.len())
+        size_of::<Self>() + self.key.len()
     }
 }
 
@@ -89,6 +84,11 @@ impl RecentChanges {
 }
 
 impl Store {
+    /// Whether the changes later than `after` are all in memory.
+    pub(super) fn has_recent_changes(&self, after: Timestamp) -> bool {
+        after >= self.recent.read().floor
+    }
+
     /// Visits the changes later than `after`, which must not be below the watermark, oldest first.
     pub(super) fn changes_after<B>(
         &self,

@@ -23,6 +23,7 @@ pub(super) struct Collector {
     /// Where the last step stopped in each table, so that the next one need not wade through the
     /// engine's own markers for what was removed.
     changes_from: Option<Vec<u8>>,
+    ranges_from: Option<Vec<u8>>,
     outcomes_from: Option<Vec<u8>>,
 }
 
@@ -58,15 +59,11 @@ impl Store {
         }
         drop(blocks);
 
-        let from = collector.outcomes_from.get_or_insert_with(|| keys::outcomes(0, 0));
-        let mut blocks = self.engine.range(from, &outcomes::forgotten_below(self.applied()), false);
-        while writes.len() < STEP_WRITES
-            && let Some((key, _)) = blocks.next()?
-        {
-            key.clone_into(from);
-            writes.push((key.into(), None));
-        }
-        drop(blocks);
+        let Collector { ranges_from, outcomes_from, .. } = &mut *collector;
+        let from = ranges_from.get_or_insert_with(|| keys::range(Timestamp::ZERO, 0));
+        self.remove_records(from, &keys::range(self.watermark().next(), 0), &mut writes)?;
+        let from = outcomes_from.get_or_insert_with(|| keys::outcomes(0, 0));
+        self.remove_records(from, &outcomes::forgotten_below(self.applied()), &mut writes)?;
 
         if writes.is_empty() {
             return Ok(false);
@@ -77,5 +74,22 @@ impl Store {
         self.engine.write(writes)?;
         *self.collected.lock() = collected;
         Ok(more)
+    }
+
+    /// Adds removals of the records from `from` up to `end`, as far as the step has room, and moves `from` on.
+    fn remove_records(
+        &self,
+        from: &mut Vec<u8>,
+        end: &[u8],
+        writes: &mut WriteBatch,
+    ) -> io::Result<()> {
+        let mut records = self.engine.range(from, end, false);
+        while writes.len() < STEP_WRITES
+            && let Some((key, _)) = records.next()?
+        {
+            key.clone_into(from);
+            writes.push((key.into(), None));
+        }
+        Ok(())
     }
 }

@@ -22,7 +22,7 @@ pub(super) struct Effects {
 }
 
 impl Applier<'_> {
-    pub(super) fn effects(&self, mutations: Vec<Mutation>) -> io::Result<Result<Effects>> {
+    pub(super) fn effects(&mut self, mutations: Vec<Mutation>) -> io::Result<Result<Effects>> {
         let mut effects = Effects::default();
         let mut deleted = Spans::default();
         for mutation in mutations {
@@ -46,6 +46,7 @@ impl Applier<'_> {
 
         let (mut keys, mut bytes) = (0, 0);
         for range in &effects.ranges {
+            let before = (keys, bytes);
             let flow = self.present_keys(range, |key| {
                 (keys, bytes) = (keys + 1, bytes + key.len());
                 // A write that is still here came after the range delete.
@@ -55,6 +56,8 @@ impl Applier<'_> {
                     false => ControlFlow::Continue(()),
                 }
             })?;
+            // Long keys count for more, so that the one number bounds the bytes too.
+            self.range_deleted_keys += keys - before.0 + (bytes - before.1) / 256;
             if flow.is_break() {
                 return Ok(Err(Error::limit(format!(
                     "the range delete would remove more than one transaction may; the limit is {} \

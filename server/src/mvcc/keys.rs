@@ -6,11 +6,13 @@
 //! | `g` | what collection has removed |
 //! | `m` | the meta record |
 //! | `o`, bucket, sequence | a block of outcomes |
+//! | `r`, timestamp, part | a deleted range |
 //! | `v`, escaped key, `00 01`, inverted timestamp | a version |
 //!
 //! Numbers are big-endian. A user's key is escaped (`00` becomes `00 ff`) and terminated, so that all
 //! versions of `a` sort before any version of `a\0` or `ab`. The inverted timestamp puts the newest
-//! version first.
+//! version first. `ff` is escaped too, as `ff 00`: sled steps back over a page boundary by seeking to a
+//! key that ends in four `ff`, and loops until it panics if real keys have such runs.
 
 use std::io;
 
@@ -20,9 +22,11 @@ pub(super) const META: &[u8] = b"m";
 pub(super) const COLLECTED: &[u8] = b"g";
 const CHANGES: u8 = b'c';
 const OUTCOMES: u8 = b'o';
+const RANGES: u8 = b'r';
 const VERSIONS: u8 = b'v';
 
 pub(super) const CHANGES_END: &[u8] = &[CHANGES + 1];
+pub(super) const RANGES_END: &[u8] = &[RANGES + 1];
 /// Above every key of every table.
 pub(super) const END: &[u8] = &[0xff];
 
@@ -34,6 +38,7 @@ pub(super) enum Key<'a> {
     Collected,
     Changes { last: Timestamp },
     Outcomes { sequence: u64 },
+    Range { timestamp: Timestamp },
     Version(VersionKey<'a>),
 }
 
@@ -54,6 +59,9 @@ pub(super) fn decode(key: &[u8]) -> io::Result<Key<'_>> {
         [OUTCOMES, rest @ ..] if rest.len() == 16 => {
             Ok(Key::Outcomes { sequence: number(&rest[8..]) })
         }
+        [RANGES, rest @ ..] if rest.len() == 12 => {
+            Ok(Key::Range { timestamp: number(&rest[..8]).into() })
+        }
         _ => VersionKey::decode(key).map(Key::Version),
     }
 }
@@ -72,22 +80,30 @@ impl<'a> VersionKey<'a> {
 /// The user's key in a [`VersionKey::prefix`].
 pub(super) fn user_key(prefix: &[u8]) -> Vec<u8> {
     let escaped = &prefix[1..prefix.len() - TERMINATOR.len()];
-    if !escaped.contains(&0) {
-        return escaped.to_vec();
+    let mut key = Vec::with_capacity(escaped.len());
+    let mut bytes = escaped.iter();
+    while let Some(&byte) = bytes.next() {
+        key.push(byte);
+        if needs_escape(byte) {
+            bytes.next();
+        }
     }
-    let after_zero = std::iter::once(false).chain(escaped.iter().map(|&byte| byte == 0));
-    escaped.iter().zip(after_zero).filter(|(_, skip)| !skip).map(|(&byte, _)| byte).collect()
+    key
+}
+
+fn needs_escape(byte: u8) -> bool {
+    byte == 0 || byte == 0xff
 }
 
 /// What every version of `key` starts with.
 pub(super) fn version_prefix(key: &[u8]) -> Vec<u8> {
     let mut prefix = Vec::with_capacity(key.len() + 16);
     prefix.push(VERSIONS);
-    for (position, run) in key.split(|&byte| byte == 0).enumerate() {
-        if position > 0 {
-            prefix.extend([0, 0xff]);
+    for &byte in key {
+        prefix.push(byte);
+        if needs_escape(byte) {
+            prefix.push(!byte);
         }
-        prefix.extend_from_slice(run);
     }
     prefix.extend(TERMINATOR);
     prefix
@@ -117,6 +133,10 @@ pub(super) fn versions_in(range: &KeyRange) -> (Vec<u8>, Vec<u8>) {
 
 pub(super) fn changes(last: Timestamp, part: u32) -> Vec<u8> {
     [&[CHANGES][..], &last.get().to_be_bytes(), &part.to_be_bytes()].concat()
+}
+
+pub(super) fn range(timestamp: Timestamp, part: u32) -> Vec<u8> {
+    [&[RANGES][..], &timestamp.get().to_be_bytes(), &part.to_be_bytes()].concat()
 }
 
 pub(super) fn outcomes(bucket: u64, sequence: u64) -> Vec<u8> {

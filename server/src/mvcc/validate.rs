@@ -1,13 +1,13 @@
 //! Validation: has anything that a transaction depends on been written since its snapshot?
 //!
-//! A key is checked by looking at its newest version, whether the transaction read, overwrites or
-//! inserts it. A range has no such place to look, since the write to fear may be of a key that did
-//! not exist. So ranges are checked against the change log from the snapshot on, as are keys when
-//! someone else has deleted a range since.
+//! 1. A key is checked against its newest version, whether the transaction read, overwrites or inserts it.
+//! 2. A range is checked for any key in it with a newer version, which may not have existed before.
+//! 3. Both are checked against the ranges that others have deleted, which cover absent keys too.
 //!
-//! The snapshot is at or above the watermark, so collection has touched none of that.
+//! The snapshot is at or above the watermark, so collection has touched none of that. Each check names
+//! the same conflict however it finds it, because replicas record the error and must agree.
 
-use std::{cell::LazyCell, io, ops::ControlFlow};
+use std::{io, ops::ControlFlow};
 
 use bytes::Bytes;
 use neap_proto::{
@@ -16,8 +16,10 @@ use neap_proto::{
     v1::{Mutation, ReadSet, mutation::Kind},
 };
 
-use super::apply::Applier;
-use crate::pb::Change;
+use super::{apply::Applier, keys};
+
+/// Ranges with more keys than this are checked against the change log instead, however old the snapshot.
+const WALKED_KEYS: usize = 50_000;
 
 impl Applier<'_> {
     /// The reason why this commit must fail, if there is one.
@@ -42,29 +44,81 @@ impl Applier<'_> {
                 return Ok(Some(Error::conflict(key, newest)));
             }
         }
-
         let ranges = || mutations.iter().filter_map(deleted_range).chain(&reads.ranges).cloned();
-        let scanned: Spans = ranges().collect();
-        if scanned.is_empty() && self.meta.last_range_delete <= reads.snapshot {
+        if let Some(key) = self.first_written(&ranges().collect(), snapshot)? {
+            return Ok(Some(Error::conflict(&key, self.newest(&key)?.timestamp)));
+        }
+        if self.meta.last_range_delete <= reads.snapshot {
             return Ok(None);
         }
-        let everything =
-            LazyCell::new(|| keys().map(KeyRange::key).chain(ranges()).collect::<Spans>());
-        let mut check = |change: &Change| {
-            let hit = match change.range() {
-                Some(deleted) => everything.first_in(&deleted),
-                None => scanned.contains(&change.key).then(|| change.key.clone()),
-            };
-            match hit {
-                Some(key) => ControlFlow::Break(Error::conflict(&key, change.timestamp.into())),
-                None => ControlFlow::Continue(()),
-            }
+        self.first_range_deleted(&keys().map(KeyRange::key).chain(ranges()).collect(), snapshot)
+    }
+
+    /// The least key in `spans` that has a version after `snapshot`.
+    fn first_written(&self, spans: &Spans, snapshot: Timestamp) -> io::Result<Option<Bytes>> {
+        if spans.is_empty() {
+            return Ok(None);
+        }
+        let pending =
+            self.pending.iter().find(|(key, new)| new.timestamp > snapshot && spans.contains(key));
+        let walked = match self.store.has_recent_changes(snapshot) {
+            true => None,
+            false => self.walk_for_written(spans, snapshot)?,
         };
-        Ok(self.store.changes_after(snapshot, &mut check)?.or_else(|| {
-            let mut unwritten =
-                self.changes.iter().filter(|change| change.timestamp > reads.snapshot);
-            unwritten.try_for_each(check).break_value()
-        }))
+        let mut stored = walked.clone().flatten();
+        if walked.is_none() {
+            self.store.changes_after(snapshot, |change| {
+                if stored.as_ref().is_none_or(|least| change.key < least)
+                    && spans.contains(&change.key)
+                {
+                    stored = Some(change.key.clone());
+                }
+                ControlFlow::<()>::Continue(())
+            })?;
+        }
+        Ok(stored.into_iter().chain(pending.map(|(key, _)| key.clone())).min())
+    }
+
+    /// Looks at each stored key in `spans`, so that an old transaction pays for what it scanned and not
+    /// for all that the cluster has written since. `None` if there are too many.
+    fn walk_for_written(
+        &self,
+        spans: &Spans,
+        snapshot: Timestamp,
+    ) -> io::Result<Option<Option<Bytes>>> {
+        let (mut walked, mut found) = (0, None);
+        for range in spans.iter() {
+            self.store.walk(&range, false, self.store.applied(), |key, version| {
+                walked += 1;
+                found = (version.timestamp > snapshot).then_some(key);
+                if found.is_some() || walked > WALKED_KEYS {
+                    ControlFlow::Break(())
+                } else {
+                    ControlFlow::Continue(())
+                }
+            })?;
+            if found.is_some() || walked > WALKED_KEYS {
+                return Ok(found.map(Some));
+            }
+        }
+        Ok(Some(None))
+    }
+
+    /// The conflict with the first range delete after `snapshot` that reaches into `spans`.
+    fn first_range_deleted(&self, spans: &Spans, snapshot: Timestamp) -> io::Result<Option<Error>> {
+        let conflict =
+            |timestamp, range: &KeyRange| Some(Error::conflict(&spans.first_in(range)?, timestamp));
+        let mut stored =
+            self.store.engine.range(&keys::range(snapshot.next(), 0), keys::RANGES_END, false);
+        while let Some((key, range)) = stored.next()? {
+            if let keys::Key::Range { timestamp } = keys::decode(key)?
+                && let Some(error) = conflict(timestamp, &super::decode(range)?)
+            {
+                return Ok(Some(error));
+            }
+        }
+        let mut pending = self.ranges.iter().filter(|(timestamp, _)| *timestamp > snapshot);
+        Ok(pending.find_map(|(timestamp, range)| conflict(*timestamp, range)))
     }
 }
 

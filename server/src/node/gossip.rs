@@ -85,8 +85,8 @@ impl Node {
         self.raft.view().members.keys().copied().filter(|&id| id != self.id).collect()
     }
 
-    /// Swaps reports with node `id`, and returns the highest watermark that it has applied or proposed.
-    pub(super) async fn exchange_reports(&self, id: NodeId) -> Result<Timestamp> {
+    /// Swaps reports with node `id`, and returns its [`Node::highest_watermark`].
+    pub(super) async fn exchange_reports(&self, id: NodeId) -> Result<Option<Timestamp>> {
         let peer = self.peer(id)?;
         let sent = std::time::Instant::now();
         let reply = expect_reply!(
@@ -95,7 +95,7 @@ impl Node {
         )?;
         self.clock.observe(id, reply.wall_clock_ms, sent + sent.elapsed() / 2);
         self.reports.hear(id, reply.report.unwrap_or_default());
-        Ok(reply.watermark.into())
+        Ok(reply.watermark.map(Into::into))
     }
 
     pub(super) fn on_report(&self, from: NodeId, report: Report) -> ReportReply {
@@ -103,13 +103,19 @@ impl Node {
         ReportReply {
             report: Some(self.report()),
             wall_clock_ms: clock::wall_clock_ms(),
-            watermark: self.highest_watermark().get(),
+            watermark: self.highest_watermark().map(Into::into),
         }
     }
 
-    pub(super) fn highest_watermark(&self) -> Timestamp {
+    /// The highest watermark that has been proposed. Only a leader knows, and only once it has applied
+    /// what earlier leaders proposed.
+    pub(super) fn highest_watermark(&self) -> Option<Timestamp> {
+        self.raft
+            .check_leading()
+            .ok()
+            .filter(|()| self.raft.has_applied_term(self.raft.view().term))?;
         let _no_proposal_is_being_made = self.reports.heard.lock();
-        self.raft.store().watermark().max(self.reports.proposed.load(Ordering::SeqCst).into())
+        Some(self.raft.store().watermark().max(self.reports.proposed.load(Ordering::SeqCst).into()))
     }
 
     pub(super) fn report(&self) -> Report {

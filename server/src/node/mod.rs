@@ -56,7 +56,7 @@ pub(crate) struct Node {
     pins: Pins,
     reports: Reports,
     txns: Txns,
-    engine_readers: Semaphore,
+    engine_readers: Arc<Semaphore>,
     open_scans: Arc<Budget>,
     unread_scan_bytes: Arc<Budget>,
 }
@@ -104,7 +104,7 @@ impl Node {
             pins: Pins::default(),
             reports: Reports::new(),
             txns: Txns::new(),
-            engine_readers: Semaphore::new(ENGINE_READERS),
+            engine_readers: Arc::new(Semaphore::new(ENGINE_READERS)),
             open_scans: Budget::new("open scans", limits::OPEN_SCANS),
             unread_scan_bytes: Budget::new("bytes of unread scans", limits::UNREAD_SCAN_BYTES),
             config,

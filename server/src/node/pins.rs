@@ -34,6 +34,12 @@ impl Node {
             self.pins.0.lock().remove(&request.pin_id);
             return Ok(());
         };
+        // Its owner is alive, so it must not lapse merely because there is no leader to confirm it.
+        if let Some(pin) = self.pins.0.lock().get_mut(&request.pin_id)
+            && pin.since.elapsed() <= self.config.txn_lifetime
+        {
+            pin.renewed = Instant::now();
+        }
         // A renewal is confirmed too: a pin on a node that is cut off would hold nothing back.
         let hold = self.hold_past(snapshot, deadline).await?;
 

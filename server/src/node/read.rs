@@ -183,9 +183,10 @@ impl Node {
         &self,
         read: impl FnOnce(&Store) -> T + Send + 'static,
     ) -> T {
-        let _reader = self.engine_readers.acquire().await;
+        // The permit goes with the work, which runs on even if its caller goes away.
+        let permit = self.engine_readers.clone().acquire_owned().await;
         let store = self.raft.store();
-        blocking(move || read(&store)).await
+        blocking(move || (read(&store), permit).0).await
     }
 }
 

@@ -6,7 +6,7 @@ use futures::{Stream, StreamExt};
 use neap_proto::{
     Error, KeyRange, Result, Timestamp,
     buffer::Page,
-    check,
+    check, limits,
     v1::{ScanRequest, ScanResponse, scan_request::Keys},
 };
 use prost::Message;
@@ -21,6 +21,8 @@ use crate::{budget::Charge, pb::txn_call, transport::expect_reply};
 
 /// How long each page of a stream after the first may take.
 const PAGE_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long a scan close to the watermark waits for the leader to hear of it.
+const CONFIRM_TIMEOUT: Duration = Duration::from_millis(250);
 
 /// A checked [`ScanRequest`], without its choice of snapshot.
 #[derive(Clone)]
@@ -73,6 +75,13 @@ impl Node {
         deadline: Instant,
     ) -> Result<impl Stream<Item = Result<ScanResponse>>> {
         let slot = self.open_scans.charge(1)?;
+        // With no leader to tell, the watermark cannot move either, and the scan must still work.
+        let _early_hold = match request.at.map(Timestamp::from) {
+            Some(at) if at < self.raft.store().watermark().saturating_add(limits::HISTORY_MIN) => {
+                self.hold_past(at, deadline.min(Instant::now() + CONFIRM_TIMEOUT)).await.ok()
+            }
+            _ => None,
+        };
         let first = self.scan_page(request.clone(), deadline).await?;
         let hold = self.holds.hold(first.snapshot.into());
         // The spare place is for the error, which must get through however long the caller takes.

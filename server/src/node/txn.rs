@@ -198,7 +198,9 @@ impl Node {
                     .map_err(|error| doubt(token, call, error))?
             }
         };
-        if result.is_err() && matches!(call, txn_call::Kind::Rollback(_)) {
+        if result.as_ref().is_err_and(Error::is_final)
+            && matches!(call, txn_call::Kind::Rollback(_))
+        {
             self.txns.ended.insert(token, Err(rolled_back()));
         }
         answer_after_end(call, result)
@@ -332,14 +334,14 @@ pub(super) fn answer_after_end(
 ) -> Result<reply::Kind> {
     match (call, result) {
         (txn_call::Kind::Commit(_), Ok(timestamp)) => Ok(reply::Kind::Number(timestamp.get())),
-        (txn_call::Kind::Rollback(_), Err(_)) => Ok(reply::Kind::Number(0)),
+        (txn_call::Kind::Rollback(_), Err(error)) if error.is_final() => Ok(reply::Kind::Number(0)),
         (txn_call::Kind::Rollback(_), Ok(timestamp)) => Err(Error::invalid(format!(
             "cannot roll back: the transaction committed at {timestamp}"
         ))),
         (_, Ok(timestamp)) => {
             Err(Error::expired(format!("the transaction is over: it committed at {timestamp}")))
         }
-        (txn_call::Kind::Commit(_), Err(error)) => Err(error),
+        (txn_call::Kind::Commit(_) | txn_call::Kind::Rollback(_), Err(error)) => Err(error),
         (_, Err(error)) if error.kind() == ErrorKind::OutcomeUnknown => {
             Err(Error::expired("the transaction has expired: it ended long ago"))
         }

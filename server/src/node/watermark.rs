@@ -75,10 +75,11 @@ impl Node {
     pub(super) async fn hold_past(&self, snapshot: Timestamp, deadline: Instant) -> Result<Hold> {
         let hold = self.holds.hold(snapshot);
         let tell_leader = || async {
-            match self.raft.view().leader {
-                Some(leader) if leader != self.id => self.exchange_reports(leader).await,
-                _ => self.raft.check_leading().map(|()| self.highest_watermark()),
-            }
+            let highest = match self.raft.view().leader {
+                Some(leader) if leader != self.id => self.exchange_reports(leader).await?,
+                _ => self.highest_watermark(),
+            };
+            highest.ok_or_else(|| Error::unavailable("the cluster has no leader with a majority"))
         };
         match retry(deadline, tell_leader).await? {
             watermark if snapshot < watermark => Err(Error::below_watermark(snapshot, watermark)),

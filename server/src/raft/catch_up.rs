@@ -29,11 +29,15 @@ const STALL_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Sends the export, and returns the receiver's vote once it has installed it.
 pub(super) async fn send(peer: &Peer, vote: pb::Vote, mut export: Export) -> io::Result<pb::Vote> {
-    // Raft retries ten times a second, so a peer that is down should cost no reading.
-    peer.control
-        .call(pb::call::Kind::CurrentVote(pb::Empty {}), CONNECT_TIMEOUT)
-        .await
-        .map_err(io::Error::other)?;
+    let probe = || peer.control.call(pb::call::Kind::CurrentVote(pb::Empty {}), CONNECT_TIMEOUT);
+    if let Err(error) = probe().await {
+        // An export pauses collection, so none is held, nor a new one asked for, until the peer is back.
+        drop(export);
+        while probe().await.is_err() {
+            tokio::time::sleep(CONNECT_TIMEOUT / 10).await;
+        }
+        return Err(io::Error::other(error));
+    }
     tracing::info!(to = peer.address, "sending a copy of the state");
 
     let (sender, parts) = mpsc::channel(2);

@@ -94,10 +94,23 @@ impl Replica {
     }
 
     fn apply(&self, entries: Vec<EntryResponder<Types>>) -> io::Result<()> {
+        let mut entries = entries.into_iter();
+        while entries.len() > 0 {
+            self.apply_some(&mut entries)?;
+        }
+        Ok(())
+    }
+
+    /// Applies entries in one engine write, stopping after one that may be large.
+    fn apply_some(
+        &self,
+        entries: &mut impl Iterator<Item = EntryResponder<Types>>,
+    ) -> io::Result<()> {
         let mut position = self.position.borrow().clone();
-        let mut batches = Vec::with_capacity(entries.len());
-        let mut responders = Vec::with_capacity(entries.len());
-        for (entry, responder) in entries {
+        let (mut batches, mut responders) = (Vec::new(), Vec::new());
+        while !batches.last().is_some_and(pb::Batch::may_expand)
+            && let Some((entry, responder)) = entries.next()
+        {
             position.applied = Some(entry.log_id.into());
             responders.push(responder);
             batches.push(match entry.payload {

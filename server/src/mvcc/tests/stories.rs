@@ -128,3 +128,34 @@ fn reads_are_exact_or_expired_while_commits_and_collection_run() {
     bench.collect();
     assert_eq!((bench.store.applied().get(), bench.versions().len()), (200, 0));
 }
+
+#[test]
+fn a_reverse_scan_crosses_pages_between_keys_with_long_runs_of_ff() {
+    let bench = Bench::new(EngineKind::Sled, Timestamp::ZERO);
+    let key = |id: u8, sequence: u64| [&[id][..], &(u64::MAX - sequence).to_be_bytes()].concat();
+    let keys: Vec<_> =
+        (1..40).flat_map(|id| (0..30 + u64::from(id)).rev().map(move |n| key(id, n))).collect();
+    let at = bench.write(keys.iter().map(|key| put(key.clone(), "")).collect()).unwrap();
+    let page = bench.store.scan(&KeyRange::all(), true, usize::MAX, at).unwrap();
+    assert!(page.entries.iter().rev().map(|entry| &entry.key).eq(&keys));
+}
+
+#[test]
+fn one_entry_does_a_bounded_amount_of_range_deleting() {
+    let bench = Bench::new(EngineKind::Sled, Timestamp::ZERO);
+    let key =
+        |group: u8, n: u16| [&[group][..], &n.to_be_bytes(), &[1; limits::KEY_BYTES - 3]].concat();
+    bench
+        .write((1..=3).flat_map(|group| (0..800).map(move |n| put(key(group, n), ""))).collect())
+        .unwrap();
+    let delete = |group: u8| vec![Mutation::delete_range(KeyRange::prefix([group]))];
+    let commits: Vec<_> =
+        (1..=3).map(|group| commit(RequestId::new(bench.now), delete(group), None)).collect();
+    let first = bench.apply(commits.clone());
+    assert_eq!(
+        first.iter().map(|outcome| outcome.as_ref().err().map(|e| e.kind())).collect::<Vec<_>>(),
+        [None, None, Some(ErrorKind::Busy)]
+    );
+    assert!(bench.run(commits[2].clone()).is_ok(), "it was not recorded, so it can be sent again");
+    assert_eq!(bench.store.keys(), 0);
+}
