@@ -48,7 +48,7 @@ pub(crate) fn neap() -> std::process::Command {
     assert!(
         path.is_file(),
         "there is no neap binary at {}: run the tests with `cargo test --workspace`, run \
-         `cargo build --workspace` first, or set NEAP_BIN",
+         `cargo build --workspace --all-targets` first, or set NEAP_BIN",
         path.display()
     );
     without_neap_settings(std::process::Command::new(path))

@@ -10,7 +10,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use neap_proto::v1::{self, admin_client::AdminClient};
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 use tonic::transport::{Channel, Endpoint};
 
 use crate::{Outcome, PATIENCE, binary, port::Port, stub::Stub, wait_for};
@@ -119,6 +119,14 @@ impl Node {
         kill_process(Pid::from_child(process), signal).expect("a child can be signalled");
     }
 
+    /// Fails the test at once if the process has ended by itself, since waiting for it is futile.
+    pub(super) fn assert_alive(&self) {
+        let Some(process) = &self.process else { return };
+        let peek = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
+        let exit = waitid(WaitId::Pid(Pid::from_child(process)), peek).expect("a child's status");
+        assert!(exit.is_none(), "node {} has exited by itself", self.id);
+    }
+
     /// Ends the process if there is one. Returns its status if it had ended before.
     pub(super) fn reap(&mut self) -> Option<ExitStatus> {
         let mut process = self.process.take()?;
@@ -166,6 +174,7 @@ impl Node {
     }
 
     async fn ask(&self, request: v1::StatusRequest) -> Result<v1::StatusResponse> {
+        self.assert_alive();
         let answer = tokio::time::timeout(PROBE_TIMEOUT, self.admin().status(request)).await;
         let context = || format!("node {} gave no status", self.id);
         Ok(answer.with_context(context)?.with_context(context)?.into_inner())

@@ -21,11 +21,10 @@ impl Cluster {
     /// Waits until every node that is up serves linearizable reads, and one of them leads.
     pub async fn leader(&self) -> NodeId {
         wait_for("a leader that every running node follows", async || {
+            self.up().for_each(Node::assert_alive);
             for node in self.up() {
-                node.kv()
-                    .now()
-                    .await
-                    .with_context(|| format!("node {} does not serve", node.id()))?;
+                let snapshot = node.kv().now().await;
+                snapshot.with_context(|| format!("node {} does not serve", node.id()))?;
             }
             let statuses = self.statuses().await?;
             let leader = statuses.iter().find(|node| node.role() == Role::Leader);
