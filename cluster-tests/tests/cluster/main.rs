@@ -1,0 +1,16 @@
+//! Stories told to clusters of real `neap` processes, one module each.
+//!
+//! They share one executable because each further one would cost a link. No test asserts how long
+//! something takes; each waits for a condition, and so passes on a loaded machine.
+
+mod catch_up;
+mod collection;
+mod compose;
+mod crashes;
+mod exactly_once;
+mod large_reads;
+mod lifecycle;
+mod limits;
+mod protocol;
+mod reads;
+mod server_held;
