@@ -11,10 +11,11 @@ use neap_client::{Bytes, Isolation, RequestId};
 use neap_proto::text::{self, When};
 
 use crate::{
+    commands::member,
     dev,
     failure::{Failure, Outcome},
     options::Options,
-    serve,
+    recover, serve,
 };
 
 const BYTES_HELP: &str = r#"Keys and values are literal bytes, except in the form b"...", which takes the escapes \xNN, \n, \t, \" and \\."#;
@@ -28,6 +29,8 @@ pub enum Program {
     Dev(dev::Args),
     /// Run one node
     Serve(Box<serve::Args>),
+    /// Make a new cluster from one stopped node, after a majority is lost for good
+    Recover(recover::Args),
     /// Run commands at a prompt, or from standard input
     Shell,
     #[command(flatten)]
@@ -69,6 +72,11 @@ pub enum Command {
     Status,
     /// Advance the watermark as far as is allowed, and collect old versions
     Gc,
+    /// Check that every replica holds the same data
+    Verify,
+    /// List or change the cluster's nodes
+    #[command(subcommand)]
+    Member(member::Command),
     /// Print or change the cluster's settings
     #[command(override_usage = "config [get] [NAME]\n       config [set] NAME VALUE")]
     Config {
@@ -214,12 +222,16 @@ fn with_subcommands<S: Subcommand>(root: clap::Command) -> clap::Command {
     S::augment_subcommands(root).subcommand_required(true).mut_subcommands(|command| {
         let name = command.get_name();
         if name == "shell" || Command::has_subcommand(name) {
-            Options::augment_args(command.clone())
-                .about(command.get_about().cloned().unwrap_or_default())
+            with_options(command)
         } else {
             command
         }
     })
+}
+
+fn with_options(command: clap::Command) -> clap::Command {
+    let about = command.get_about().cloned().unwrap_or_default();
+    Options::augment_args(command).about(about).mut_subcommands(with_options)
 }
 
 fn parse<S: FromArgMatches>(
@@ -241,7 +253,11 @@ fn parse<S: FromArgMatches>(
         Ok(true) => Options::from_arg_matches(matches).map_err(misuse),
         Ok(false) | Err(_) => Ok(Options::default()),
     };
-    let options = options(inner)?.or(&options(&matches)?);
+    let levels =
+        std::iter::successors(Some(&matches), |level| level.subcommand().map(|(_, inner)| inner));
+    let options = levels
+        .map(options)
+        .try_fold(Options::default(), |outer, inner| inner.map(|inner| inner.or(&outer)))?;
     Ok(Some((S::from_arg_matches(&matches).map_err(misuse)?, options)))
 }
 

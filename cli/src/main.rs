@@ -7,6 +7,7 @@ mod grammar;
 mod lines;
 mod options;
 mod output;
+mod recover;
 mod serve;
 mod session;
 mod shell;
@@ -37,6 +38,7 @@ fn run() -> Outcome {
     match program {
         Program::Dev(args) => dev::run(args, options),
         Program::Serve(args) => serve::run(*args).map_err(Failure::of_node),
+        Program::Recover(args) => runtime()?.block_on(recover::run(args)),
         Program::Shell => shell::run(&runtime()?, options.or_environment()?),
         Program::Client(command) => runtime()?.block_on(async {
             let mut session = Session::new(options.or_environment()?);

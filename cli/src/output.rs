@@ -78,6 +78,20 @@ pub fn harmless(message: &str) -> String {
     safe
 }
 
+/// Lines of aligned columns, under their headings.
+pub fn table<const N: usize>(
+    headings: [&str; N],
+    rows: impl Iterator<Item = [String; N]>,
+) -> String {
+    let rows: Vec<_> = [headings.map(String::from)].into_iter().chain(rows).collect();
+    let width = |column: usize| rows.iter().map(|row| row[column].len()).max().unwrap_or(0);
+    let line = |row: &[String; N]| {
+        let cells = row.iter().enumerate().map(|(i, cell)| format!("{cell:0$}  ", width(i)));
+        cells.collect::<String>().trim_end().to_owned()
+    };
+    harmless(&rows.iter().map(line).collect::<Vec<_>>().join("\n"))
+}
+
 /// A size for people, such as `1.5 MiB`.
 pub fn size(bytes: u64) -> String {
     let power = (bytes.max(1).ilog2() / 10).min(4);

@@ -35,6 +35,10 @@ pub struct Args {
     #[arg(long, env = "NEAP_PEERS", value_name = "ID=HOST:PORT,...", value_parser = parse_peers)]
     peers: Option<BTreeMap<NodeId, String>>,
 
+    /// Join the cluster that --peers already form, after `neap member add`; never found a new one
+    #[arg(long, env = "NEAP_JOIN", value_parser = clap::builder::BoolishValueParser::new())]
+    join: bool,
+
     /// How long old versions stay readable in a new cluster; later, use `neap config` [default: 10m]
     #[arg(long, env = "NEAP_HISTORY", value_name = "DURATION", value_parser = parse_duration)]
     history: Option<Duration>,
@@ -46,6 +50,10 @@ pub struct Args {
     /// How much of the applied log to keep for replicas that fall behind
     #[arg(long, env = "NEAP_LOG_RETAIN", value_name = "SIZE", value_parser = parse_size, default_value = "64MiB")]
     log_retain: u64,
+
+    /// Have new values refused when less disk space than this is free [default: a quarter of the filesystem, at most 512MiB]
+    #[arg(long, env = "NEAP_MIN_FREE", value_name = "SIZE", value_parser = parse_size)]
+    min_free: Option<u64>,
 
     /// How long a transaction or scan may go unused
     #[arg(long, env = "NEAP_TXN_IDLE", value_name = "DURATION", value_parser = parse_duration, default_value = "10m")]
@@ -86,6 +94,8 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     config.peer_listen = args.peer_listen;
     config.peers = args.peers.unwrap_or_default();
     config.history = args.history;
+    config.join = args.join;
+    config.min_free_bytes = args.min_free;
     config.engine = args.engine;
     config.log_retain_bytes = args.log_retain;
     config.txn_idle = args.txn_idle;

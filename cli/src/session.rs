@@ -8,7 +8,7 @@ use neap_client::{Bytes, Client, Isolation, ServerTransaction};
 use neap_proto::{buffer::TxnBuffer, v1::Mutation};
 
 use crate::{
-    commands::{admin, read, status, write},
+    commands::{admin, member, read, status, verify, write},
     failure::{Exit, Failure, Outcome},
     grammar::{Begin, Command},
     options::Options,
@@ -117,6 +117,12 @@ impl Session {
             Command::Resolve { id } => admin::resolve(&self.client(options).await?, id, out).await,
             Command::Status => status::run(&self.client(options).await?, out).await,
             Command::Gc => admin::gc(&self.client(options).await?, options.timeout, out).await,
+            Command::Verify => {
+                verify::run(&self.client(options).await?, options.timeout, out).await
+            }
+            Command::Member(command) => {
+                member::run(&self.client(options).await?, command, options.timeout, out).await
+            }
             Command::Config { words } => {
                 let request = admin::Config::parse(&words)?;
                 request.run(&self.client(options).await?, out).await

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use neap_proto::{
     Result, Timestamp,
-    v1::{CollectRequest, ConfigureRequest, StatusRequest},
+    v1::{CollectRequest, ConfigureRequest, StatusRequest, VerifyRequest},
 };
 
 use crate::{Client, transport::Call};
@@ -12,7 +12,8 @@ use crate::{Client, transport::Call};
 /// What [`Client::status`] returns: the gRPC API's own messages, which gain fields over time.
 pub mod status {
     pub use neap_proto::v1::{
-        NodeStatus, StatusResponse as ClusterStatus, node_status::Role, status_response::Health,
+        NodeStatus, StatusResponse as ClusterStatus, VerifyResponse as Verification,
+        node_status::Role, status_response::Health, verify_response::Replica,
     };
 }
 
@@ -64,5 +65,11 @@ impl Client {
     pub async fn set_history(&self, history: Duration) -> Result<()> {
         let history_ms = Some(history.as_millis().try_into().unwrap_or(u64::MAX));
         self.call(ConfigureRequest { history_ms }).await.map(drop)
+    }
+
+    /// Has every replica compute a checksum of its data at one timestamp. It reads all the data, so
+    /// give it a long timeout.
+    pub async fn verify(&self) -> Result<status::Verification> {
+        self.shared.transport.run(&VerifyRequest {}, &mut Call::new(self.timeout).patient()).await
     }
 }

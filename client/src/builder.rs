@@ -99,7 +99,7 @@ impl Builder {
         match client.shared.transport.run_while(&probe, &mut call, |_| false).await {
             Ok(answer) => client.shared.request_ids.set_clock(answer.cluster_time.into()),
             Err(error) if call.answered_by.is_none() => return Err(error),
-            // A node that cannot serve yet still answers `status`.
+            // A node is there, and later calls will say why it cannot serve.
             Err(_) => {}
         }
         Ok(client)

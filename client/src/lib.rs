@@ -31,6 +31,7 @@ mod batch;
 mod builder;
 mod client;
 mod commit;
+mod members;
 mod pins;
 mod read;
 mod scan;

@@ -23,6 +23,10 @@ pub const READ_SET_SPANS: usize = 100_000;
 pub const READ_SET_BYTES: usize = 4 * MIB;
 /// One encoded request: the largest transaction with its read set and framing.
 pub const REQUEST_BYTES: usize = 24 * MIB;
+/// The keys, ranges and mutations in one request. Each takes more memory decoded than on the wire.
+pub const REQUEST_ITEMS: usize = 1_000_000;
+/// The memory that the calls under way on one node may take. Past it the answer is *busy*.
+pub const CALL_BYTES: usize = 192 * MIB;
 
 /// A response stops growing once it holds this much. With one more entry of the largest size it is
 /// still under gRPC's stock 4 MiB.

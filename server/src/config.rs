@@ -22,12 +22,17 @@ pub struct Config {
     /// The peer address of each node that forms the cluster, this one included; empty for a cluster
     /// of one. Later, these take the place of the addresses that the cluster has recorded.
     pub peers: BTreeMap<NodeId, String>,
+    /// Only join the cluster that `peers` already form, and never found a new one.
+    pub join: bool,
     /// The `history` setting that a new cluster starts with.
     pub history: Option<Duration>,
     /// The engine of a new data directory. An existing one must have this engine, if it is given.
     pub engine: Option<EngineKind>,
     /// How much of the applied log is kept, so that a replica that was away can do without a full copy.
     pub log_retain_bytes: u64,
+    /// With less free disk space than this, the node has new values refused. By default it is a quarter
+    /// of the filesystem, and at most 512 MiB.
+    pub min_free_bytes: Option<u64>,
     /// How long a server-held transaction or a scan may go unused.
     pub txn_idle: Duration,
     /// How long a transaction, scan or pin may stay open.
@@ -46,6 +51,8 @@ impl Default for Config {
             listen: "127.0.0.1:7400".into(),
             peer_listen: None,
             peers: BTreeMap::new(),
+            join: false,
+            min_free_bytes: None,
             history: None,
             engine: None,
             log_retain_bytes: 64 << 20,
@@ -71,6 +78,10 @@ impl Config {
                 "--peers has no entry for this node: add {}=HOST:PORT, or correct --id",
                 self.id
             ),
+        )?;
+        require(
+            !self.join || self.peers.len() > 1,
+            "--join needs --peers, with this node and a member",
         )?;
         split_address("--listen", &self.listen)?;
         split_address("--peer-listen", &self.peer_listen_address()?)?;

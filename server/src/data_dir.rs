@@ -70,6 +70,20 @@ impl DataDir {
         Ok(dir)
     }
 
+    /// Locks a directory that belongs to a cluster, whichever node's it is.
+    pub fn open_existing(path: &Path) -> Result<Self, Error> {
+        let lock = Self::lock(path)?;
+        let json = fs::read(path.join(IDENTITY_FILE)).map_err(|error| unusable(path, error))?;
+        let identity = parse_identity(&json, path)?;
+        if identity.cluster_id.is_none() {
+            return Err(Error::usage(format!(
+                "{} has never belonged to a cluster",
+                path.display()
+            )));
+        }
+        Ok(Self { path: path.into(), identity, _lock: lock })
+    }
+
     /// Locks the directory until the result is dropped.
     pub fn lock(path: &Path) -> Result<File, Error> {
         let lock = File::open(path).map_err(|error| unusable(path, error))?;
@@ -105,12 +119,12 @@ fn unusable(path: &Path, error: io::Error) -> Error {
     ))
 }
 
-fn read_identity(json: &[u8], config: &Config) -> Result<Identity, Error> {
+fn parse_identity(json: &[u8], path: &Path) -> Result<Identity, Error> {
     #[derive(Deserialize)]
     struct Versioned {
         format: u32,
     }
-    let shown = config.data_dir.display();
+    let shown = path.display();
     let unreadable = |error| Error::fault(format!("cannot read {shown}/{IDENTITY_FILE}: {error}"));
     let Versioned { format } = serde_json::from_slice(json).map_err(unreadable)?;
     if format != FORMAT {
@@ -119,7 +133,12 @@ fn read_identity(json: &[u8], config: &Config) -> Result<Identity, Error> {
              Run a newer release of Neap on it"
         )));
     }
-    let identity: Identity = serde_json::from_slice(json).map_err(unreadable)?;
+    serde_json::from_slice(json).map_err(unreadable)
+}
+
+fn read_identity(json: &[u8], config: &Config) -> Result<Identity, Error> {
+    let identity = parse_identity(json, &config.data_dir)?;
+    let shown = config.data_dir.display();
     let Identity { node_id, engine, .. } = identity;
     if node_id != config.id {
         return Err(Error::usage(format!(
@@ -172,4 +191,8 @@ pub(crate) fn disk_bytes(path: &Path) -> u64 {
             metadata => Some(metadata.blocks() * 512),
         })
         .sum()
+}
+
+pub(crate) fn new_cluster_id() -> String {
+    format!("{:016x}", rand::random::<u64>())
 }

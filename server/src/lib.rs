@@ -22,6 +22,7 @@ mod mvcc;
 mod node;
 mod node_id;
 mod raft;
+mod recover;
 mod rpc;
 mod serve;
 mod transport;
@@ -31,6 +32,7 @@ pub use config::Config;
 pub use engine::EngineKind;
 pub use error::Error;
 pub use node_id::NodeId;
+pub use recover::{Recovered, recover};
 pub use serve::serve;
 
 /// The private messages of `server/proto`.

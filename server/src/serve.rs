@@ -11,6 +11,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     Config, Error,
+    budget::Budget,
     data_dir::DataDir,
     node::{Node, formation},
     rpc::{self, Endpoint},
@@ -50,6 +51,7 @@ pub async fn serve(mut config: Config, shutdown: impl Future<Output = ()>) -> Re
         instance: dir.identity.instance,
         cluster_id: dir.identity.cluster_id.clone().map_or_else(OnceLock::new, OnceLock::from),
         node: OnceLock::new(),
+        call_bytes: Budget::new("bytes of calls under way", neap_proto::limits::CALL_BYTES),
     });
     let stop = CancellationToken::new();
     let mut client_port = JoinSet::new();
@@ -80,6 +82,9 @@ pub async fn serve(mut config: Config, shutdown: impl Future<Output = ()>) -> Re
         () = shutdown => tracing::info!("stopping"),
     }
 
+    if let Some(node) = endpoint.node.get() {
+        node.step_down_before_stopping().await;
+    }
     stop.cancel();
     timeout(DRAIN_TIMEOUT, client_port.join_next()).await.ok();
     background.shutdown().await;

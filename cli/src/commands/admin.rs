@@ -11,8 +11,14 @@ use crate::{
     output::{self, Output},
 };
 
-/// Collection takes as long as there is garbage.
-const GC_TIMEOUT: Duration = Duration::from_secs(10 * 60);
+/// For work that takes as long as there is data.
+const LONG_TIMEOUT: Duration = Duration::from_secs(10 * 60);
+
+/// A client for slow work. A cluster with no quorum still fails within the usual timeout.
+pub(super) async fn patient(client: &Client, timeout: Option<Duration>) -> Outcome<Client> {
+    client.snapshot().await?;
+    Ok(client.with_timeout(timeout.unwrap_or(LONG_TIMEOUT)))
+}
 
 pub async fn resolve(client: &Client, id: RequestId, out: &mut Output) -> Outcome {
     match client.resolve(id).await? {
@@ -32,9 +38,7 @@ pub async fn resolve(client: &Client, id: RequestId, out: &mut Output) -> Outcom
 }
 
 pub async fn gc(client: &Client, timeout: Option<Duration>, out: &mut Output) -> Outcome {
-    // A cluster with no quorum should fail within the usual timeout, not the long one.
-    client.snapshot().await?;
-    let freed = client.with_timeout(timeout.unwrap_or(GC_TIMEOUT)).collect().await?;
+    let freed = patient(client, timeout).await?.collect().await?;
     let report = format!(
         "removed {} and freed {}; the watermark is {} ({})",
         output::count(freed.versions_removed, "version"),

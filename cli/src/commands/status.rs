@@ -30,7 +30,7 @@ fn report(status: &ClusterStatus) -> String {
     let mut lines = vec![verdict(status)];
     lines.extend(status.problems.iter().map(|problem| format!("  - {problem}")));
     lines.push(String::new());
-    lines.extend(table(&status.nodes));
+    lines.push(output::table(COLUMNS, status.nodes.iter().map(row)));
     lines.push(String::new());
     let watermark = match Timestamp::from(status.watermark) {
         Timestamp::ZERO => "0".into(),
@@ -55,17 +55,6 @@ fn verdict(status: &ClusterStatus) -> String {
         }
         (_, Some(leader)) => format!("{}: {nodes}, node {leader} leads", health(status)),
     }
-}
-
-fn table(nodes: &[NodeStatus]) -> Vec<String> {
-    let rows: Vec<_> =
-        [COLUMNS.map(String::from)].into_iter().chain(nodes.iter().map(row)).collect();
-    let width = |column: usize| rows.iter().map(|row| row[column].len()).max().unwrap_or(0);
-    let line = |row: &[String; COLUMNS.len()]| {
-        let cells = row.iter().enumerate().map(|(i, cell)| format!("{cell:0$}  ", width(i)));
-        cells.collect::<String>().trim_end().to_owned()
-    };
-    rows.iter().map(line).collect()
 }
 
 fn row(node: &NodeStatus) -> [String; COLUMNS.len()] {
@@ -107,6 +96,8 @@ fn node_json(node: &NodeStatus) -> Value {
         "voter": node.voter,
         "peer_address": node.peer_address,
         "client_address": known(json!(node.client_address)),
+        "free_bytes": known(json!(node.free_bytes)),
+        "out_of_space": known(json!(node.out_of_space)),
         "version": known(json!(node.version)),
         "engine": known(json!(node.engine)),
         "term": known(json!(node.term)),
@@ -132,7 +123,7 @@ fn health(status: &ClusterStatus) -> &'static str {
     }
 }
 
-fn role(node: &NodeStatus) -> &'static str {
+pub(super) fn role(node: &NodeStatus) -> &'static str {
     match node.role() {
         Role::Leader => "leader",
         Role::Follower => "follower",

@@ -42,4 +42,6 @@ rpcs! {
     AdminClient::status(StatusRequest) -> StatusResponse;
     AdminClient::collect(CollectRequest) -> CollectResponse;
     AdminClient::configure(ConfigureRequest) -> ConfigureResponse;
+    AdminClient::change_members(ChangeMembersRequest) -> ChangeMembersResponse;
+    AdminClient::verify(VerifyRequest) -> VerifyResponse;
 }

@@ -8,6 +8,7 @@ mod collection;
 mod compose;
 mod crashes;
 mod exactly_once;
+mod isolation;
 mod large_reads;
 mod lifecycle;
 mod limits;

@@ -22,6 +22,10 @@ pub(crate) trait Engine: Send + Sync {
 
     /// Makes every batch written so far survive a power loss.
     fn flush(&self) -> io::Result<()>;
+
+    /// Sets disk space aside for the next `bytes` of writes, so that the engine can go on if something
+    /// else fills the disk.
+    fn reserve(&self, bytes: u64) -> io::Result<()>;
 }
 
 pub(crate) trait Cursor {

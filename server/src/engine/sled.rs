@@ -55,6 +55,11 @@ impl Engine for Sled {
         Ok(self.db.apply_batch(writes)?)
     }
 
+    fn reserve(&self, bytes: u64) -> io::Result<()> {
+        let file = File::options().write(true).open(self.dir.join("db"))?;
+        durable::reserve(&file, file.metadata()?.len() + bytes)
+    }
+
     fn flush(&self) -> io::Result<()> {
         self.db.flush()?;
         match self.blobs_are_synchronous {

@@ -137,6 +137,11 @@ impl Store {
         *self.collected.lock()
     }
 
+    /// See [`Engine::reserve`].
+    pub fn reserve(&self, bytes: u64) -> io::Result<()> {
+        self.engine.reserve(bytes)
+    }
+
     /// Makes everything applied so far survive a power loss.
     pub fn flush(&self) -> io::Result<()> {
         self.engine.flush()

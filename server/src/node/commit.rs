@@ -65,6 +65,7 @@ impl Node {
         reads: Option<ReadSet>,
         deadline: Instant,
     ) -> Result<Timestamp> {
+        self.check_space(&mutations)?;
         let commit = pb::Commit { request_id: id_bytes(id), mutations, reads };
         match self.propose(Some(command::Kind::Commit(commit)), deadline).await {
             Ok((outcome::Kind::Applied(timestamp), _)) => Ok(timestamp.into()),

@@ -14,7 +14,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use crate::{
     Config, Error, NodeId,
-    data_dir::{DataDir, Founder},
+    data_dir::{DataDir, Founder, new_cluster_id},
     pb::{self, HelloResponse, admission::Verdict, peer_client::PeerClient},
     transport::{self, CONNECT_TIMEOUT},
 };
@@ -44,7 +44,8 @@ pub(crate) async fn join(
                 break;
             }
         }
-        let may_found = formed.is_empty()
+        let may_found = !config.join
+            && formed.is_empty()
             && greeted.len() + 1 > addresses.len() / 2
             && greeted.keys().all(|&id| id > config.id);
         majority_since = may_found.then(|| majority_since.unwrap_or_else(Instant::now));
@@ -62,7 +63,7 @@ pub(crate) async fn join(
                 instance: instance(id),
             };
             dir.identity.founders = addresses.iter().map(founder).collect();
-            dir.identity.cluster_id = Some(format!("{:016x}", rand::random::<u64>()));
+            dir.identity.cluster_id = Some(new_cluster_id());
         }
         if let Some(cluster) = &dir.identity.cluster_id {
             dir.save_identity()?;
@@ -103,7 +104,7 @@ async fn check_cluster(config: &Config, cluster_id: &str) -> Result<bool, Error>
     match clusters().filter(|&id| !id.is_empty() && id != cluster_id).find(is_majority) {
         Some(other) => Err(Error::usage(format!(
             "the data directory {} belongs to cluster {cluster_id}, but the nodes in --peers form cluster \
-             {other}. Correct --data-dir or --peers",
+             {other}. Correct --data-dir or --peers; to move this machine there, add it with `neap member add` and an empty --data-dir",
             config.data_dir.display()
         ))),
         None => {
@@ -145,14 +146,20 @@ async fn ask_admission(config: &Config, dir: &DataDir, address: &str) -> Result<
         Verdict::Taken => Err(Error::usage(format!(
             "the cluster knows node {id} with another data directory, and {} is new. A node that lost its \
              data cannot return under its old id, since it has forgotten its votes. Correct --data-dir, or \
-             replace the node with one that has a new id",
+             replace the node: `neap member remove {id}`, then `neap member add` with a new id",
             config.data_dir.display()
         ))),
         Verdict::NotAMember => Err(Error::usage(format!(
-            "node {id} is not a member of the cluster at {address}. Correct --id or --peers"
+            "node {id} is not a member of the cluster at {address}. Add it first with `neap member add \
+             {id} HOST:PORT`, or correct --id or --peers"
         ))),
-        Verdict::Removed => Err(Error::usage(format!(
-            "node {id} was removed from the cluster, and an id is never used again. Add a node with a new id"
-        ))),
+        Verdict::Removed => Err(removed(id)),
     }
+}
+
+pub(super) fn removed(id: NodeId) -> Error {
+    Error::usage(format!(
+        "node {id} was removed from the cluster, and an id is never used again. To bring this machine \
+         back, run `neap member add` with a new id, and start it with that id and an empty --data-dir"
+    ))
 }

@@ -1,10 +1,10 @@
-//! What nodes tell each other outside the log: their wall clocks and their oldest open snapshots.
+//! What nodes tell each other outside the log: their wall clocks, oldest open snapshots and free space.
 
 use std::{
     collections::{HashMap, HashSet},
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering},
+        atomic::{AtomicBool, AtomicU64, Ordering},
     },
     time::Duration,
 };
@@ -16,7 +16,7 @@ use tokio::{task::JoinSet, time::Instant};
 use super::Node;
 use crate::{
     NodeId, clock,
-    pb::{Report, ReportReply, call},
+    pb::{Report, ReportReply, call, reply},
     transport::expect_reply,
 };
 
@@ -30,6 +30,10 @@ pub(super) struct Reports {
     /// The highest watermark that this node has proposed. It changes only while `heard` is locked, so
     /// a report is either counted in a proposal or answered with it.
     pub proposed: AtomicU64,
+    /// Another node has said that this one was removed.
+    removed: AtomicBool,
+    /// The nodes that did not answer when last asked.
+    unreachable: Mutex<HashSet<NodeId>>,
     /// The last term in which this node led, and since when.
     leading: Mutex<(u64, Instant)>,
 }
@@ -41,6 +45,8 @@ impl Reports {
             sequence: Mutex::new(0),
             heard: Mutex::default(),
             proposed: 0.into(),
+            removed: false.into(),
+            unreachable: Mutex::default(),
             leading: Mutex::new((0, Instant::now())),
         }
     }
@@ -52,6 +58,10 @@ impl Reports {
             *leading = (term, Instant::now());
         }
         leading.1
+    }
+
+    pub fn is_unreachable(&self, id: NodeId) -> bool {
+        self.unreachable.lock().contains(&id)
     }
 
     fn hear(&self, from: NodeId, report: Report) {
@@ -70,6 +80,9 @@ impl Node {
         let mut exchanges = JoinSet::new();
         let mut under_way = HashSet::new();
         loop {
+            if self.reports.removed.load(Ordering::SeqCst) || self.raft.is_retired(self.id) {
+                return super::formation::removed(self.id);
+            }
             while let Some(Ok(id)) = exchanges.try_join_next() {
                 under_way.remove(&id);
             }
@@ -89,10 +102,15 @@ impl Node {
     pub(super) async fn exchange_reports(&self, id: NodeId) -> Result<Option<Timestamp>> {
         let peer = self.peer(id)?;
         let sent = std::time::Instant::now();
-        let reply = expect_reply!(
-            peer.control.call(call::Kind::Report(self.report()), TIMEOUT).await,
-            Report
-        )?;
+        let reply = peer.control.call(call::Kind::Report(self.report()), TIMEOUT).await;
+        self.reports
+            .removed
+            .fetch_or(matches!(reply, Ok(reply::Kind::Removed(_))), Ordering::SeqCst);
+        match reply.is_ok() {
+            true => self.reports.unreachable.lock().remove(&id),
+            false => self.reports.unreachable.lock().insert(id),
+        };
+        let reply = expect_reply!(reply, Report)?;
         self.clock.observe(id, reply.wall_clock_ms, sent + sent.elapsed() / 2);
         self.reports.hear(id, reply.report.unwrap_or_default());
         Ok(reply.watermark.map(Into::into))
@@ -123,6 +141,11 @@ impl Node {
         let mut sequence = self.reports.sequence.lock();
         *sequence += 1;
         let floor = self.holds.floor(self.raft.store().applied());
-        Report { boot: self.reports.boot, sequence: *sequence, floor: floor.get() }
+        Report {
+            boot: self.reports.boot,
+            sequence: *sequence,
+            floor: floor.get(),
+            room_bytes: self.space.room(),
+        }
     }
 }

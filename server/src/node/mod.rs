@@ -4,15 +4,18 @@ mod commit;
 pub(crate) mod formation;
 mod gossip;
 mod holds;
+mod members;
 mod peer_calls;
 mod pins;
 mod proposer;
 mod read;
 mod scan;
+mod space;
 mod status;
 mod token;
 mod txn;
 mod txn_route;
+mod verify;
 mod watermark;
 
 use std::{sync::Arc, time::Duration};
@@ -26,7 +29,8 @@ use tokio::{
 
 pub(crate) use self::commit::Resolution;
 use self::{
-    gossip::Reports, holds::Holds, pins::Pins, proposer::Proposer, read::Barrier, txn::Txns,
+    gossip::Reports, holds::Holds, pins::Pins, proposer::Proposer, read::Barrier, space::Space,
+    txn::Txns,
 };
 use crate::{
     Config, EngineKind, NodeId,
@@ -55,6 +59,7 @@ pub(crate) struct Node {
     holds: Arc<Holds>,
     pins: Pins,
     reports: Reports,
+    space: Space,
     txns: Txns,
     engine_readers: Arc<Semaphore>,
     open_scans: Arc<Budget>,
@@ -103,6 +108,7 @@ impl Node {
             holds: Arc::new(Holds::new(restarted)),
             pins: Pins::default(),
             reports: Reports::new(),
+            space: Space::measure(&config)?,
             txns: Txns::new(),
             engine_readers: Arc::new(Semaphore::new(ENGINE_READERS)),
             open_scans: Budget::new("open scans", limits::OPEN_SCANS),
@@ -121,6 +127,7 @@ impl Node {
         tasks.spawn(self.clone().run_gossip());
         tasks.spawn(self.clone().run_ticks());
         tasks.spawn(self.clone().run_collection());
+        tasks.spawn(self.clone().run_space_checks());
         tasks.spawn(self.run_expiry());
         tasks.join_next().await.expect("tasks were spawned").unwrap_or_else(crate::Error::fault)
     }

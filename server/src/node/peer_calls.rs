@@ -35,6 +35,9 @@ impl Node {
     ) -> Result<reply::Kind> {
         let unknown =
             || Error::unavailable(format!("node {} runs a release without this call", self.id));
+        if self.raft.is_retired(from) && matches!(kind, Some(Kind::Report(_) | Kind::Vote(_))) {
+            return Ok(reply::Kind::Removed(pb::Empty {}));
+        }
         Ok(match kind.ok_or_else(unknown)? {
             Kind::Vote(request) => reply::Kind::Vote(self.raft.on_vote(request).await?),
             Kind::Heartbeat(request) => reply::Kind::Append(self.raft.on_heartbeat(request).await?),
@@ -65,6 +68,12 @@ impl Node {
             }
             Kind::Collect(watermark) => {
                 self.collect_here(watermark.into()).await.map(|()| reply::Kind::Number(0))?
+            }
+            Kind::ChangeMembers(request) => reply::Kind::Number(
+                Box::pin(self.change_members_here(request, deadline)).await?.get(),
+            ),
+            Kind::Checksum(at) => {
+                reply::Kind::Checksum(Box::pin(self.checksum(at.into(), deadline)).await?)
             }
             Kind::Admit(member) => {
                 let verdict = Box::pin(self.raft.admit(member.id.into(), member.instance)).await;

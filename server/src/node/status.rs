@@ -44,6 +44,8 @@ impl Node {
             oldest_snapshot: self.holds.oldest().map(Into::into),
             clock_skew_ms: skew.unwrap_or(0),
             disk_bytes,
+            free_bytes: self.space.free(),
+            out_of_space: self.space.room() == 0,
             ..self.listing(self.id)
         }
     }
@@ -138,6 +140,13 @@ fn problems(node: &NodeStatus, newest_applied: u64) -> Vec<String> {
         problems.push(format!("node {id} is catching up from the start"));
     } else if lag_ms > NOTABLE_LAG_MS {
         problems.push(format!("node {id} is {} behind", seconds(lag_ms)));
+    }
+    if node.out_of_space {
+        let effect = if node.voter { ", so new values are refused" } else { "" };
+        problems.push(format!(
+            "node {id} is out of space, with {} MiB free{effect}",
+            node.free_bytes >> 20
+        ));
     }
     if node.clock_skew_ms.unsigned_abs() > NOTABLE_SKEW_MS {
         let way = if node.clock_skew_ms > 0 { "ahead of" } else { "behind" };

@@ -89,7 +89,7 @@ impl Node {
 
     /// Advances the watermark on fresh reports, on the leader, and returns it.
     pub(super) async fn advance_watermark(&self) -> Result<Timestamp> {
-        join_all(self.others().into_iter().map(|id| self.exchange_reports(id))).await;
+        self.probe_members().await;
         self.tick().await?;
         Ok(self.raft.store().watermark())
     }

@@ -8,7 +8,10 @@ use neap_proto::{Error, Result};
 use openraft::raft::{TransferLeaderRequest, VoteRequest};
 use tokio_util::sync::CancellationToken;
 
-use super::{Raft, catch_up, stopped, types::AppendRequest};
+use super::{
+    Raft, catch_up, stopped,
+    types::{AppendRequest, AppendResult},
+};
 use crate::pb;
 
 impl Raft {
@@ -52,9 +55,11 @@ impl Raft {
     {
         let requests =
             requests.scan((), |(), request| future::ready(AppendRequest::try_from(request).ok()));
+        let dropped_tail = self.log.wal.dropped_tail;
+        let reply = move |result: AppendResult| pb::AppendReply { dropped_tail, ..result.into() };
         self.core
             .stream_append(requests)
-            .map(|reply| reply.map(Into::into).map_err(stopped))
+            .map(move |result| result.map(reply).map_err(stopped))
             .boxed()
     }
 

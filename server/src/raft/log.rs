@@ -57,7 +57,7 @@ impl Log {
         bodies.into_iter().map(|body| decode::<pb::LogEntry>(body)?.try_into()).collect()
     }
 
-    async fn synced(&self, write: impl FnOnce(&Wal, Done) -> io::Result<()>) -> io::Result<()> {
+    pub async fn synced(&self, write: impl FnOnce(&Wal, Done) -> io::Result<()>) -> io::Result<()> {
         let (sender, done) = oneshot::channel();
         write(&self.wal, Box::new(|result| drop(sender.send(result))))?;
         done.await.map_err(io::Error::other)?

@@ -4,18 +4,47 @@
 //! The binding is in the replicated membership and is never changed, so a node that has lost its
 //! directory, and with it the memory of its votes, cannot come back under its old id.
 
-use std::collections::BTreeMap;
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
-use openraft::{ChangeMembers, Precondition, async_runtime::WatchReceiver};
+use neap_proto::{Error, Result};
+use openraft::{ChangeMembers, EntryPayload, Instant, Precondition, async_runtime::WatchReceiver};
 
-use super::{Raft, types::Member};
-use crate::{Error, NodeId, pb::admission::Verdict};
+use super::{
+    Raft, stopped,
+    types::{Member, Membership},
+};
+use crate::{NodeId, pb::admission::Verdict};
+
+/// A follower that lacks at most this many entries has caught up: a busy leader is always a few ahead.
+const CAUGHT_UP_ENTRIES: u64 = 64;
+
+/// The leader's knowledge of a follower that has answered lately.
+pub(crate) struct Progress {
+    /// How many entries it lacks.
+    pub lag: u64,
+}
+
+impl Progress {
+    pub fn is_caught_up(&self) -> bool {
+        self.lag <= CAUGHT_UP_ENTRIES
+    }
+}
+
+/// A membership that can be edited.
+#[derive(Clone, PartialEq)]
+pub(crate) struct Roster {
+    pub voters: BTreeSet<NodeId>,
+    pub members: BTreeMap<NodeId, Member>,
+}
 
 impl Raft {
     /// Starts a new cluster's log, unless this node's log has begun.
-    pub async fn found(&self, members: BTreeMap<NodeId, Member>) -> Result<(), Error> {
-        if !self.core.is_initialized().await.map_err(Error::fault)? {
-            self.core.initialize(members).await.map_err(Error::fault)?;
+    pub async fn found(&self, members: BTreeMap<NodeId, Member>) -> Result<(), crate::Error> {
+        if !self.core.is_initialized().await.map_err(crate::Error::fault)? {
+            self.core.initialize(members).await.map_err(crate::Error::fault)?;
         }
         Ok(())
     }
@@ -59,5 +88,52 @@ impl Raft {
             Ok(_) => Verdict::Admitted,
             Err(_) => Verdict::Retry,
         }
+    }
+
+    /// The members, this one included, that have answered the leader within `within` and hold some of
+    /// its log. Empty on any other node.
+    pub fn progress(&self, within: Duration) -> BTreeMap<NodeId, Progress> {
+        let metrics = self.metrics.borrow_watched();
+        let heard = |id| metrics.heartbeat.as_ref()?.get(id).copied()?;
+        let last = metrics.last_log_index.unwrap_or(0);
+        let live = metrics.replication.iter().flatten().filter_map(|(id, matched)| {
+            let lag = last.saturating_sub(matched.as_ref()?.index);
+            (*id == self.id || heard(id)?.elapsed() < within).then_some((*id, Progress { lag }))
+        });
+        live.collect()
+    }
+
+    /// Changes the membership, on the leader, by at most one voter. `edit` sees the committed
+    /// membership, and its change is made only if no other comes between.
+    pub async fn change_members(&self, edit: impl FnOnce(&mut Roster) -> Result<()>) -> Result<()> {
+        // A deposed leader would answer from a membership that is out of date.
+        let index = self.read_index(None).await?;
+        self.wait_until(|raft| raft.applied_index() >= Some(index)).await;
+        let metrics = self.server_metrics.borrow_watched().clone();
+        let current = metrics.membership_config;
+        if current.log_id() != metrics.committed_membership_config.log_id() {
+            return Err(Error::unavailable("another change of membership is under way"));
+        }
+        let before = Roster {
+            voters: current.voter_ids().collect(),
+            members: current.nodes().map(|(id, member)| (*id, member.clone())).collect(),
+        };
+        let mut roster = before.clone();
+        edit(&mut roster)?;
+        if roster == before {
+            return Ok(());
+        }
+        let new = Membership::new(vec![roster.voters], roster.members).map_err(Error::internal)?;
+        let unchanged =
+            Precondition::LastMembershipLogId { last_membership_log_id: *current.log_id() };
+        match self.core.append_membership(new, EntryPayload::Blank, [unchanged]).await {
+            Ok(_) => Ok(()),
+            Err(error) => Err(Error::unavailable(format!("the change was not confirmed: {error}"))),
+        }
+    }
+
+    /// Starts handing the lead to `to`. It cannot be called off, so `to` must be live and caught up.
+    pub async fn hand_over(&self, to: NodeId) -> Result<()> {
+        self.core.trigger().transfer_leader(to).await.map_err(stopped)
     }
 }

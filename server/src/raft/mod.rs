@@ -10,6 +10,7 @@ mod machine;
 mod membership;
 mod network;
 mod read_index;
+mod recover;
 mod state_dir;
 #[cfg(test)]
 mod tests;
@@ -38,7 +39,9 @@ use self::{
     network::Network,
     types::{EncodedBatch, Types},
 };
-pub(crate) use self::{state_dir::StateDir, types::Member, view::View};
+pub(crate) use self::{
+    membership::Roster, recover::make_sole_member, state_dir::StateDir, types::Member, view::View,
+};
 use crate::{
     Config, NodeId, blocking,
     data_dir::DataDir,
@@ -96,7 +99,8 @@ impl Raft {
         let replica = blocking(move || Replica::open(&state_dir, engine)).await?;
 
         let settings = Arc::new(settings(config).map_err(crate::Error::fault)?);
-        let network = Network { peers: peers.clone(), log: log.clone() };
+        let network = Network { peers: peers.clone(), log: log.clone(), core: Arc::default() };
+        let started = network.core.clone();
         let core = openraft::Raft::new(
             config.id,
             settings,
@@ -106,6 +110,7 @@ impl Raft {
         )
         .await
         .map_err(crate::Error::fault)?;
+        started.get_or_init(|| core.clone());
         let server_metrics = core.server_metrics();
         let view = watch::Sender::new(Arc::new(View::of(&server_metrics.borrow_watched())));
         Ok(Self {

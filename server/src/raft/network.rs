@@ -1,6 +1,11 @@
 //! openraft's network: the sending side of votes, heartbeats and replication.
 
-use std::{fmt, future::Future, sync::Arc, time::Duration};
+use std::{
+    fmt,
+    future::Future,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 use futures::{
     FutureExt, Stream, StreamExt,
@@ -23,7 +28,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use super::{
     catch_up,
     log::Log,
-    machine::{Snapshot, SnapshotData},
+    machine::{Machine, Snapshot, SnapshotData},
     types::{AppendRequest, AppendResult, Member, Types, Vote},
 };
 use crate::{
@@ -39,14 +44,18 @@ const RETRY_DELAY: Duration = Duration::from_millis(100);
 type RpcResult<T> = Result<T, RPCError<Types>>;
 type Replies<'a> = BoxStream<'a, RpcResult<AppendResult>>;
 
+#[derive(Clone)]
 pub(super) struct Network {
     pub peers: Arc<Peers>,
     pub log: Log,
+    /// Set as soon as Raft has started.
+    pub core: Arc<OnceLock<openraft::Raft<Types, Machine>>>,
 }
 
 pub(super) struct Connection {
+    id: NodeId,
     peer: Arc<Peer>,
-    log: Log,
+    network: Network,
     /// openraft sends heartbeats as streams of one request; those go over the control link.
     heartbeats: bool,
 }
@@ -57,7 +66,8 @@ impl RaftNetworkFactory<Types> for Network {
     async fn new_client(&mut self, id: NodeId, member: &Member) -> Connection {
         Connection {
             peer: self.peers.get(id, &member.address),
-            log: self.log.clone(),
+            id,
+            network: self.clone(),
             heartbeats: false,
         }
     }
@@ -75,14 +85,26 @@ impl Connection {
     /// A follower may apply and serve what a request says is committed, so the read index must cover
     /// that before the request leaves.
     fn outgoing(&self, request: AppendRequest) -> pb::AppendRequest {
-        self.log.note_committed(request.leader_commit);
+        self.network.log.note_committed(request.leader_commit);
         request.into()
+    }
+
+    /// A follower's log never grows shorter, unless its disk lost a write that it had called synced.
+    /// openraft would wait for ever for such a follower. If the follower knows that it dropped a tail,
+    /// the best that can be done is to send the entries again.
+    async fn incoming(&self, reply: pb::AppendReply) -> AppendResult {
+        if let Some(core) =
+            self.network.core.get().filter(|_| reply.dropped_tail && reply.conflict.is_some())
+        {
+            core.trigger().allow_next_revert(&self.id, true).await.ok();
+        }
+        reply.into()
     }
 
     async fn heartbeat(&self, request: AppendRequest, limit: Duration) -> RpcResult<AppendResult> {
         let reply =
             self.peer.control.call(call::Kind::Heartbeat(self.outgoing(request)), limit).await;
-        Ok(expect_reply!(reply, Append).map_err(unreachable)?.into())
+        Ok(self.incoming(expect_reply!(reply, Append).map_err(unreachable)?).await)
     }
 
     async fn replicate<S>(&self, mut requests: S) -> RpcResult<Replies<'_>>
@@ -103,8 +125,9 @@ impl Connection {
                 slot.send(self.outgoing(request));
             }
         };
-        let replies =
-            stream::unfold((send.boxed().fuse(), replies), |(mut send, mut replies)| async {
+        let replies = stream::unfold(
+            (send.boxed().fuse(), replies),
+            move |(mut send, mut replies)| async move {
                 let reply = loop {
                     tokio::select! {
                         biased;
@@ -113,14 +136,15 @@ impl Connection {
                     }
                 };
                 let reply = match reply {
-                    Ok(Ok(Some(reply))) => Ok(reply.into()),
+                    Ok(Ok(Some(reply))) => Ok(self.incoming(reply).await),
                     Ok(Ok(None)) if send.is_terminated() => return None,
                     Ok(Ok(None)) => Err(unreachable("the follower ended the stream").into()),
                     Ok(Err(status)) => Err(unreachable(status).into()),
                     Err(elapsed) => Err(unreachable(elapsed).into()),
                 };
                 Some((reply, (send, replies)))
-            });
+            },
+        );
         Ok(replies.boxed())
     }
 

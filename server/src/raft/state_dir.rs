@@ -120,6 +120,10 @@ impl Engine for Generation {
         self.engine.write(batch)
     }
 
+    fn reserve(&self, bytes: u64) -> io::Result<()> {
+        self.engine.reserve(bytes)
+    }
+
     fn flush(&self) -> io::Result<()> {
         self.engine.flush()
     }

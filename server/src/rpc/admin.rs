@@ -25,4 +25,18 @@ impl Admin for Service {
     ) -> Answer<v1::ConfigureResponse> {
         self.call(request, |node, request, deadline| node.configure(request, deadline)).await
     }
+
+    async fn change_members(
+        &self,
+        request: Request<v1::ChangeMembersRequest>,
+    ) -> Answer<v1::ChangeMembersResponse> {
+        let changed = self
+            .call(request, |node, request, deadline| node.change_members(request, deadline))
+            .await?;
+        Ok(changed.map(|leader| v1::ChangeMembersResponse { leader: leader.get() }))
+    }
+
+    async fn verify(&self, request: Request<v1::VerifyRequest>) -> Answer<v1::VerifyResponse> {
+        self.call(request, |node, _, deadline| node.verify(deadline)).await
+    }
 }

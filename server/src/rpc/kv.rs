@@ -28,14 +28,18 @@ impl Kv for Service {
     type ScanStream = BoxStream<'static, Result<v1::ScanResponse, Status>>;
 
     async fn get(&self, request: Request<v1::GetRequest>) -> Answer<v1::GetResponse> {
-        self.call(request, |node, request, deadline| node.get(request, deadline)).await
+        self.charged(
+            self.call(request, |node, request, deadline| node.get(request, deadline)).await?,
+        )
     }
 
     async fn multi_get(
         &self,
         request: Request<v1::MultiGetRequest>,
     ) -> Answer<v1::MultiGetResponse> {
-        self.call(request, |node, request, deadline| node.multi_get(request, deadline)).await
+        self.charged(
+            self.call(request, |node, request, deadline| node.multi_get(request, deadline)).await?,
+        )
     }
 
     async fn scan(&self, request: Request<v1::ScanRequest>) -> Answer<Self::ScanStream> {
@@ -46,7 +50,9 @@ impl Kv for Service {
     }
 
     async fn scan_page(&self, request: Request<v1::ScanRequest>) -> Answer<v1::ScanResponse> {
-        self.call(request, |node, request, deadline| node.scan_page(request, deadline)).await
+        self.charged(
+            self.call(request, |node, request, deadline| node.scan_page(request, deadline)).await?,
+        )
     }
 
     async fn put(&self, request: Request<v1::PutRequest>) -> Answer<v1::WriteResponse> {

@@ -1,6 +1,7 @@
 //! The gRPC services: they unwrap requests, call the [`Node`], and wrap its answers.
 
 mod admin;
+mod admission;
 mod kv;
 mod peer;
 
@@ -20,8 +21,10 @@ use tonic::{
 };
 use tonic_health::{ServingStatus, server::HealthReporter};
 
+use self::admission::Admission;
 use crate::{
     NodeId,
+    budget::Budget,
     node::Node,
     pb::peer_server::PeerServer,
     transport::{KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, MESSAGE_BYTES},
@@ -31,6 +34,8 @@ use crate::{
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_TIMEOUT: Duration = Duration::from_secs(60 * 60);
 const HEALTH_INTERVAL: Duration = Duration::from_millis(500);
+/// Further calls wait in the client.
+const STREAMS_PER_CONNECTION: u32 = 4096;
 
 /// What the services answer from. Both ports are open before the node has joined a cluster.
 pub(crate) struct Endpoint {
@@ -39,6 +44,7 @@ pub(crate) struct Endpoint {
     /// Set once the data directory belongs to a cluster, which is before `node` has recovered.
     pub cluster_id: OnceLock<String>,
     pub node: OnceLock<Arc<Node>>,
+    pub call_bytes: Arc<Budget>,
 }
 
 #[derive(Clone)]
@@ -65,6 +71,15 @@ impl Service {
     {
         let deadline = deadline(&request);
         Ok(Response::new(run(self.node()?, request.into_inner(), deadline).await?))
+    }
+
+    /// Charges for a large response until it has been sent: its caller may never read it.
+    fn charged<A: prost::Message>(&self, mut response: Response<A>) -> Result<Response<A>, Status> {
+        let bytes = response.get_ref().encoded_len();
+        if bytes > admission::CALL_OVERHEAD_BYTES {
+            response.extensions_mut().insert(Arc::new(self.0.call_bytes.charge(2 * bytes)?));
+        }
+        Ok(response)
     }
 }
 
@@ -110,6 +125,8 @@ pub(crate) async fn serve_clients(
     };
     let serve = Server::builder()
         .http2_keepalive_interval(Some(Duration::from_secs(30)))
+        .max_concurrent_streams(STREAMS_PER_CONNECTION)
+        .layer(Admission(service.0.call_bytes.clone()))
         .add_service(
             KvServer::new(service.clone()).max_decoding_message_size(limits::REQUEST_BYTES),
         )

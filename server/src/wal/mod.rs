@@ -34,6 +34,8 @@ pub(crate) type Done = Box<dyn FnOnce(io::Result<()>) + Send>;
 pub(crate) struct Wal {
     shared: Arc<Shared>,
     segment_bytes: u64,
+    /// Whether opening it dropped a torn tail.
+    pub dropped_tail: bool,
     writer: Mutex<Option<thread::JoinHandle<()>>>,
 }
 
@@ -75,6 +77,7 @@ impl Wal {
         segment.preallocate(segment_bytes);
         segment.file.sync_all()?;
         segment.mark(Kind::Seal, tail.offset)?;
+        writer::keep_reserve(dir, segment_bytes);
 
         let state = State { index, segments, tail, jobs: Vec::new(), closed: false };
         let shared = Arc::new(Shared { state: Mutex::new(state), work: Condvar::new() });
@@ -87,7 +90,7 @@ impl Wal {
             buffer: Vec::new(),
         };
         let writer = thread::Builder::new().name("wal".into()).spawn(|| writer.run())?;
-        Ok(Self { shared, segment_bytes, writer: Mutex::new(Some(writer)) })
+        Ok(Self { shared, segment_bytes, dropped_tail: torn, writer: Mutex::new(Some(writer)) })
     }
 
     /// Appends entries, given with their indexes, which must continue the log.

@@ -1,6 +1,11 @@
 //! The thread that writes and syncs. Whatever queued up during one sync shares the next.
 
-use std::{fs, io, os::unix::fs::FileExt, path::PathBuf, sync::Arc};
+use std::{
+    fs, io,
+    os::unix::fs::FileExt,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
 
 use super::{
     Done, Shared,
@@ -14,6 +19,14 @@ use crate::durable;
 const CACHE_BYTES: usize = 16 << 20;
 /// The write buffer is given back when one large entry has grown it past this.
 const BUFFER_BYTES: usize = 4 << 20;
+
+const RESERVE_FILE: &str = "reserve";
+
+/// Sets disk space aside for the next segment, if there is any to be had.
+pub(super) fn keep_reserve(dir: &Path, segment_bytes: u64) {
+    let reserve = fs::File::options().create(true).append(true).open(dir.join(RESERVE_FILE));
+    reserve.and_then(|file| durable::reserve(&file, segment_bytes.max(1 << 20))).ok();
+}
 
 pub(super) enum Job {
     Write(Record),
@@ -98,8 +111,11 @@ impl Writer {
 
     fn roll(&mut self, records: &[Record]) -> io::Result<()> {
         self.sync()?;
+        // The reserve becomes the new segment's space, so that a full disk does not stop the log.
+        fs::remove_file(self.dir.join(RESERVE_FILE)).ok();
         let (next, offset) = Segment::create(&self.dir, self.segment.id + 1, self.synced, records)?;
         next.preallocate(self.segment_bytes);
+        keep_reserve(&self.dir, self.segment_bytes);
         // Only now, so that an end mark with no segment after it always means a lost file.
         self.segment.mark(Kind::End, self.synced)?;
         self.segment.file.sync_data()?;
@@ -121,6 +137,7 @@ impl Writer {
             fs::remove_file(&segment.path)?;
             durable::sync_dir(&self.dir)?;
         }
+        keep_reserve(&self.dir, self.segment_bytes);
         Ok(())
     }
 

@@ -1,0 +1,133 @@
+//! Refuses new values before any voter's disk is full.
+//!
+//! A failed write would stop the node, so the last of the disk is kept for what must go on: deletes,
+//! collection, elections and the passing of time. Every replica stores every value, so the fullest
+//! voter decides.
+
+use std::{
+    io,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use neap_proto::{
+    Error, ErrorKind, Result,
+    v1::{Mutation, mutation::Kind},
+};
+
+use super::Node;
+use crate::{Config, blocking};
+
+const CHECK_INTERVAL: Duration = Duration::from_millis(100);
+const MIN_FREE_BYTES: u64 = 512 << 20;
+/// What the engine keeps allocated ahead of its writes, in case something else fills the disk.
+const ENGINE_RESERVE_BYTES: u64 = 16 << 20;
+/// A value is written to the log once, and to the engine a few times.
+const DISK_BYTES_PER_BYTE: u64 = 4;
+/// A node that has been silent for this long is not being written to.
+const REPORT_LIFE: Duration = Duration::from_secs(2);
+
+pub(super) struct Space {
+    min_free: u64,
+    free: AtomicU64,
+    /// The disk space that this node has let writes have lately, which reports may not show yet. It
+    /// fades with each check.
+    promised: AtomicU64,
+}
+
+fn free_and_total(config: &Config) -> io::Result<(u64, u64)> {
+    let stats = rustix::fs::statvfs(&config.data_dir)?;
+    Ok((
+        stats.f_bavail.saturating_mul(stats.f_frsize),
+        stats.f_blocks.saturating_mul(stats.f_frsize),
+    ))
+}
+
+impl Space {
+    pub fn measure(config: &Config) -> io::Result<Self> {
+        let (free, total) = free_and_total(config)?;
+        let min_free = config.min_free_bytes.unwrap_or(MIN_FREE_BYTES.min(total / 4));
+        Ok(Self { min_free, free: free.into(), promised: 0.into() })
+    }
+
+    pub fn free(&self) -> u64 {
+        self.free.load(Relaxed)
+    }
+
+    /// How many more bytes the disk can take before new values must be refused.
+    pub fn room(&self) -> u64 {
+        self.free().saturating_sub(self.min_free)
+    }
+}
+
+impl Node {
+    pub(super) async fn run_space_checks(self: Arc<Self>) -> crate::Error {
+        loop {
+            let node = self.clone();
+            let had_room = self.space.room() > 0;
+            let measured = blocking(move || {
+                node.raft.store().reserve(ENGINE_RESERVE_BYTES.min(node.space.min_free / 2)).ok();
+                free_and_total(&node.config)
+            });
+            match measured.await {
+                Ok((free, _)) => self.space.free.store(free, Relaxed),
+                Err(error) => {
+                    return crate::Error::fault(format!(
+                        "cannot measure the free disk space: {error}"
+                    ));
+                }
+            }
+            match (had_room, self.space.room() > 0) {
+                (true, false) => tracing::warn!(
+                    free_bytes = self.space.free(),
+                    "out of space: new values are refused"
+                ),
+                (false, true) => {
+                    tracing::info!(free_bytes = self.space.free(), "there is space again")
+                }
+                _ => {}
+            }
+            self.space.promised.fetch_sub(self.space.promised.load(Relaxed).div_ceil(4), Relaxed);
+            tokio::time::sleep(CHECK_INTERVAL).await;
+        }
+    }
+
+    /// Fails if the mutations add values that some voter has no room for.
+    pub(super) fn check_space(&self, mutations: &[Mutation]) -> Result<()> {
+        let added = mutations.iter().map(|mutation| match &mutation.kind {
+            Some(Kind::Put(put)) => (put.key.len() + put.value.len()) as u64,
+            _ => 0,
+        });
+        let needed = added.sum::<u64>() * DISK_BYTES_PER_BYTE;
+        if needed == 0 {
+            return Ok(());
+        }
+        let view = self.raft.view();
+        let heard = self.reports.heard.lock();
+        let rooms = view.voters.iter().filter_map(|&id| match heard.get(&id) {
+            _ if id == self.id => Some((self.space.room(), id)),
+            Some((report, at)) if at.elapsed() < REPORT_LIFE => Some((report.room_bytes, id)),
+            _ => None,
+        });
+        match rooms.min() {
+            Some((room, id)) if room < needed => Err(Error::new(
+                ErrorKind::OutOfSpace,
+                format!(
+                    "node {id} is out of space. Reads and deletes go on; free some of its disk to write again"
+                ),
+            )),
+            Some((room, id)) if room < needed + self.space.promised.load(Relaxed) => {
+                Err(Error::busy(format!(
+                    "node {id} is nearly out of space, so writes are being slowed"
+                )))
+            }
+            _ => {
+                self.space.promised.fetch_add(needed, Relaxed);
+                Ok(())
+            }
+        }
+    }
+}

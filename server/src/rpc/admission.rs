@@ -1,0 +1,203 @@
+//! Bounds the memory that calls take, before they are decoded.
+//!
+//! gRPC announces each message's length ahead of it. That length is charged to the node's budget, and
+//! the call is answered *busy*, or with the limit's error, without the rest being read.
+
+use std::{
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use bytes::{Buf, Bytes, BytesMut};
+use futures::future::BoxFuture;
+use http_body::Frame;
+use http_body_util::{BodyExt, Full};
+use neap_proto::{Error, Result, limits};
+use prost::encoding::{DecodeContext, WireType, decode_key, decode_varint, skip_field};
+use tonic::{
+    Status,
+    body::Body,
+    codegen::{
+        Service,
+        http::{Request, Response},
+    },
+};
+
+use crate::budget::{Budget, Charge};
+
+/// What any call takes, however small: its task, its headers and its buffers.
+pub(super) const CALL_OVERHEAD_BYTES: usize = 16 << 10;
+/// A request is held as it arrived, decoded, and encoded for the log.
+const COPIES: usize = 3;
+const DECODED_ITEM_BYTES: usize = 96;
+const PREFIX_BYTES: usize = 5;
+/// A caller that announces a message and does not send it holds its charge for this long.
+const RECEIVE_TIMEOUT: Duration = Duration::from_secs(60);
+
+#[derive(Clone)]
+pub(super) struct Admission(pub Arc<Budget>);
+
+impl<S> tower_layer::Layer<S> for Admission {
+    type Service = Admitted<S>;
+
+    fn layer(&self, inner: S) -> Admitted<S> {
+        Admitted { inner, budget: self.0.clone() }
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct Admitted<S> {
+    inner: S,
+    budget: Arc<Budget>,
+}
+
+impl<S> Service<Request<Body>> for Admitted<S>
+where
+    S: Service<Request<Body>, Response = Response<Body>, Future: Send> + Clone + Send + 'static,
+{
+    type Response = Response<Body>;
+    type Error = S::Error;
+    type Future = BoxFuture<'static, Result<Response<Body>, S::Error>>;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        self.inner.poll_ready(cx)
+    }
+
+    fn call(&mut self, request: Request<Body>) -> Self::Future {
+        // Health checks and the operator's calls must get through to a node that is flooded.
+        let Some(method) = request.uri().path().strip_prefix("/neap.v1.Kv/") else {
+            return Box::pin(self.inner.call(request));
+        };
+        let has_read_set = method == "Write";
+        let clone = self.inner.clone();
+        let (mut inner, budget) = (std::mem::replace(&mut self.inner, clone), self.budget.clone());
+        Box::pin(async move {
+            let (head, body) = request.into_parts();
+            let received =
+                tokio::time::timeout(RECEIVE_TIMEOUT, receive(body, &budget, has_read_set)).await;
+            let (message, mut charge) = match received.unwrap_or_else(|_| Err(incomplete())) {
+                Ok(received) => received,
+                Err(error) => return Ok(Status::from(error).into_http()),
+            };
+            let mut response =
+                inner.call(Request::from_parts(head, Body::new(Full::new(message)))).await?;
+            charge.settle(CALL_OVERHEAD_BYTES);
+            let _charges = (charge, response.extensions_mut().remove());
+            Ok(response.map(|body| Body::new(Charged { body, _charges })))
+        })
+    }
+}
+
+fn incomplete() -> Error {
+    Error::unavailable("the request did not arrive whole")
+}
+
+/// Reads the request's one message, prefix included.
+async fn receive(
+    mut body: Body,
+    budget: &Arc<Budget>,
+    has_read_set: bool,
+) -> Result<(Bytes, Charge)> {
+    let mut charge = budget.charge(CALL_OVERHEAD_BYTES)?;
+    let mut message = fill(&mut body, Bytes::new(), PREFIX_BYTES).await?;
+    let length = (&message[1..]).get_u32() as usize;
+    if length > limits::REQUEST_BYTES {
+        let limit = limits::REQUEST_BYTES >> 20;
+        return Err(Error::limit(format!(
+            "the request is {length} bytes; the limit is {limit} MiB"
+        )));
+    }
+    charge.grow(length * COPIES)?;
+    message = fill(&mut body, message, PREFIX_BYTES + length).await?.slice(..PREFIX_BYTES + length);
+    if length > CALL_OVERHEAD_BYTES / DECODED_ITEM_BYTES {
+        let items = count_items(&message[PREFIX_BYTES..], has_read_set);
+        if items > limits::REQUEST_ITEMS {
+            let limit = limits::REQUEST_ITEMS;
+            return Err(Error::limit(format!(
+                "the request has {items} keys, ranges and mutations; the limit is {limit}"
+            )));
+        }
+        charge.grow(items * DECODED_ITEM_BYTES)?;
+    }
+    Ok((message, charge))
+}
+
+/// Extends `start` from `body` until it has at least `bytes`.
+async fn fill(body: &mut Body, mut start: Bytes, bytes: usize) -> Result<Bytes> {
+    let mut next = async || {
+        let frame = body.frame().await.and_then(|frame| frame.ok()?.into_data().ok());
+        frame.ok_or_else(incomplete)
+    };
+    if start.is_empty() {
+        start = next().await?;
+    }
+    if start.len() >= bytes {
+        return Ok(start);
+    }
+    let mut whole = BytesMut::with_capacity(bytes);
+    whole.extend_from_slice(&start);
+    while whole.len() < bytes {
+        whole.extend_from_slice(&next().await?);
+    }
+    Ok(whole.freeze())
+}
+
+/// Counts a message's fields, and those of a write's read set. It stops at a fault, as decoding will.
+fn count_items(mut message: &[u8], has_read_set: bool) -> usize {
+    const READ_SET_TAG: u32 = 2;
+    let mut items = 0;
+    while let Ok((tag, wire_type)) = decode_key(&mut message) {
+        items += 1;
+        if has_read_set && tag == READ_SET_TAG && wire_type == WireType::LengthDelimited {
+            let mut rest = message;
+            let read_set =
+                decode_varint(&mut rest).ok().and_then(|length| rest.get(..length as usize));
+            items += count_items(read_set.unwrap_or_default(), false);
+        }
+        if skip_field(wire_type, tag, &mut message, DecodeContext::default()).is_err() {
+            break;
+        }
+    }
+    items
+}
+
+/// A response body that keeps its call charged until it has been sent or dropped.
+struct Charged {
+    body: Body,
+    _charges: (Charge, Option<Arc<Charge>>),
+}
+
+impl http_body::Body for Charged {
+    type Data = Bytes;
+    type Error = Status;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
+        Pin::new(&mut self.body).poll_frame(cx)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use neap_proto::v1::{Mutation, ReadSet, WriteRequest};
+    use prost::Message;
+
+    use super::*;
+
+    #[test]
+    fn items_are_counted_inside_the_read_set_but_not_inside_values() {
+        let reads = ReadSet { keys: vec![Bytes::new(); 500], ..Default::default() };
+        let put = Mutation::put("k".into(), reads.encode_to_vec().into());
+        let request =
+            WriteRequest { mutations: vec![put; 3], reads: Some(reads), ..Default::default() };
+        assert_eq!(count_items(&request.encode_to_vec(), true), 3 + 1 + 500);
+    }
+}
