@@ -1,7 +1,8 @@
 //! Drives clusters of real `neap` processes from outside, through the public API alone.
 //!
 //! - [`Cluster`] starts nodes on loopback and observes them; each [`Node`] can be killed, frozen and
-//!   restarted.
+//!   restarted. The [`Builder`] can also give it a [`Network`] to cut, clocks to skew, and disks
+//!   that fill up or lose power.
 //! - [`stub`] calls one node as a generated client would, without the Rust client's retries.
 //! - [`workload`] has traffic that checks its own invariants, and knows nothing of faults.
 //! - [`Compose`] runs the files in `deploy/` under Docker.
@@ -13,6 +14,7 @@
 mod binary;
 mod cluster;
 mod compose;
+mod machine;
 mod port;
 pub mod stub;
 mod wait;
@@ -21,4 +23,5 @@ pub mod workload;
 pub use binary::{Outcome, run_cli};
 pub use cluster::{Builder, Cluster, Node, NodeId};
 pub use compose::Compose;
+pub use machine::{Network, Proxy};
 pub use wait::{PATIENCE, wait_for, within_patience};

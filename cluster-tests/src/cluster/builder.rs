@@ -1,40 +1,74 @@
-//! Chooses a cluster's size and settings.
+//! Chooses a cluster's size, its settings, and which of its parts can be broken.
 
 use std::collections::BTreeMap;
 
-use super::{Cluster, Node, NodeId};
+use super::{Cluster, NodeId};
+use crate::Network;
 
 /// A cluster that is not running yet.
 #[must_use]
 pub struct Builder {
     size: NodeId,
-    flags: BTreeMap<String, String>,
+    proxied: bool,
+    template: Template,
+}
+
+/// What every node is made from, including those that join later.
+#[derive(Default)]
+pub(super) struct Template {
+    pub flags: BTreeMap<String, String>,
+    pub fake_clock: bool,
+    pub volume_bytes: Option<u64>,
 }
 
 impl Builder {
     pub(super) fn new(size: NodeId) -> Self {
         // Tests share a few cores with each other. Elections should come from their faults, not
         // from a leader that was kept waiting for the CPU.
-        Self { size, flags: BTreeMap::new() }.flag("--election-timeout", "1s")
+        Self { size, proxied: false, template: Template::default() }
+            .flag("--election-timeout", "1s")
     }
 
     /// Gives every node this flag of `neap serve`.
     pub fn flag(mut self, name: &str, value: &str) -> Self {
-        self.flags.insert(name.into(), value.into());
+        self.template.flags.insert(name.into(), value.into());
+        self
+    }
+
+    /// Leaves the election timeout at the server's default.
+    pub fn default_timeouts(mut self) -> Self {
+        self.template.flags.remove("--election-timeout");
+        self
+    }
+
+    /// Sends the traffic between nodes through [`Cluster::network`].
+    pub fn proxied(mut self) -> Self {
+        self.proxied = true;
+        self
+    }
+
+    /// Allows [`Node::skew_clock`](super::Node::skew_clock). It needs libfaketime.
+    pub fn fake_clocks(mut self) -> Self {
+        self.template.fake_clock = true;
+        self
+    }
+
+    /// Gives each node a filesystem of this size, which allows [`Cluster::cut_power`] and
+    /// [`Node::fill_disk`](super::Node::fill_disk). It needs root.
+    pub fn volumes(mut self, bytes: u64) -> Self {
+        self.template.volume_bytes = Some(bytes);
         self
     }
 
     /// Lays the cluster out, and leaves it to the caller to start each node.
     pub fn stopped(self) -> Cluster {
         let dir = tempfile::Builder::new().prefix("neap-cluster-").tempdir().expect("a directory");
-        let mut nodes: Vec<_> = (1..=self.size).map(|id| Node::new(id, dir.path())).collect();
-        let peers: Vec<_> =
-            nodes.iter().map(|node| format!("{}={}", node.id(), node.peer_address())).collect();
-        let Self { flags, .. } = self.flag("--peers", &peers.join(","));
-        for node in &mut nodes {
-            node.flags = flags.iter().map(|(name, value)| format!("{name}={value}")).collect();
+        let network = self.proxied.then(Network::default);
+        let mut cluster = Cluster { nodes: Vec::new(), network, template: self.template, dir };
+        for _ in 0..self.size {
+            cluster.lay_out_node();
         }
-        Cluster { nodes, dir }
+        cluster
     }
 
     /// Starts every node and waits until all of them serve.

@@ -4,11 +4,14 @@
 //! exits or panics without being told to fails the test, even if the rest carried on without it.
 
 mod builder;
+mod hardware;
+mod members;
 mod node;
 mod observe;
 
 use std::{
     ops::{Index, IndexMut},
+    path::Path,
     thread,
 };
 
@@ -18,7 +21,8 @@ pub use node::{Node, NodeId};
 use rustix::process::Signal;
 use tempfile::TempDir;
 
-use crate::{Outcome, PATIENCE, run_cli};
+use self::builder::Template;
+use crate::{Network, Outcome, PATIENCE, run_cli};
 
 /// How much of each log a failed test prints, for CI machines whose files are gone by then.
 const LOG_TAIL_LINES: usize = 25;
@@ -26,6 +30,9 @@ const LOG_TAIL_LINES: usize = 25;
 /// Indexing by [`NodeId`] gives a [`Node`].
 pub struct Cluster {
     nodes: Vec<Node>,
+    network: Option<Network>,
+    template: Template,
+    /// Last, so that the nodes' volumes are unmounted before it is removed.
     dir: TempDir,
 }
 
@@ -40,14 +47,19 @@ impl Cluster {
         &self.nodes
     }
 
+    /// Holds the nodes' logs and data, and is kept if the test fails.
+    pub fn dir(&self) -> &Path {
+        self.dir.path()
+    }
+
     /// The nodes that are running and not frozen.
     pub fn up(&self) -> impl Iterator<Item = &Node> {
         self.nodes.iter().filter(|node| node.is_up())
     }
 
-    /// Every node's client address.
+    /// Every member's client address.
     pub fn endpoints(&self) -> Vec<String> {
-        self.nodes.iter().map(Node::endpoint).collect()
+        self.members().map(Node::endpoint).collect()
     }
 
     /// A Rust client that knows every node.
@@ -65,9 +77,9 @@ impl Cluster {
         run_cli(&self.endpoints(), arguments).await
     }
 
-    /// Starts the nodes that are down, and waits until all serve.
+    /// Starts the members that are down, and waits until all serve.
     pub async fn start_all(&mut self) {
-        self.nodes.iter_mut().filter(|node| !node.is_up()).for_each(Node::start);
+        self.nodes.iter_mut().filter(|node| !node.is_up() && !node.removed).for_each(Node::start);
         self.leader().await;
     }
 

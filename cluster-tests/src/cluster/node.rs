@@ -1,6 +1,7 @@
 //! One node: its process, the signals that fault it, and stock gRPC stubs that reach it alone.
 
 use std::{
+    collections::BTreeMap,
     fs::{self, File},
     net::SocketAddr,
     path::{Path, PathBuf},
@@ -13,7 +14,14 @@ use neap_proto::v1::{self, admin_client::AdminClient};
 use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 use tonic::transport::{Channel, Endpoint};
 
-use crate::{Outcome, PATIENCE, binary, port::Port, stub::Stub, wait_for};
+use super::builder::Template;
+use crate::{
+    Outcome, PATIENCE, binary,
+    machine::{FakeClock, Volume},
+    port::Port,
+    stub::Stub,
+    wait_for,
+};
 
 /// A frozen node accepts connections and never answers, so a probe needs its own deadline.
 const PROBE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -24,25 +32,33 @@ pub type NodeId = u64;
 /// A member of a [`Cluster`](super::Cluster). It keeps its ports and data across restarts.
 pub struct Node {
     id: NodeId,
-    client_port: Port,
+    pub(super) client_port: Port,
     peer_port: Port,
     data_dir: PathBuf,
     log: PathBuf,
     /// The `serve` flags beyond the node's own id, directory and ports.
-    pub(super) flags: Vec<String>,
+    flags: BTreeMap<String, String>,
+    pub(super) clock: Option<FakeClock>,
+    pub(super) volume: Option<Volume>,
+    pub(super) removed: bool,
     process: Option<Child>,
     frozen: bool,
 }
 
 impl Node {
-    pub(super) fn new(id: NodeId, dir: &Path) -> Self {
+    pub(super) fn new(id: NodeId, dir: &Path, template: &Template) -> Self {
+        let home = dir.join(format!("n{id}"));
+        let volume = template.volume_bytes.map(|bytes| Volume::create(home.clone(), bytes));
         Self {
             id,
             client_port: Port::reserve(),
             peer_port: Port::reserve(),
-            data_dir: dir.join(format!("n{id}")),
+            data_dir: volume.as_ref().map_or(home, |volume| volume.path().join("data")),
             log: dir.join(format!("n{id}.log")),
-            flags: Vec::new(),
+            flags: template.flags.clone(),
+            clock: template.fake_clock.then(|| FakeClock::new(dir.join(format!("n{id}.clock")))),
+            volume,
+            removed: false,
             process: None,
             frozen: false,
         }
@@ -57,8 +73,28 @@ impl Node {
         self.client_port.address().to_string()
     }
 
-    pub(super) fn peer_address(&self) -> SocketAddr {
+    /// Where it listens for other nodes.
+    pub fn peer_address(&self) -> SocketAddr {
         self.peer_port.address()
+    }
+
+    pub fn data_dir(&self) -> &Path {
+        &self.data_dir
+    }
+
+    /// The id of its process, which must be running.
+    pub fn pid(&self) -> u32 {
+        self.process.as_ref().unwrap_or_else(|| panic!("node {} is not running", self.id)).id()
+    }
+
+    /// Sets a flag of `neap serve` from its next start on. An empty value gives a bare switch.
+    pub fn set_flag(&mut self, name: &str, value: &str) {
+        self.flags.insert(name.into(), value.into());
+    }
+
+    /// Leaves a flag out from its next start on.
+    pub fn unset_flag(&mut self, name: &str) {
+        self.flags.remove(name);
     }
 
     /// Whether it has been started, and not stopped or frozen since.
@@ -70,11 +106,19 @@ impl Node {
     pub fn start(&mut self) {
         assert!(self.process.is_none(), "node {} is running already", self.id);
         let log = File::options().create(true).append(true).open(&self.log).expect("a log file");
-        let process = binary::neap()
+        let flags = self.flags.iter().map(|(name, value)| match value.as_str() {
+            "" => name.clone(),
+            value => format!("{name}={value}"),
+        });
+        let mut command = binary::neap();
+        if let Some(clock) = &self.clock {
+            clock.install(&mut command);
+        }
+        let process = command
             .args(["serve", "--id", &self.id.to_string(), "--data-dir"])
             .arg(&self.data_dir)
             .args(["--listen", &self.endpoint(), "--peer-listen", &self.peer_address().to_string()])
-            .args(&self.flags)
+            .args(flags)
             // The pipe closes however the test ends, so no node outlives it.
             .arg("--exit-on-stdin-close")
             .stdin(Stdio::piped())
@@ -94,11 +138,16 @@ impl Node {
     /// Sends SIGTERM and waits for the process to end.
     pub async fn terminate(&mut self) -> ExitStatus {
         self.signal(Signal::TERM);
+        self.exited().await
+    }
+
+    /// Waits for a process that is expected to end by itself.
+    pub async fn exited(&mut self) -> ExitStatus {
         // `Child::wait` would close standard input, which also makes the node exit.
-        let process = self.process.as_mut().expect("signalled, so running");
+        let process = self.process.as_mut().expect("the node should have been started");
         let exited = async || process.try_wait()?.context("it is still running");
-        let status = wait_for("a node to exit on SIGTERM", exited).await;
-        self.process = None;
+        let status = wait_for(&format!("node {} to exit", self.id), exited).await;
+        self.reap();
         status
     }
 
@@ -106,6 +155,13 @@ impl Node {
     pub fn freeze(&mut self) {
         self.signal(Signal::STOP);
         self.frozen = true;
+    }
+
+    /// Blocks until every thread has stopped, which one in the middle of a sync does only after it.
+    pub(super) fn wait_until_frozen(&self) {
+        let Some(process) = &self.process else { return };
+        let stop = WaitIdOptions::STOPPED | WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;
+        waitid(WaitId::Pid(Pid::from_child(process)), stop).expect("a child's status");
     }
 
     /// Resumes a frozen process.
@@ -133,6 +189,9 @@ impl Node {
         self.frozen = false;
         let earlier = process.try_wait().expect("a child's status");
         process.kill().and_then(|()| process.wait()).expect("a child can be killed");
+        if let Some(clock) = &self.clock {
+            clock.clean_up_after(process.id());
+        }
         earlier
     }
 

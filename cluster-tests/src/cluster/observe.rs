@@ -63,6 +63,18 @@ impl Cluster {
         .await
     }
 
+    /// Has every member checksum its replica at one timestamp, and fails unless all are equal.
+    pub async fn verify(&self) -> Result<()> {
+        let replicas = self.client().await.verify().await?.replicas;
+        let ids = replicas.iter().map(|replica| replica.id);
+        ensure!(ids.eq(self.members().map(Node::id)), "these are not the members: {replicas:?}");
+        let agrees = |replica: &v1::verify_response::Replica| {
+            replica.error.is_empty() && replica.checksum == replicas[0].checksum
+        };
+        ensure!(replicas.iter().all(agrees), "the replicas differ: {replicas:#?}");
+        Ok(())
+    }
+
     /// Returns all the data, after checking that each node that is up has the same in its own
     /// replica at one timestamp.
     pub async fn agreed_contents(&self) -> Vec<v1::Entry> {
