@@ -81,7 +81,7 @@ impl Node {
                 return self.hand_over(None, deadline).await;
             }
             Change::TransferLeader(_) | Change::StepDown(_) => {
-                drop(self.raft.read_index(None).await?)
+                self.raft.read_index(None).await.map(drop)?
             }
         }
         Ok(self.id)
