@@ -5,6 +5,7 @@
 //!   that fill up or lose power.
 //! - [`stub`] calls one node as a generated client would, without the Rust client's retries.
 //! - [`workload`] has traffic that checks its own invariants, and knows nothing of faults.
+//! - [`suite`] runs random transactions under random faults, and judges their history.
 //! - [`Compose`] runs the files in `deploy/` under Docker.
 //! - [`wait_for`] is how a test waits: for a condition, never for a length of time.
 //!
@@ -17,6 +18,7 @@ mod compose;
 mod machine;
 mod port;
 pub mod stub;
+pub mod suite;
 mod wait;
 pub mod workload;
 

@@ -13,7 +13,11 @@ impl Cluster {
 
     /// Ends these nodes at one moment, and drops whatever they had written but not synced.
     pub fn cut_power(&mut self, ids: &[NodeId]) {
-        ids.iter().for_each(|&id| self[id].freeze());
+        for &id in ids {
+            if self[id].is_up() {
+                self[id].freeze();
+            }
+        }
         ids.iter().for_each(|&id| self[id].wait_until_frozen());
         self.on_volumes(ids, Volume::capture);
         ids.iter().for_each(|&id| self[id].kill());

@@ -1,0 +1,72 @@
+//! Turns a seed into an endless series of episodes: break the cluster, leave it so, heal it.
+//!
+//! Faults are dealt like cards, so each has come once before any comes twice.
+
+use std::time::Duration;
+
+use rand::{
+    Rng, SeedableRng,
+    rngs::StdRng,
+    seq::{IndexedRandom, SliceRandom},
+};
+
+use super::Fault;
+
+pub struct Schedule {
+    faults: Vec<Fault>,
+    deck: Vec<Fault>,
+    rng: StdRng,
+}
+
+pub struct Episode {
+    /// One fault, and at times a second that is laid over it.
+    pub faults: Vec<Fault>,
+    /// How long the cluster stays broken.
+    pub hold: Duration,
+    /// Picks the victims and all else that the faults choose.
+    pub seed: u64,
+}
+
+impl Schedule {
+    pub fn new(faults: &[Fault], seed: u64) -> Self {
+        Self { faults: faults.to_vec(), deck: Vec::new(), rng: StdRng::seed_from_u64(seed) }
+    }
+
+    /// With no faults to choose from, the episode is a quiet one.
+    pub fn deal(&mut self) -> Episode {
+        if self.deck.is_empty() {
+            self.deck = self.faults.clone();
+            self.deck.shuffle(&mut self.rng);
+        }
+        let mut faults = Vec::from_iter(self.deck.pop());
+        if self.rng.random_ratio(1, 3) {
+            let fits = |fault: &&Fault| !fault.comes_first && fault.name != faults[0].name;
+            let seconds: Vec<_> = self.faults.iter().filter(fits).copied().collect();
+            faults.extend(seconds.choose(&mut self.rng));
+        }
+        // From less than an election to long enough for the log to be trimmed past an absent node.
+        let hold_ms = if self.rng.random_ratio(1, 8) { 5000..8000 } else { 200..2500 };
+        let hold = Duration::from_millis(self.rng.random_range(hold_ms));
+        Episode { faults, hold, seed: self.rng.random() }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+    use crate::suite::FAULTS;
+
+    #[test]
+    fn a_seed_picks_the_schedule_and_one_deck_holds_every_fault() {
+        let deck = |seed| {
+            let mut schedule = Schedule::new(FAULTS, seed);
+            let dealt = FAULTS.iter().map(|_| schedule.deal());
+            dealt.map(|episode| (episode.faults[0].name, episode.seed)).collect::<Vec<_>>()
+        };
+        assert_eq!(deck(1), deck(1));
+        assert_ne!(deck(1), deck(2));
+        assert_eq!(BTreeSet::from_iter(deck(1).iter().map(|(name, _)| name)).len(), FAULTS.len());
+    }
+}

@@ -1,0 +1,173 @@
+//! One run: start a cluster and its traffic, break and heal it for a time, then judge the history.
+
+mod report;
+mod verdict;
+
+use std::{fmt::Write, fs, panic::AssertUnwindSafe, path::Path, sync::Arc, time::Duration};
+
+use anyhow::{Context, Result, anyhow};
+use futures::FutureExt;
+use tokio::time::sleep;
+
+pub use self::report::Report;
+use super::{
+    FAULTS, Fault, Needs, WORKLOADS, Workload,
+    fault::{Episode, Scene, Schedule, VOLUME_BYTES},
+    history::Record,
+    traffic::{Routes, Traffic},
+};
+use crate::Cluster;
+
+/// Collection, trimming and snapshots all run hard, and an abandoned transaction does not stop them.
+const FLAGS: [(&str, &str); 3] =
+    [("--history", "5s"), ("--log-retain", "64KiB"), ("--txn-idle", "10s")];
+/// After each healing, the cluster must commit this many writes before it is broken again.
+const WRITES_BETWEEN_EPISODES: u64 = 100;
+/// How long the first fault of an episode acts alone.
+const OVERLAY_DELAY: Duration = Duration::from_millis(500);
+
+/// What to run. The default is every workload under every fault, once each, on three nodes.
+#[derive(Clone)]
+pub struct Run {
+    pub nodes: u64,
+    pub workloads: Vec<Workload>,
+    pub faults: Vec<Fault>,
+    /// Picks the faults, their victims and the transactions. Timing still differs between runs.
+    pub seed: u64,
+    /// The run goes on for this long, and until every fault has had its turn.
+    pub duration: Duration,
+    /// How many transactions to begin each second, at most.
+    pub rate: u32,
+    /// More flags for `neap serve`, as name and value.
+    pub flags: Vec<(String, String)>,
+}
+
+impl Default for Run {
+    fn default() -> Self {
+        Self {
+            nodes: 3,
+            workloads: WORKLOADS.to_vec(),
+            faults: FAULTS.to_vec(),
+            seed: rand::random(),
+            duration: Duration::ZERO,
+            rate: 300,
+            flags: Vec::new(),
+        }
+    }
+}
+
+/// A run under way.
+struct Trial {
+    cluster: Cluster,
+    routes: Arc<Routes>,
+    traffic: Traffic,
+    /// What was done to the cluster and when, by the history's clock.
+    journal: String,
+    report: Report,
+}
+
+impl Run {
+    /// Panics on an anomaly, keeping the seed, the journal of faults, the history and the logs.
+    pub async fn check(&self) -> Report {
+        let cluster = self.cluster().start().await;
+        let routes = Arc::new(Routes::default());
+        routes.refresh(&cluster).await.expect("the nodes serve");
+        let traffic = Traffic::start(&self.workloads, routes.clone(), self.rate, self.seed);
+        let journal = format!("{}\n", self.arguments());
+        let mut trial = Trial { cluster, routes, traffic, journal, report: Report::default() };
+
+        // The harness panics when a node dies or a wait runs out, and the history matters then too.
+        let driven = AssertUnwindSafe(trial.drive(self)).catch_unwind().await;
+        let driven = driven.unwrap_or_else(|panic| {
+            Err(anyhow!(panic.downcast_ref::<String>().cloned().unwrap_or("a panic".into())))
+        });
+        let Trial { cluster, traffic, journal, mut report, .. } = trial;
+        let resolved = traffic.resolved();
+        let history = traffic.into_history();
+        match driven.and_then(|()| verdict::judge(&self.workloads, &history)) {
+            Ok(()) => report.add_run(&self.workloads, &history, resolved, &cluster),
+            Err(error) => {
+                keep(cluster.dir(), &format!("{journal}\n{error:#}\n"), &history);
+                panic!("{error:#}\n\nthe run was: soak {journal}");
+            }
+        }
+        report
+    }
+
+    fn cluster(&self) -> crate::Builder {
+        let needs = |what| self.faults.iter().any(|fault| fault.needs == what);
+        let mut builder = Cluster::of(self.nodes).default_timeouts().proxied();
+        if needs(Needs::Faketime) {
+            builder = builder.fake_clocks();
+        }
+        if needs(Needs::Root) {
+            builder = builder.volumes(VOLUME_BYTES);
+        }
+        let own = self.flags.iter().map(|(name, value)| (name.as_str(), value.as_str()));
+        FLAGS
+            .into_iter()
+            .chain(own)
+            .fold(builder, |builder, (name, value)| builder.flag(name, value))
+    }
+
+    /// The arguments of `soak` that repeat this run.
+    fn arguments(&self) -> String {
+        let Self { nodes, seed, rate, .. } = self;
+        let seconds = self.duration.as_secs();
+        let workloads: Vec<_> = self.workloads.iter().map(|workload| workload.name).collect();
+        let faults: Vec<_> = self.faults.iter().map(|fault| fault.name).collect();
+        let flags = self.flags.iter().map(|(name, value)| format!(" --serve={name}={value}"));
+        format!(
+            "--seed {seed} --nodes {nodes} --duration {seconds}s --round {seconds}s --rate {rate} \
+             --workloads {} --faults {}{}",
+            workloads.join(","),
+            faults.join(","),
+            flags.collect::<String>()
+        )
+    }
+}
+
+impl Trial {
+    async fn drive(&mut self, run: &Run) -> Result<()> {
+        let mut schedule = Schedule::new(&run.faults, run.seed);
+        let mut episodes = 0;
+        self.traffic.wait_for_writes(WRITES_BETWEEN_EPISODES).await?;
+        while episodes < run.faults.len() || self.traffic.elapsed() < run.duration {
+            self.play(schedule.deal()).await?;
+            self.routes.refresh(&self.cluster).await?;
+            self.traffic.wait_for_writes(WRITES_BETWEEN_EPISODES).await?;
+            episodes += 1;
+        }
+        self.traffic.finish().await?;
+        self.cluster.verify().await
+    }
+
+    async fn play(&mut self, episode: Episode) -> Result<()> {
+        let mut scene = Scene::new(&mut self.cluster, &self.routes, episode.seed).await;
+        for (position, fault) in episode.faults.iter().enumerate() {
+            if position > 0 {
+                sleep(OVERLAY_DELAY).await;
+            }
+            write!(self.journal, "{:.3?} {}", self.traffic.elapsed(), fault.name)?;
+            let injected = (fault.inject)(&mut scene).await;
+            writeln!(self.journal, " {}", std::mem::take(&mut scene.notes).join("; "))?;
+            injected.context(fault.name)?;
+            self.report.add_fault(fault);
+        }
+        sleep(episode.hold).await;
+        writeln!(self.journal, "{:.3?} heal", self.traffic.elapsed())?;
+        scene.heal().await;
+        writeln!(self.journal, "{:.3?} every member serves", self.traffic.elapsed())?;
+        Ok(())
+    }
+}
+
+/// Puts the evidence beside the nodes' logs.
+fn keep(dir: &Path, journal: &str, history: &[Record]) {
+    let history: String = history.iter().map(|txn| format!("{txn:?}\n")).collect();
+    for (name, text) in [("journal.txt", journal), ("history.txt", &history)] {
+        if let Err(error) = fs::write(dir.join(name), text) {
+            eprintln!("cannot keep {name}: {error}");
+        }
+    }
+}

@@ -1,0 +1,58 @@
+//! Puts a history through every check that applies, and refuses one too thin to prove anything.
+
+use anyhow::{Result, ensure};
+
+use crate::suite::{
+    Workload,
+    check::real_time,
+    history::{Kind, Record},
+};
+
+/// For each workload, and for each kind of transaction in the run.
+const MIN_WRITES: usize = 20;
+
+/// Reports what every check found, since one anomaly often explains another.
+pub fn judge(workloads: &[Workload], history: &[Record]) -> Result<()> {
+    let mut verdicts = vec![("real time".to_string(), real_time::check(history))];
+    for kind in [Kind::ClientHeld, Kind::ServerHeld] {
+        verdicts.push((format!("{kind:?}"), enough(history.iter().filter(|txn| txn.kind == kind))));
+    }
+    for workload in workloads {
+        let own: Vec<_> =
+            history.iter().filter(|txn| txn.workload == workload.name).cloned().collect();
+        let checks = workload.checks.iter().map(|check| check(&own));
+        verdicts
+            .extend(checks.chain([enough(own.iter())]).map(|found| (workload.name.into(), found)));
+    }
+    let failures: Vec<_> = verdicts
+        .into_iter()
+        .filter_map(|(subject, verdict)| Some(format!("{subject}: {:#}", verdict.err()?)))
+        .collect();
+    ensure!(failures.is_empty(), "{}", failures.join("\n\n"));
+    Ok(())
+}
+
+fn enough<'a>(history: impl Iterator<Item = &'a Record>) -> Result<()> {
+    let writes = history.filter_map(Record::commit_timestamp).count();
+    ensure!(writes >= MIN_WRITES, "too few commits: {writes}, of the {MIN_WRITES} needed");
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::suite::{WORKLOADS, history::planted::*};
+
+    #[test]
+    fn a_run_with_too_few_commits_fails() {
+        let workload = Workload { name: "planted", checks: &[], ..WORKLOADS[0] };
+        let history = |outcome: fn(Record) -> Record| -> Vec<_> {
+            let kinds = [Kind::ClientHeld, Kind::ServerHeld].repeat(MIN_WRITES);
+            let write = |(kind, commit)| Record { kind, ..txn(0, commit, &[put("x", "1")]) };
+            kinds.into_iter().zip(1..).map(write).map(outcome).collect()
+        };
+        judge(&[workload], &history(|txn| txn)).unwrap();
+        let verdict = judge(&[workload], &history(Record::failed)).unwrap_err().to_string();
+        assert!(verdict.contains("planted: too few commits"), "{verdict}");
+    }
+}

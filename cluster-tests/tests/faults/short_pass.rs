@@ -1,0 +1,21 @@
+//! Every workload at once, under each fault once. The two tests share the faults between them.
+
+use neap_cluster_tests::suite::{Fault, Needs, Run};
+
+async fn pass(nodes: u64, chosen: fn(&Fault) -> bool) {
+    let mut run = Run { nodes, ..Run::default() };
+    run.faults.retain(chosen);
+    println!("seed {}", run.seed);
+    println!("{}", run.check().await);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
+async fn three_nodes_lose_nothing_to_process_network_and_membership_faults() {
+    pass(3, |fault| fault.needs == Needs::Nothing).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
+#[ignore = "needs root and libfaketime"]
+async fn five_nodes_lose_nothing_to_clock_and_disk_faults() {
+    pass(5, |fault| fault.needs != Needs::Nothing).await;
+}
