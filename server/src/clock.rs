@@ -40,8 +40,9 @@ impl Clock {
         self.readings.lock().insert(peer, (wall_ms, at));
     }
 
-    /// The median of the voters' clocks, the lower one of an even count. `None` without recent
-    /// readings from a majority: fewer could all be wrong.
+    /// The latest time that a majority of the voters' clocks has reached: their median, the lower one
+    /// of an even count. A silent voter counts as behind, or a minority of fast clocks could outvote
+    /// the rest, and timestamps never come back. `None` without recent readings from a majority.
     pub fn cluster_time(&self, voters: &[NodeId]) -> Option<Timestamp> {
         let readings = self.readings.lock();
         let read = |voter: &NodeId| {
@@ -54,8 +55,7 @@ impl Clock {
         };
         let mut times: Vec<u64> = voters.iter().filter_map(read).collect();
         times.sort_unstable();
-        (times.len() > voters.len() / 2)
-            .then(|| Timestamp::from_unix_ms(times[(times.len() - 1) / 2]))
+        times.into_iter().nth_back(voters.len() / 2).map(Timestamp::from_unix_ms)
     }
 
     /// A stamp above `floor` and every earlier stamp, and not below `now`.
@@ -109,6 +109,7 @@ mod tests {
         assert_eq!(hours_off(3, &[-1, -1]), Some(-1), "this node is the wild one");
         assert_eq!(hours_off(3, &[1]), Some(0), "the lower of two");
         assert_eq!(hours_off(3, &[-1]), Some(-1), "the lower of two");
+        assert_eq!(hours_off(5, &[1, 1]), Some(0), "two wild peers, while two more are silent");
         assert_eq!(hours_off(3, &[]), None, "this node's clock alone is not trusted");
         assert_eq!(hours_off(1, &[1, 1]), Some(0), "learners do not count");
     }
