@@ -21,6 +21,10 @@ struct Args {
     #[arg(long, value_parser = parse_duration, default_value = "30m")]
     duration: Duration,
 
+    /// Go on past --duration until this many transactions have committed
+    #[arg(long, default_value_t = 0)]
+    min_commits: u64,
+
     /// The least length of a round; it also lasts until each fault has had its turn
     #[arg(long, value_parser = parse_duration, default_value = "1m")]
     round: Duration,
@@ -36,6 +40,10 @@ struct Args {
     /// How many transactions to begin each second, at most
     #[arg(long, default_value_t = Run::default().rate, value_parser = clap::value_parser!(u32).range(1..=100_000))]
     rate: u32,
+
+    /// How many writes must commit after each healing, before the next fault
+    #[arg(long, default_value_t = 600)]
+    recovery_writes: u64,
 
     /// The workloads to run together [default: all]
     #[arg(long, value_delimiter = ',', value_parser = PossibleValuesParser::new(WORKLOADS.iter().map(|workload| workload.name)))]
@@ -53,7 +61,12 @@ struct Args {
 #[tokio::main(flavor = "multi_thread", worker_threads = 1)]
 async fn main() {
     let args = Args::parse();
-    let mut run = Run { duration: args.round, rate: args.rate, ..Run::default() };
+    let mut run = Run {
+        duration: args.round,
+        rate: args.rate,
+        recovery_writes: args.recovery_writes,
+        ..Run::default()
+    };
     run.seed = args.seed.unwrap_or(run.seed);
     run.workloads.retain(|workload| is_chosen(&args.workloads, workload.name));
     run.faults.retain(|fault| is_chosen(&args.faults, fault.name));
@@ -76,7 +89,7 @@ async fn main() {
             totals.faults(),
             totals.committed()
         );
-        if began.elapsed() >= args.duration {
+        if began.elapsed() >= args.duration && totals.committed() >= args.min_commits {
             break;
         }
         run.seed = run.seed.wrapping_add(1);

@@ -45,7 +45,7 @@ impl Schedule {
             faults.extend(seconds.choose(&mut self.rng));
         }
         // From less than an election to long enough for the log to be trimmed past an absent node.
-        let hold_ms = if self.rng.random_ratio(1, 8) { 5000..8000 } else { 200..2500 };
+        let hold_ms = if self.rng.random_ratio(1, 5) { 4000..7000 } else { 200..2500 };
         let hold = Duration::from_millis(self.rng.random_range(hold_ms));
         Episode { faults, hold, seed: self.rng.random() }
     }

@@ -20,9 +20,7 @@ use crate::Cluster;
 
 /// Collection, trimming and snapshots all run hard, and an abandoned transaction does not stop them.
 const FLAGS: [(&str, &str); 3] =
-    [("--history", "5s"), ("--log-retain", "64KiB"), ("--txn-idle", "10s")];
-/// After each healing, the cluster must commit this many writes before it is broken again.
-const WRITES_BETWEEN_EPISODES: u64 = 100;
+    [("--history", "5s"), ("--log-retain", "16KiB"), ("--txn-idle", "10s")];
 /// How long the first fault of an episode acts alone.
 const OVERLAY_DELAY: Duration = Duration::from_millis(500);
 
@@ -38,6 +36,8 @@ pub struct Run {
     pub duration: Duration,
     /// How many transactions to begin each second, at most.
     pub rate: u32,
+    /// After each healing, the cluster must commit this many writes before it is broken again.
+    pub recovery_writes: u64,
     /// More flags for `neap serve`, as name and value.
     pub flags: Vec<(String, String)>,
 }
@@ -51,6 +51,7 @@ impl Default for Run {
             seed: rand::random(),
             duration: Duration::ZERO,
             rate: 300,
+            recovery_writes: 100,
             flags: Vec::new(),
         }
     }
@@ -112,14 +113,14 @@ impl Run {
 
     /// The arguments of `soak` that repeat this run.
     fn arguments(&self) -> String {
-        let Self { nodes, seed, rate, .. } = self;
+        let Self { nodes, seed, rate, recovery_writes, .. } = self;
         let seconds = self.duration.as_secs();
         let workloads: Vec<_> = self.workloads.iter().map(|workload| workload.name).collect();
         let faults: Vec<_> = self.faults.iter().map(|fault| fault.name).collect();
         let flags = self.flags.iter().map(|(name, value)| format!(" --serve={name}={value}"));
         format!(
             "--seed {seed} --nodes {nodes} --duration {seconds}s --round {seconds}s --rate {rate} \
-             --workloads {} --faults {}{}",
+             --recovery-writes {recovery_writes} --workloads {} --faults {}{}",
             workloads.join(","),
             faults.join(","),
             flags.collect::<String>()
@@ -131,11 +132,11 @@ impl Trial {
     async fn drive(&mut self, run: &Run) -> Result<()> {
         let mut schedule = Schedule::new(&run.faults, run.seed);
         let mut episodes = 0;
-        self.traffic.wait_for_writes(WRITES_BETWEEN_EPISODES).await?;
+        self.traffic.wait_for_writes(run.recovery_writes).await?;
         while episodes < run.faults.len() || self.traffic.elapsed() < run.duration {
             self.play(schedule.deal()).await?;
             self.routes.refresh(&self.cluster).await?;
-            self.traffic.wait_for_writes(WRITES_BETWEEN_EPISODES).await?;
+            self.traffic.wait_for_writes(run.recovery_writes).await?;
             episodes += 1;
         }
         self.traffic.finish().await?;

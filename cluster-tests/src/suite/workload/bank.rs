@@ -18,7 +18,7 @@ pub const BANK: Workload = Workload {
     checks: &[audits_balance, replay::check],
 };
 
-const ACCOUNTS: u32 = 12;
+const ACCOUNTS: u32 = 20;
 
 async fn transact(caller: &mut Caller) -> Result<()> {
     if caller.rng.random_ratio(1, 4) {

@@ -22,7 +22,7 @@ pub const COUNTER: Workload = Workload {
     checks: &[counts_match, replay::check],
 };
 
-const COUNTERS: u32 = 6;
+const COUNTERS: u32 = 10;
 
 async fn transact(caller: &mut Caller) -> Result<()> {
     let key = caller.rng.random_range(0..COUNTERS).to_string();

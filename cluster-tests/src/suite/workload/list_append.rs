@@ -34,7 +34,7 @@ pub const READ_COMMITTED: Workload = Workload {
 
 const MAX_OPERATIONS: u64 = 4;
 /// Few lists are in use at a time, so that transactions meet.
-const LIVE_LISTS: u64 = 8;
+const LIVE_LISTS: u64 = 16;
 /// A list is retired this often, so that none grows long.
 const TURNS_PER_LIST: u64 = 16;
 
