@@ -6,6 +6,7 @@ use std::{
     time::Duration,
 };
 
+use futures::future::BoxFuture;
 use tokio::{net::TcpListener, task::JoinSet, time::timeout};
 use tokio_util::sync::CancellationToken;
 
@@ -24,7 +25,18 @@ const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
 ///
 /// It needs a multi-threaded Tokio runtime, which should be shut down afterwards: connections that
 /// are still open belong to it.
-pub async fn serve(mut config: Config, shutdown: impl Future<Output = ()>) -> Result<(), Error> {
+pub async fn serve(config: Config, shutdown: impl Future<Output = ()> + Send) -> Result<(), Error> {
+    boxed(config, Box::pin(shutdown)).await
+}
+
+/// A future's code is generated in the crate that polls it. Behind this, the whole node is compiled
+/// once, here, and not again in each program that runs one.
+#[inline(never)]
+fn boxed(config: Config, shutdown: BoxFuture<'_, ()>) -> BoxFuture<'_, Result<(), Error>> {
+    Box::pin(live(config, shutdown))
+}
+
+async fn live(mut config: Config, shutdown: BoxFuture<'_, ()>) -> Result<(), Error> {
     config.check()?;
     // The ports come first, so that a node that cannot have them leaves no directory behind.
     let bound = async {
