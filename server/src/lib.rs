@@ -11,6 +11,8 @@
 //! Imports point one way: `rpc` → `node` → `raft` → `mvcc` → `engine`. `wal` and `transport` lie under
 //! `raft`, and `clock` beside it. Only `raft` knows openraft.
 
+#[cfg(test)]
+mod arbitrary;
 mod budget;
 mod clock;
 mod config;

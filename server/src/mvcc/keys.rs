@@ -62,8 +62,25 @@ pub(super) fn decode(key: &[u8]) -> io::Result<Key<'_>> {
         [RANGES, rest @ ..] if rest.len() == 12 => {
             Ok(Key::Range { timestamp: number(&rest[..8]).into() })
         }
-        _ => VersionKey::decode(key).map(Key::Version),
+        _ => match VersionKey::decode(key)? {
+            version if is_well_escaped(version.prefix) => Ok(Key::Version(version)),
+            _ => Err(bad_key(key)),
+        },
     }
+}
+
+fn bad_key(key: &[u8]) -> io::Error {
+    super::damaged(format_args!("bad key {}", neap_proto::text::quote(key)))
+}
+
+fn is_well_escaped(prefix: &[u8]) -> bool {
+    let mut bytes = prefix[1..prefix.len() - TERMINATOR.len()].iter();
+    while let Some(&byte) = bytes.next() {
+        if needs_escape(byte) && bytes.next() != Some(&!byte) {
+            return false;
+        }
+    }
+    true
 }
 
 impl<'a> VersionKey<'a> {
@@ -72,7 +89,7 @@ impl<'a> VersionKey<'a> {
             Some((prefix @ [VERSIONS, _, .., 0, 1], inverted)) => {
                 Ok(Self { prefix, timestamp: (!u64::from_be_bytes(*inverted)).into() })
             }
-            _ => Err(super::damaged(format_args!("bad key {}", neap_proto::text::quote(key)))),
+            _ => Err(bad_key(key)),
         }
     }
 }

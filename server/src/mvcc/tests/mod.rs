@@ -1,5 +1,6 @@
 //! Tests of the state machine, on a real engine in a temporary directory.
 
+mod decoders;
 mod model;
 mod outcomes;
 mod stories;

@@ -1,3 +1,5 @@
+mod decoders;
+
 use openraft::{
     StorageError,
     testing::log::{StoreBuilder, Suite},

@@ -1,0 +1,48 @@
+//! Bytes that were never a key or a version give an error. Whatever is accepted is exactly what the
+//! encoder writes, so two records can never stand for one version.
+
+use neap_proto::Timestamp;
+use proptest::prelude::*;
+
+use crate::{
+    arbitrary::{bytes, damage, seeded},
+    mvcc::{
+        Version,
+        keys::{self, Key},
+    },
+};
+
+fn check_key(stored: &[u8]) {
+    if let Ok(Key::Version(key)) = keys::decode(stored) {
+        assert_eq!(keys::version(&keys::user_key(key.prefix), key.timestamp), stored);
+    }
+    // Scans use the cheaper decoder.
+    if let Ok(key) = keys::VersionKey::decode(stored) {
+        assert!(keys::user_key(key.prefix).len() < stored.len());
+        assert!(keys::after_versions(key.prefix).as_slice() > stored);
+    }
+}
+
+proptest! {
+    #![proptest_config(seeded(4096))]
+
+    #[test]
+    fn noise_in_any_table_is_refused_or_is_a_key(table in "[cgmorv]", rest in bytes()) {
+        check_key(&rest);
+        check_key(&[table.as_bytes(), &rest].concat());
+    }
+
+    #[test]
+    fn a_damaged_key_is_refused_or_is_another_key(key in bytes(), at: u64, damage in damage()) {
+        let stored = keys::version(&key, at.into());
+        prop_assert_eq!(keys::decode(&stored).is_ok(), !key.is_empty());
+        check_key(&damage.to(stored));
+    }
+
+    #[test]
+    fn noise_is_refused_or_is_a_version(stored in bytes()) {
+        if let Ok(version) = Version::decode(Timestamp::ZERO, &stored) {
+            prop_assert_eq!(Version::encode(Timestamp::ZERO, version.value.as_deref()).1, stored);
+        }
+    }
+}
