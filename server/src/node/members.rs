@@ -62,6 +62,7 @@ impl Node {
                     .await?
             }
             Change::Promote(id) => {
+                self.probe_members().await;
                 self.raft.change_members(|roster| self.promote(roster, id.into())).await?
             }
             Change::Remove(id) => {
@@ -116,7 +117,8 @@ impl Node {
         if !roster.voters.insert(id) {
             return Ok(());
         }
-        match self.raft.progress(self.config.election_timeout).get(&id) {
+        let progress = self.raft.progress(self.config.election_timeout);
+        match progress.get(&id).filter(|_| !self.reports.is_unreachable(id)) {
             Some(progress) if progress.is_caught_up() => {
                 self.check_quorum(roster, format!("promoting node {id}"))
             }
