@@ -89,11 +89,18 @@ async fn live(mut config: Config, shutdown: BoxFuture<'_, ()>) -> Result<(), Err
         };
         ended.expect("tasks were spawned").map_err(Error::fault)?
     };
-    tokio::select! {
-        failed = run => return failed,
-        () = shutdown => tracing::info!("stopping"),
+    let failure = tokio::select! {
+        failed = run => Some(failed),
+        () = shutdown => None,
+    };
+    if let Some(failed) = failure {
+        // A node may be asked to remove itself, and learn that it was removed before it has answered.
+        stop.cancel();
+        timeout(DRAIN_TIMEOUT / 2, client_port.join_next()).await.ok();
+        return failed;
     }
 
+    tracing::info!("stopping");
     if let Some(node) = endpoint.node.get() {
         node.step_down_before_stopping().await;
     }
