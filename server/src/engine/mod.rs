@@ -3,6 +3,7 @@
 //! An engine needs no snapshots and no transactions. It must apply a batch atomically, also across a
 //! crash, and must recover to a prefix of the batches written: the WAL replays the rest.
 
+mod pieces;
 mod sled;
 
 use std::{fmt, io, path::Path, str::FromStr, sync::Arc};
@@ -17,7 +18,8 @@ pub(crate) trait Engine: Send + Sync {
 
     fn get(&self, key: &[u8]) -> io::Result<Option<Bytes>>;
 
-    /// Applies the batch atomically, without syncing. No key appears in it twice.
+    /// Applies the batch atomically, without syncing. No key appears in it twice, and none starts
+    /// with `ff`.
     fn write(&self, batch: WriteBatch) -> io::Result<()>;
 
     /// Makes every batch written so far survive a power loss.

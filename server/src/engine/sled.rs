@@ -1,7 +1,8 @@
 //! The default engine.
 //!
 //! sled's own flush does not survive a power loss on Linux: it stops short of `fsync`. And it never
-//! syncs the files in `blobs`, where it puts large pages. Both are made up for here.
+//! syncs the files in `blobs`, where it puts large pages. Both are made up for here. With values in
+//! [`pieces`], only long keys make such pages.
 
 use std::{
     fs::File,
@@ -12,7 +13,7 @@ use std::{
 use bytes::Bytes;
 use sled::IVec;
 
-use super::{Cursor, Engine, WriteBatch};
+use super::{Cursor, Engine, WriteBatch, pieces};
 use crate::durable;
 
 /// sled charges pages at their size on disk, and holds several times that in memory.
@@ -30,6 +31,10 @@ impl Sled {
         let blobs = dir.join("blobs");
         durable::create_dir(&blobs)?;
         let blobs_are_synchronous = durable::make_synchronous(&blobs).is_ok();
+        // sled writes a summary of its log as it opens. On a full disk the reserve makes room for that.
+        if let Ok(file) = File::options().write(true).open(dir.join("db")) {
+            file.set_len(file.metadata()?.len())?;
+        }
         let db = sled::Config::new().path(dir).cache_capacity(CACHE_BYTES).open()?;
         Ok(Self { db, dir: dir.into(), blobs_are_synchronous })
     }
@@ -37,19 +42,21 @@ impl Sled {
 
 impl Engine for Sled {
     fn range(&self, start: &[u8], end: &[u8], reverse: bool) -> Box<dyn Cursor + '_> {
-        Box::new(SledCursor { records: self.db.range(start..end), reverse, current: None })
+        let records = self.db.range(start..end);
+        Box::new(SledCursor { tree: &self.db, records, reverse, current: None })
     }
 
     fn get(&self, key: &[u8]) -> io::Result<Option<Bytes>> {
-        Ok(self.db.get(key)?.map(Bytes::from_owner))
+        let Some(stored) = self.db.get(key)? else { return Ok(None) };
+        Ok(pieces::assemble(&self.db, key, stored)?.map(Bytes::from_owner))
     }
 
     fn write(&self, batch: WriteBatch) -> io::Result<()> {
         let mut writes = sled::Batch::default();
         for (key, value) in batch {
             match value {
-                Some(value) => writes.insert(key.as_slice(), value.as_ref()),
-                None => writes.remove(key.as_slice()),
+                Some(value) => pieces::insert(&mut writes, &key, &value),
+                None => pieces::remove(&self.db, &mut writes, &key)?,
             }
         }
         Ok(self.db.apply_batch(writes)?)
@@ -69,16 +76,21 @@ impl Engine for Sled {
     }
 }
 
-struct SledCursor {
+struct SledCursor<'a> {
+    tree: &'a sled::Tree,
     records: sled::Iter,
     reverse: bool,
     current: Option<(IVec, IVec)>,
 }
 
-impl Cursor for SledCursor {
+impl Cursor for SledCursor<'_> {
     fn next(&mut self) -> io::Result<Option<(&[u8], &[u8])>> {
-        let record = if self.reverse { self.records.next_back() } else { self.records.next() };
-        self.current = record.transpose()?;
+        self.current = None;
+        while self.current.is_none() {
+            let record = if self.reverse { self.records.next_back() } else { self.records.next() };
+            let Some((key, stored)) = record.transpose()? else { break };
+            self.current = pieces::assemble(self.tree, &key, stored)?.map(|value| (key, value));
+        }
         Ok(self.current.as_ref().map(|(key, value)| (key.as_ref(), value.as_ref())))
     }
 }
