@@ -193,6 +193,7 @@ impl Applier<'_> {
         }
         self.meta.keys += u64::from(value.is_some());
         self.meta.versions_written += 1;
+        self.meta.bytes_written += (key.len() + value.map_or(0, <[u8]>::len)) as u64;
         let (version, stored) = Version::encode(timestamp, value);
         self.writes.push((keys::version(&key, timestamp), Some(stored)));
         self.pending.insert(key, version);

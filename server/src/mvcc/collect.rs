@@ -36,6 +36,7 @@ impl Store {
         }
         let mut writes = WriteBatch::new();
         let mut collected = self.collected();
+        collected.peak_bytes = collected.peak_bytes.max(self.stored_bytes());
         let mut removes_tombstones = false;
 
         let from = collector.changes_from.get_or_insert_with(|| keys::changes(Timestamp::ZERO, 0));

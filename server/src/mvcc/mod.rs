@@ -132,6 +132,18 @@ impl Store {
         self.meta.lock().versions_written - removed
     }
 
+    /// The size of the stored versions' keys and values.
+    fn stored_bytes(&self) -> u64 {
+        let removed = self.collected().bytes;
+        self.meta.lock().bytes_written.saturating_sub(removed)
+    }
+
+    /// How far the stored bytes are below their peak. An engine's files may not shrink, but it can take
+    /// about this much more without growing.
+    pub fn reusable_bytes(&self) -> u64 {
+        self.collected().peak_bytes.saturating_sub(self.stored_bytes())
+    }
+
     /// What collection has removed so far.
     pub fn collected(&self) -> Collected {
         *self.collected.lock()

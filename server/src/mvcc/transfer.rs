@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     engine::Engine,
-    pb::{Meta, Record, Records},
+    pb::{Collected, Meta, Record, Records},
 };
 
 const CHUNK_BYTES: usize = 256 << 10;
@@ -94,7 +94,13 @@ impl Import {
 
     /// Completes the copy and makes it durable.
     pub fn finish(self, meta: &Meta) -> io::Result<Store> {
-        self.0.write(vec![(keys::META.into(), Some(meta.encode_to_vec().into()))])?;
+        // The peak was that of the sender's files.
+        let collected = super::decode(self.0.get(keys::COLLECTED)?.unwrap_or_default())?;
+        let collected = Collected { peak_bytes: 0, ..collected };
+        self.0.write(vec![
+            (keys::META.into(), Some(meta.encode_to_vec().into())),
+            (keys::COLLECTED.into(), Some(collected.encode_to_vec().into())),
+        ])?;
         self.0.flush()?;
         Store::open(self.0)
     }

@@ -33,6 +33,8 @@ const REPORT_LIFE: Duration = Duration::from_secs(2);
 pub(super) struct Space {
     min_free: u64,
     free: AtomicU64,
+    /// What collection has freed inside the engine's files.
+    reusable: AtomicU64,
     /// The disk space that this node has let writes have lately, which reports may not show yet. It
     /// fades with each check.
     promised: AtomicU64,
@@ -50,7 +52,7 @@ impl Space {
     pub fn measure(config: &Config) -> io::Result<Self> {
         let (free, total) = free_and_total(config)?;
         let min_free = config.min_free_bytes.unwrap_or(MIN_FREE_BYTES.min(total / 4));
-        Ok(Self { min_free, free: free.into(), promised: 0.into() })
+        Ok(Self { min_free, free: free.into(), reusable: 0.into(), promised: 0.into() })
     }
 
     pub fn free(&self) -> u64 {
@@ -58,8 +60,12 @@ impl Space {
     }
 
     /// How many more bytes the disk can take before new values must be refused.
+    ///
+    /// Deleting data may give the filesystem nothing back, and must still let writes resume. What the
+    /// engine can reuse is only an estimate, so it counts only while half of the minimum is free.
     pub fn room(&self) -> u64 {
-        self.free().saturating_sub(self.min_free)
+        let above = |floor| self.free().saturating_sub(floor);
+        above(self.min_free).max(self.reusable.load(Relaxed).min(above(self.min_free / 2)))
     }
 }
 
@@ -72,6 +78,7 @@ impl Node {
                 node.raft.store().reserve(ENGINE_RESERVE_BYTES.min(node.space.min_free / 2)).ok();
                 free_and_total(&node.config)
             });
+            self.space.reusable.store(self.raft.store().reusable_bytes(), Relaxed);
             match measured.await {
                 Ok((free, _)) => self.space.free.store(free, Relaxed),
                 Err(error) => {
