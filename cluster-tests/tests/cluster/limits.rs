@@ -151,8 +151,8 @@ async fn scans_that_are_left_unread_get_busy_and_are_never_cut_short() -> Result
 #[tokio::test]
 async fn a_request_too_large_to_decode_is_refused() -> Result<()> {
     let cluster = Cluster::of(1).start().await;
-    let status = cluster[1].kv().set("key", vec![7; REQUEST_BYTES]).await.unwrap_err();
-    assert!(status.message().contains(&REQUEST_BYTES.to_string()), "{status:?}");
+    let put = cluster[1].kv().set("key", vec![7; REQUEST_BYTES]).await;
+    assert_refused(put, ErrorKind::Limit, "24 MiB");
     assert_eq!(cluster.agreed_contents().await, []);
     Ok(())
 }
