@@ -158,7 +158,7 @@ impl Node {
     }
 
     /// Blocks until every thread has stopped, which one in the middle of a sync does only after it.
-    pub(super) fn wait_until_frozen(&self) {
+    pub fn wait_until_frozen(&self) {
         let Some(process) = &self.process else { return };
         let stop = WaitIdOptions::STOPPED | WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;
         waitid(WaitId::Pid(Pid::from_child(process)), stop).expect("a child's status");

@@ -4,7 +4,7 @@ use anyhow::Result;
 use futures::future::try_join_all;
 use neap_cluster_tests::{
     Cluster,
-    stub::{Stub, View, batch, put, refusal},
+    stub::{Stub, batch, put, refusal},
 };
 use neap_proto::{
     ErrorKind, RequestId, Timestamp,
@@ -14,41 +14,11 @@ use neap_proto::{
 
 /// A client-held transaction that reads and writes `key`, so that a second copy, if it were
 /// validated afresh, would conflict with the first.
-async fn update(kv: &mut Stub, value: &str) -> Result<v1::WriteRequest> {
+pub async fn update(kv: &mut Stub, value: &str) -> Result<v1::WriteRequest> {
     let now = kv.now().await?;
     let reads = v1::ReadSet { snapshot: now.snapshot, keys: vec!["key".into()], ranges: vec![] };
     let request_id = RequestId::new(now.cluster_time.into()).to_string();
     Ok(v1::WriteRequest { reads: Some(reads), request_id, ..batch([put("key", value)]) })
-}
-
-/// Checks that every node answers `request` with its first outcome, and keeps the later value.
-async fn resend(cluster: &Cluster, request: &v1::WriteRequest, first: Timestamp) -> Result<()> {
-    for node in cluster.up() {
-        let mut kv = node.kv();
-        assert_eq!(kv.apply(request.clone()).await?, first);
-        assert_eq!(kv.outcome(&request.request_id).await?, (Resolution::Committed, first.get()));
-        assert_eq!(kv.read("key", View::Latest).await?.as_deref(), Some("later"));
-    }
-    Ok(())
-}
-
-#[tokio::test]
-async fn a_resent_id_gets_its_first_outcome_across_leaders_and_restarts() -> Result<()> {
-    let mut cluster = Cluster::of(3).start().await;
-    let mut kv = cluster[1].kv();
-    let request = update(&mut kv, "first").await?;
-    let first = kv.apply(request.clone()).await?;
-    kv.set("key", "later").await?;
-    resend(&cluster, &request, first).await?;
-
-    let leader = cluster.leader().await;
-    cluster[leader].kill();
-    cluster.leader().await;
-    resend(&cluster, &request, first).await?;
-
-    cluster.kill_all();
-    cluster.start_all().await;
-    resend(&cluster, &request, first).await
 }
 
 #[tokio::test]

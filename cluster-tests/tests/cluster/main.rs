@@ -3,7 +3,9 @@
 //! They share one executable because each further one would cost a link. No test asserts how long
 //! something takes; each waits for a condition, and so passes on a loaded machine.
 
+mod cases;
 mod catch_up;
+mod checks;
 mod collection;
 mod compose;
 mod crashes;
@@ -12,6 +14,9 @@ mod isolation;
 mod large_reads;
 mod lifecycle;
 mod limits;
+mod members;
 mod protocol;
 mod reads;
+mod recovery;
 mod server_held;
+mod traffic;

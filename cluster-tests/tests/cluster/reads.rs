@@ -96,21 +96,3 @@ async fn without_a_quorum_only_stale_reads_work() -> Result<()> {
     assert_eq!(kv.read("key", View::Latest).await?.as_deref(), Some("value"));
     Ok(())
 }
-
-#[tokio::test]
-async fn a_thawed_leader_does_not_serve_what_it_remembers() -> Result<()> {
-    let mut cluster = Cluster::of(3).start().await;
-    let old = cluster.leader().await;
-    let mut kv = cluster[old].kv();
-    kv.set("key", "old").await?;
-
-    cluster[old].freeze();
-    cluster[cluster.leader().await].kv().set("key", "new").await?;
-    cluster[old].thaw();
-    match kv.read("key", View::Latest).await {
-        Ok(value) => assert_eq!(value.as_deref(), Some("new")),
-        failed => assert_eq!(refusal(failed).kind(), ErrorKind::Unavailable),
-    }
-    assert_eq!(cluster.agreed_contents().await[0].value, "new");
-    Ok(())
-}

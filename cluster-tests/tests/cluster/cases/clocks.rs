@@ -1,0 +1,71 @@
+//! One clock that is an hour ahead reaches neither timestamps nor the watermark, and shows in `status`.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use anyhow::{Result, ensure};
+use neap_cluster_tests::{Cluster, NodeId, stub::View, wait_for};
+use neap_proto::Timestamp;
+use serde_json::Value;
+
+use crate::checks::member;
+
+/// Commits through every node, and checks all that the cluster derives from time.
+async fn assert_true_time(cluster: &Cluster, first: Timestamp) -> Result<()> {
+    let leader = cluster.leader().await;
+    // By then the leader has proposed a watermark of its own.
+    let now = cluster[leader].kv().set("key", "value").await?;
+    cluster.wait_until_older(now, Duration::from_secs(1)).await;
+    let half_way = SystemTime::now().duration_since(UNIX_EPOCH)? + Duration::from_secs(1800);
+    let half_way = Timestamp::from_unix_ms(half_way.as_millis() as u64);
+    for node in cluster.up() {
+        let mut kv = node.kv();
+        let txn = kv.begin_txn().await?.txn;
+        kv.set_in(&txn, "key", "value").await?;
+        assert!(kv.commit_txn(&txn).await? < half_way);
+        assert!(cluster.client_of(&[node.id()]).await.put("key", "value").await? < half_way);
+        assert!(kv.now().await?.cluster_time < half_way.get());
+        assert!(node.status().await?.watermark < first.get());
+        assert_eq!(kv.read("key", View::At(first)).await?.as_deref(), Some("first"));
+    }
+    Ok(())
+}
+
+async fn assert_shows_skew(cluster: &Cluster, wild: NodeId) {
+    wait_for("the skew to show", async || {
+        let status: Value = serde_json::from_str(&cluster.cli(&["status", "--json"]).await.stdout)?;
+        for id in 1..=3 {
+            let skew_ms = status["nodes"][id as usize - 1]["clock_skew_ms"].as_f64();
+            let minutes = skew_ms.map(|ms| (ms / 60e3).round());
+            ensure!(minutes == Some(if id == wild { 60.0 } else { 0.0 }), "{status}");
+        }
+        let text = cluster.cli(&["status"]).await.stdout;
+        ensure!(text.contains(&format!("the clock of node {wild} is 1h ahead")), "{text}");
+        Ok(())
+    })
+    .await
+}
+
+#[tokio::test]
+#[ignore = "needs libfaketime"]
+async fn a_clock_an_hour_ahead_moves_nothing_on_a_follower_or_the_leader() -> Result<()> {
+    let mut cluster = Cluster::of(3).fake_clocks().start().await;
+    let (leader, followers) = cluster.roles().await;
+    let wild = followers[0];
+    let first = cluster[leader].kv().set("key", "first").await?;
+
+    cluster[wild].skew_clock(3600);
+    assert_shows_skew(&cluster, wild).await;
+    assert_true_time(&cluster, first).await?;
+
+    member(&cluster, "transfer-leader", wild).await.success();
+    assert_shows_skew(&cluster, wild).await;
+    assert_true_time(&cluster, first).await?;
+
+    // Started afresh, with only one true clock to set against its own.
+    cluster.kill_all();
+    cluster[wild].start();
+    cluster[leader].start();
+    cluster.leader().await;
+    member(&cluster, "transfer-leader", wild).await.success();
+    assert_true_time(&cluster, first).await
+}
