@@ -149,10 +149,18 @@ impl Node {
 
     fn check_quorum(&self, roster: &Roster, change: String) -> Result<()> {
         let live = self.raft.progress(2 * self.config.election_timeout);
-        let is_up = |id: &&NodeId| live.contains_key(id) && !self.reports.is_unreachable(**id);
-        let (up, voters) = (roster.voters.iter().filter(is_up).count(), roster.voters.len());
-        if up > voters / 2 {
+        let up: Vec<_> =
+            roster.voters.iter().filter(|&&id| !self.reports.is_unreachable(id)).collect();
+        let following = up.iter().filter(|id| live.contains_key(id)).count();
+        let (up, voters) = (up.len(), roster.voters.len());
+        if following > voters / 2 {
             return Ok(());
+        }
+        // A new leader has yet to hear how far its followers are, and that is worth waiting for.
+        if up > voters / 2 {
+            return Err(Error::unavailable(format!(
+                "{change} has to wait: only {following} of the {voters} voters after it follow the leader"
+            )));
         }
         Err(Error::invalid(format!(
             "{change} would lose the quorum: {up} of the {voters} voters after it would be up. Bring the \
