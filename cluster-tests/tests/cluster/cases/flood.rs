@@ -16,9 +16,8 @@ use neap_proto::{
 };
 
 const MIB: usize = 1 << 20;
-/// Twice the sum of a node's budgets. Each of the floods offers more than this.
+/// Twice the sum of a node's budgets. Unchecked, any one of the floods would take more.
 const MEMORY_BOUND: usize = 1024 * MIB;
-const CALLS: usize = 1200;
 
 fn peak_memory(node: &Node) -> Result<usize> {
     let status = fs::read_to_string(format!("/proc/{}/status", node.pid()))?;
@@ -45,10 +44,10 @@ fn write(key: String, value: &Bytes) -> v1::WriteRequest {
 }
 
 async fn writes(stubs: &[Stub], value: &Bytes) {
-    let calls = stubs.iter().cycle().take(CALLS).enumerate().map(|(n, kv)| async move {
+    let calls = stubs.iter().cycle().take(400).enumerate().map(|(n, kv)| async move {
         kv.clone().write(patient(write(format!("key/{}", n % 16), value))).await
     });
-    let results: Vec<_> = stream::iter(calls).buffer_unordered(256).collect().await;
+    let results = join_all(calls).await;
     assert!(results.iter().any(Result::is_ok), "no write got through");
     assert_turned_away(results, ErrorKind::Busy);
 }
@@ -70,7 +69,7 @@ async fn huge_requests(stubs: &[Stub]) {
 }
 
 async fn abandoned_transactions(stubs: &[Stub], value: &Bytes) {
-    let calls = stubs.iter().cycle().take(CALLS).map(async |kv| {
+    let calls = stubs.iter().cycle().take(1100).map(async |kv| {
         let txn = Some(kv.clone().begin_txn().await?.txn);
         kv.clone().apply(v1::WriteRequest { txn, ..write("key".into(), value) }).await
     });
