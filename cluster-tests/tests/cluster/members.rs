@@ -198,7 +198,8 @@ async fn a_dead_node_is_replaced() -> Result<()> {
 #[tokio::test]
 async fn a_rolling_restart_fails_no_call() -> Result<()> {
     // An election that waited for this timeout would outlast the client's.
-    let mut cluster = Cluster::of(3).flag("--election-timeout", "4s").start().await;
+    let builder = Cluster::of(3).flag("--election-timeout", "4s");
+    let mut cluster = builder.flag("--log-retain", "1MiB").start().await;
     let traffic = Traffic::start(cluster.endpoints()).await?;
     for turn in 0..6 {
         traffic.flow().await;

@@ -9,7 +9,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use neap_client::{Client, Error};
+use neap_client::Client;
 use neap_cluster_tests::{wait_for, within_patience};
 use tokio::task::JoinSet;
 
@@ -71,7 +71,7 @@ async fn call(db: Client, key: String, progress: &Progress) -> Result<()> {
             let txn = db.begin().await?;
             let value = txn.get(&key).await?.unwrap_or_default();
             txn.put(&key, [&value[..], b"x"].concat())?;
-            Ok::<_, Error>(txn.commit().await?)
+            txn.commit().await
         };
         append.await.context("a transaction failed")?;
         length += 1;
