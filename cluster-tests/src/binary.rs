@@ -67,7 +67,7 @@ pub(crate) fn without_neap_settings(mut command: std::process::Command) -> std::
 pub(crate) fn profile_dir() -> PathBuf {
     let mut dir = env::current_exe().expect("the path of the running executable");
     dir.pop();
-    if dir.ends_with("deps") || dir.ends_with("examples") {
+    if dir.ends_with("deps") {
         dir.pop();
     }
     dir

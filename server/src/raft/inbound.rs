@@ -1,5 +1,7 @@
 //! The receiving side of votes, replication and snapshots.
 
+use std::time::Duration;
+
 use futures::{
     Stream, StreamExt, future,
     stream::{self, BoxStream},
@@ -13,6 +15,8 @@ use super::{
     types::{AppendRequest, AppendResult},
 };
 use crate::pb;
+
+const SYNC_PATIENCE: Duration = Duration::from_millis(20);
 
 impl Raft {
     pub async fn on_vote(&self, request: pb::VoteRequest) -> Result<pb::VoteReply> {
@@ -43,8 +47,19 @@ impl Raft {
         result.map_err(|error| Error::unavailable(error.to_string()))
     }
 
+    /// openraft answers a heartbeat only once the log is synced, so a slow sync on the followers would
+    /// depose a healthy leader. The answer says only that this node still follows, and commits nothing,
+    /// so if the vote is already on record it need not wait long.
     pub async fn on_heartbeat(&self, request: pb::AppendRequest) -> Result<pb::AppendReply> {
-        let reply = self.on_append(stream::iter([request])).next().await;
+        let (vote, matched) = (request.vote, request.previous);
+        let mut replies = self.on_append(stream::iter([request]));
+        let reply = match tokio::time::timeout(SYNC_PATIENCE, replies.next()).await {
+            Ok(reply) => reply,
+            Err(_) if vote == Some(self.vote()?) => {
+                Some(Ok(pb::AppendReply { matched, ..Default::default() }))
+            }
+            Err(_) => replies.next().await,
+        };
         reply.unwrap_or_else(|| Err(stopped("no reply")))
     }
 

@@ -2,9 +2,9 @@
 //! the leader is killed, and whether full load alone causes an election.
 //!
 //! ```sh
-//! cargo build --release
-//! cargo run --release -p neap-cluster-tests --example availability -- failover 15   # kills
-//! cargo run --release -p neap-cluster-tests --example availability -- load 600      # seconds
+//! cargo build --release --workspace --bins
+//! target/release/availability failover 15   # kills
+//! target/release/availability load 600      # seconds
 //! ```
 
 use std::time::{Duration, Instant};
