@@ -34,6 +34,9 @@ const THINK_MS: u64 = 20;
 const LINGER_ONE_IN: u32 = 2000;
 const LINGER: Duration = Duration::from_secs(7);
 const LARGE_ONE_IN: u32 = 500;
+/// Longer than a caller's own: on a slow machine, thirty callers that keep giving up early leave no
+/// attempt the time to finish.
+const RESOLVE_TIMEOUT: Duration = Duration::from_secs(10);
 /// So that a node that refuses at once does not use up the whole rate.
 const PAUSE_AFTER_REFUSAL: Duration = Duration::from_millis(100);
 
@@ -277,7 +280,7 @@ impl Caller {
         self.shared.resolved.fetch_add(1, Relaxed);
         let deadline = Instant::now() + PATIENCE;
         loop {
-            let error = match self.any_client().resolve(id).await {
+            let error = match self.any_client().with_timeout(RESOLVE_TIMEOUT).resolve(id).await {
                 Ok(resolution) => return Ok(resolution),
                 Err(error) => error,
             };
