@@ -133,7 +133,7 @@ impl Store {
     }
 
     /// The size of the stored versions' keys and values.
-    fn stored_bytes(&self) -> u64 {
+    pub fn stored_bytes(&self) -> u64 {
         let removed = self.collected().bytes;
         self.meta.lock().bytes_written.saturating_sub(removed)
     }

@@ -128,6 +128,7 @@ impl Node {
         tasks.spawn(self.clone().run_ticks());
         tasks.spawn(self.clone().run_collection());
         tasks.spawn(self.clone().run_space_checks());
+        tasks.spawn(self.clone().run_rewrites());
         tasks.spawn(self.run_expiry());
         tasks.join_next().await.expect("tasks were spawned").unwrap_or_else(crate::Error::fault)
     }

@@ -29,6 +29,9 @@ const ENGINE_RESERVE_BYTES: u64 = 16 << 20;
 const DISK_BYTES_PER_BYTE: u64 = 4;
 /// A node that has been silent for this long is not being written to.
 const REPORT_LIFE: Duration = Duration::from_secs(2);
+/// What an engine's files may take when they hold nothing.
+const EMPTY_ENGINE_BYTES: u64 = 2 << 20;
+const REWRITE_PAUSE: Duration = Duration::from_secs(5);
 
 pub(super) struct Space {
     min_free: u64,
@@ -99,6 +102,32 @@ impl Node {
             }
             self.space.promised.fetch_sub(self.space.promised.load(Relaxed).div_ceil(4), Relaxed);
             tokio::time::sleep(CHECK_INTERVAL).await;
+        }
+    }
+
+    /// Deletes take disk space too, and an engine may keep it. So a node that is still out of space when
+    /// most of its data has been collected copies the rest to new files, if that fits.
+    pub(super) async fn run_rewrites(self: Arc<Self>) -> crate::Error {
+        loop {
+            tokio::time::sleep(REWRITE_PAUSE).await;
+            let store = self.raft.store();
+            let (stored, garbage) = (store.stored_bytes(), store.reusable_bytes());
+            // Its files go when its last user does.
+            drop(store);
+            let fitting =
+                self.space.free().saturating_sub(EMPTY_ENGINE_BYTES) / DISK_BYTES_PER_BYTE;
+            if self.space.room() > 0 || garbage <= stored || stored >= fitting {
+                continue;
+            }
+            match self.raft.rewrite_state(fitting).await {
+                Ok(true) => tracing::info!("rewrote the state to give disk space back"),
+                Ok(false) => {}
+                Err(error) => {
+                    return crate::Error::fault(format!(
+                        "cannot switch to a rewritten state: {error}"
+                    ));
+                }
+            }
         }
     }
 

@@ -11,7 +11,7 @@ use openraft::{
     storage::{EntryResponder, RaftStateMachine},
     type_config::alias::{SnapshotMetaOf, SnapshotOf, StoredMembershipOf},
 };
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use prost::Message;
 use tokio::sync::watch;
 
@@ -32,6 +32,8 @@ const APPLY_BYTES: usize = 1 << 20;
 pub(super) struct Replica {
     dir: StateDir,
     current: RwLock<State>,
+    /// Locked while the state is being changed or replaced.
+    changing: Mutex<()>,
     /// Published after the store shows everything up to it.
     pub position: watch::Sender<pb::Position>,
 }
@@ -61,7 +63,8 @@ impl Replica {
         let (dir, generation) = StateDir::open(path, kind)?;
         let store = Arc::new(Store::open(generation.clone())?);
         let position = watch::Sender::new(pb::Position::decode(store.position())?);
-        Ok(Arc::new(Self { dir, current: RwLock::new(State { store, generation }), position }))
+        let current = RwLock::new(State { store, generation });
+        Ok(Arc::new(Self { dir, current, changing: Mutex::default(), position }))
     }
 
     /// The store as of now. After a snapshot is installed it goes on showing the state before.
@@ -75,16 +78,38 @@ impl Replica {
     }
 
     fn install(&self, data: SnapshotData) -> io::Result<()> {
-        let new = match data {
+        let _changing = self.changing.lock();
+        self.switch_to(match data {
             SnapshotData::Received(state) => state,
-            SnapshotData::Outgoing(mut export) => {
-                let incoming = self.receive()?;
-                while let Some(records) = export.next_chunk()? {
-                    incoming.add(records)?;
-                }
-                incoming.finish(export.meta())?
+            SnapshotData::Outgoing(export) => self.copy(export, u64::MAX)?,
+        })
+    }
+
+    /// Replaces the state with a fresh copy of itself, which gives back the disk space that the engine
+    /// would keep. Nothing is applied meanwhile. Returns false, with nothing changed, if the copy could
+    /// not be made within `max_bytes`.
+    pub fn rewrite(&self, max_bytes: u64) -> io::Result<bool> {
+        let _changing = self.changing.lock();
+        match self.copy(self.store().export(), max_bytes) {
+            Ok(copy) => self.switch_to(copy).map(|()| true),
+            Err(error) => {
+                tracing::debug!(%error, "cannot rewrite the state");
+                Ok(false)
             }
-        };
+        }
+    }
+
+    fn copy(&self, mut export: Export, mut max_bytes: u64) -> io::Result<State> {
+        let incoming = self.receive()?;
+        while let Some(records) = export.next_chunk()? {
+            let left = max_bytes.checked_sub(records.encoded_len() as u64);
+            max_bytes = left.ok_or(io::ErrorKind::StorageFull)?;
+            incoming.add(records)?;
+        }
+        incoming.finish(export.meta())
+    }
+
+    fn switch_to(&self, new: State) -> io::Result<()> {
         let position = pb::Position::decode(new.store.position())?;
         let old = self.current.read().clone();
         self.dir.switch(&old.generation, &new.generation)?;
@@ -94,6 +119,7 @@ impl Replica {
     }
 
     fn apply(&self, entries: Vec<EntryResponder<Types>>) -> io::Result<()> {
+        let _changing = self.changing.lock();
         let mut entries = entries.into_iter();
         while entries.len() > 0 {
             self.apply_some(&mut entries)?;

@@ -170,6 +170,12 @@ impl Raft {
         self.replica.store()
     }
 
+    /// See [`Replica::rewrite`].
+    pub async fn rewrite_state(&self, max_bytes: u64) -> std::io::Result<bool> {
+        let replica = self.replica.clone();
+        blocking(move || replica.rewrite(max_bytes)).await
+    }
+
     pub fn view(&self) -> Arc<View> {
         self.view.borrow().clone()
     }

@@ -64,7 +64,8 @@ async fn assert_resumes(cluster: &mut Cluster, db: &Client) -> Result<()> {
     Ok(())
 }
 
-async fn fill_with_values_and_delete_them(value_bytes: usize) -> Result<()> {
+/// With `squeezed`, the free space ends far under the minimum, as it may when the deletes take much.
+async fn fill_with_values_and_delete_them(value_bytes: usize, squeezed: bool) -> Result<()> {
     let mut cluster = on_small_volumes(1).flag("--min-free", "32MiB").start().await;
     let db = cluster.client().await;
     let mut groups = 0;
@@ -79,19 +80,33 @@ async fn fill_with_values_and_delete_them(value_bytes: usize) -> Result<()> {
     assert!(groups > 16 && node.free_bytes > 16 << 20, "after {groups} groups: {node:?}");
 
     read_delete_and_collect(&cluster, &db, groups).await?;
+    if squeezed {
+        cluster[1].fill_disk(12 << 20);
+        wait_for("the node to give space back", async || {
+            ensure!(cluster[1].log().contains("rewrote the state"));
+            Ok(())
+        })
+        .await;
+    }
     assert_resumes(&mut cluster, &db).await
 }
 
 #[tokio::test]
 #[ignore = "needs root, to mount a volume"]
 async fn small_values_fill_the_disk_up_to_min_free_and_deleting_them_frees_it() -> Result<()> {
-    fill_with_values_and_delete_them(2 << 10).await
+    fill_with_values_and_delete_them(2 << 10, false).await
 }
 
 #[tokio::test]
 #[ignore = "needs root, to mount a volume"]
 async fn large_values_fill_the_disk_up_to_min_free_and_deleting_them_frees_it() -> Result<()> {
-    fill_with_values_and_delete_them(256 << 10).await
+    fill_with_values_and_delete_them(256 << 10, false).await
+}
+
+#[tokio::test]
+#[ignore = "needs root, to mount a volume"]
+async fn a_node_that_stays_out_of_space_after_deletes_rewrites_its_files() -> Result<()> {
+    fill_with_values_and_delete_them(64 << 10, true).await
 }
 
 #[tokio::test]
