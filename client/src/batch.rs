@@ -1,6 +1,11 @@
 //! Writes that commit together, with no reads to validate.
 
-use neap_proto::{KeyRange, RequestId, Result, Timestamp, v1::Mutation};
+use std::time::Duration;
+
+use neap_proto::{
+    KeyRange, RequestId, Result, Timestamp,
+    v1::{Condition, Mutation, WriteRequest},
+};
 
 use crate::{Client, read::owned};
 
@@ -17,6 +22,7 @@ use crate::{Client, read::owned};
 #[must_use]
 pub struct Batch {
     mutations: Vec<Mutation>,
+    conditions: Vec<Condition>,
     request_id: Option<RequestId>,
 }
 
@@ -29,6 +35,54 @@ impl Batch {
     /// Sets `key`.
     pub fn put(mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Self {
         self.mutations.push(Mutation::put(owned(key), owned(value)));
+        self
+    }
+
+    /// Sets `key`, and has it deleted `ttl` after the commit unless it is set again before.
+    pub fn put_with_ttl(
+        mut self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        ttl: Duration,
+    ) -> Self {
+        self.mutations.push(Mutation::put_with_ttl(owned(key), owned(value), ttl));
+        self
+    }
+
+    /// Sets `key`, and has it deleted at `expires_at`, or at once if that has passed.
+    pub fn put_until(
+        mut self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        expires_at: Timestamp,
+    ) -> Self {
+        self.mutations.push(Mutation::put_until(owned(key), owned(value), expires_at.get().max(1)));
+        self
+    }
+
+    /// Adds to the integer at `key`. See [`Client::add`].
+    pub fn add(mut self, key: impl AsRef<[u8]>, delta: i64) -> Self {
+        self.mutations.push(Mutation::add(owned(key), delta));
+        self
+    }
+
+    /// Fails the batch with [`ConditionFailed`](crate::ErrorKind::ConditionFailed) if `key` is present.
+    ///
+    /// ```no_run
+    /// # async fn example(db: neap_client::Client) -> neap_client::Result<()> {
+    /// # use neap_client::Batch;
+    /// let created = db.write(Batch::new().if_absent("leader").put("leader", "a")).await?;
+    /// db.write(Batch::new().if_version("leader", created).put("leader", "b")).await?;
+    /// # Ok(()) }
+    /// ```
+    pub fn if_absent(self, key: impl AsRef<[u8]>) -> Self {
+        self.if_version(key, Timestamp::ZERO)
+    }
+
+    /// Fails the batch with [`ConditionFailed`](crate::ErrorKind::ConditionFailed) unless `key` has
+    /// this [version](crate::Entry::version).
+    pub fn if_version(mut self, key: impl AsRef<[u8]>, version: Timestamp) -> Self {
+        self.conditions.push(Condition { key: owned(key), version: version.get() });
         self
     }
 
@@ -56,6 +110,7 @@ impl Batch {
 impl Client {
     /// Commits `batch`, and returns its timestamp.
     pub async fn write(&self, batch: Batch) -> Result<Timestamp> {
-        self.commit(batch.mutations, None, batch.request_id).await
+        let Batch { mutations, conditions, request_id } = batch;
+        self.commit(WriteRequest { mutations, conditions, ..Default::default() }, request_id).await
     }
 }

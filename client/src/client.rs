@@ -80,6 +80,23 @@ impl Client {
         self.write(Batch::new().put(key, value)).await
     }
 
+    /// Sets `key`, and has it deleted `ttl` after the commit unless it is set again before.
+    pub async fn put_with_ttl(
+        &self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        ttl: Duration,
+    ) -> Result<Timestamp> {
+        self.write(Batch::new().put_with_ttl(key, value, ttl)).await
+    }
+
+    /// Adds to the decimal 64-bit integer at `key`, and returns the commit's timestamp, at which the
+    /// sum can be read. An absent key counts as 0, and a TTL stays. Overflow, or a value that is no
+    /// such integer, is [`Invalid`](crate::ErrorKind::Invalid).
+    pub async fn add(&self, key: impl AsRef<[u8]>, delta: i64) -> Result<Timestamp> {
+        self.write(Batch::new().add(key, delta)).await
+    }
+
     /// Deletes `key`, present or not, and returns the commit's timestamp.
     pub async fn delete(&self, key: impl AsRef<[u8]>) -> Result<Timestamp> {
         self.write(Batch::new().delete(key)).await

@@ -3,7 +3,7 @@
 //! A write keeps one request id through all of its attempts, so the cluster applies it at most once.
 //! What is left is to report it truly. Once an attempt may have applied unseen, the write is *in
 //! doubt*, and a later refusal such as *busy* speaks for its own attempt alone. Only a recorded
-//! outcome (a timestamp, a conflict or an expiry) or `Resolve` ends the doubt. Failing those, the
+//! outcome (a timestamp, a conflict, a failed condition or an expiry) or `Resolve` ends the doubt. Failing those, the
 //! answer is *unknown*.
 
 use std::{
@@ -13,7 +13,7 @@ use std::{
 
 use neap_proto::{
     Error, ErrorKind, RequestId, Result, Timestamp, check,
-    v1::{Mutation, ReadSet, ResolveRequest, WriteRequest, WriteResponse, resolve_response},
+    v1::{ResolveRequest, RestoreRequest, WriteRequest, WriteResponse, resolve_response},
 };
 
 use crate::{
@@ -30,6 +30,23 @@ pub enum Resolution {
     NotCommitted,
     /// The outcome is forgotten. If the write has not committed, it never will.
     TooOld,
+}
+
+/// A request that the cluster applies once for each request id.
+pub(crate) trait Once: Rpc<Response = WriteResponse> {
+    fn set_id(&mut self, id: RequestId);
+}
+
+impl Once for WriteRequest {
+    fn set_id(&mut self, id: RequestId) {
+        self.request_id = id.to_string();
+    }
+}
+
+impl Once for RestoreRequest {
+    fn set_id(&mut self, id: RequestId) {
+        self.request_id = id.to_string();
+    }
 }
 
 /// Makes request ids that carry cluster time, however wrong the local clock is.
@@ -82,19 +99,27 @@ impl Client {
         }
     }
 
-    /// Commits `mutations` under the caller's id, or else under a new one.
+    /// Commits under the caller's id, or else under a new one.
     pub(crate) async fn commit(
         &self,
-        mutations: Vec<Mutation>,
-        reads: Option<ReadSet>,
+        request: WriteRequest,
         callers_id: Option<RequestId>,
     ) -> Result<Timestamp> {
-        let mut call = Call::new(self.timeout).carrying(check::mutations(&mutations)?);
-        let mut request = WriteRequest { mutations, reads, ..Default::default() };
+        let bytes = check::guarded(&request.mutations, &request.conditions)?;
+        self.apply_once(request, bytes, callers_id).await
+    }
+
+    pub(crate) async fn apply_once(
+        &self,
+        mut request: impl Once,
+        bytes: usize,
+        callers_id: Option<RequestId>,
+    ) -> Result<Timestamp> {
+        let mut call = Call::new(self.timeout).carrying(bytes);
         let mut renewals = 0..3;
         loop {
             let id = callers_id.unwrap_or_else(|| self.shared.request_ids.make());
-            request.request_id = id.to_string();
+            request.set_id(id);
             match self.settle(&request, Some(id), &mut call).await {
                 // `settle` returns this only when the id is known not to have committed.
                 Err(error) if error.kind() == ErrorKind::StaleRequestId && callers_id.is_none() => {
@@ -123,7 +148,8 @@ impl Client {
             Ok(response) => return Ok(response.timestamp.into()),
             Err(error) => error,
         };
-        if !call.in_doubt || matches!(error.kind(), ErrorKind::Conflict | ErrorKind::Expired) {
+        if !call.in_doubt || error.ends_transaction() || error.kind() == ErrorKind::ConditionFailed
+        {
             return Err(error);
         }
         let Some(id) = id.or(error.request_id()) else {

@@ -27,29 +27,37 @@
 
 mod admin;
 mod backoff;
+mod backup;
 mod batch;
 mod builder;
 mod client;
 mod commit;
+mod history;
 mod members;
 mod pins;
 mod read;
+mod rewind;
 mod scan;
 mod server_transaction;
 mod snapshot;
 mod transact;
 mod transaction;
 mod transport;
+mod watch;
 
 pub use admin::{Collected, status};
+pub use backup::Backup;
 pub use batch::Batch;
 pub use builder::{Builder, connect};
 pub use bytes::Bytes;
 pub use client::Client;
 pub use commit::Resolution;
+pub use history::Version;
 pub use neap_proto::{Error, ErrorKind, Isolation, KeyRange, RequestId, Result, Timestamp, limits};
 pub use read::Entry;
+pub use rewind::Rewind;
 pub use scan::Scan;
 pub use server_transaction::ServerTransaction;
 pub use snapshot::Snapshot;
 pub use transaction::Transaction;
+pub use watch::{Commit, Event, Watch};

@@ -28,12 +28,24 @@ pub struct Entry {
     pub value: Bytes,
     /// The commit that wrote it; [`Timestamp::ZERO`] for a transaction's own pending write.
     pub version: Timestamp,
+    /// When the key will be deleted; `None` if it has no TTL, or is a pending write.
+    pub expires_at: Option<Timestamp>,
 }
 
 impl Entry {
     pub(crate) fn from_wire(entry: v1::Entry) -> Self {
-        Self { key: entry.key, value: entry.value, version: entry.version.into() }
+        let v1::Entry { key, value, version, expires_at } = entry;
+        Self { key, value, version: version.into(), expires_at: unless_zero(expires_at) }
     }
+
+    pub(crate) fn found(key: Bytes, lookup: v1::Lookup) -> Option<Self> {
+        let v1::Lookup { value, version, expires_at } = lookup;
+        Some(Self::from_wire(v1::Entry { key, value: value?, version, expires_at }))
+    }
+}
+
+pub(crate) fn unless_zero(timestamp: u64) -> Option<Timestamp> {
+    (timestamp != 0).then_some(timestamp.into())
 }
 
 pub(crate) fn owned(bytes: impl AsRef<[u8]>) -> Bytes {
@@ -116,9 +128,14 @@ impl Reader {
     }
 
     pub async fn get(&self, key: Bytes) -> Result<Option<Entry>> {
+        Ok(Entry::found(key.clone(), self.look_up(key).await?))
+    }
+
+    pub async fn look_up(&self, key: Bytes) -> Result<v1::Lookup> {
         check::key(&key)?;
-        let found = self.read(GetRequest { key: key.clone(), ..Default::default() }).await?;
-        Ok(found.value.map(|value| Entry { key, value, version: found.version.into() }))
+        let v1::GetResponse { value, version, expires_at, .. } =
+            self.read(GetRequest { key, ..Default::default() }).await?;
+        Ok(v1::Lookup { value, version, expires_at })
     }
 
     pub async fn multi_get(self, keys: Vec<Bytes>) -> Result<Vec<Option<Bytes>>> {

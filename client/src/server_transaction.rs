@@ -1,6 +1,6 @@
 //! Server-held transactions: a node keeps the buffer, and a token names it.
 
-use std::fmt;
+use std::{fmt, time::Duration};
 
 use bytes::Bytes;
 use neap_proto::{
@@ -101,6 +101,22 @@ impl ServerTransaction {
         self.write(Mutation::put(owned(key), owned(value))).await
     }
 
+    /// Sets `key`, and has it deleted `ttl` after the commit unless it is set again before.
+    pub async fn put_with_ttl(
+        &self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        ttl: Duration,
+    ) -> Result<()> {
+        self.write(Mutation::put_with_ttl(owned(key), owned(value), ttl)).await
+    }
+
+    /// See [`Transaction::add`](crate::Transaction::add). After
+    /// [`Unavailable`](crate::ErrorKind::Unavailable) roll back, since repeating it may add twice.
+    pub async fn add(&self, key: impl AsRef<[u8]>, delta: i64) -> Result<()> {
+        self.write(Mutation::add(owned(key), delta)).await
+    }
+
     /// Deletes `key`, present or not.
     pub async fn delete(&self, key: impl AsRef<[u8]>) -> Result<()> {
         self.write(Mutation::delete(owned(key))).await
@@ -128,17 +144,20 @@ impl ServerTransaction {
 
     async fn write(&self, mutation: Mutation) -> Result<()> {
         let mut call = Call::new(self.client.timeout).carrying(check::mutation(&mutation)?);
+        let remedy = match mutation.kind {
+            Some(v1::mutation::Kind::Add(_)) => "roll back",
+            _ => "repeat it or roll back",
+        };
         let txn = Some(self.token.clone());
         // The id keeps a late copy of this call from undoing a later write.
         let request_id = self.client.shared.request_ids.make().to_string();
-        let request = WriteRequest { mutations: vec![mutation], txn, request_id, reads: None };
+        let request =
+            WriteRequest { mutations: vec![mutation], txn, request_id, ..Default::default() };
         match self.client.shared.transport.run(&request, &mut call).await {
             Ok(_) => Ok(()),
-            Err(error) if call.in_doubt && is_transient(&error) => {
-                Err(Error::unavailable(format!(
-                    "{error}; the transaction may or may not hold this write: repeat it or roll back"
-                )))
-            }
+            Err(error) if call.in_doubt && is_transient(&error) => Err(Error::unavailable(
+                format!("{error}; the transaction may or may not hold this write: {remedy}"),
+            )),
             Err(error) => Err(error),
         }
     }

@@ -1,14 +1,14 @@
 //! Client-held transactions: reads at one timestamp, writes buffered here, and one commit that
 //! carries both. No node holds any of it, so a transaction survives the loss of any node.
 
-use std::{fmt, sync::Arc};
+use std::{fmt, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use neap_proto::{
-    Error, ErrorKind, Isolation, KeyRange, Result, Timestamp,
+    Error, Isolation, KeyRange, Result, Timestamp,
     buffer::{Page, TxnBuffer},
     check,
-    v1::Mutation,
+    v1::{Lookup, Mutation, WriteRequest},
 };
 use parking_lot::Mutex;
 
@@ -111,11 +111,14 @@ impl Transaction {
         let key = owned(key);
         check::key(&key)?;
         if let Some(own) = self.workspace.with(|buffer| buffer.own_write(&key))? {
-            return Ok(own.map(|value| Entry { key, value, version: Timestamp::ZERO }));
+            return Ok(Entry::found(key, Lookup { value: own, ..Lookup::default() }));
         }
-        let entry = self.workspace.observe(self.reader.get(key.clone()).await)?;
-        self.workspace.with(|buffer| buffer.note_key(&key))?;
-        Ok(entry)
+        let stored = self.workspace.observe(self.reader.look_up(key.clone()).await)?;
+        let lookup = self.workspace.try_with(|buffer| {
+            buffer.note_key(&key);
+            buffer.with_adds(&key, stored)
+        })?;
+        Ok(Entry::found(key, lookup))
     }
 
     /// The values of `keys`, in the same order.
@@ -138,6 +141,23 @@ impl Transaction {
     /// Sets `key`. Past a limit it fails, and leaves the transaction as it was.
     pub fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
         self.write(Mutation::put(owned(key), owned(value)))
+    }
+
+    /// Sets `key`, and has it deleted `ttl` after the commit unless it is set again before.
+    pub fn put_with_ttl(
+        &self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        ttl: Duration,
+    ) -> Result<()> {
+        self.write(Mutation::put_with_ttl(owned(key), owned(value), ttl))
+    }
+
+    /// Adds to the decimal 64-bit integer that `key` holds at the commit; an absent key counts as 0.
+    /// It causes no conflict unless the transaction also reads the key. Overflow, or a value that is
+    /// no such integer, fails the whole transaction.
+    pub fn add(&self, key: impl AsRef<[u8]>, delta: i64) -> Result<()> {
+        self.write(Mutation::add(owned(key), delta))
     }
 
     /// Deletes `key`, present or not.
@@ -163,7 +183,10 @@ impl Transaction {
         if mutations.is_empty() {
             return Ok(snapshot.unwrap_or(self.began));
         }
-        self.reader.client.commit(mutations, reads, None).await
+        self.reader
+            .client
+            .commit(WriteRequest { mutations, reads, ..Default::default() }, None)
+            .await
     }
 
     /// Discards the transaction, as dropping it does.
@@ -174,8 +197,8 @@ impl Transaction {
         self.workspace.buffer.lock().is_ok()
     }
 
-    fn write(&self, mutation: Mutation) -> Result<()> {
-        self.workspace.with(|buffer| buffer.write(mutation))?
+    pub(crate) fn write(&self, mutation: Mutation) -> Result<()> {
+        self.workspace.try_with(|buffer| buffer.write(mutation))
     }
 }
 
@@ -208,10 +231,14 @@ impl Workspace {
         }
     }
 
-    /// Passes `result` on. An expiry or a conflict in it fails the transaction for good.
+    fn try_with<T>(&self, action: impl FnOnce(&mut TxnBuffer) -> Result<T>) -> Result<T> {
+        self.observe(self.with(action)?)
+    }
+
+    /// Passes `result` on. An expiry, a conflict or a failed add in it fails the transaction for good.
     fn observe<T>(&self, result: Result<T>) -> Result<T> {
         if let Err(error) = &result
-            && matches!(error.kind(), ErrorKind::Expired | ErrorKind::Conflict)
+            && error.ends_transaction()
             && let buffer @ Ok(_) = &mut *self.buffer.lock()
         {
             *buffer = Err(Ended::Failed(error.clone()));
@@ -228,7 +255,13 @@ impl Workspace {
             .filter_map(|(key, own)| own.is_none().then_some(key))
             .collect();
         let stored = self.observe(reader.clone().multi_get(unwritten.clone()).await)?;
-        self.with(|buffer| unwritten.iter().for_each(|key| buffer.note_key(key)))?;
+        let stored: Vec<_> = self.try_with(|buffer| {
+            let read = |(key, value): (&Bytes, _)| {
+                buffer.note_key(key);
+                Ok(buffer.with_adds(key, Lookup { value, ..Lookup::default() })?.value)
+            };
+            unwritten.iter().zip(stored).map(read).collect()
+        })?;
         let mut stored = stored.into_iter();
         Ok(own.into_iter().map(|own| own.or_else(|| stored.next()).flatten()).collect())
     }
@@ -244,10 +277,10 @@ impl Workspace {
         // Each own write may hide a stored entry; asking for that many more saves round trips.
         let wanted = limit.saturating_add(self.with(|buffer| buffer.pending_writes())?);
         let stored = self.observe(reader.page(range.clone(), reverse, wanted).await)?;
-        self.with(|buffer| {
-            let page = buffer.merge(&range, reverse, limit, stored);
+        self.try_with(|buffer| {
+            let page = buffer.merge(&range, reverse, limit, stored)?;
             buffer.note_span(range.covered(page.remaining.as_ref(), reverse));
-            page
+            Ok(page)
         })
     }
 }

@@ -2,8 +2,11 @@
 //! server runs them because any program may call it.
 
 use crate::{
-    Error, KeyRange, Result, limits, text,
-    v1::{Mutation, mutation::Kind},
+    Error, KeyRange, Result, counter, limits, text,
+    v1::{
+        Condition, Mutation,
+        mutation::{Kind, Put},
+    },
 };
 
 pub fn key(key: &[u8]) -> Result<()> {
@@ -33,8 +36,9 @@ pub fn mutation(mutation: &Mutation) -> Result<usize> {
             key(&put.key)?;
             length("value", put.value.len(), limits::VALUE_BYTES)
                 .map_err(|error| error.with_key(&put.key))?;
-            Ok(put.key.len() + put.value.len())
+            ttl(put).map(|()| put.key.len() + put.value.len())
         }
+        Some(Kind::Add(add)) => key(&add.key).map(|()| add.key.len() + counter::BYTES),
         Some(Kind::Delete(deleted)) => key(deleted).map(|()| deleted.len()),
         Some(Kind::DeleteRange(keys)) if *keys == KeyRange::all() => Err(Error::invalid(
             "refusing to delete with an empty prefix or a range without bounds, which would remove \
@@ -47,10 +51,30 @@ pub fn mutation(mutation: &Mutation) -> Result<usize> {
     }
 }
 
+fn ttl(put: &Put) -> Result<()> {
+    match put.ttl_ms {
+        Some(_) if put.expires_at != 0 => {
+            Err(Error::invalid("a put cannot have both a TTL and a time to expire at"))
+        }
+        Some(0) => Err(Error::invalid("the TTL must be above zero")),
+        Some(ms) if u128::from(ms) > limits::TTL_MAX.as_millis() => {
+            Err(Error::limit("the TTL is too long; the limit is 100 years"))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Checks the mutations of one commit with its conditions, and returns their bytes.
+pub fn guarded(writes: &[Mutation], conditions: &[Condition]) -> Result<usize> {
+    let guards =
+        conditions.iter().map(|condition| key(&condition.key).map(|()| condition.key.len()));
+    let bytes = writes.iter().map(mutation).chain(guards).sum::<Result<usize>>()?;
+    transaction(writes.len() + conditions.len(), bytes).map(|()| bytes)
+}
+
 /// Checks the mutations of one commit, and returns their bytes.
 pub fn mutations(mutations: &[Mutation]) -> Result<usize> {
-    let bytes = mutations.iter().map(mutation).sum::<Result<usize>>()?;
-    transaction(mutations.len(), bytes).map(|()| bytes)
+    guarded(mutations, &[])
 }
 
 pub fn transaction(writes: usize, bytes: usize) -> Result<()> {

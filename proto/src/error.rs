@@ -52,6 +52,8 @@ error_kinds! {
     Limit => InvalidArgument,
     /// Another commit won. Nothing was written: run the transaction again.
     Conflict => Aborted,
+    /// A condition of the write did not hold. Nothing was written.
+    ConditionFailed => FailedPrecondition,
     /// The snapshot is below the watermark, or the transaction is gone. Nothing was written.
     Expired => OutOfRange,
     /// No quorum could be reached in time. Nothing was written.
@@ -85,8 +87,8 @@ impl Error {
         (!self.0.key.is_empty()).then_some(&self.0.key)
     }
 
-    /// The winning commit of a conflict, the watermark that a snapshot fell below, or the cluster
-    /// time that a request id fell behind.
+    /// The winning commit of a conflict, the version of a key that failed a condition, the watermark
+    /// that a snapshot fell below, or the cluster time that a request id fell behind.
     pub fn timestamp(&self) -> Option<Timestamp> {
         (self.0.timestamp != 0).then_some(self.0.timestamp.into())
     }
@@ -145,8 +147,18 @@ impl Error {
     /// Whether this is a commit's recorded outcome, which holds for every copy of the commit. Other
     /// errors speak only of the call that got them.
     pub fn is_final(&self) -> bool {
-        use ErrorKind::{Conflict, Expired, Invalid, Limit};
-        matches!(self.kind(), Conflict | Expired | Invalid | Limit)
+        use ErrorKind::{ConditionFailed, Conflict, Expired, Invalid, Limit};
+        matches!(self.kind(), Conflict | ConditionFailed | Expired | Invalid | Limit)
+    }
+
+    /// Whether a transaction that meets this in a read or a write can never commit.
+    pub fn ends_transaction(&self) -> bool {
+        match self.kind() {
+            ErrorKind::Conflict | ErrorKind::Expired => true,
+            // Only a failed add is invalid because of what a key holds.
+            ErrorKind::Invalid => self.key().is_some(),
+            _ => false,
+        }
     }
 
     pub fn with_key(mut self, key: &[u8]) -> Self {

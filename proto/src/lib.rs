@@ -7,6 +7,7 @@
 mod error;
 mod isolation;
 pub mod limits;
+mod mutation;
 mod range;
 mod request_id;
 mod timestamp;
@@ -15,6 +16,8 @@ mod timestamp;
 pub mod buffer;
 #[doc(hidden)]
 pub mod check;
+#[doc(hidden)]
+pub mod counter;
 #[doc(hidden)]
 pub mod text;
 

@@ -10,9 +10,12 @@ pub const KEY_BYTES: usize = 16 * KIB;
 /// The longest value.
 pub const VALUE_BYTES: usize = 2 * MIB;
 
+/// The longest TTL.
+pub const TTL_MAX: Duration = Duration::from_secs(100 * 365 * 24 * 60 * 60);
+
 /// The keys and values that one transaction writes.
 pub const TXN_BYTES: usize = 16 * MIB;
-/// The puts, deletes and range deletes in one transaction.
+/// The puts, adds, deletes, range deletes and conditions in one transaction.
 pub const TXN_WRITES: usize = 100_000;
 /// The keys that one transaction's range deletes remove. Each becomes a version, and they are
 /// written in one atomic step. Their bytes are bounded by [`TXN_BYTES`].
@@ -48,6 +51,10 @@ pub const OPEN_TXN_BYTES: usize = 128 * MIB;
 pub const OPEN_SCANS: usize = 256;
 /// The bytes that one node's scan streams have read and their callers have not.
 pub const UNREAD_SCAN_BYTES: usize = 96 * MIB;
+/// The watches open on one node.
+pub const OPEN_WATCHES: usize = 10_000;
+/// The bytes that one node's watches have read and their callers have not.
+pub const UNREAD_WATCH_BYTES: usize = 64 * MIB;
 /// The pins on one node.
 pub const PINS: usize = 10_000;
 /// How long a pin lasts unless it is renewed.

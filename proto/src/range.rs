@@ -58,13 +58,6 @@ impl KeyRange {
         self.end.is_empty() || key < self.end.as_ref()
     }
 
-    /// Whether every key of `other` lies in this range.
-    #[doc(hidden)]
-    pub fn covers(&self, other: &Self) -> bool {
-        self.start <= other.start
-            && (self.end.is_empty() || (!other.end.is_empty() && other.end <= self.end))
-    }
-
     /// What a scan still has to read once it has passed `key`; `None` if nothing.
     #[doc(hidden)]
     pub fn past(&self, key: &[u8], reverse: bool) -> Option<Self> {

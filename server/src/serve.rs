@@ -64,14 +64,11 @@ async fn live(mut config: Config, shutdown: BoxFuture<'_, ()>) -> Result<(), Err
         cluster_id: dir.identity.cluster_id.clone().map_or_else(OnceLock::new, OnceLock::from),
         node: OnceLock::new(),
         call_bytes: Budget::new("bytes of calls under way", neap_proto::limits::CALL_BYTES),
+        stopping: CancellationToken::new(),
     });
-    let stop = CancellationToken::new();
+    let stop = &endpoint.stopping;
     let mut client_port = JoinSet::new();
-    client_port.spawn(rpc::serve_clients(
-        clients,
-        endpoint.clone(),
-        stop.clone().cancelled_owned(),
-    ));
+    client_port.spawn(rpc::serve_clients(clients, endpoint.clone()));
     let mut background = JoinSet::new();
     background.spawn(rpc::serve_peers(peers, endpoint.clone()));
 

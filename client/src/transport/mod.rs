@@ -129,10 +129,8 @@ impl Transport {
                 call.patience = left.min(call.patience * 2);
             }
 
-            let next = (index + 1) % count;
-            // Many calls fail on one node together; only the first moves the others on.
-            let _ = self.current.compare_exchange(index, next, Relaxed, Relaxed);
-            index = next;
+            self.leave(NodeIndex(index));
+            index = (index + 1) % count;
             if attempts % count == 0 {
                 let pause = backoff.next_pause();
                 if call.time_left() < pause + RETRY_MIN {
@@ -144,6 +142,13 @@ impl Transport {
             }
         }
         Err(last_answer.unwrap_or_else(|| self.unreachable(silent)))
+    }
+
+    /// Has later calls go elsewhere. Many calls fail on one node together; only the first moves the
+    /// others on.
+    pub fn leave(&self, node: NodeIndex) {
+        let next = (node.0 + 1) % self.nodes.len();
+        let _ = self.current.compare_exchange(node.0, next, Relaxed, Relaxed);
     }
 
     /// Makes one attempt on one node, for a request that may as well be lost.

@@ -2,7 +2,7 @@
 
 use futures::future::BoxFuture;
 use neap_proto::v1::{admin_client::AdminClient, kv_client::KvClient, *};
-use tonic::{Request, Status, transport::Channel};
+use tonic::{Request, Status, Streaming, transport::Channel};
 
 pub(crate) trait Rpc: Clone + Send + Sync + 'static {
     type Response: Send + 'static;
@@ -39,6 +39,9 @@ rpcs! {
     KvClient::resolve(ResolveRequest) -> ResolveResponse;
     KvClient::take_snapshot(TakeSnapshotRequest) -> TakeSnapshotResponse;
     KvClient::pin(PinRequest) -> PinResponse;
+    KvClient::watch(WatchRequest) -> Streaming<WatchResponse>;
+    KvClient::history(HistoryRequest) -> HistoryResponse;
+    AdminClient::restore(RestoreRequest) -> WriteResponse;
     AdminClient::status(StatusRequest) -> StatusResponse;
     AdminClient::collect(CollectRequest) -> CollectResponse;
     AdminClient::configure(ConfigureRequest) -> ConfigureResponse;

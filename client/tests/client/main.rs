@@ -7,3 +7,4 @@ mod pins;
 mod reads;
 mod store;
 mod transactions;
+mod watches;

@@ -51,6 +51,9 @@ pub struct State {
     pub calls: Vec<&'static str>,
     pub request_ids: Vec<String>,
     pub pin: Option<u64>,
+    /// What each watch is sent before its stream ends, and the timestamps that watches started after.
+    pub watches: VecDeque<Vec<WatchResponse>>,
+    pub watched_after: Vec<Option<u64>>,
 }
 
 /// Starts `N` nodes on one store, and connects to them. The calls made so far are forgotten.
@@ -122,7 +125,7 @@ type Reply<T> = Result<Response<T>, Status>;
 fn lookup(store: &Store, key: &[u8], at: u64) -> Lookup {
     let entry = store.entries(&KeyRange::key(key), at).pop();
     entry
-        .map(|entry| Lookup { value: Some(entry.value), version: entry.version })
+        .map(|entry| Lookup { value: Some(entry.value), version: entry.version, expires_at: 0 })
         .unwrap_or_default()
 }
 
@@ -133,12 +136,13 @@ fn not_mocked<T>() -> Reply<T> {
 #[tonic::async_trait]
 impl Kv for Node {
     type ScanStream = futures::stream::Empty<Result<ScanResponse, Status>>;
+    type WatchStream = futures::stream::Iter<std::vec::IntoIter<Result<WatchResponse, Status>>>;
 
     async fn get(&self, request: Request<GetRequest>) -> Reply<GetResponse> {
         self.serve("get", request, |request, store| {
             let snapshot = store.snapshot(request.at)?;
-            let Lookup { value, version } = lookup(store, &request.key, snapshot);
-            Ok(GetResponse { value, version, snapshot })
+            let Lookup { value, version, expires_at } = lookup(store, &request.key, snapshot);
+            Ok(GetResponse { value, version, snapshot, expires_at })
         })
         .await
     }
@@ -214,6 +218,24 @@ impl Kv for Node {
     }
 
     async fn scan(&self, _: Request<ScanRequest>) -> Reply<Self::ScanStream> {
+        not_mocked()
+    }
+
+    async fn watch(&self, request: Request<WatchRequest>) -> Reply<Self::WatchStream> {
+        self.serve("watch", request, |request, _| {
+            let mut state = self.state();
+            state.watched_after.push(request.after);
+            let responses = state.watches.pop_front().ok_or(Error::expired("too late"))?;
+            Ok(futures::stream::iter(responses.into_iter().map(Ok).collect::<Vec<_>>()))
+        })
+        .await
+    }
+
+    async fn history(&self, _: Request<HistoryRequest>) -> Reply<HistoryResponse> {
+        not_mocked()
+    }
+
+    async fn add(&self, _: Request<AddRequest>) -> Reply<WriteResponse> {
         not_mocked()
     }
 

@@ -42,7 +42,12 @@ impl Store {
         let entries =
             self.versions.range::<[u8], _>(range.bounds()).filter_map(|(key, versions)| {
                 let (version, value) = versions.iter().rfind(|(version, _)| *version <= at)?;
-                Some(Entry { key: key.clone(), value: value.clone()?, version: *version })
+                Some(Entry {
+                    key: key.clone(),
+                    value: value.clone()?,
+                    version: *version,
+                    expires_at: 0,
+                })
             });
         entries.collect()
     }
@@ -72,6 +77,7 @@ impl Store {
         for mutation in request.mutations {
             match mutation.kind.unwrap() {
                 Kind::Put(put) => writes.push((put.key, Some(put.value))),
+                Kind::Add(_) => return Err(Error::internal("the mock does not add")),
                 Kind::Delete(key) => writes.push((key, None)),
                 Kind::DeleteRange(range) => writes
                     .extend(self.entries(&range, self.applied).into_iter().map(|e| (e.key, None))),

@@ -2,7 +2,8 @@
 //!
 //! Client-held and server-held transactions both use it. It does no I/O. The holder asks it first
 //! ([`TxnBuffer::own_write`]), reads from the cluster what it cannot answer, and tells it what was
-//! read ([`TxnBuffer::note_key`], [`TxnBuffer::note_span`]).
+//! read ([`TxnBuffer::note_key`], [`TxnBuffer::note_span`]). What was read goes through
+//! [`TxnBuffer::with_adds`] or [`TxnBuffer::merge`].
 //!
 //! Invariant: a point write is newer than every range delete around it, because a range delete
 //! drops the point writes inside it. So a commit sends the range deletes first.
@@ -18,35 +19,36 @@ use bytes::Bytes;
 
 pub use self::{page::Page, spans::Spans};
 use crate::{
-    Isolation, KeyRange, Result, Timestamp, check, limits,
+    Isolation, KeyRange, Result, Timestamp, check, counter, limits,
     v1::{
-        Entry, Mutation, ReadSet,
+        Entry, Lookup, Mutation, ReadSet,
         mutation::{Kind, Put},
     },
 };
 
-impl Mutation {
-    #[doc(hidden)]
-    pub fn put(key: Bytes, value: Bytes) -> Self {
-        Self { kind: Some(Kind::Put(Put { key, value })) }
-    }
+#[derive(Clone, Debug)]
+enum Write {
+    Put(Put),
+    Delete,
+    /// To whatever the key holds at the commit.
+    Add(i64),
+}
 
-    #[doc(hidden)]
-    pub fn delete(key: Bytes) -> Self {
-        Self { kind: Some(Kind::Delete(key)) }
-    }
-
-    #[doc(hidden)]
-    pub fn delete_range(range: KeyRange) -> Self {
-        Self { kind: Some(Kind::DeleteRange(range)) }
+impl Write {
+    fn bytes(&self, key: &[u8]) -> usize {
+        key.len()
+            + match self {
+                Self::Put(put) => put.value.len(),
+                Self::Delete => 0,
+                Self::Add(_) => counter::BYTES,
+            }
     }
 }
 
 #[derive(Clone, Debug, Default)]
 pub struct TxnBuffer {
     isolation: Isolation,
-    /// `None` is a delete.
-    writes: BTreeMap<Bytes, Option<Bytes>>,
+    writes: BTreeMap<Bytes, Write>,
     write_bytes: usize,
     deleted: Spans,
     reads: Spans,
@@ -68,7 +70,7 @@ impl TxnBuffer {
 
     /// Roughly the memory that the buffer holds.
     pub fn memory_bytes(&self) -> usize {
-        const ITEM_BYTES: usize = 128;
+        const ITEM_BYTES: usize = 192;
         let items = self.pending_writes() + self.reads.len();
         self.write_bytes + self.deleted.bytes() + self.reads.bytes() + items * ITEM_BYTES
     }
@@ -76,21 +78,36 @@ impl TxnBuffer {
     /// Buffers one mutation. On an error the buffer is unchanged.
     pub fn write(&mut self, mutation: Mutation) -> Result<()> {
         let bytes = check::mutation(&mutation)?;
-        let (key, value) = match mutation.kind.expect("an empty mutation fails its check") {
-            Kind::Put(put) => (put.key, Some(put.value)),
-            Kind::Delete(key) => (key, None),
+        let (key, write) = match mutation.kind.expect("an empty mutation fails its check") {
+            Kind::Put(put) => (put.key.clone(), Write::Put(put)),
+            Kind::Add(add) => (add.key.clone(), self.after_adding(add.key, add.delta)?),
+            Kind::Delete(key) => (key, Write::Delete),
             Kind::DeleteRange(range) => return self.delete_range(range, bytes),
         };
-        let replaced = self.writes.get(&key).map(|old| write_bytes(&key, old));
-        let total = self.write_bytes - replaced.unwrap_or(0) + bytes;
+        let replaced = self.writes.get(&key).map(|old| old.bytes(&key));
+        let total = self.write_bytes - replaced.unwrap_or(0) + write.bytes(&key);
         let count = self.pending_writes() + usize::from(replaced.is_none());
         check::transaction(count, total + self.deleted.bytes())?;
         self.write_bytes = total;
-        self.writes.insert(key, value);
+        self.writes.insert(key, write);
         Ok(())
     }
 
-    /// Buffers all of the mutations, or on an error none.
+    fn after_adding(&self, key: Bytes, delta: i64) -> Result<Write> {
+        Ok(match self.writes.get(&key) {
+            Some(Write::Put(put)) => Write::Put(Put {
+                value: counter::add(&key, Some(&put.value), delta)?,
+                ..put.clone()
+            }),
+            Some(Write::Add(earlier)) => Write::Add(counter::sum(&key, *earlier, delta)?),
+            None if !self.deleted.contains(&key) => Write::Add(delta),
+            Some(Write::Delete) | None => {
+                Write::Put(Put { value: counter::add(&key, None, delta)?, key, ..Put::default() })
+            }
+        })
+    }
+
+    /// Buffers all of the mutations, or none if the error is one that the transaction survives.
     pub fn write_all(&mut self, mutations: Vec<Mutation>) -> Result<()> {
         let bytes = check::mutations(&mutations)? + self.write_bytes + self.deleted.bytes();
         // Past this estimate they may still fit, by replacing earlier writes.
@@ -105,8 +122,7 @@ impl TxnBuffer {
 
     fn delete_range(&mut self, range: KeyRange, bytes: usize) -> Result<()> {
         let inside = self.writes.range::<[u8], _>(range.bounds());
-        let dropped: Vec<_> =
-            inside.map(|(key, old)| (key.clone(), write_bytes(key, old))).collect();
+        let dropped: Vec<_> = inside.map(|(key, old)| (key.clone(), old.bytes(key))).collect();
         let total = self.write_bytes - dropped.iter().map(|(_, bytes)| bytes).sum::<usize>();
         let count = self.pending_writes() - dropped.len() + 1;
         check::transaction(count, total + self.deleted.bytes() + bytes)?;
@@ -119,9 +135,21 @@ impl TxnBuffer {
     }
 
     /// What the transaction's own writes make of `key`: `Some(None)` if they deleted it, and `None`
-    /// if they leave it alone.
+    /// if it depends on what is stored.
     pub fn own_write(&self, key: &[u8]) -> Option<Option<Bytes>> {
-        self.writes.get(key).cloned().or_else(|| self.deleted.contains(key).then_some(None))
+        match self.writes.get(key) {
+            Some(Write::Put(put)) => Some(Some(put.value.clone())),
+            Some(Write::Delete) => Some(None),
+            Some(Write::Add(_)) => None,
+            None => self.deleted.contains(key).then_some(None),
+        }
+    }
+
+    /// What `key` reads as, given what is `stored` for it and the transaction's own adds.
+    pub fn with_adds(&self, key: &[u8], stored: Lookup) -> Result<Lookup> {
+        let Some(Write::Add(delta)) = self.writes.get(key) else { return Ok(stored) };
+        let value = counter::add(key, stored.value.as_deref(), *delta)?;
+        Ok(Lookup { value: Some(value), ..Lookup::default() })
     }
 
     /// Records that `key` was read from the cluster, present or absent.
@@ -139,42 +167,57 @@ impl TxnBuffer {
 
     /// Lays the transaction's own writes over `stored`, a page that the cluster returned for `range`.
     /// The result has at most `limit` entries and is bounded like any page. It records no read.
-    pub fn merge(&self, range: &KeyRange, reverse: bool, limit: usize, stored: Page) -> Page {
+    pub fn merge(
+        &self,
+        range: &KeyRange,
+        reverse: bool,
+        limit: usize,
+        stored: Page,
+    ) -> Result<Page> {
         if self.pending_writes() == 0 && stored.entries.len() < limit {
-            return stored;
+            return Ok(stored);
         }
         let covered = range.covered(stored.remaining.as_ref(), reverse);
         let mut own = self.writes.range::<[u8], _>(covered.bounds());
         let own = std::iter::from_fn(|| if reverse { own.next_back() } else { own.next() });
-        let mut own = own
-            .filter_map(|(key, value)| {
-                Some(Entry { key: key.clone(), value: value.clone()?, version: 0 })
-            })
-            .peekable();
+        let mut own = own.peekable();
         let untouched = |entry: &Entry| self.own_write(&entry.key).is_none();
         let mut theirs = stored.entries.into_iter().filter(untouched).peekable();
 
         let mut page = Page::default();
         loop {
-            let next = match (own.peek(), theirs.peek()) {
-                (Some(a), Some(b)) if (a.key < b.key) == reverse => theirs.next(),
-                _ => own.next().or_else(|| theirs.next()),
+            let comes_first = |entry: &Entry| {
+                own.peek()
+                    .is_none_or(|(key, _)| entry.key != **key && (entry.key < **key) != reverse)
             };
-            let Some(entry) = next else {
-                page.remaining = stored.remaining;
-                return page;
+            let entry = match theirs.next_if(comes_first) {
+                Some(entry) => entry,
+                None => {
+                    let Some((key, write)) = own.next() else {
+                        page.remaining = stored.remaining;
+                        return Ok(page);
+                    };
+                    let under = theirs.next_if(|entry| entry.key == key).map(|entry| entry.value);
+                    let value = match write {
+                        Write::Put(put) => put.value.clone(),
+                        Write::Add(delta) => counter::add(key, under.as_deref(), *delta)?,
+                        Write::Delete => continue,
+                    };
+                    Entry { key: key.clone(), value, ..Entry::default() }
+                }
             };
             if page.push(entry, range, reverse, limit).is_break() {
-                return page;
+                return Ok(page);
             }
         }
     }
 
     /// The mutations of the commit.
     pub fn mutations(&self) -> Vec<Mutation> {
-        let points = self.writes.iter().map(|(key, value)| match value {
-            Some(value) => Mutation::put(key.clone(), value.clone()),
-            None => Mutation::delete(key.clone()),
+        let points = self.writes.iter().map(|(key, write)| match write {
+            Write::Put(put) => put.clone().into(),
+            Write::Delete => Mutation::delete(key.clone()),
+            Write::Add(delta) => Mutation::add(key.clone(), *delta),
         });
         self.deleted.iter().map(Mutation::delete_range).chain(points).collect()
     }
@@ -185,12 +228,8 @@ impl TxnBuffer {
             return None;
         }
         let mut reads = self.reads.to_read_set(snapshot);
-        // Written keys are validated anyway.
-        reads.keys.retain(|key| !self.writes.contains_key(key));
+        // Written keys are validated anyway, but not those that are only added to.
+        reads.keys.retain(|key| matches!(self.writes.get(key), None | Some(Write::Add(_))));
         Some(reads)
     }
-}
-
-fn write_bytes(key: &Bytes, value: &Option<Bytes>) -> usize {
-    key.len() + value.as_ref().map_or(0, Bytes::len)
 }

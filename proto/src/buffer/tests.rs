@@ -13,7 +13,7 @@ fn a_key_created_and_then_deleted_is_invisible() {
     buffer.write(put("a", "1")).unwrap();
     buffer.write(Mutation::delete("a".into())).unwrap();
     assert_eq!(buffer.own_write(b"a"), Some(None));
-    assert!(buffer.merge(&KeyRange::all(), false, 10, Page::default()).entries.is_empty());
+    assert!(buffer.merge(&KeyRange::all(), false, 10, Page::default()).unwrap().entries.is_empty());
 }
 
 #[test]

@@ -4,7 +4,8 @@ use std::{collections::BTreeMap, io, sync::atomic::Ordering};
 
 use bytes::Bytes;
 use neap_proto::{
-    Error, ErrorKind, KeyRange, RequestId, Result, Timestamp, limits, v1::mutation::Kind,
+    Error, ErrorKind, KeyRange, RequestId, Result, Timestamp, limits,
+    v1::{Mutation, mutation::Kind},
 };
 use prost::Message;
 
@@ -13,6 +14,7 @@ use super::{
     effects::Effects,
     keys,
     outcomes::{self, Outcomes},
+    restore,
 };
 use crate::{
     engine::WriteBatch,
@@ -42,9 +44,10 @@ impl pb::Batch {
     /// Whether applying it may take far more memory than its size suggests.
     pub fn may_expand(&self) -> bool {
         let mut kinds = self.commands.iter().map(|command| &command.kind);
-        kinds.any(
-            |kind| matches!(kind, Some(command::Kind::Commit(commit)) if commit.deletes_range()),
-        )
+        kinds.any(|kind| match kind {
+            Some(command::Kind::Commit(commit)) => commit.deletes_range(),
+            kind => matches!(kind, Some(command::Kind::Restore(_))),
+        })
     }
 }
 
@@ -98,6 +101,11 @@ impl Applier<'_> {
                 let id = outcomes::parse_id(&id)?;
                 return self.once(id, true, |_| Ok(Err(fenced(id))));
             }
+            Some(command::Kind::Restore(request)) => {
+                let id = request.request_id.parse().map_err(super::damaged)?;
+                return self.once(id, false, |applier| applier.restore(request));
+            }
+            Some(command::Kind::Expire(expire)) => self.expire(expire)?,
             Some(command::Kind::AdvanceWatermark(to)) => {
                 meta.watermark = meta.watermark.max(to.min(meta.applied));
             }
@@ -107,7 +115,7 @@ impl Applier<'_> {
             }
             None => {}
         }
-        Ok(outcome::Kind::Applied(meta.applied))
+        Ok(outcome::Kind::Applied(self.meta.applied))
     }
 
     /// Answers with the outcome that `id` has, or else with the one that `decide` gives it.
@@ -141,7 +149,10 @@ impl Applier<'_> {
                 return refuse(Error::limit(message));
             }
             None => {
-                let outcome = decide(self)?;
+                let outcome = match decide(self)? {
+                    Err(error) if !error.is_final() => return refuse(error),
+                    outcome => outcome,
+                };
                 self.outcomes.record(id, outcome.clone());
                 outcome
             }
@@ -153,19 +164,30 @@ impl Applier<'_> {
     }
 
     fn commit(&mut self, commit: pb::Commit) -> io::Result<Result<Timestamp>> {
+        if !self.meta.restoring.is_empty() {
+            return Ok(Err(restore::unfinished()));
+        }
         if let Some(reads) = &commit.reads
             && let Some(error) = self.validate(reads, &commit.mutations)?
         {
             return Ok(Err(error));
         }
-        let Effects { writes, ranges, .. } = match self.effects(commit.mutations)? {
+        if let Some(error) = self.failed_condition(&commit.conditions)? {
+            return Ok(Err(error));
+        }
+        self.mutate(commit.mutations)
+    }
+
+    /// Commits the mutations, with no validation.
+    pub fn mutate(&mut self, mutations: Vec<Mutation>) -> io::Result<Result<Timestamp>> {
+        let Effects { writes, ranges, .. } = match self.effects(mutations)? {
             Ok(effects) => effects,
             Err(error) => return Ok(Err(error)),
         };
         self.meta.applied += 1;
         let timestamp = self.meta.applied;
-        for (key, value) in writes {
-            self.write_version(&key, value.as_deref())?;
+        for (key, version) in writes {
+            self.write_version(&key, Version { timestamp: timestamp.into(), ..version })?;
         }
         for (part, range) in (0..).zip(ranges) {
             self.writes
@@ -176,8 +198,8 @@ impl Applier<'_> {
         Ok(Ok(timestamp.into()))
     }
 
-    fn write_version(&mut self, key: &[u8], value: Option<&[u8]>) -> io::Result<()> {
-        let timestamp = Timestamp::from(self.meta.applied);
+    fn write_version(&mut self, key: &[u8], version: Version) -> io::Result<()> {
+        let (timestamp, value) = (version.timestamp, version.value.as_deref());
         let key = Bytes::copy_from_slice(key);
         let mut change = Change {
             timestamp: timestamp.get(),
@@ -186,7 +208,8 @@ impl Applier<'_> {
             ..Change::default()
         };
         // Naming the version that this one replaces lets collection remove it without a search.
-        if let Version { timestamp, value: Some(replaced) } = self.newest(&key)? {
+        if let Version { timestamp, value: Some(replaced), expires_at } = self.newest(&key)? {
+            change.replaced_expiry = expires_at;
             change.replaced = timestamp.get();
             change.replaced_bytes = replaced.len() as u32;
             self.meta.keys -= 1;
@@ -194,7 +217,11 @@ impl Applier<'_> {
         self.meta.keys += u64::from(value.is_some());
         self.meta.versions_written += 1;
         self.meta.bytes_written += (key.len() + value.map_or(0, <[u8]>::len)) as u64;
-        let (version, stored) = Version::encode(timestamp, value);
+        let (version, stored) = version.encode();
+        if version.expires_at != 0 {
+            self.writes
+                .push((keys::expiry(version.expires_at, timestamp, &key), Some(key.clone())));
+        }
         self.writes.push((keys::version(&key, timestamp), Some(stored)));
         self.pending.insert(key, version);
         self.changes.push(change);
@@ -203,10 +230,7 @@ impl Applier<'_> {
 
     /// The newest version of `key`. A tombstone at or below the watermark may show as no version.
     pub fn newest(&self, key: &[u8]) -> io::Result<Version> {
-        match self.pending.get(key).cloned().or_else(|| self.store.newest.get(key)) {
-            Some(version) => Ok(version),
-            None => self.store.load_newest(key),
-        }
+        self.pending.get(key).cloned().map_or_else(|| self.store.newest_published(key), Ok)
     }
 
     fn finish(self) -> io::Result<()> {
@@ -223,6 +247,7 @@ impl Applier<'_> {
         pending.into_iter().for_each(|(key, version)| store.newest.insert(key, version));
         store.applied.store(meta.applied, Ordering::SeqCst);
         store.watermark.store(meta.watermark, Ordering::SeqCst);
+        store.restoring.store(!meta.restoring.is_empty(), Ordering::SeqCst);
         *published = meta;
         Ok(())
     }

@@ -1,7 +1,7 @@
 //! The change log: every version written, in timestamp order.
 //!
-//! Validation reads it from a snapshot on, and collection from the start up to the watermark. It is
-//! stored in blocks, so that it costs one engine write for a batch of commits and not one for each.
+//! Validation and watches read it from a snapshot on, and collection from the start up to the
+//! watermark. Within a commit it is in key order. It is stored in blocks, so that it costs one engine write for a batch of commits and not one for each.
 
 use std::{collections::VecDeque, io, ops::ControlFlow, sync::Arc};
 
@@ -87,6 +87,14 @@ impl Store {
     /// Whether the changes later than `after` are all in memory.
     pub(super) fn has_recent_changes(&self, after: Timestamp) -> bool {
         after >= self.recent.read().floor
+    }
+
+    /// Visits the changes later than `after`, and perhaps a few more, if memory has them all. It never
+    /// blocks.
+    pub fn recent_changes_after(&self, after: Timestamp, visit: impl FnMut(&Change)) -> bool {
+        let Some(blocks) = self.recent.read().after(after) else { return false };
+        blocks.iter().flat_map(|block| &block.changes).for_each(visit);
+        true
     }
 
     /// Visits the changes later than `after`, which must not be below the watermark, oldest first.

@@ -45,6 +45,11 @@ impl Store {
             && let Some((key, stored)) = blocks.next()?
         {
             for change in super::decode::<ChangeBlock>(stored)?.changes {
+                if change.replaced_expiry != 0 {
+                    let entry =
+                        keys::expiry(change.replaced_expiry, change.replaced.into(), &change.key);
+                    writes.push((entry, None));
+                }
                 let replaced =
                     (change.replaced != 0).then_some((change.replaced, change.replaced_bytes));
                 let tombstone = change.deleted.then_some((change.timestamp, 0));

@@ -1,22 +1,22 @@
 //! Turns a commit's mutations into the versions to write. Nothing is changed until all of them are
 //! known to be possible, which is what makes a failed commit write nothing.
 
-use std::{collections::BTreeMap, io, ops::ControlFlow};
+use std::{collections::BTreeMap, io, ops::ControlFlow, time::Duration};
 
 use bytes::Bytes;
 use neap_proto::{
-    Error, KeyRange, Result,
+    Error, KeyRange, Result, Timestamp,
     buffer::Spans,
-    limits,
+    counter, limits,
     v1::{Mutation, mutation::Kind},
 };
 
-use super::apply::Applier;
+use super::{Version, apply::Applier};
 
 #[derive(Default)]
 pub(super) struct Effects {
-    /// Each key's final value; `None` is a tombstone.
-    pub writes: BTreeMap<Bytes, Option<Bytes>>,
+    /// Each key's final version, yet without its timestamp.
+    pub writes: BTreeMap<Bytes, Version>,
     /// The ranges deleted. The keys that were present in them are in `writes`.
     pub ranges: Vec<KeyRange>,
 }
@@ -25,10 +25,29 @@ impl Applier<'_> {
     pub(super) fn effects(&mut self, mutations: Vec<Mutation>) -> io::Result<Result<Effects>> {
         let mut effects = Effects::default();
         let mut deleted = Spans::default();
+        let timestamp = Timestamp::from(self.meta.applied).next();
         for mutation in mutations {
             match mutation.kind {
-                Some(Kind::Put(put)) => drop(effects.writes.insert(put.key, Some(put.value))),
-                Some(Kind::Delete(key)) => drop(effects.writes.insert(key, None)),
+                Some(Kind::Put(put)) => {
+                    let after_ttl = |ms| timestamp.saturating_add(Duration::from_millis(ms)).get();
+                    let expires_at = put.ttl_ms.map_or(put.expires_at, after_ttl);
+                    let version =
+                        Version { value: Some(put.value), expires_at, ..Version::default() };
+                    effects.writes.insert(put.key, version);
+                }
+                Some(Kind::Add(add)) => {
+                    let mut version = match effects.writes.remove(&add.key) {
+                        Some(own) => own,
+                        None if deleted.contains(&add.key) => Version::default(),
+                        None => self.newest(&add.key)?,
+                    };
+                    match counter::add(&add.key, version.value.as_deref(), add.delta) {
+                        Ok(sum) => version.value = Some(sum),
+                        Err(error) => return Ok(Err(error)),
+                    }
+                    effects.writes.insert(add.key, version);
+                }
+                Some(Kind::Delete(key)) => drop(effects.writes.insert(key, Version::default())),
                 Some(Kind::DeleteRange(range)) => {
                     let inside = effects.writes.range::<[u8], _>(range.bounds());
                     for key in inside.map(|(key, _)| key.clone()).collect::<Vec<_>>() {
@@ -50,7 +69,7 @@ impl Applier<'_> {
             let flow = self.present_keys(range, |key| {
                 (keys, bytes) = (keys + 1, bytes + key.len());
                 // A write that is still here came after the range delete.
-                effects.writes.entry(key).or_insert(None);
+                effects.writes.entry(key).or_default();
                 match keys > limits::RANGE_DELETE_KEYS || bytes > limits::TXN_BYTES {
                     true => ControlFlow::Break(()),
                     false => ControlFlow::Continue(()),
@@ -71,7 +90,7 @@ impl Applier<'_> {
     }
 
     /// Visits each key that is present in `range` once, in no particular order.
-    fn present_keys(
+    pub(super) fn present_keys(
         &self,
         range: &KeyRange,
         mut visit: impl FnMut(Bytes) -> ControlFlow<()>,

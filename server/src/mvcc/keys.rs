@@ -7,6 +7,7 @@
 //! | `m` | the meta record |
 //! | `o`, bucket, sequence | a block of outcomes |
 //! | `r`, timestamp, part | a deleted range |
+//! | `t`, expiry, timestamp, hash of the key | the key of a version that expires |
 //! | `v`, escaped key, `00 01`, inverted timestamp | a version |
 //!
 //! Numbers are big-endian. A user's key is escaped (`00` becomes `00 ff`) and terminated, so that all
@@ -23,6 +24,7 @@ pub(super) const COLLECTED: &[u8] = b"g";
 const CHANGES: u8 = b'c';
 const OUTCOMES: u8 = b'o';
 const RANGES: u8 = b'r';
+const EXPIRIES: u8 = b't';
 const VERSIONS: u8 = b'v';
 
 pub(super) const CHANGES_END: &[u8] = &[CHANGES + 1];
@@ -39,6 +41,7 @@ pub(super) enum Key<'a> {
     Changes { last: Timestamp },
     Outcomes { sequence: u64 },
     Range { timestamp: Timestamp },
+    Expiry { timestamp: Timestamp },
     Version(VersionKey<'a>),
 }
 
@@ -61,6 +64,9 @@ pub(super) fn decode(key: &[u8]) -> io::Result<Key<'_>> {
         }
         [RANGES, rest @ ..] if rest.len() == 12 => {
             Ok(Key::Range { timestamp: number(&rest[..8]).into() })
+        }
+        [EXPIRIES, rest @ ..] if rest.len() == 32 => {
+            Ok(Key::Expiry { timestamp: number(&rest[8..16]).into() })
         }
         _ => match VersionKey::decode(key)? {
             version if is_well_escaped(version.prefix) => Ok(Key::Version(version)),
@@ -158,4 +164,20 @@ pub(super) fn range(timestamp: Timestamp, part: u32) -> Vec<u8> {
 
 pub(super) fn outcomes(bucket: u64, sequence: u64) -> Vec<u8> {
     [&[OUTCOMES][..], &bucket.to_be_bytes(), &sequence.to_be_bytes()].concat()
+}
+
+/// Before the expiry index's entries for `expires_at` and later.
+pub(super) fn expiries_from(expires_at: u64) -> Vec<u8> {
+    [&[EXPIRIES][..], &expires_at.to_be_bytes()].concat()
+}
+
+/// A version that is written when it is due already is filed just after its own timestamp.
+pub(super) fn expiry(expires_at: u64, timestamp: Timestamp, key: &[u8]) -> Vec<u8> {
+    let hash = xxhash_rust::xxh3::xxh3_128(key).to_be_bytes();
+    [
+        &expiries_from(expires_at.max(timestamp.next().get()))[..],
+        &timestamp.get().to_be_bytes(),
+        &hash,
+    ]
+    .concat()
 }

@@ -32,9 +32,13 @@ mod apply;
 mod changes;
 mod collect;
 mod effects;
+mod events;
+mod expiry;
+mod history;
 mod keys;
 mod outcomes;
 mod read;
+mod restore;
 #[cfg(test)]
 mod tests;
 mod transfer;
@@ -45,7 +49,7 @@ use std::{
     fmt, io,
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering},
+        atomic::{AtomicBool, AtomicU64, Ordering},
     },
     time::Duration,
 };
@@ -57,6 +61,7 @@ use prost::Message;
 
 use self::{changes::RecentChanges, collect::Collector, outcomes::Outcomes, read::NewestCache};
 pub(crate) use self::{
+    events::Position,
     transfer::{Export, Import},
     version::Version,
 };
@@ -72,6 +77,7 @@ pub(crate) struct Store {
     /// Copies from `meta`, for readers.
     applied: AtomicU64,
     watermark: AtomicU64,
+    restoring: AtomicBool,
     newest: NewestCache,
     recent: RwLock<RecentChanges>,
     /// Locked for the whole of an apply.
@@ -92,6 +98,7 @@ impl Store {
             engine,
             applied: meta.applied.into(),
             watermark: meta.watermark.into(),
+            restoring: (!meta.restoring.is_empty()).into(),
             newest: read::newest_cache(),
             recent: RwLock::new(RecentChanges::starting_after(meta.applied.into())),
             meta: Mutex::new(meta),

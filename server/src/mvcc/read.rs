@@ -45,10 +45,7 @@ impl Store {
     /// The version of `key` at `snapshot`.
     pub fn get(&self, key: &[u8], snapshot: Timestamp) -> Result<Version> {
         self.check(snapshot)?;
-        let mut version = match self.newest.get(key) {
-            Some(newest) => newest,
-            None => self.load_newest(key).map_err(Error::internal)?,
-        };
+        let mut version = self.newest_published(key).map_err(Error::internal)?;
         if version.timestamp > snapshot {
             version = self.seek(key, snapshot).map_err(Error::internal)?;
         }
@@ -71,7 +68,12 @@ impl Store {
             visited += 1;
             match version.value {
                 Some(value) => {
-                    let entry = Entry { key, value, version: version.timestamp.get() };
+                    let entry = Entry {
+                        key,
+                        value,
+                        version: version.timestamp.get(),
+                        expires_at: version.expires_at,
+                    };
                     page.push(entry, range, reverse, limit)
                 }
                 None if visited < PAGE_KEYS_VISITED => ControlFlow::Continue(()),
@@ -85,7 +87,10 @@ impl Store {
         self.check(snapshot).map(|()| page)
     }
 
-    fn check(&self, snapshot: Timestamp) -> Result<()> {
+    /// Fails unless reads at `snapshot` are exact.
+    pub fn check(&self, snapshot: Timestamp) -> Result<()> {
+        // First, because the end of a restore raises the watermark before it shows here.
+        self.check_whole()?;
         let watermark = self.watermark();
         if snapshot < watermark {
             return Err(Error::below_watermark(snapshot, watermark));
@@ -96,8 +101,12 @@ impl Store {
         Ok(())
     }
 
+    pub(super) fn newest_published(&self, key: &[u8]) -> io::Result<Version> {
+        self.newest.get(key).map_or_else(|| self.load_newest(key), Ok)
+    }
+
     /// Reads the newest published version from the engine, and caches it if it still is the newest.
-    pub(super) fn load_newest(&self, key: &[u8]) -> io::Result<Version> {
+    fn load_newest(&self, key: &[u8]) -> io::Result<Version> {
         let applied = self.applied();
         let version = self.seek(key, applied)?;
         // If `applied` has moved, the version may be outdated, or even collected; the caller's own

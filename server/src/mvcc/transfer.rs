@@ -55,9 +55,9 @@ impl Export {
             let wanted = match keys::decode(key)? {
                 Key::Meta => false,
                 Key::Collected => true,
-                Key::Changes { last: timestamp } | Key::Range { timestamp } => {
-                    timestamp.get() <= self.meta.applied
-                }
+                Key::Changes { last: timestamp }
+                | Key::Range { timestamp }
+                | Key::Expiry { timestamp } => timestamp.get() <= self.meta.applied,
                 Key::Outcomes { sequence } => sequence <= self.meta.sequence,
                 Key::Version(version) => version.timestamp.get() <= self.meta.applied,
             };

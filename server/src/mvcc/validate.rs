@@ -4,6 +4,8 @@
 //! 2. A range is checked for any key in it with a newer version, which may not have existed before.
 //! 3. Both are checked against the ranges that others have deleted, which cover absent keys too.
 //!
+//! A key that is only added to is not checked: the add goes to whatever it holds at the commit.
+//!
 //! The snapshot is at or above the watermark, so collection has touched none of that. Each check names
 //! the same conflict however it finds it, because replicas record the error and must agree.
 
@@ -11,9 +13,10 @@ use std::{io, ops::ControlFlow};
 
 use bytes::Bytes;
 use neap_proto::{
-    Error, KeyRange, Timestamp,
+    Error, ErrorKind, KeyRange, Timestamp,
     buffer::Spans,
-    v1::{Mutation, ReadSet, mutation::Kind},
+    text,
+    v1::{Condition, Mutation, ReadSet, mutation::Kind},
 };
 
 use super::{apply::Applier, keys};
@@ -52,6 +55,22 @@ impl Applier<'_> {
             return Ok(None);
         }
         self.first_range_deleted(&keys().map(KeyRange::key).chain(ranges()).collect(), snapshot)
+    }
+
+    /// The error for the first of the conditions that does not hold.
+    pub(super) fn failed_condition(&self, conditions: &[Condition]) -> io::Result<Option<Error>> {
+        for Condition { key, version } in conditions {
+            let why = match (self.newest(key)?.number(), *version) {
+                (found, wanted) if found == wanted => continue,
+                (0, wanted) => (0, format!("is absent, not at version {wanted}")),
+                (found, 0) => (found, format!("is present, at version {found}")),
+                (found, wanted) => (found, format!("is at version {found}, not {wanted}")),
+            };
+            let message = format!("the condition failed: key {} {}", text::quote(key), why.1);
+            let error = Error::new(ErrorKind::ConditionFailed, message);
+            return Ok(Some(error.with_key(key).with_timestamp(why.0.into())));
+        }
+        Ok(None)
     }
 
     /// The least key in `spans` that has a version after `snapshot`.
@@ -126,7 +145,7 @@ fn written_key(mutation: &Mutation) -> Option<&Bytes> {
     match mutation.kind.as_ref()? {
         Kind::Put(put) => Some(&put.key),
         Kind::Delete(key) => Some(key),
-        Kind::DeleteRange(_) => None,
+        Kind::Add(_) | Kind::DeleteRange(_) => None,
     }
 }
 

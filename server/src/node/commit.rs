@@ -30,7 +30,7 @@ impl Node {
         mut request: v1::WriteRequest,
         deadline: Instant,
     ) -> Result<Timestamp> {
-        check::mutations(&request.mutations)?;
+        check::guarded(&request.mutations, &request.conditions)?;
         let id = match request.request_id.as_str() {
             "" => None,
             text => Some(text.parse::<RequestId>()?),
@@ -41,10 +41,15 @@ impl Node {
                     "a write in a server-held transaction cannot carry `reads`",
                 ));
             }
+            if !request.conditions.is_empty() {
+                return Err(Error::invalid(
+                    "a write in a transaction cannot have a condition: read the key in the transaction instead",
+                ));
+            }
             request.request_id = id.unwrap_or_else(|| RequestId::new(self.now())).to_string();
             return self.txn_step(token, txn_call::Kind::Write(request), deadline).await;
         }
-        if request.mutations.is_empty() {
+        if request.mutations.is_empty() && request.conditions.is_empty() {
             return match request.reads {
                 Some(reads) => Ok(reads.snapshot.into()),
                 None => self.latest(deadline).await,
@@ -55,7 +60,7 @@ impl Node {
             Some(id) => id,
             None => RequestId::new(self.known_now(deadline).await?),
         };
-        self.commit(id, request.mutations, reads, deadline).await
+        self.commit(id, request.mutations, reads, request.conditions, deadline).await
     }
 
     pub(super) async fn commit(
@@ -63,11 +68,22 @@ impl Node {
         id: RequestId,
         mutations: Vec<Mutation>,
         reads: Option<ReadSet>,
+        conditions: Vec<v1::Condition>,
         deadline: Instant,
     ) -> Result<Timestamp> {
         self.check_space(&mutations)?;
-        let commit = pb::Commit { request_id: id_bytes(id), mutations, reads };
-        match self.propose(Some(command::Kind::Commit(commit)), deadline).await {
+        let commit = pb::Commit { request_id: id_bytes(id), mutations, reads, conditions };
+        self.apply_once(id, command::Kind::Commit(commit), deadline).await
+    }
+
+    /// Gets the outcome of a command that carries `id`.
+    pub(super) async fn apply_once(
+        &self,
+        id: RequestId,
+        command: command::Kind,
+        deadline: Instant,
+    ) -> Result<Timestamp> {
+        match self.propose(Some(command), deadline).await {
             Ok((outcome::Kind::Applied(timestamp), _)) => Ok(timestamp.into()),
             Ok((outcome::Kind::Failed(error), _) | (outcome::Kind::Refused(error), false)) => {
                 Err(error.into())

@@ -1,6 +1,7 @@
 //! A running member of a cluster: takes any call, and does it here or passes it to the node that can.
 
 mod commit;
+mod expiry;
 pub(crate) mod formation;
 mod gossip;
 mod holds;
@@ -9,6 +10,7 @@ mod peer_calls;
 mod pins;
 mod proposer;
 mod read;
+mod restore;
 mod scan;
 mod space;
 mod status;
@@ -16,6 +18,8 @@ mod token;
 mod txn;
 mod txn_route;
 mod verify;
+mod watch;
+mod watchers;
 mod watermark;
 
 use std::{sync::Arc, time::Duration};
@@ -30,7 +34,7 @@ use tokio::{
 pub(crate) use self::commit::Resolution;
 use self::{
     gossip::Reports, holds::Holds, pins::Pins, proposer::Proposer, read::Barrier, space::Space,
-    txn::Txns,
+    txn::Txns, watchers::Watchers,
 };
 use crate::{
     Config, EngineKind, NodeId,
@@ -61,6 +65,7 @@ pub(crate) struct Node {
     reports: Reports,
     space: Space,
     txns: Txns,
+    watchers: Arc<Watchers>,
     engine_readers: Arc<Semaphore>,
     open_scans: Arc<Budget>,
     unread_scan_bytes: Arc<Budget>,
@@ -110,6 +115,7 @@ impl Node {
             reports: Reports::new(),
             space: Space::measure(&config)?,
             txns: Txns::new(),
+            watchers: Arc::new(Watchers::new()),
             engine_readers: Arc::new(Semaphore::new(ENGINE_READERS)),
             open_scans: Budget::new("open scans", limits::OPEN_SCANS),
             unread_scan_bytes: Budget::new("bytes of unread scans", limits::UNREAD_SCAN_BYTES),
@@ -129,12 +135,14 @@ impl Node {
         tasks.spawn(self.clone().run_collection());
         tasks.spawn(self.clone().run_space_checks());
         tasks.spawn(self.clone().run_rewrites());
-        tasks.spawn(self.run_expiry());
+        tasks.spawn(self.clone().run_expiry());
+        tasks.spawn(self.clone().run_watchers());
+        tasks.spawn(self.run_timeouts());
         tasks.join_next().await.expect("tasks were spawned").unwrap_or_else(crate::Error::fault)
     }
 
     /// Ends the transactions and pins whose time is up.
-    async fn run_expiry(self: Arc<Self>) -> crate::Error {
+    async fn run_timeouts(self: Arc<Self>) -> crate::Error {
         loop {
             sleep(Duration::from_millis(250)).await;
             self.expire_txns();

@@ -139,9 +139,20 @@ impl Node {
         let mut found = self
             .multi_get(v1::MultiGetRequest { keys: vec![key], txn, at, stale }, deadline)
             .await?;
-        let v1::Lookup { value, version } =
+        let v1::Lookup { value, version, expires_at } =
             found.results.pop().ok_or_else(|| Error::internal("no result"))?;
-        Ok(v1::GetResponse { value, version, snapshot: found.snapshot })
+        Ok(v1::GetResponse { value, version, snapshot: found.snapshot, expires_at })
+    }
+
+    pub async fn key_history(
+        &self,
+        request: v1::HistoryRequest,
+        deadline: Instant,
+    ) -> Result<v1::HistoryResponse> {
+        check::key(&request.key)?;
+        self.latest(deadline).await?;
+        let before = request.before.map_or(Timestamp::MAX, Timestamp::from);
+        self.with_engine(move |store| store.history(&request.key, before)).await
     }
 
     pub async fn multi_get(
@@ -204,12 +215,9 @@ impl Lookups {
             && let Some((key, own_write)) = self.keys.get(self.results.len())
         {
             let lookup = match own_write {
-                Some(value) => v1::Lookup { value: value.clone(), version: 0 },
+                Some(value) => v1::Lookup { value: value.clone(), ..Default::default() },
                 None => match get(key)? {
-                    Some(Version { value: None, .. }) => v1::Lookup::default(),
-                    Some(Version { timestamp, value }) => {
-                        v1::Lookup { value, version: timestamp.get() }
-                    }
+                    Some(version) => version.into(),
                     None => return Ok(false),
                 },
             };

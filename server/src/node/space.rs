@@ -135,6 +135,7 @@ impl Node {
     pub(super) fn check_space(&self, mutations: &[Mutation]) -> Result<()> {
         let added = mutations.iter().map(|mutation| match &mutation.kind {
             Some(Kind::Put(put)) => (put.key.len() + put.value.len()) as u64,
+            Some(Kind::Add(add)) => (add.key.len() + neap_proto::counter::BYTES) as u64,
             _ => 0,
         });
         let needed = added.sum::<u64>() * DISK_BYTES_PER_BYTE;

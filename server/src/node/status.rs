@@ -90,7 +90,11 @@ impl Node {
         status.watermark = self.raft.store().watermark().get();
         status.cluster_time = self.now().get();
         status.history_ms = self.history().as_millis() as u64;
+        status.restoring = self.raft.store().is_restoring();
         if !local {
+            status
+                .problems
+                .extend(self.raft.store().check_whole().err().map(|error| error.to_string()));
             let newest = status.nodes.iter().map(|node| node.applied_timestamp).max().unwrap_or(0);
             status.problems.extend(status.nodes.iter().flat_map(|node| problems(node, newest)));
             status.set_health(match (serving, status.problems.is_empty()) {

@@ -175,7 +175,7 @@ impl Node {
         };
         txn.settle_charge();
         if let Err(error) = &result
-            && error.kind() == ErrorKind::Expired
+            && error.ends_transaction()
         {
             self.txns.end(token, &mut slot, Some(Err(error.clone())));
         }
@@ -230,10 +230,11 @@ impl Node {
         txn.bytes.grow(2 * request.encoded_len().min(limits::READ_SET_BYTES))?;
         let snapshot = self.txn_snapshot(txn, request.at, deadline).await?;
         let keys = request.keys.iter().map(|key| (key.clone(), txn.buffer.own_write(key)));
-        let found = self.look_up(keys.collect(), snapshot).await?;
-        for key in &request.keys[..found.results.len()] {
+        let mut found = self.look_up(keys.collect(), snapshot).await?;
+        for (key, lookup) in request.keys.iter().zip(&mut found.results) {
             if txn.buffer.own_write(key).is_none() {
                 txn.buffer.note_key(key);
+                *lookup = txn.buffer.with_adds(key, std::mem::take(lookup))?;
             }
         }
         Ok(found)
@@ -249,7 +250,7 @@ impl Node {
         let snapshot = self.txn_snapshot(txn, request.at, deadline).await?;
         let scan = Scan::new(&request)?;
         let stored = self.read_page(scan.clone(), snapshot).await?;
-        let page = txn.buffer.merge(&scan.range, scan.reverse, scan.limit, stored);
+        let page = txn.buffer.merge(&scan.range, scan.reverse, scan.limit, stored)?;
         txn.buffer.note_span(scan.range.covered(page.remaining.as_ref(), scan.reverse));
         Ok(page.into_response(snapshot))
     }
@@ -267,8 +268,8 @@ impl Node {
         let result = match txn.buffer.pending_writes() {
             0 => Ok(txn.snapshot),
             _ => {
-                self.commit(id, txn.buffer.mutations(), txn.buffer.read_set(txn.snapshot), deadline)
-                    .await
+                let reads = txn.buffer.read_set(txn.snapshot);
+                self.commit(id, txn.buffer.mutations(), reads, Vec::new(), deadline).await
             }
         };
         let result = match result {

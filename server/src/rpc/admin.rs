@@ -2,11 +2,9 @@
 
 use futures::FutureExt;
 use neap_proto::v1::{self, admin_server::Admin};
-use tonic::{Request, Response, Status};
+use tonic::Request;
 
-use super::Service;
-
-type Answer<T> = Result<Response<T>, Status>;
+use super::{Answer, Service};
 
 #[tonic::async_trait]
 impl Admin for Service {
@@ -34,6 +32,11 @@ impl Admin for Service {
             .call(request, |node, request, deadline| node.change_members(request, deadline))
             .await?;
         Ok(changed.map(|leader| v1::ChangeMembersResponse { leader: leader.get() }))
+    }
+
+    async fn restore(&self, request: Request<v1::RestoreRequest>) -> Answer<v1::WriteResponse> {
+        let done = self.call(request, |node, request, deadline| node.restore(request, deadline));
+        Ok(done.await?.map(super::kv::written))
     }
 
     async fn verify(&self, request: Request<v1::VerifyRequest>) -> Answer<v1::VerifyResponse> {

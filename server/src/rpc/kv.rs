@@ -5,27 +5,26 @@ use neap_proto::{
     Error, KeyRange, Timestamp,
     v1::{self, Mutation, delete_request::Keys, kv_server::Kv, resolve_response},
 };
-use tonic::{Request, Response, Status};
+use tonic::{Request, Status};
 
-use super::Service;
+use super::{Answer, Service};
 use crate::{
     node::Resolution,
     pb::{Empty, txn_call},
 };
 
-type Answer<T> = Result<Response<T>, Status>;
-
-fn written(timestamp: Timestamp) -> v1::WriteResponse {
+pub(super) fn written(timestamp: Timestamp) -> v1::WriteResponse {
     v1::WriteResponse { timestamp: timestamp.get() }
 }
 
 fn single(mutation: Mutation, txn: Option<String>, request_id: String) -> v1::WriteRequest {
-    v1::WriteRequest { mutations: vec![mutation], reads: None, txn, request_id }
+    v1::WriteRequest { mutations: vec![mutation], txn, request_id, ..Default::default() }
 }
 
 #[tonic::async_trait]
 impl Kv for Service {
     type ScanStream = BoxStream<'static, Result<v1::ScanResponse, Status>>;
+    type WatchStream = BoxStream<'static, Result<v1::WatchResponse, Status>>;
 
     async fn get(&self, request: Request<v1::GetRequest>) -> Answer<v1::GetResponse> {
         self.charged(
@@ -56,20 +55,70 @@ impl Kv for Service {
     }
 
     async fn put(&self, request: Request<v1::PutRequest>) -> Answer<v1::WriteResponse> {
+        if request.get_ref().if_absent && request.get_ref().if_version.is_some() {
+            return Err(
+                Error::invalid("a put cannot have both `if_absent` and `if_version`").into()
+            );
+        }
+        self.write(request.map(|put| {
+            let version = put.if_version.or(put.if_absent.then_some(0));
+            let conditions = Vec::from_iter(
+                version.map(|version| v1::Condition { key: put.key.clone(), version }),
+            );
+            let write = v1::mutation::Put {
+                key: put.key,
+                value: put.value,
+                ttl_ms: put.ttl_ms,
+                expires_at: 0,
+            };
+            v1::WriteRequest { conditions, ..single(write.into(), put.txn, put.request_id) }
+        }))
+        .await
+    }
+
+    async fn add(&self, request: Request<v1::AddRequest>) -> Answer<v1::WriteResponse> {
         self.write(
-            request.map(|put| single(Mutation::put(put.key, put.value), put.txn, put.request_id)),
+            request.map(|add| single(Mutation::add(add.key, add.delta), add.txn, add.request_id)),
         )
         .await
     }
 
     async fn delete(&self, request: Request<v1::DeleteRequest>) -> Answer<v1::WriteResponse> {
-        let mutation = match request.get_ref().keys.clone() {
-            Some(Keys::Key(key)) => Mutation::delete(key),
-            Some(Keys::Range(range)) => Mutation::delete_range(range),
-            Some(Keys::Prefix(prefix)) => Mutation::delete_range(KeyRange::prefix(prefix)),
-            None => return Err(Error::invalid("a delete needs a key, a range or a prefix").into()),
+        let mut conditions = Vec::new();
+        let mutation = match (request.get_ref().keys.clone(), request.get_ref().if_version) {
+            (Some(Keys::Key(key)), version) => {
+                conditions
+                    .extend(version.map(|version| v1::Condition { key: key.clone(), version }));
+                Mutation::delete(key)
+            }
+            (Some(Keys::Range(range)), None) => Mutation::delete_range(range),
+            (Some(Keys::Prefix(prefix)), None) => Mutation::delete_range(KeyRange::prefix(prefix)),
+            (Some(_), Some(_)) => {
+                return Err(Error::invalid("`if_version` needs a single key").into());
+            }
+            (None, _) => {
+                return Err(Error::invalid("a delete needs a key, a range or a prefix").into());
+            }
         };
-        self.write(request.map(|delete| single(mutation, delete.txn, delete.request_id))).await
+        self.write(request.map(|delete| v1::WriteRequest {
+            conditions,
+            ..single(mutation, delete.txn, delete.request_id)
+        }))
+        .await
+    }
+
+    async fn watch(&self, request: Request<v1::WatchRequest>) -> Answer<Self::WatchStream> {
+        let pages = self
+            .call(request, |node, request, deadline| node.clone().watch(request, deadline))
+            .await?;
+        Ok(pages.map(|pages| self.until_stopping(pages)))
+    }
+
+    async fn history(&self, request: Request<v1::HistoryRequest>) -> Answer<v1::HistoryResponse> {
+        self.charged(
+            self.call(request, |node, request, deadline| node.key_history(request, deadline))
+                .await?,
+        )
     }
 
     async fn write(&self, request: Request<v1::WriteRequest>) -> Answer<v1::WriteResponse> {

@@ -10,11 +10,16 @@ use std::{
     time::Duration,
 };
 
+use futures::{
+    Stream, StreamExt, TryStreamExt,
+    stream::{self, BoxStream},
+};
 use neap_proto::{
     Error, limits,
     v1::{self, admin_server::AdminServer, kv_server::KvServer},
 };
 use tokio::{net::TcpListener, time::Instant};
+use tokio_util::sync::CancellationToken;
 use tonic::{
     Request, Response, Status,
     transport::{Server, server::TcpIncoming},
@@ -37,6 +42,8 @@ const HEALTH_INTERVAL: Duration = Duration::from_millis(500);
 /// Further calls wait in the client.
 const STREAMS_PER_CONNECTION: u32 = 4096;
 
+type Answer<T> = Result<Response<T>, Status>;
+
 /// What the services answer from. Both ports are open before the node has joined a cluster.
 pub(crate) struct Endpoint {
     pub id: NodeId,
@@ -45,6 +52,8 @@ pub(crate) struct Endpoint {
     pub cluster_id: OnceLock<String>,
     pub node: OnceLock<Arc<Node>>,
     pub call_bytes: Arc<Budget>,
+    /// Cancelled when the node stops taking calls.
+    pub stopping: CancellationToken,
 }
 
 #[derive(Clone)]
@@ -71,6 +80,19 @@ impl Service {
     {
         let deadline = deadline(&request);
         Ok(Response::new(run(self.node()?, request.into_inner(), deadline).await?))
+    }
+
+    /// Ends a stream that has no end of its own when the node stops, and sends its caller elsewhere.
+    fn until_stopping<T: Send + 'static>(
+        &self,
+        items: impl Stream<Item = Result<T, Error>> + Send + 'static,
+    ) -> BoxStream<'static, Result<T, Status>> {
+        let stopping = stream::once(async { Err(Error::unavailable("the node is stopping")) });
+        items
+            .take_until(self.0.stopping.clone().cancelled_owned())
+            .chain(stopping)
+            .map_err(Status::from)
+            .boxed()
     }
 
     /// Charges for a large response until it has been sent: its caller may never read it.
@@ -109,12 +131,12 @@ fn incoming(listener: TcpListener) -> TcpIncoming {
     TcpIncoming::from(listener).with_nodelay(Some(true))
 }
 
-/// Serves clients until `shutdown`, then until the calls under way have ended.
+/// Serves clients until the node stops, then until the calls under way have ended.
 pub(crate) async fn serve_clients(
     listener: TcpListener,
     endpoint: Arc<Endpoint>,
-    shutdown: impl Future<Output = ()>,
 ) -> Result<(), crate::Error> {
+    let shutdown = endpoint.stopping.clone().cancelled_owned();
     let service = Service(endpoint);
     let (reporter, health) = tonic_health::server::health_reporter();
     set_health(&reporter, ServingStatus::NotServing).await;

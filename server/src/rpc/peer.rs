@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures::{StreamExt, TryStreamExt, future, stream::BoxStream};
 use tonic::{Request, Response, Status, Streaming};
 
-use super::Service;
+use super::{Answer, Service};
 use crate::{
     NodeId,
     node::Node,
@@ -15,8 +15,6 @@ use crate::{
 
 /// How many of one link's calls run at once. Later ones wait in the connection.
 const CONCURRENT_CALLS: usize = 4096;
-
-type Answer<T> = Result<Response<T>, Status>;
 
 impl Service {
     /// The node and the caller, if the call is from this cluster and for this node.

@@ -27,7 +27,7 @@ proptest! {
     #![proptest_config(seeded(4096))]
 
     #[test]
-    fn noise_in_any_table_is_refused_or_is_a_key(table in "[cgmorv]", rest in bytes()) {
+    fn noise_in_any_table_is_refused_or_is_a_key(table in "[cgmortv]", rest in bytes()) {
         check_key(&rest);
         check_key(&[table.as_bytes(), &rest].concat());
     }
@@ -42,7 +42,7 @@ proptest! {
     #[test]
     fn noise_is_refused_or_is_a_version(stored in bytes()) {
         if let Ok(version) = Version::decode(Timestamp::ZERO, &stored) {
-            prop_assert_eq!(Version::encode(Timestamp::ZERO, version.value.as_deref()).1, stored);
+            prop_assert_eq!(version.encode().1, stored);
         }
     }
 }

@@ -1,8 +1,11 @@
 //! Tests of the state machine, on a real engine in a temporary directory.
 
 mod decoders;
+mod events;
+mod expiry;
 mod model;
 mod outcomes;
+mod restore;
 mod stories;
 
 use std::sync::Arc;
@@ -99,6 +102,7 @@ fn commit(id: RequestId, mutations: Vec<Mutation>, reads: Option<ReadSet>) -> co
         request_id: id.to_bytes().to_vec().into(),
         mutations,
         reads,
+        conditions: Vec::new(),
     })
 }
 

@@ -48,7 +48,8 @@ fn any_range() -> impl Strategy<Value = KeyRange> {
 
 fn any_mutation() -> impl Strategy<Value = Mutation> {
     prop_oneof![
-        8 => (any_key(), vec(any::<u8>(), 0..3)).prop_map(|(key, value)| put(key, value)),
+        8 => (any_key(), 0..100u8).prop_map(|(key, value)| put(key, value.to_string())),
+        3 => (any_key(), -5..5i64).prop_map(|(key, delta)| Mutation::add(key, delta)),
         3 => any_key().prop_map(Mutation::delete),
         1 => any_range().prop_map(Mutation::delete_range),
     ]
@@ -93,6 +94,7 @@ fn span(mutation: &Mutation) -> KeyRange {
     match mutation.kind.as_ref().unwrap() {
         Kind::Put(put) => KeyRange::key(&put.key),
         Kind::Delete(key) => KeyRange::key(key),
+        Kind::Add(add) => KeyRange::key(&add.key),
         Kind::DeleteRange(range) => range.clone(),
     }
 }
@@ -103,6 +105,12 @@ fn overlap(a: &KeyRange, b: &KeyRange) -> bool {
 }
 
 fn mutate(map: &mut Map, mutation: &Mutation) {
+    if let Some(Kind::Add(add)) = &mutation.kind {
+        let old: i64 =
+            map.get(&add.key).map_or(0, |old| str::from_utf8(old).unwrap().parse().unwrap());
+        map.insert(add.key.clone(), (old + add.delta).to_string().into());
+        return;
+    }
     let written = span(mutation);
     map.retain(|key, _| !written.contains(key));
     if let Some(Kind::Put(put)) = &mutation.kind {
@@ -131,9 +139,10 @@ impl World {
             }
             let mut since =
                 self.history[txn.snapshot as usize + 1..].iter().flat_map(|(_, spans)| spans);
-            if since
-                .any(|theirs| written.iter().chain(&txn.reads).any(|ours| overlap(ours, theirs)))
-            {
+            let overwrites =
+                writes.iter().filter(|write| !matches!(write.kind, Some(Kind::Add(_))));
+            let depends: Vec<_> = overwrites.map(span).chain(txn.reads.clone()).collect();
+            if since.any(|theirs| depends.iter().any(|ours| overlap(ours, theirs))) {
                 return Err(ErrorKind::Conflict);
             }
         }
@@ -190,7 +199,7 @@ impl World {
                 Ok(version) => {
                     assert!(txn.snapshot >= self.watermark);
                     txn.buffer.note_key(&key);
-                    version.value
+                    txn.buffer.with_adds(&key, version.into()).unwrap().value
                 }
             },
         };
@@ -224,7 +233,7 @@ impl World {
             let wanted = limit - found.len();
             let stored =
                 self.busy.store.scan(&range, reverse, wanted.min(3), txn.snapshot.into()).unwrap();
-            let page = txn.buffer.merge(&range, reverse, wanted, stored);
+            let page = txn.buffer.merge(&range, reverse, wanted, stored).unwrap();
             txn.buffer.note_span(range.covered(page.remaining.as_ref(), reverse));
             found.extend(page.entries.into_iter().map(|entry| (entry.key, entry.value)));
             rest = page.remaining;
@@ -258,9 +267,10 @@ impl World {
                 }
             }
             Step::Commit(txns, batches) => self.commit(txns, batches),
-            Step::Churn(key) => {
-                self.commit(Vec::new(), (0..12).map(|n| vec![put(key.clone(), vec![n])]).collect())
-            }
+            Step::Churn(key) => self.commit(
+                Vec::new(),
+                (0..12).map(|n| vec![put(key.clone(), format!("{n}"))]).collect(),
+            ),
             Step::Resend(pick) if !self.sent.is_empty() => {
                 let (command, first) = self.sent[pick % self.sent.len()].clone();
                 assert_eq!(self.apply(vec![command]), [first]);
@@ -294,6 +304,23 @@ impl World {
             assert_eq!(found, self.history[at as usize].0, "at {at}");
         }
         assert_eq!(self.busy.store.versions(), self.busy.versions().len() as u64);
+
+        // The data at the watermark and the events since give the data after each commit.
+        let mut watched = self.history[self.watermark as usize].0.clone();
+        let mut position = crate::mvcc::Position::after(self.watermark.into());
+        for commit in self.busy.store.events(&KeyRange::all(), &mut position).unwrap().commits {
+            for event in commit.events {
+                match event.value {
+                    Some(value) => watched.insert(event.key, value),
+                    None => watched.remove(&event.key),
+                };
+            }
+            assert_eq!(watched, self.history[commit.timestamp as usize].0);
+        }
+        assert_eq!(
+            (position.through.get(), &watched),
+            (self.now(), &self.history[self.now() as usize].0)
+        );
     }
 }
 

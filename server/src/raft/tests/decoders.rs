@@ -38,7 +38,8 @@ fn batch() -> pb::Batch {
     // All that follows the time is random.
     request_id[6..].fill(0x77);
     let mutations = ["a", "b\0", "c"].map(|key| Mutation::put(key.into(), "value".into())).into();
-    let commit = pb::Commit { request_id: request_id.to_vec().into(), mutations, reads: None };
+    let commit =
+        pb::Commit { request_id: request_id.to_vec().into(), mutations, ..Default::default() };
     let command = pb::Command { kind: Some(pb::command::Kind::Commit(commit)) };
     pb::Batch { stamp: NOW.get(), commands: vec![command] }
 }

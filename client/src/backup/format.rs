@@ -1,0 +1,210 @@
+//! The backup file. `docs/formats.md` describes it too.
+//!
+//! ```text
+//! "NEAPBACKUP\n"  version (4 bytes)  block  block ...
+//! block:  length (4 bytes)  a zstd frame of that length, holding a Block  checksum (16 bytes)
+//! ```
+//!
+//! Numbers are big-endian. Each checksum is the XXH3-128 of every byte before it, so a block is known
+//! to be sound, and in its place, before it is decompressed. The last block alone has a summary.
+
+use std::io::{self, Read, Write};
+
+use neap_proto::{
+    check, limits,
+    v1::{Entry, Mutation},
+};
+use prost::Message;
+use xxhash_rust::xxh3::Xxh3;
+
+const MAGIC: &[u8; 11] = b"NEAPBACKUP\n";
+const VERSION: u32 = 1;
+/// Above a full page with one more entry of the largest size, and the most that one call can load.
+const BLOCK_BYTES: usize = 4_000_000;
+
+#[derive(Message)]
+struct Block {
+    #[prost(message, repeated, tag = "1")]
+    entries: Vec<Entry>,
+    #[prost(message, optional, tag = "2")]
+    summary: Option<Summary>,
+}
+
+#[derive(Clone, Copy, PartialEq, Message)]
+pub(super) struct Summary {
+    #[prost(fixed64, tag = "1")]
+    pub timestamp: u64,
+    #[prost(uint64, tag = "2")]
+    pub keys: u64,
+}
+
+pub(super) struct Writer<W> {
+    sink: W,
+    hash: Box<Xxh3>,
+}
+
+impl<W: Write> Writer<W> {
+    pub fn new(sink: W) -> io::Result<Self> {
+        let mut writer = Self { sink, hash: Box::default() };
+        writer.put(MAGIC)?;
+        writer.put(&VERSION.to_be_bytes())?;
+        Ok(writer)
+    }
+
+    /// Writes at most a page of entries.
+    pub fn entries(&mut self, entries: Vec<Entry>) -> io::Result<()> {
+        self.block(&Block { entries, summary: None })
+    }
+
+    /// Returns the sink with the file's checksum.
+    pub fn finish(mut self, summary: Summary) -> io::Result<(W, u128)> {
+        self.block(&Block { entries: Vec::new(), summary: Some(summary) })?;
+        Ok((self.sink, self.hash.digest128()))
+    }
+
+    fn block(&mut self, block: &Block) -> io::Result<()> {
+        let frame = zstd::bulk::compress(&block.encode_to_vec(), 0)?;
+        self.put(&(frame.len() as u32).to_be_bytes())?;
+        self.put(&frame)?;
+        self.put(&self.hash.digest128().to_be_bytes())
+    }
+
+    fn put(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.hash.update(bytes);
+        self.sink.write_all(bytes)
+    }
+}
+
+pub(super) enum Part {
+    Entries(Vec<Entry>),
+    /// With the file's checksum.
+    End(Summary, u128),
+}
+
+pub(super) struct Reader<R> {
+    source: R,
+    hash: Box<Xxh3>,
+    offset: u64,
+    keys: u64,
+    last_key: Vec<u8>,
+}
+
+fn refuse(why: impl Into<String>) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, why.into())
+}
+
+impl<R: Read> Reader<R> {
+    pub fn new(source: R) -> io::Result<Self> {
+        let mut reader =
+            Self { source, hash: Box::default(), offset: 0, keys: 0, last_key: Vec::new() };
+        match reader.take(MAGIC.len()) {
+            Ok(magic) if magic == MAGIC => {}
+            Err(error) if error.kind() != io::ErrorKind::InvalidData => return Err(error),
+            _ => return Err(refuse("it is not a Neap backup")),
+        }
+        match reader.number()? {
+            VERSION => Ok(reader),
+            other => Err(refuse(format!(
+                "it has format {other}, and this release reads format {VERSION}: it is from a newer \
+                 release, or is damaged"
+            ))),
+        }
+    }
+
+    pub fn next(&mut self) -> io::Result<Part> {
+        let start = self.offset;
+        let damaged = || refuse(format!("it is damaged in the block at byte {start}"));
+        let length = self.number()? as usize;
+        if length > zstd::zstd_safe::compress_bound(BLOCK_BYTES) {
+            return Err(damaged());
+        }
+        let frame = self.take(length)?;
+        let expected = self.hash.digest128().to_be_bytes();
+        if self.take(expected.len())? != expected {
+            return Err(damaged());
+        }
+        let mut encoded = zstd::bulk::decompress(&frame, BLOCK_BYTES).map_err(|_| damaged())?;
+        encoded.shrink_to_fit();
+        let block = Block::decode(bytes::Bytes::from(encoded)).map_err(|_| damaged())?;
+        for entry in &block.entries {
+            let fits =
+                check::mutation(&Mutation::put(entry.key.clone(), entry.value.clone())).is_ok();
+            if !fits || entry.key <= self.last_key || block.entries.len() > limits::PAGE_ENTRIES {
+                return Err(damaged());
+            }
+            entry.key[..].clone_into(&mut self.last_key);
+            self.keys += 1;
+        }
+        match block.summary {
+            None => Ok(Part::Entries(block.entries)),
+            Some(summary) if summary.keys != self.keys || !block.entries.is_empty() => {
+                Err(damaged())
+            }
+            Some(_) if self.source.read(&mut [0])? > 0 => {
+                Err(refuse(format!("it has extra bytes after its end at byte {}", self.offset)))
+            }
+            Some(summary) => Ok(Part::End(summary, self.hash.digest128())),
+        }
+    }
+
+    fn number(&mut self) -> io::Result<u32> {
+        Ok(u32::from_be_bytes(self.take(4)?.try_into().expect("four bytes")))
+    }
+
+    fn take(&mut self, length: usize) -> io::Result<Vec<u8>> {
+        let mut bytes = Vec::with_capacity(length);
+        self.offset += self.source.by_ref().take(length as u64).read_to_end(&mut bytes)? as u64;
+        if bytes.len() < length {
+            return Err(refuse(format!("it is cut off after {} bytes, or damaged", self.offset)));
+        }
+        self.hash.update(&bytes);
+        Ok(bytes)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn entry(key: &'static str) -> Entry {
+        Entry { key: key.into(), value: "value".into(), version: 3, expires_at: 9 }
+    }
+
+    fn write(blocks: &[&[&'static str]], keys: u64) -> Vec<u8> {
+        let mut writer = Writer::new(Vec::new()).unwrap();
+        for block in blocks {
+            writer.entries(block.iter().copied().map(entry).collect()).unwrap();
+        }
+        writer.finish(Summary { timestamp: 7, keys }).unwrap().0
+    }
+
+    fn read(file: &[u8]) -> io::Result<Vec<Entry>> {
+        let (mut reader, mut all) = (Reader::new(file)?, Vec::new());
+        while let Part::Entries(entries) = reader.next()? {
+            all.extend(entries);
+        }
+        Ok(all)
+    }
+
+    #[test]
+    fn any_cut_flipped_bit_or_extra_byte_is_refused() {
+        let file = write(&[&["a", "b"], &["c"]], 3);
+        assert_eq!(read(&file).unwrap(), ["a", "b", "c"].map(entry));
+        for at in 0..file.len() {
+            assert!(read(&file[..at]).is_err(), "cut at {at}");
+            for bit in 0..8 {
+                let mut altered = file.clone();
+                altered[at] ^= 1 << bit;
+                assert!(read(&altered).is_err(), "bit {bit} of byte {at}");
+            }
+        }
+        assert!(read(&[&file[..], b"\n"].concat()).is_err());
+    }
+
+    #[test]
+    fn sound_blocks_with_unsound_contents_are_refused() {
+        for file in [write(&[&["b"], &["a"]], 2), write(&[&[""]], 1), write(&[&["a"]], 2)] {
+            assert!(read(&file).is_err());
+        }
+    }
+}

@@ -1,0 +1,235 @@
+//! Backups: every key at one timestamp, in a file, and loading such a file into an empty cluster.
+//!
+//! The file is read and written on a blocking thread, a block ahead of or behind the cluster.
+
+mod format;
+
+use std::{
+    fs::{self, File},
+    io,
+    path::{Path, PathBuf},
+};
+
+use bytes::Bytes;
+use futures::TryStreamExt;
+use neap_proto::{
+    Error, ErrorKind, KeyRange, Result, Timestamp, limits,
+    v1::{
+        self, RestoreRequest,
+        restore_request::{Load, Step},
+    },
+};
+use tokio::{
+    sync::mpsc,
+    task::{JoinHandle, spawn_blocking},
+};
+
+use self::format::{Part, Reader, Summary, Writer};
+use crate::{Client, Snapshot};
+
+/// Small enough that a replica applies a block well within a call's timeout.
+const BLOCK_ENTRIES: usize = 4096;
+
+/// A backup file that has been found whole.
+///
+/// ```no_run
+/// # async fn example(old: neap_client::Client, new: neap_client::Client) -> neap_client::Result<()> {
+/// old.snapshot().await?.backup("monday.neap", |_keys| {}).await?;
+///
+/// let backup = neap_client::Backup::check("monday.neap", |_keys| {}).await?;
+/// new.restore(&backup, |keys| eprintln!("{keys} of {}", backup.keys())).await?;
+/// # Ok(()) }
+/// ```
+#[derive(Clone, Debug)]
+pub struct Backup {
+    path: PathBuf,
+    summary: Summary,
+    checksum: u128,
+}
+
+impl Backup {
+    /// Reads the whole file, and fails with [`Invalid`](ErrorKind::Invalid) if it is cut off or altered.
+    /// `progress` is told the number of keys so far.
+    pub async fn check(path: impl AsRef<Path>, mut progress: impl FnMut(u64)) -> Result<Self> {
+        let (mut blocks, reading) = read(path.as_ref());
+        let mut keys = 0;
+        while let Some(entries) = blocks.recv().await {
+            keys += entries.len() as u64;
+            progress(keys);
+        }
+        reading.await.map_err(Error::internal)?
+    }
+
+    /// The timestamp at which it was taken.
+    pub fn timestamp(&self) -> Timestamp {
+        self.summary.timestamp.into()
+    }
+
+    /// How many keys it holds.
+    pub fn keys(&self) -> u64 {
+        self.summary.keys
+    }
+}
+
+fn read(path: &Path) -> (mpsc::Receiver<Vec<v1::Entry>>, JoinHandle<Result<Backup>>) {
+    let ((sender, blocks), path) = (mpsc::channel(1), path.to_owned());
+    let reading = spawn_blocking(move || {
+        let read = || {
+            if !fs::metadata(&path)?.is_file() {
+                return Err(io::Error::other("it is not a regular file"));
+            }
+            let mut reader = Reader::new(File::open(&path)?)?;
+            loop {
+                match reader.next()? {
+                    Part::Entries(entries) => {
+                        sender.blocking_send(entries).map_err(|_| io::ErrorKind::Interrupted)?
+                    }
+                    Part::End(summary, checksum) => {
+                        return Ok(Backup { path: path.clone(), summary, checksum });
+                    }
+                }
+            }
+        };
+        read().map_err(|error| {
+            Error::invalid(format!("cannot use the backup {}: {error}", path.display()))
+        })
+    });
+    (blocks, reading)
+}
+
+/// Writes beside `path`, and takes that name only once all is on disk.
+fn write(path: PathBuf, mut parts: mpsc::Receiver<Part>) -> Result<Backup> {
+    let failure = |kind, error: io::Error| {
+        Error::new(kind, format!("cannot write the backup {}: {error}", path.display()))
+    };
+    let create = || {
+        // Replacing a link to a file would leave that file stale, and replacing a device is worse.
+        let target = fs::canonicalize(&path).or_else(|_| std::path::absolute(&path))?;
+        let (Some(dir), Some(name)) = (target.parent(), target.file_name()) else {
+            return Err(io::ErrorKind::InvalidFilename.into());
+        };
+        if fs::metadata(&target).is_ok_and(|existing| !existing.is_file()) {
+            return Err(io::Error::other("it is not a regular file"));
+        }
+        let dir_handle = File::open(dir)?;
+        let partial = tempfile::Builder::new().prefix(name).suffix(".partial").tempfile_in(dir)?;
+        Ok((partial, dir_handle, target))
+    };
+    let (partial, dir, target) = create().map_err(|error| failure(ErrorKind::Invalid, error))?;
+    let fill = || {
+        let mut writer = Writer::new(partial)?;
+        let summary = loop {
+            match parts.blocking_recv().ok_or(io::ErrorKind::Interrupted)? {
+                Part::Entries(entries) => writer.entries(entries)?,
+                Part::End(summary, _) => break summary,
+            }
+        };
+        let (partial, checksum) = writer.finish(summary)?;
+        partial.as_file().sync_all()?;
+        partial.persist(target)?;
+        dir.sync_all().map(|()| Backup { path: path.clone(), summary, checksum })
+    };
+    fill().map_err(|error| match error.kind() {
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
+            failure(ErrorKind::OutOfSpace, error)
+        }
+        _ => failure(ErrorKind::Internal, error),
+    })
+}
+
+impl Snapshot {
+    /// Writes every key of the snapshot, with its value and expiry, to a compressed and checksummed file
+    /// that only its owner can read. After a failure `path` is as it was. `progress` is told the number
+    /// of keys so far.
+    pub async fn backup(
+        &self,
+        path: impl AsRef<Path>,
+        mut progress: impl FnMut(u64),
+    ) -> Result<Backup> {
+        let ((sender, parts), path) = (mpsc::channel(1), path.as_ref().to_owned());
+        let writing = spawn_blocking(move || write(path, parts));
+        let scanned = async move {
+            let (mut entries, mut keys) = (self.scan(KeyRange::all()), 0);
+            loop {
+                let (mut block, mut bytes) = (Vec::new(), 0);
+                while block.len() < BLOCK_ENTRIES
+                    && bytes < limits::PAGE_BYTES
+                    && let Some(entry) = entries.try_next().await?
+                {
+                    bytes += entry.key.len() + entry.value.len();
+                    let expires_at = entry.expires_at.map_or(0, Timestamp::get);
+                    block.push(v1::Entry {
+                        key: entry.key,
+                        value: entry.value,
+                        version: 0,
+                        expires_at,
+                    });
+                }
+                keys += block.len() as u64;
+                let (last, timestamp) = (block.is_empty(), self.timestamp().get());
+                let part = if last {
+                    Part::End(Summary { timestamp, keys }, 0)
+                } else {
+                    Part::Entries(block)
+                };
+                // If the writer has gone, it says why.
+                if sender.send(part).await.is_err() || last {
+                    return Result::<()>::Ok(());
+                }
+                progress(keys);
+            }
+        }
+        .await;
+        let written = writing.await.map_err(Error::internal)?;
+        scanned.and(written)
+    }
+}
+
+impl Client {
+    /// Loads `backup` into this cluster, which must have no keys, and returns the timestamp from which
+    /// it can be read. That is above the backup's. `progress` is told the number of keys so far.
+    ///
+    /// Until it has finished, the cluster serves no other read or write. So after a failure, run it
+    /// again with the same backup, or call [`Client::abort_restore`].
+    pub async fn restore(
+        &self,
+        backup: &Backup,
+        mut progress: impl FnMut(u64),
+    ) -> Result<Timestamp> {
+        let id = Bytes::copy_from_slice(&backup.checksum.to_be_bytes());
+        self.restore_step(&id, Step::Begin(backup.summary.timestamp)).await?;
+        let (mut blocks, reading) = read(&backup.path);
+        let mut keys = 0;
+        while let Some(entries) = blocks.recv().await {
+            keys += entries.len() as u64;
+            self.restore_step(&id, Step::Load(Load { entries })).await?;
+            progress(keys);
+        }
+        if reading.await.map_err(Error::internal)??.checksum != backup.checksum {
+            let path = backup.path.display();
+            return Err(Error::invalid(format!(
+                "the backup {path} was replaced while it was being read"
+            )));
+        }
+        self.restore_step(&id, Step::Finish(keys)).await
+    }
+
+    /// Deletes what an unfinished restore has loaded, and has the cluster serve again. It fails with
+    /// [`Invalid`](ErrorKind::Invalid) if no restore is under way.
+    pub async fn abort_restore(&self) -> Result<()> {
+        self.restore_step(&Bytes::new(), Step::Abort(true)).await?;
+        loop {
+            match self.restore_step(&Bytes::new(), Step::Abort(true)).await {
+                Err(error) if error.kind() == ErrorKind::Invalid => return Ok(()),
+                step => step?,
+            };
+        }
+    }
+
+    async fn restore_step(&self, backup_id: &Bytes, step: Step) -> Result<Timestamp> {
+        let request =
+            RestoreRequest { backup_id: backup_id.clone(), step: Some(step), ..Default::default() };
+        let bytes = prost::Message::encoded_len(&request);
+        self.apply_once(request, bytes, None).await
+    }
+}

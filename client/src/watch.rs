@@ -1,0 +1,221 @@
+//! Watches: the commits that write a range, as a stream that carries on from any node.
+
+use std::{
+    collections::VecDeque,
+    fmt,
+    pin::Pin,
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use bytes::Bytes;
+use futures::{
+    Stream, StreamExt,
+    stream::{self, BoxStream},
+};
+use neap_proto::{
+    Error, KeyRange, Result, Timestamp, check,
+    v1::{self, WatchRequest, WatchResponse, watch_request::Keys},
+};
+use tokio::time::{Instant, sleep, timeout};
+use tonic::Streaming;
+
+use crate::{
+    Client,
+    read::unless_zero,
+    transport::{Call, NodeIndex, is_transient},
+};
+
+/// A node sends a progress mark every second.
+const SILENCE_LIMIT: Duration = Duration::from_secs(3);
+const RESUME_PAUSE: Duration = Duration::from_millis(50);
+
+/// What one commit did to one key. A range delete and an expiry show as a delete of each key.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Event {
+    /// The key.
+    pub key: Bytes,
+    /// The new value; `None` for a delete.
+    pub value: Option<Bytes>,
+    /// When the key will be deleted; `None` if it has no TTL.
+    pub expires_at: Option<Timestamp>,
+}
+
+/// All that one commit did to the watched keys, or with no events, a progress mark.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Commit {
+    /// The commit's timestamp. The watch has now delivered everything up to it.
+    pub timestamp: Timestamp,
+    /// The events, in key order.
+    pub events: Vec<Event>,
+}
+
+/// A stream of the commits that write a range: in commit order, each whole, with no gap and no repeat.
+/// While there are none, a progress mark comes about every second.
+///
+/// When its node fails it goes on from another. If none serves it within the client's timeout it
+/// yields [`Unavailable`](crate::ErrorKind::Unavailable) or [`Busy`](crate::ErrorKind::Busy), and may
+/// be polled again. Any other error ends it: [`Expired`](crate::ErrorKind::Expired) means that it fell
+/// behind the watermark.
+///
+/// ```no_run
+/// # async fn example(db: neap_client::Client) -> neap_client::Result<()> {
+/// use futures::TryStreamExt;
+/// use neap_client::KeyRange;
+///
+/// let jobs = KeyRange::prefix("jobs/");
+/// let snapshot = db.snapshot().await?;
+/// let so_far: Vec<_> = snapshot.scan(jobs.clone()).try_collect().await?;
+/// let mut watch = db.watch_after(jobs, snapshot.timestamp()).await?;
+/// while let Some(commit) = watch.try_next().await? {
+///     println!("{} events at {}", commit.events.len(), commit.timestamp);
+/// }
+/// # Ok(()) }
+/// ```
+#[must_use = "a watch delivers nothing until it is polled"]
+pub struct Watch {
+    commits: BoxStream<'static, Result<Commit>>,
+    position: Timestamp,
+}
+
+struct Follower {
+    client: Client,
+    range: KeyRange,
+    /// Every commit up to here has been received whole.
+    through: Option<Timestamp>,
+    source: Option<(NodeIndex, Streaming<WatchResponse>)>,
+    received: VecDeque<Commit>,
+    /// The parts so far of the next commit.
+    parts: Vec<Event>,
+}
+
+impl Client {
+    /// Watches `range` from now on: it misses no commit that begins after this returns.
+    pub async fn watch(&self, range: impl Into<KeyRange>) -> Result<Watch> {
+        self.start_watch(range.into(), None).await
+    }
+
+    /// Watches the commits after `timestamp`, which must lie between the watermark and cluster time.
+    pub async fn watch_after(
+        &self,
+        range: impl Into<KeyRange>,
+        timestamp: Timestamp,
+    ) -> Result<Watch> {
+        self.start_watch(range.into(), Some(timestamp)).await
+    }
+
+    async fn start_watch(&self, range: KeyRange, through: Option<Timestamp>) -> Result<Watch> {
+        check::range(&range)?;
+        let (received, parts) = Default::default();
+        let mut follower =
+            Follower { client: self.clone(), range, through, source: None, received, parts };
+        let deadline = Instant::now() + self.timeout;
+        let position = loop {
+            follower.receive(deadline).await?;
+            if let Some(position) = follower.through {
+                break position;
+            }
+        };
+        let commits = stream::unfold(Some(follower), |follower| async move {
+            let mut follower = follower?;
+            let next = follower.next().await;
+            let goes_on = next.as_ref().err().is_none_or(is_transient);
+            Some((next, goes_on.then_some(follower)))
+        });
+        Ok(Watch { commits: commits.fuse().boxed(), position })
+    }
+}
+
+impl Follower {
+    async fn next(&mut self) -> Result<Commit> {
+        let mut deadline = Instant::now() + self.client.timeout;
+        loop {
+            if let Some(commit) = self.received.pop_front() {
+                return Ok(commit);
+            }
+            let parts = self.parts.len();
+            self.receive(deadline).await?;
+            if self.parts.len() > parts {
+                deadline = Instant::now() + self.client.timeout;
+            }
+        }
+    }
+
+    /// Takes in one response, or loses its source. Past `deadline` it looks for no new source.
+    async fn receive(&mut self, deadline: Instant) -> Result<()> {
+        if self.source.is_none() {
+            let keys = Some(Keys::Range(self.range.clone()));
+            let request = WatchRequest { keys, after: self.through.map(Timestamp::get) };
+            let mut call = Call::new(self.client.timeout);
+            let responses = self.client.shared.transport.run(&request, &mut call).await?;
+            self.source = call.answered_by.zip(Some(responses));
+            self.parts.clear();
+        }
+        let (node, responses) = self.source.as_mut().expect("a response comes from a node");
+        let error = match timeout(SILENCE_LIMIT, responses.message()).await {
+            Ok(Ok(Some(response))) => {
+                self.take_in(response);
+                return Ok(());
+            }
+            Ok(Err(status)) => Error::from_status(&status),
+            Ok(Ok(None)) | Err(_) => None,
+        };
+        self.client.shared.transport.leave(*node);
+        self.source = None;
+        let error =
+            error.unwrap_or_else(|| Error::unavailable("the node stopped answering the watch"));
+        if !is_transient(&error) || Instant::now() >= deadline {
+            return Err(error);
+        }
+        sleep(RESUME_PAUSE).await;
+        Ok(())
+    }
+
+    fn take_in(&mut self, response: WatchResponse) {
+        let quiet = response.commits.is_empty();
+        for commit in response.commits {
+            self.parts.extend(commit.events.into_iter().map(
+                |v1::Event { key, value, expires_at }| Event {
+                    key,
+                    value,
+                    expires_at: unless_zero(expires_at),
+                },
+            ));
+            if !commit.more {
+                let events = std::mem::take(&mut self.parts);
+                self.received.push_back(Commit { timestamp: commit.timestamp.into(), events });
+            }
+        }
+        let timestamp = response.through.into();
+        if self.through.replace(timestamp).is_some_and(|before| quiet && before < timestamp) {
+            self.received.push_back(Commit { timestamp, events: Vec::new() });
+        }
+    }
+}
+
+impl Watch {
+    /// The timestamp up to which it has delivered everything. A later watch can start after it.
+    pub fn position(&self) -> Timestamp {
+        self.position
+    }
+}
+
+impl Stream for Watch {
+    type Item = Result<Commit>;
+
+    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        let next = self.commits.poll_next_unpin(cx);
+        if let Poll::Ready(Some(Ok(commit))) = &next {
+            self.position = commit.timestamp;
+        }
+        next
+    }
+}
+
+impl fmt::Debug for Watch {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Watch").field("position", &self.position).finish_non_exhaustive()
+    }
+}

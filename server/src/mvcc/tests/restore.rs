@@ -1,0 +1,56 @@
+//! A restore shows nothing until it is whole.
+
+use neap_proto::{
+    ErrorKind,
+    v1::{
+        Entry, RestoreRequest,
+        restore_request::{Load, Step},
+    },
+};
+
+use super::*;
+
+impl Bench {
+    fn step(&self, backup: &'static str, step: Step) -> Result<Timestamp, ErrorKind> {
+        let request_id = RequestId::new(self.store.applied()).to_string();
+        let request = RestoreRequest { backup_id: backup.into(), request_id, step: Some(step) };
+        self.run(command::Kind::Restore(request)).map_err(|error| error.kind())
+    }
+}
+
+fn load(key: &'static str) -> Step {
+    Step::Load(Load { entries: vec![Entry { key: key.into(), ..Entry::default() }] })
+}
+
+#[test]
+fn an_interrupted_restore_serves_nothing_and_can_be_run_again() {
+    let mut bench = Bench::new(EngineKind::Sled, Timestamp::ZERO);
+    bench.step("monday", Step::Begin(500)).unwrap();
+    let halfway = bench.step("monday", load("a")).unwrap();
+    bench.reopen();
+    assert_eq!(bench.store.get(b"a", halfway).unwrap_err().kind(), ErrorKind::Unavailable);
+    assert_eq!(bench.write(vec![put("c", "")]).unwrap_err().kind(), ErrorKind::Unavailable);
+    assert_eq!(bench.step("monday", Step::Finish(2)), Err(ErrorKind::Invalid));
+    assert_eq!(bench.step("friday", Step::Begin(900)), Err(ErrorKind::Invalid));
+
+    for step in [Step::Begin(500), load("a"), load("b")] {
+        bench.step("monday", step).unwrap();
+    }
+    let whole = bench.step("monday", Step::Finish(2)).unwrap();
+    assert!(bench.store.get(b"a", whole).unwrap().timestamp > 500.into());
+    assert_eq!(bench.store.get(b"b", halfway).unwrap_err().kind(), ErrorKind::Expired);
+    for late in [Step::Begin(500), load("c"), Step::Abort(true)] {
+        assert_eq!(bench.step("monday", late), Err(ErrorKind::Invalid));
+    }
+    assert_eq!(bench.store.keys(), 2);
+}
+
+#[test]
+fn an_aborted_restore_leaves_an_empty_store_that_serves() {
+    let bench = Bench::new(EngineKind::Sled, Timestamp::ZERO);
+    for step in [Step::Begin(5), load("a"), Step::Abort(true)] {
+        bench.step("monday", step).unwrap();
+    }
+    assert_eq!(bench.store.keys(), 0);
+    bench.write(vec![put("c", "")]).unwrap();
+}

@@ -1,0 +1,50 @@
+//! Checks the steps of a restore, and gets them into the log.
+
+use neap_proto::{
+    Error, RequestId, Result, Timestamp, check,
+    v1::{Mutation, RestoreRequest, restore_request::Step},
+};
+use tokio::time::Instant;
+
+use super::Node;
+use crate::pb::command;
+
+/// In the year 6429. It leaves room for every later commit.
+const LATEST_BACKUP: u64 = i64::MAX as u64;
+
+impl Node {
+    pub async fn restore(
+        &self,
+        mut request: RestoreRequest,
+        deadline: Instant,
+    ) -> Result<Timestamp> {
+        match &request.step {
+            None | Some(Step::Abort(false)) => {
+                return Err(Error::invalid(
+                    "the restore step is empty, or of a kind that this node does not know",
+                ));
+            }
+            Some(Step::Abort(true)) => {}
+            _ if !(1..=64).contains(&request.backup_id.len()) => {
+                return Err(Error::invalid("a backup id must be 1 to 64 bytes"));
+            }
+            Some(Step::Begin(taken_at)) if *taken_at > LATEST_BACKUP => {
+                return Err(Error::invalid(format!("no backup can have been taken at {taken_at}")));
+            }
+            Some(Step::Load(load)) => {
+                let entries = load.entries.iter().cloned();
+                let puts: Vec<_> =
+                    entries.map(|entry| Mutation::put(entry.key, entry.value)).collect();
+                check::mutations(&puts)?;
+                self.check_space(&puts)?;
+            }
+            Some(Step::Begin(_) | Step::Finish(_)) => {}
+        }
+        let id = match request.request_id.as_str() {
+            "" => RequestId::new(self.known_now(deadline).await?),
+            text => text.parse()?,
+        };
+        request.request_id = id.to_string();
+        self.apply_once(id, command::Kind::Restore(request), deadline).await
+    }
+}
