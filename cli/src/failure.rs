@@ -66,6 +66,15 @@ impl Failure {
         Self::new(self.exit, format!("{self}\n{advice}"))
     }
 
+    /// The failure of a job that has written something. Most exit codes would promise that it had not.
+    pub fn after_writing(self, what: impl fmt::Display) -> Self {
+        let exit = match self.exit {
+            Exit::Conflict | Exit::Expired | Exit::Unavailable => Exit::Other,
+            exit => exit,
+        };
+        Self { exit, ..self }.with_advice(what)
+    }
+
     pub fn report(&self) {
         match self.exit {
             Exit::PipeClosed => {}
@@ -85,7 +94,7 @@ impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         let exit = match error.kind() {
             ErrorKind::Invalid | ErrorKind::Limit => Exit::Usage,
-            ErrorKind::Conflict => Exit::Conflict,
+            ErrorKind::Conflict | ErrorKind::ConditionFailed => Exit::Conflict,
             ErrorKind::Expired => Exit::Expired,
             ErrorKind::Unavailable | ErrorKind::Busy | ErrorKind::OutOfSpace => Exit::Unavailable,
             ErrorKind::OutcomeUnknown => Exit::OutcomeUnknown,

@@ -1,17 +1,17 @@
 //! The one grammar of the command line and the shell.
 
-use std::{ffi::OsString, io, path::PathBuf};
+use std::{ffi::OsString, io, path::PathBuf, time::Duration};
 
 use clap::{
     ArgGroup, Args, FromArgMatches, Subcommand,
     builder::{OsStringValueParser, PossibleValuesParser, TypedValueParser},
     error::ErrorKind,
 };
-use neap_client::{Bytes, Isolation, RequestId};
+use neap_client::{Bytes, Isolation, RequestId, Timestamp};
 use neap_proto::text::{self, When};
 
 use crate::{
-    commands::member,
+    commands::{self, member},
     dev,
     failure::{Failure, Outcome},
     options::Options,
@@ -20,7 +20,7 @@ use crate::{
 
 const BYTES_HELP: &str = r#"Keys and values are literal bytes, except in the form b"...", which takes the escapes \xNN, \n, \t, \" and \\."#;
 const EXIT_HELP: &str = "Exit codes: 0 done, 1 key not found, 2 bad usage or past a limit, \
-    3 conflict, 4 expired, 5 unavailable, 6 outcome unknown, 8 anything else.";
+    3 conflict or failed condition, 4 expired, 5 unavailable, 6 outcome unknown, 8 anything else.";
 
 /// What the binary can be asked to do.
 #[derive(Subcommand)]
@@ -55,6 +55,8 @@ pub enum Command {
     Get(Get),
     /// Set a key
     Put(Put),
+    /// Add to the integer at a key; an absent key counts as 0
+    Add(Add),
     /// Delete a key, a prefix or a range
     Del(Del),
     /// Print keys and values in key order
@@ -68,6 +70,8 @@ pub enum Command {
         /// The request id from the error message
         id: RequestId,
     },
+    #[command(flatten)]
+    Job(commands::Job),
     /// Report the health of the cluster and of each node
     Status,
     /// Advance the watermark as far as is allowed, and collect old versions
@@ -121,6 +125,25 @@ pub struct Put {
     /// Take the value from this file, or from standard input if it is -
     #[arg(long, value_name = "PATH")]
     pub file: Option<PathBuf>,
+    /// Delete the key this long after the commit, such as 30s
+    #[arg(long, value_name = "DURATION", value_parser = text::parse_duration)]
+    pub ttl: Option<Duration>,
+    /// Write only if the key is absent
+    #[arg(long, conflicts_with = "if_version")]
+    pub if_absent: bool,
+    /// Write only if the commit at this timestamp wrote the key's present value
+    #[arg(long, value_name = "TS")]
+    pub if_version: Option<Timestamp>,
+}
+
+#[derive(Debug, Args)]
+pub struct Add {
+    /// The key
+    #[arg(allow_negative_numbers = true, value_parser = bytes())]
+    pub key: Bytes,
+    /// The amount, which may be negative
+    #[arg(value_name = "N", allow_negative_numbers = true)]
+    pub delta: i64,
 }
 
 #[derive(Debug, Args)]
@@ -135,6 +158,9 @@ pub struct Del {
     /// Delete any number of keys, in several commits rather than atomically
     #[arg(long, conflicts_with = "key")]
     pub in_parts: bool,
+    /// Delete the key only if the commit at this timestamp wrote its present value
+    #[arg(long, value_name = "TS", conflicts_with_all = ["prefix", "from", "to"])]
+    pub if_version: Option<Timestamp>,
 }
 
 #[derive(Debug, Args)]
@@ -175,7 +201,7 @@ pub struct Moment {
     pub stale: bool,
 }
 
-fn bytes() -> impl TypedValueParser<Value = Bytes> {
+pub fn bytes() -> impl TypedValueParser<Value = Bytes> {
     OsStringValueParser::new().try_map(|word| text::parse(word.as_encoded_bytes()).map(Bytes::from))
 }
 

@@ -8,31 +8,97 @@ use std::io::{self, BufRead, Chain, Cursor, Read};
 
 /// Holds the longest key and value with every byte escaped.
 const LINE_BYTES: usize = 16 << 20;
+const PIECE_UNITS: usize = 4096;
 const UTF8_MARK: &[u8] = "\u{feff}".as_bytes();
 
-#[derive(Clone, Copy)]
-enum Encoding {
-    Bytes,
-    Utf16(fn([u8; 2]) -> u16),
-}
-
-pub struct Lines<R> {
+/// A source as UTF-8, or as the bytes that it has, without a leading byte-order mark.
+pub struct Text<R> {
     source: Chain<Cursor<Vec<u8>>, R>,
-    encoding: Encoding,
-    number: usize,
+    /// How to read a unit, if the source is UTF-16.
+    utf16: Option<fn([u8; 2]) -> u16>,
+    decoded: Cursor<Vec<u8>>,
 }
 
-impl<R: BufRead> Lines<R> {
+impl<R: BufRead> Text<R> {
     pub fn new(mut source: R) -> io::Result<Self> {
         let mut start = Vec::new();
         source.by_ref().take(2).read_to_end(&mut start)?;
+        if start == UTF8_MARK[..2] {
+            source.by_ref().take(1).read_to_end(&mut start)?;
+        }
         // Without a mark, UTF-16 shows by the zero half of its first character.
-        let encoding = match start[..] {
-            [0xff, 0xfe] | [1..=0xff, 0] => Encoding::Utf16(u16::from_le_bytes),
-            [0xfe, 0xff] | [0, 1..=0xff] => Encoding::Utf16(u16::from_be_bytes),
-            _ => Encoding::Bytes,
+        let utf16: Option<fn([u8; 2]) -> u16> = match start[..] {
+            [0xff, 0xfe] | [1..=0xff, 0] => Some(u16::from_le_bytes),
+            [0xfe, 0xff] | [0, 1..=0xff] => Some(u16::from_be_bytes),
+            _ => None,
         };
-        Ok(Self { source: Cursor::new(start).chain(source), encoding, number: 0 })
+        if matches!(&start[..], [0xff, 0xfe] | [0xfe, 0xff] | UTF8_MARK) {
+            start.clear();
+        }
+        Ok(Self { source: Cursor::new(start).chain(source), utf16, decoded: Cursor::default() })
+    }
+
+    /// Decodes up to the end of the line, or a piece of a long one.
+    fn decode(&mut self, unit: fn([u8; 2]) -> u16) -> io::Result<Vec<u8>> {
+        let mut units = Vec::new();
+        let ends_piece = |units: &[u16]| {
+            let opens_pair = |last| (0xd800..0xdc00).contains(last);
+            units.last().is_some_and(|last| {
+                *last == u16::from(b'\n') || (units.len() >= PIECE_UNITS && !opens_pair(last))
+            }) || units.len() > PIECE_UNITS
+        };
+        while !ends_piece(&units) && !self.source.fill_buf()?.is_empty() {
+            let mut pair = [0; 2];
+            self.source.read_exact(&mut pair).map_err(|error| match error.kind() {
+                io::ErrorKind::UnexpectedEof => invalid("its UTF-16 ends in half a character"),
+                _ => error,
+            })?;
+            units.push(unit(pair));
+        }
+        String::from_utf16(&units).map(Vec::from).map_err(|_| invalid("it is not valid UTF-16"))
+    }
+}
+
+impl<R: BufRead> BufRead for Text<R> {
+    fn fill_buf(&mut self) -> io::Result<&[u8]> {
+        let Some(unit) = self.utf16 else { return self.source.fill_buf() };
+        if self.decoded.fill_buf()?.is_empty() {
+            self.decoded = Cursor::new(self.decode(unit)?);
+        }
+        self.decoded.fill_buf()
+    }
+
+    fn consume(&mut self, bytes: usize) {
+        match self.utf16 {
+            Some(_) => self.decoded.consume(bytes),
+            None => self.source.consume(bytes),
+        }
+    }
+}
+
+impl<R: BufRead> Read for Text<R> {
+    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
+        let bytes = self.fill_buf()?.read(into)?;
+        self.consume(bytes);
+        Ok(bytes)
+    }
+}
+
+pub struct Lines<T> {
+    text: T,
+    number: usize,
+}
+
+impl<R: BufRead> Lines<Text<R>> {
+    pub fn new(source: R) -> io::Result<Self> {
+        Text::new(source).map(Self::of_text)
+    }
+}
+
+impl<T: BufRead> Lines<T> {
+    /// The lines of what has been through [`Text`] already.
+    pub fn of_text(text: T) -> Self {
+        Self { text, number: 0 }
     }
 
     /// The number of the line that was read last, or that could not be read. Blank lines count.
@@ -44,10 +110,8 @@ impl<R: BufRead> Lines<R> {
     pub fn next_line(&mut self) -> io::Result<Option<Vec<u8>>> {
         loop {
             self.number += 1;
-            let line = match self.encoding {
-                Encoding::Bytes => self.read_bytes()?,
-                Encoding::Utf16(unit) => self.read_utf16(unit)?,
-            };
+            let mut line = Vec::new();
+            self.text.by_ref().take(LINE_BYTES as u64 + 1).read_until(b'\n', &mut line)?;
             if line.is_empty() {
                 return Ok(None);
             }
@@ -62,28 +126,6 @@ impl<R: BufRead> Lines<R> {
                 return Ok(Some(text.to_vec()));
             }
         }
-    }
-
-    fn read_bytes(&mut self) -> io::Result<Vec<u8>> {
-        let mut line = Vec::new();
-        self.source.by_ref().take(LINE_BYTES as u64 + 1).read_until(b'\n', &mut line)?;
-        Ok(line)
-    }
-
-    fn read_utf16(&mut self, unit: fn([u8; 2]) -> u16) -> io::Result<Vec<u8>> {
-        let mut units = Vec::new();
-        while units.last() != Some(&b'\n'.into())
-            && units.len() <= LINE_BYTES
-            && !self.source.fill_buf()?.is_empty()
-        {
-            let mut pair = [0; 2];
-            self.source.read_exact(&mut pair).map_err(|error| match error.kind() {
-                io::ErrorKind::UnexpectedEof => invalid("its UTF-16 ends in half a character"),
-                _ => error,
-            })?;
-            units.push(unit(pair));
-        }
-        String::from_utf16(&units).map(Vec::from).map_err(|_| invalid("it is not valid UTF-16"))
     }
 }
 
@@ -129,6 +171,13 @@ mod tests {
         assert!(read(b"").unwrap().is_empty());
         assert!(read(b"\xff\xfea\x00b").is_err());
         assert!(read(b"\xff\xfe\x00\xd8").is_err());
+    }
+
+    #[test]
+    fn a_pair_of_utf16_units_is_not_cut_between_pieces() {
+        let line = format!("a{}", "🐢".repeat(PIECE_UNITS));
+        let file: Vec<_> = line.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        assert_eq!(read(&file).unwrap(), [(1, line.into_bytes())]);
     }
 
     #[test]

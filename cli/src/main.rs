@@ -7,6 +7,7 @@ mod grammar;
 mod lines;
 mod options;
 mod output;
+mod progress;
 mod recover;
 mod serve;
 mod session;

@@ -5,7 +5,7 @@ use std::{
     io::{self, BufWriter, Stdout, Write},
 };
 
-use neap_client::{Entry, Timestamp};
+use neap_client::{Bytes, Entry, Timestamp};
 use neap_proto::text;
 use serde_json::{Value, json};
 
@@ -47,17 +47,45 @@ impl Output {
         self.stdout.flush().map_err(Failure::output)
     }
 
-    fn line(&mut self, line: impl Display) -> Outcome {
+    pub fn line(&mut self, line: impl Display) -> Outcome {
         writeln!(self.stdout, "{line}").map_err(Failure::output)
     }
 }
 
 pub fn entry_json(entry: &Entry) -> Value {
-    json!({
-        "key": text::print(&entry.key),
-        "value": text::print(&entry.value),
-        "version": (entry.version != Timestamp::ZERO).then(|| entry.version.to_string()),
-    })
+    let json = json!({
+    "key": text::print(&entry.key),
+    "value": text::print(&entry.value),
+    "version": (entry.version != Timestamp::ZERO).then(|| entry.version.to_string()),
+    });
+    with_expiry(json, entry.expires_at)
+}
+
+/// A put, or with no value a delete.
+pub fn event_json(key: &[u8], value: Option<&Bytes>, expires_at: Option<Timestamp>) -> Value {
+    let key = text::print(key);
+    match value {
+        Some(value) => with_expiry(
+            json!({ "type": "put", "key": key, "value": text::print(value) }),
+            expires_at,
+        ),
+        None => json!({ "type": "delete", "key": key }),
+    }
+}
+
+pub fn event_text(event: &neap_client::Event) -> String {
+    let key = text::print(&event.key);
+    match &event.value {
+        Some(value) => format!("put\t{key}\t{}", text::print(value)),
+        None => format!("delete\t{key}"),
+    }
+}
+
+pub fn with_expiry(mut json: Value, expires_at: Option<Timestamp>) -> Value {
+    if let Some(at) = expires_at {
+        json["expires_at"] = at.to_string().into();
+    }
+    json
 }
 
 /// Tells the user something on standard error. If that is closed, there is no one left to tell.

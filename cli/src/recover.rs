@@ -27,10 +27,7 @@ pub struct Args {
 pub async fn run(args: Args) -> Outcome {
     let found =
         neap_server::recover(&args.data_dir, args.peer_address, args.accept_data_loss).await;
-    let found = found.map_err(|error| match error.is_usage() {
-        true => Failure::usage(error.to_string()),
-        false => Failure::other(error.to_string()),
-    })?;
+    let found = found.map_err(|error| Failure::of_node(error.into()))?;
     let (id, address) = (found.node_id, &found.peer_address);
     let mut out = Output::new(false);
     let holds = format!(

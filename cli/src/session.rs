@@ -113,6 +113,11 @@ impl Session {
                 self.observe(options, outcome)
             }
             Command::Put(put) => self.write(write::Change::put(put)?, options, out).await,
+            Command::Add(add) => self.write(write::Change::add(add)?, options, out).await,
+            Command::Job(_) if self.token(options)?.is_some() => Err(Failure::usage(
+                "this command cannot be part of a transaction: commit or rollback first, or outside the shell leave out --txn and unset NEAP_TXN",
+            )),
+            Command::Job(job) => job.run(&self.client(options).await?, options.timeout, out).await,
             Command::Del(del) => self.write(write::Change::del(del)?, options, out).await,
             Command::Resolve { id } => admin::resolve(&self.client(options).await?, id, out).await,
             Command::Status => status::run(&self.client(options).await?, out).await,
@@ -160,8 +165,10 @@ impl Session {
         self.observe(options, outcome)?;
         if let Some(open) = self.addressed(options) {
             let written = match change {
-                write::Change::Put(key, _) => Mutation::put(key, Bytes::new()),
-                write::Change::Delete(key) => Mutation::delete(key),
+                write::Change::Put { key, .. } | write::Change::Add(key, _) => {
+                    Mutation::put(key, Bytes::new())
+                }
+                write::Change::Delete { key, .. } => Mutation::delete(key),
                 write::Change::DeleteRange { range, .. } => Mutation::delete_range(range),
             };
             open.writes.write(written)?;

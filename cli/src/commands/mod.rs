@@ -1,8 +1,71 @@
 //! What each client command asks of the cluster, and how it prints the answer.
 
 pub mod admin;
+mod backup;
+mod export;
+mod history;
+mod import;
 pub mod member;
 pub mod read;
+mod rewind;
 pub mod status;
 pub mod verify;
+mod watch;
 pub mod write;
+
+use std::{path::Path, time::Duration};
+
+use neap_client::Client;
+
+use crate::{failure::Outcome, output::Output};
+
+/// For one call of a job that moves much data. Giving up wastes all the work so far.
+const BULK_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// The commands that make many calls, and so cannot be part of a transaction.
+#[derive(Debug, clap::Subcommand)]
+pub enum Job {
+    /// Print the kept versions of a key, newest first
+    History(history::Args),
+    /// Print each commit that writes a key, a prefix or a range, until interrupted
+    Watch(watch::Args),
+    /// Write every key, at one timestamp, to a compressed and checksummed file
+    Backup(backup::BackupArgs),
+    /// Check a backup, and load it into an empty cluster
+    Restore(backup::RestoreArgs),
+    /// Put keys back as they were, in one transaction
+    Rewind(rewind::Args),
+    /// Print keys and values as JSON Lines
+    Export(export::Args),
+    /// Set keys from JSON Lines, or from the output of `etcdctl get -w json`
+    Import(import::Args),
+}
+
+impl Job {
+    /// `timeout` is the one that the user gave, if any.
+    pub async fn run(
+        self,
+        client: &Client,
+        timeout: Option<Duration>,
+        out: &mut Output,
+    ) -> Outcome {
+        let bulk = || client.with_timeout(timeout.unwrap_or(BULK_TIMEOUT));
+        // A cluster that does not serve is reported within the usual timeout.
+        if !matches!(self, Self::History(_) | Self::Watch(_) | Self::Restore(_)) {
+            client.snapshot().await?;
+        }
+        match self {
+            Self::History(args) => history::run(client, args, out).await,
+            Self::Watch(args) => watch::run(client, args, out).await,
+            Self::Backup(args) => backup::backup(&bulk(), args, out).await,
+            Self::Restore(args) => backup::restore(client, &bulk(), args, out).await,
+            Self::Rewind(args) => rewind::run(&bulk(), args, out).await,
+            Self::Export(args) => export::run(&bulk(), args, out).await,
+            Self::Import(args) => import::run(&bulk(), args, out).await,
+        }
+    }
+
+    pub fn reads_standard_input(&self) -> bool {
+        matches!(self, Self::Import(args) if args.file == Path::new("-"))
+    }
+}

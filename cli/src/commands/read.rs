@@ -90,6 +90,14 @@ pub async fn timestamp(client: &Client, when: Option<When>) -> Outcome<Option<Ti
     })
 }
 
+/// The snapshot at `when`, or else now.
+pub async fn snapshot(client: &Client, when: Option<When>) -> Outcome<Snapshot> {
+    Ok(match timestamp(client, when).await? {
+        Some(timestamp) => client.snapshot_at(timestamp).await?,
+        None => client.snapshot().await?,
+    })
+}
+
 async fn source(client: &Client, txn: Option<ServerTransaction>, at: Moment) -> Outcome<Source> {
     match txn {
         Some(_) if at.stale || at.at.is_some() => Err(Failure::usage(

@@ -1,19 +1,22 @@
-//! `put` and `del`.
+//! `put`, `add` and `del`.
 
 use std::{
     fs::File,
     io::{self, Read},
     path::Path,
+    time::Duration,
 };
 
 use futures::TryStreamExt;
-use neap_client::{Bytes, Client, ErrorKind, KeyRange, ServerTransaction, Timestamp, limits};
+use neap_client::{
+    Batch, Bytes, Client, ErrorKind, KeyRange, ServerTransaction, Timestamp, limits,
+};
 use neap_proto::{check, v1::Mutation};
 
 use super::read;
 use crate::{
-    failure::{Exit, Failure, Outcome},
-    grammar::{Del, Put},
+    failure::{Failure, Outcome},
+    grammar::{Add, Del, Put},
     output::{self, Output},
 };
 
@@ -24,9 +27,22 @@ const PART_BYTES: usize = limits::TXN_BYTES / 4;
 
 /// A write that has passed every check that needs no cluster.
 pub enum Change {
-    Put(Bytes, Bytes),
-    Delete(Bytes),
-    DeleteRange { range: KeyRange, in_parts: bool },
+    /// An `if_version` of zero asks for an absent key.
+    Put {
+        key: Bytes,
+        value: Bytes,
+        ttl: Option<Duration>,
+        if_version: Option<Timestamp>,
+    },
+    Add(Bytes, i64),
+    Delete {
+        key: Bytes,
+        if_version: Option<Timestamp>,
+    },
+    DeleteRange {
+        range: KeyRange,
+        in_parts: bool,
+    },
 }
 
 impl Change {
@@ -35,14 +51,23 @@ impl Change {
             Some(path) => read_value(&path)?,
             None => put.value.expect("the grammar requires a value or a file"),
         };
-        check::mutation(&Mutation::put(put.key.clone(), value.clone()))?;
-        Ok(Self::Put(put.key, value))
+        check::mutation(&match put.ttl {
+            Some(ttl) => Mutation::put_with_ttl(put.key.clone(), value.clone(), ttl),
+            None => Mutation::put(put.key.clone(), value.clone()),
+        })?;
+        let if_version = put.if_version.or(put.if_absent.then_some(Timestamp::ZERO));
+        Ok(Self::Put { key: put.key, value, ttl: put.ttl, if_version })
+    }
+
+    pub fn add(add: Add) -> Outcome<Self> {
+        check::key(&add.key)?;
+        Ok(Self::Add(add.key, add.delta))
     }
 
     pub fn del(del: Del) -> Outcome<Self> {
         if let Some(key) = del.key {
             check::key(&key)?;
-            return Ok(Self::Delete(key));
+            return Ok(Self::Delete { key, if_version: del.if_version });
         }
         let keys = del.keys;
         if keys.from.is_some() != keys.to.is_some() {
@@ -64,9 +89,24 @@ impl Change {
 
     /// Commits the change by itself.
     pub async fn commit(self, client: &Client, out: &mut Output) -> Outcome {
+        let guarded = |key: &Bytes, if_version| match if_version {
+            Some(version) => Batch::new().if_version(key, version),
+            None => Batch::new(),
+        };
         out.committed(match self {
-            Self::Put(key, value) => client.put(key, value).await?,
-            Self::Delete(key) => client.delete(key).await?,
+            Self::Put { key, value, ttl, if_version } => {
+                let batch = guarded(&key, if_version);
+                client
+                    .write(match ttl {
+                        Some(ttl) => batch.put_with_ttl(key, value, ttl),
+                        None => batch.put(key, value),
+                    })
+                    .await?
+            }
+            Self::Add(key, delta) => client.add(key, delta).await?,
+            Self::Delete { key, if_version } => {
+                client.write(guarded(&key, if_version).delete(key)).await?
+            }
             Self::DeleteRange { range, in_parts: true } => delete_in_parts(client, range).await?,
             Self::DeleteRange { range, .. } => match client.delete_range(range).await {
                 Err(error) if error.kind() == ErrorKind::Limit => {
@@ -82,8 +122,17 @@ impl Change {
     /// Adds the change to a transaction.
     pub async fn buffer(&self, txn: &ServerTransaction) -> Outcome {
         match self {
-            Self::Put(key, value) => Ok(txn.put(key, value).await?),
-            Self::Delete(key) => Ok(txn.delete(key).await?),
+            Self::Put { if_version: Some(_), .. } | Self::Delete { if_version: Some(_), .. } => {
+                Err(Failure::usage(
+                    "a write in a transaction cannot have a condition: `get` the key in the transaction instead",
+                ))
+            }
+            Self::Put { key, value, ttl: Some(ttl), .. } => {
+                Ok(txn.put_with_ttl(key, value, *ttl).await?)
+            }
+            Self::Put { key, value, .. } => Ok(txn.put(key, value).await?),
+            Self::Add(key, delta) => Ok(txn.add(key, *delta).await?),
+            Self::Delete { key, .. } => Ok(txn.delete(key).await?),
             Self::DeleteRange { in_parts: true, .. } => Err(Failure::usage(
                 "--in-parts makes several commits, so no transaction can hold it",
             )),
@@ -152,12 +201,10 @@ async fn measure_part(
 }
 
 fn cut_short(error: neap_client::Error, deleted: u64) -> Failure {
-    let failure = match error.kind() {
-        _ if deleted == 0 => return error.into(),
-        ErrorKind::OutcomeUnknown => Failure::from(error),
-        // The other exit codes promise that nothing was written.
-        _ => Failure::new(Exit::Other, error.to_string()),
-    };
-    failure
-        .with_advice(format_args!("Earlier parts deleted {deleted} keys. Run it again to finish."))
+    match deleted {
+        0 => error.into(),
+        _ => Failure::from(error).after_writing(format_args!(
+            "Earlier parts deleted {deleted} keys. Run it again to finish."
+        )),
+    }
 }

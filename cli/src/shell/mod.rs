@@ -45,5 +45,10 @@ fn parse(grammar: &mut clap::Command, line: &[u8]) -> Outcome<Option<(Line, Opti
     {
         return Err(Failure::usage("--file - cannot be used here: the shell reads standard input"));
     }
+    if let Some((Line::Client(Command::Job(job)), _)) = &parsed
+        && job.reads_standard_input()
+    {
+        return Err(Failure::usage("- cannot be used here: the shell reads standard input"));
+    }
     Ok(parsed)
 }

@@ -1,0 +1,48 @@
+//! `export`.
+
+use std::io::{self, IsTerminal};
+
+use futures::TryStreamExt;
+use neap_client::{Client, KeyRange};
+use neap_proto::text::{self, When};
+use serde_json::json;
+
+use super::read;
+use crate::{
+    failure::Outcome,
+    grammar::Keys,
+    output::{self, Output},
+    progress,
+};
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    keys: Keys,
+    /// Export as of a timestamp, an RFC 3339 time, or an age such as -30s [default: now]
+    #[arg(long, value_name = "WHEN", allow_hyphen_values = true, value_parser = text::parse_when)]
+    at: Option<When>,
+}
+
+pub async fn run(client: &Client, args: Args, out: &mut Output) -> Outcome {
+    let (range, snapshot) = (read::range(args.keys), read::snapshot(client, args.at).await?);
+    let total = if range == KeyRange::all() { progress::cluster_keys(client).await } else { None };
+    let bar = (!io::stdout().is_terminal()).then(|| progress::keys("exporting", total));
+    let (mut entries, mut keys) = (snapshot.scan(range), 0);
+    while let Some(entry) = entries.try_next().await? {
+        let line = json!({ "key": text::print(&entry.key), "value": text::print(&entry.value) });
+        out.line(output::with_expiry(line, entry.expires_at))?;
+        keys += 1;
+        if let Some(bar) = bar.as_ref().filter(|_| keys % 1024 == 0) {
+            bar.set_position(keys);
+        }
+    }
+    drop(bar);
+    out.flush()?;
+    output::note(format_args!(
+        "exported {} as of {}",
+        output::count(keys, "key"),
+        snapshot.timestamp()
+    ));
+    Ok(())
+}
