@@ -42,8 +42,20 @@ pub async fn run_cli(endpoints: &[String], arguments: &[&str]) -> Outcome {
     within_patience(&format!("neap {arguments:?}"), Outcome::of(&mut command)).await
 }
 
+/// Runs one of the Rust client's examples against `endpoints`.
+pub async fn run_example(endpoints: &[String], name: &str) -> Outcome {
+    let path = profile_dir().join("examples").join(name);
+    assert!(
+        path.is_file(),
+        "there is no {}: run the tests with `cargo test --workspace`",
+        path.display()
+    );
+    let mut command = Command::from(without_neap_settings(std::process::Command::new(path)));
+    within_patience(name, Outcome::of(command.env("NEAP_ENDPOINTS", endpoints.join(",")))).await
+}
+
 /// A `neap` command that the developer's own `NEAP_*` settings do not reach.
-pub(crate) fn neap() -> std::process::Command {
+pub fn neap() -> std::process::Command {
     let path = env::var_os("NEAP_BIN").map_or_else(|| profile_dir().join("neap"), PathBuf::from);
     assert!(
         path.is_file(),

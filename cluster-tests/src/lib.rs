@@ -15,6 +15,7 @@
 mod binary;
 mod cluster;
 mod compose;
+mod etcd;
 mod machine;
 mod port;
 pub mod stub;
@@ -22,8 +23,9 @@ pub mod suite;
 mod wait;
 pub mod workload;
 
-pub use binary::{Outcome, run_cli};
+pub use binary::{Outcome, neap, run_cli, run_example};
 pub use cluster::{Builder, Cluster, Node, NodeId};
 pub use compose::Compose;
+pub use etcd::Etcd;
 pub use machine::{Network, Proxy};
 pub use wait::{PATIENCE, wait_for, within_patience};

@@ -118,7 +118,7 @@ impl DerefMut for Stub {
 
 /// A mutation that sets `key`.
 pub fn put(key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> v1::Mutation {
-    let put = v1::mutation::Put { key: bytes(key), value: bytes(value) };
+    let put = v1::mutation::Put { key: bytes(key), value: bytes(value), ..Default::default() };
     v1::Mutation { kind: Some(v1::mutation::Kind::Put(put)) }
 }
 

@@ -6,6 +6,8 @@ use std::{ops::Range, time::Duration};
 
 use neap_client::{ErrorKind, Isolation, Timestamp};
 
+pub(super) const CLAIM_TTL: Duration = Duration::from_millis(300);
+
 /// One transaction.
 #[derive(Clone, Debug)]
 pub(super) struct Record {
@@ -32,10 +34,31 @@ pub(super) enum Kind {
 
 #[derive(Clone, Debug)]
 pub(super) enum Step {
-    Get { key: String, found: Option<String> },
-    Scan { scan: Scan, found: Vec<(String, String)> },
-    Put { key: String, value: String },
-    Delete { keys: Range<String> },
+    Get {
+        key: String,
+        found: Option<String>,
+    },
+    Scan {
+        scan: Scan,
+        found: Vec<(String, String)>,
+    },
+    Put {
+        key: String,
+        value: String,
+    },
+    Delete {
+        keys: Range<String>,
+    },
+    Add {
+        key: String,
+        delta: i64,
+    },
+    /// A put with a TTL of [`CLAIM_TTL`], if the key has this version; zero stands for an absent key.
+    Claim {
+        key: String,
+        value: String,
+        if_version: Timestamp,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -53,6 +76,24 @@ pub(super) enum Outcome {
     Failed(ErrorKind),
 }
 
+/// What one watch of a workload's keys delivered.
+#[derive(Clone, Debug)]
+pub(super) struct Watched {
+    pub workload: &'static str,
+    pub after: Timestamp,
+    pub through: Timestamp,
+    pub commits: Vec<(Timestamp, Events)>,
+}
+
+/// Keys with their new values; `None` is a delete.
+pub(super) type Events = Vec<(String, Option<String>)>;
+
+/// A counter after an add.
+pub(super) fn added(value: Option<&String>, delta: i64) -> String {
+    (value.map_or(0, |value| value.parse::<i64>().expect("workloads add only to numbers")) + delta)
+        .to_string()
+}
+
 impl Record {
     pub fn commit_timestamp(&self) -> Option<Timestamp> {
         match self.outcome {
@@ -66,7 +107,9 @@ impl Step {
     /// The keys that it writes, if any.
     pub fn written(&self) -> Option<Range<String>> {
         match self {
-            Self::Put { key, .. } => Some(only(key)),
+            Self::Put { key, .. } | Self::Add { key, .. } | Self::Claim { key, .. } => {
+                Some(only(key))
+            }
             Self::Delete { keys } => Some(keys.clone()),
             Self::Get { .. } | Self::Scan { .. } => None,
         }

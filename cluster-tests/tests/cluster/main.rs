@@ -3,13 +3,17 @@
 //! They share one executable because each further one would cost a link. No test asserts how long
 //! something takes; each waits for a condition, and so passes on a loaded machine.
 
+mod backups;
 mod cases;
 mod catch_up;
 mod checks;
 mod collection;
 mod compose;
+mod conditions;
 mod crashes;
 mod exactly_once;
+mod examples;
+mod imports;
 mod isolation;
 mod large_reads;
 mod lifecycle;
@@ -20,3 +24,5 @@ mod reads;
 mod recovery;
 mod server_held;
 mod traffic;
+mod ttl;
+mod watches;

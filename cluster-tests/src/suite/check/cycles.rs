@@ -71,7 +71,7 @@ fn operations(steps: &[Step]) -> Result<Vec<Value>> {
             Step::Put { key, value } => {
                 operations.push(json!(["append", key, list(value)?.last().context("empty")?]))
             }
-            Step::Delete { .. } => bail!("lists are never deleted"),
+            other => bail!("{other:?} is not done to lists"),
         }
     }
     Ok(operations)

@@ -3,6 +3,7 @@
 pub(super) mod cycles;
 pub(super) mod real_time;
 pub(super) mod replay;
+pub(super) mod watches;
 
 use anyhow::Result;
 

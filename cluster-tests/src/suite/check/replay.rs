@@ -14,7 +14,7 @@ use anyhow::{Result, bail, ensure};
 use neap_client::{Isolation, Timestamp};
 
 use super::real_time::Known;
-use crate::suite::history::{Record, Step, only};
+use crate::suite::history::{Record, Step, added, only};
 
 /// Every version of every key, oldest first. `None` is a tombstone.
 #[derive(Default)]
@@ -55,7 +55,8 @@ impl Model {
     /// Judges a transaction that is the next to commit.
     fn validate(&self, txn: &Record) -> Result<()> {
         let Some(snapshot) = txn.snapshot else { return Ok(()) };
-        let written = txn.steps.iter().filter_map(Step::written);
+        let overwrites = txn.steps.iter().filter(|step| !matches!(step, Step::Add { .. }));
+        let written = overwrites.filter_map(Step::written);
         for (key, versions) in written.flat_map(|keys| self.0.range(keys)) {
             let newer = versions.last().filter(|(timestamp, _)| *timestamp > snapshot);
             ensure!(newer.is_none(), "a lost update: {key} had become {newer:?} under\n{txn:?}");
@@ -75,7 +76,12 @@ impl Model {
     fn apply(&mut self, steps: &[Step], timestamp: Timestamp) {
         for step in steps {
             match step {
-                Step::Put { key, value } => {
+                Step::Add { key, delta } => {
+                    let versions = self.0.entry(key.clone()).or_default();
+                    let sum = added(versions.last().and_then(|(_, value)| value.as_ref()), *delta);
+                    versions.push((timestamp, Some(sum)));
+                }
+                Step::Put { key, value } | Step::Claim { key, value, .. } => {
                     self.0.entry(key.clone()).or_default().push((timestamp, Some(value.clone())))
                 }
                 Step::Delete { keys } => {
@@ -113,7 +119,7 @@ impl Model {
                 truth.truncate(scan.limit.unwrap_or(usize::MAX));
                 (truth != *found).then_some(truth)
             }
-            Step::Put { .. } | Step::Delete { .. } => None,
+            _ => None,
         }
     }
 
@@ -128,6 +134,9 @@ impl Model {
             match step {
                 Step::Put { key, value } if keys.contains(key) => {
                     view.insert(key.clone(), value.clone());
+                }
+                Step::Add { key, delta } if keys.contains(key) => {
+                    view.insert(key.clone(), added(view.get(key), *delta));
                 }
                 Step::Delete { keys } => view.retain(|key, _| !keys.contains(key)),
                 _ => {}

@@ -13,7 +13,7 @@ pub use self::report::Report;
 use super::{
     FAULTS, Fault, Needs, WORKLOADS, Workload,
     fault::{Episode, Scene, Schedule, VOLUME_BYTES},
-    history::Record,
+    history::{Record, Watched},
     traffic::{Routes, Traffic},
 };
 use crate::Cluster;
@@ -73,7 +73,8 @@ impl Run {
         let cluster = self.cluster().start().await;
         let routes = Arc::new(Routes::default());
         routes.refresh(&cluster).await.expect("the nodes serve");
-        let traffic = Traffic::start(&self.workloads, routes.clone(), self.rate, self.seed);
+        let traffic =
+            Traffic::start(&self.workloads, routes.clone(), self.rate, self.seed, cluster.dir());
         let journal = format!("{}\n", self.arguments());
         let mut trial = Trial { cluster, routes, traffic, journal, report: Report::default() };
 
@@ -85,8 +86,13 @@ impl Run {
         let Trial { cluster, traffic, journal, mut report, .. } = trial;
         let resolved = traffic.resolved();
         let history = traffic.into_history();
-        match driven.and_then(|()| verdict::judge(&self.workloads, &history)) {
-            Ok(()) => report.add_run(&self.workloads, &history, resolved, &cluster),
+        match driven.and_then(|watched| {
+            verdict::judge(&self.workloads, &history, &watched).map(|()| watched)
+        }) {
+            Ok(watched) => {
+                report.add_run(&self.workloads, &history, resolved, &cluster);
+                report.add_watches(&watched);
+            }
             Err(error) => {
                 keep(cluster.dir(), &format!("{journal}\n{error:#}\n"), &history);
                 panic!("{error:#}\n\nthe run was: soak {journal}");
@@ -129,7 +135,7 @@ impl Run {
 }
 
 impl Trial {
-    async fn drive(&mut self, run: &Run) -> Result<()> {
+    async fn drive(&mut self, run: &Run) -> Result<Vec<Watched>> {
         let mut schedule = Schedule::new(&run.faults, run.seed);
         let mut episodes = 0;
         self.traffic.wait_for_writes(run.recovery_writes).await?;
@@ -139,8 +145,8 @@ impl Trial {
             self.traffic.wait_for_writes(run.recovery_writes).await?;
             episodes += 1;
         }
-        self.traffic.finish().await?;
-        self.cluster.verify().await
+        let watched = self.traffic.finish().await?;
+        self.cluster.verify().await.map(|()| watched)
     }
 
     async fn play(&mut self, episode: Episode) -> Result<()> {

@@ -6,7 +6,7 @@ use crate::{
     Cluster,
     suite::{
         Fault, Workload,
-        history::{Outcome, Record},
+        history::{Outcome, Record, Watched},
     },
 };
 
@@ -58,6 +58,15 @@ impl Report {
             &mut self.seen,
             &format!("runs ending with {} equal replicas", cluster.members().count()),
             1,
+        );
+    }
+
+    pub(super) fn add_watches(&mut self, watched: &[Watched]) {
+        add(&mut self.seen, "watches", watched.len() as u64);
+        add(
+            &mut self.seen,
+            "commits watched",
+            watched.iter().map(|watch| watch.commits.len() as u64).sum(),
         );
     }
 

@@ -14,7 +14,7 @@ use anyhow::{Context, Result, bail, ensure};
 use futures::TryStreamExt;
 use neap_client::{
     Batch, Client, Error, ErrorKind, Isolation, KeyRange, RequestId, Resolution, ServerTransaction,
-    Transaction,
+    Timestamp, Transaction,
 };
 use rand::{Rng, SeedableRng, rngs::StdRng};
 use tokio::time::{sleep, timeout};
@@ -24,7 +24,7 @@ use crate::{
     PATIENCE,
     suite::{
         Workload,
-        history::{Kind, Outcome, Record, Scan, Step, only},
+        history::{CLAIM_TTL, Kind, Outcome, Record, Scan, Step, only},
     },
 };
 
@@ -65,7 +65,7 @@ enum Open {
 struct Draft {
     kind: Kind,
     isolation: Isolation,
-    snapshot: Option<neap_client::Timestamp>,
+    snapshot: Option<Timestamp>,
     steps: Vec<Step>,
 }
 
@@ -162,6 +162,31 @@ impl Caller {
         Ok(())
     }
 
+    pub async fn add(&mut self, key: &str, delta: i64) -> Result<()> {
+        let full = self.full(key);
+        match &mut self.open {
+            Open::Client(txn) => txn.add(full, delta)?,
+            Open::Server(txn) => txn.add(full, delta).await?,
+            Open::Plain(batch) => *batch = mem::take(batch).add(full, delta),
+        }
+        self.record.steps.push(Step::Add { key: key.into(), delta });
+        Ok(())
+    }
+
+    /// The key's version, or zero. The read is not recorded.
+    pub async fn version(&mut self, key: &str) -> Result<Timestamp> {
+        Ok(self.db.get_entry(self.full(key)).await?.map_or(Timestamp::ZERO, |entry| entry.version))
+    }
+
+    /// Makes a [`Step::Claim`] the one write of a plain batch.
+    pub fn claim(&mut self, key: &str, value: &str, if_version: Timestamp) {
+        let full = self.full(key);
+        self.open = Open::Plain(
+            Batch::new().if_version(&full, if_version).put_with_ttl(&full, value, CLAIM_TTL),
+        );
+        self.record.steps.push(Step::Claim { key: key.into(), value: value.into(), if_version });
+    }
+
     pub async fn delete(&mut self, key: &str) -> Result<()> {
         let full = self.full(key);
         match &mut self.open {
@@ -240,7 +265,7 @@ impl Caller {
                 // If this fails too, the node gives the transaction up when it has been idle.
                 txn.rollback().await.ok();
             }
-            if why != ErrorKind::Conflict {
+            if !matches!(why, ErrorKind::Conflict | ErrorKind::ConditionFailed) {
                 sleep(PAUSE_AFTER_REFUSAL).await;
             }
         }
@@ -296,9 +321,11 @@ impl Caller {
 
 /// The outcome of a transaction that met `error`, if a correct cluster may give it.
 fn excuse(error: anyhow::Error, isolation: Isolation) -> Result<Outcome> {
-    use ErrorKind::{Busy, Conflict, Expired, OutOfSpace, Unavailable};
+    use ErrorKind::{Busy, ConditionFailed, Conflict, Expired, OutOfSpace, Unavailable};
     match error.downcast_ref().map(Error::kind) {
-        Some(kind @ (Expired | Unavailable | Busy | OutOfSpace)) => Ok(Outcome::Failed(kind)),
+        Some(kind @ (Expired | Unavailable | Busy | OutOfSpace | ConditionFailed)) => {
+            Ok(Outcome::Failed(kind))
+        }
         Some(Conflict) if isolation != Isolation::ReadCommitted => Ok(Outcome::Failed(Conflict)),
         kind => Err(error.context(format!("an error that no fault explains ({kind:?})"))),
     }

@@ -1,19 +1,22 @@
 //! Keeps callers running the workloads at a set rate, and gathers their history.
 
 mod caller;
+mod observers;
 mod routes;
 mod value;
 
 use std::{
+    ops::Range,
+    path::{Path, PathBuf},
     sync::{
-        Arc,
+        Arc, OnceLock,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
     time::{Duration, Instant},
 };
 
 use anyhow::{Result, anyhow, ensure};
-use neap_client::Isolation;
+use neap_client::{Isolation, Timestamp};
 use parking_lot::Mutex;
 use rand::{Rng, SeedableRng, rngs::StdRng};
 use tokio::{
@@ -25,9 +28,9 @@ use tokio::{
 pub(super) use self::{caller::Caller, routes::Routes};
 use super::{
     Workload,
-    history::{Outcome, Record, Scan},
+    history::{Outcome, Record, Scan, Watched},
 };
-use crate::{wait_for, within_patience};
+use crate::{PATIENCE, wait_for, within_patience};
 
 /// Enough that some are still running while most wait on a broken node.
 pub(super) const CALLERS: usize = 30;
@@ -36,6 +39,9 @@ pub(super) const CALLERS: usize = 30;
 pub(super) struct Traffic {
     shared: Arc<Shared>,
     callers: JoinSet<Result<()>>,
+    watchers: JoinSet<Result<Vec<Watched>>>,
+    backups: JoinSet<Result<Range<Duration>>>,
+    backup_path: PathBuf,
 }
 
 struct Shared {
@@ -48,11 +54,19 @@ struct Shared {
     writes: AtomicU64,
     resolved: AtomicU64,
     stop: watch::Sender<bool>,
+    /// Set once nothing more will be written, to a timestamp after every commit.
+    end: OnceLock<Timestamp>,
 }
 
 impl Traffic {
     /// `rate` is how many transactions to begin each second, at most.
-    pub fn start(workloads: &[Workload], routes: Arc<Routes>, rate: u32, seed: u64) -> Self {
+    pub fn start(
+        workloads: &[Workload],
+        routes: Arc<Routes>,
+        rate: u32,
+        seed: u64,
+        dir: &Path,
+    ) -> Self {
         let mut pace = tokio::time::interval(Duration::from_secs(1) / rate);
         pace.set_missed_tick_behavior(MissedTickBehavior::Skip);
         let shared = Arc::new(Shared {
@@ -64,10 +78,22 @@ impl Traffic {
             writes: 0.into(),
             resolved: 0.into(),
             stop: watch::Sender::new(false),
+            end: OnceLock::new(),
         });
         let mut seeds = StdRng::seed_from_u64(seed);
         let callers = (0..CALLERS).map(|id| call(Caller::new(id, seeds.random(), shared.clone())));
-        Self { callers: callers.collect(), shared }
+        // For each workload, one watcher that fails over and one that keeps to its node.
+        let watchers = (0..2 * workloads.len())
+            .map(|n| observers::watch(shared.clone(), workloads[n / 2].name, n));
+        let backup_path = dir.join("backup.neap");
+        let backups = JoinSet::from_iter([observers::back_up(shared.clone(), backup_path.clone())]);
+        Self {
+            callers: callers.collect(),
+            watchers: watchers.collect(),
+            backups,
+            backup_path,
+            shared,
+        }
     }
 
     /// The clock of the history.
@@ -94,11 +120,15 @@ impl Traffic {
         .await
     }
 
-    /// Lets each caller end its transaction, and then reads all that each workload has left.
-    pub async fn finish(&mut self) -> Result<()> {
+    /// Lets each caller end its transaction, restores the last backup, and reads all that each workload
+    /// has left. Returns what the watches delivered.
+    pub async fn finish(&mut self) -> Result<Vec<Watched>> {
         self.shared.stop.send_replace(true);
         while let Some(ended) = within_patience("the callers", self.callers.join_next()).await {
             ended??;
+        }
+        while let Some(ended) = within_patience("the backups", self.backups.join_next()).await {
+            observers::restore(&self.shared, self.backup_path.clone(), ended??).await?;
         }
         let mut caller = Caller::last(self.shared.clone());
         for &(workload, _) in &self.shared.workloads {
@@ -106,7 +136,13 @@ impl Traffic {
             let outcome = caller.run(last).await?;
             ensure!(outcome == Outcome::Read, "the last scan of {}: {outcome:?}", workload.name);
         }
-        Ok(())
+        let end = self.shared.routes.client(0).with_timeout(PATIENCE).snapshot().await?.timestamp();
+        self.shared.end.get_or_init(|| end);
+        let mut watched = Vec::new();
+        while let Some(ended) = within_patience("the watchers", self.watchers.join_next()).await {
+            watched.extend(ended??);
+        }
+        Ok(watched)
     }
 
     /// The transactions that have ended, in that order.

@@ -3,7 +3,9 @@
 //! Each has a prefix of the keyspace to itself, so all can run at once. Its history ends with a scan
 //! of all its keys, made after the cluster has healed.
 
+mod adds;
 mod bank;
+mod claims;
 mod counter;
 mod list_append;
 mod phantom;
@@ -20,6 +22,8 @@ pub const WORKLOADS: &[Workload] = &[
     list_append::READ_COMMITTED,
     bank::BANK,
     counter::COUNTER,
+    adds::ADDS,
+    claims::CLAIMS,
     phantom::PHANTOM,
 ];
 

@@ -1,0 +1,96 @@
+//! A cluster of real etcd processes on loopback, to import from and to measure against.
+
+use std::{
+    fs::File,
+    path::Path,
+    process::{Child, Command, Stdio},
+};
+
+use anyhow::{Context, Result, ensure};
+use serde_json::Value;
+use tempfile::TempDir;
+
+use crate::{Outcome, port::Port, wait_for};
+
+/// Dropping it ends the processes and removes their files.
+pub struct Etcd {
+    processes: Vec<Child>,
+    /// For each node, its client port and its peer port.
+    ports: Vec<(Port, Port)>,
+    _dir: TempDir,
+}
+
+impl Etcd {
+    /// Starts `size` nodes with etcd's default settings, and waits until they have a leader.
+    pub async fn start(binary: &Path, size: usize) -> Result<Self> {
+        let dir = tempfile::Builder::new().prefix("neap-etcd-").tempdir()?;
+        let (home, ports) =
+            (dir.path().to_owned(), (0..size).map(|_| (Port::reserve(), Port::reserve())));
+        let mut etcd = Self { processes: Vec::new(), ports: ports.collect(), _dir: dir };
+        let url = |port: &Port| format!("http://{}", port.address());
+        let members: Vec<_> = etcd
+            .ports
+            .iter()
+            .enumerate()
+            .map(|(n, (_, peer))| format!("n{n}={}", url(peer)))
+            .collect();
+        for (n, (client, peer)) in etcd.ports.iter().enumerate() {
+            let process = Command::new(binary)
+                .args(["--name", &format!("n{n}"), "--initial-cluster", &members.join(",")])
+                .args([
+                    "--listen-client-urls",
+                    &url(client),
+                    "--advertise-client-urls",
+                    &url(client),
+                ])
+                .args([
+                    "--listen-peer-urls",
+                    &url(peer),
+                    "--initial-advertise-peer-urls",
+                    &url(peer),
+                ])
+                .arg("--data-dir")
+                .arg(home.join(format!("n{n}")))
+                .stdout(Stdio::null())
+                .stderr(File::create(home.join(format!("n{n}.log")))?)
+                .spawn();
+            etcd.processes
+                .push(process.with_context(|| format!("cannot run {}", binary.display()))?);
+        }
+        wait_for("etcd to elect a leader", async || etcd.leader().await).await;
+        Ok(etcd)
+    }
+
+    /// Runs `etcdctl` against every node.
+    pub async fn ctl(&self, arguments: &[&str]) -> Outcome {
+        let endpoints: Vec<_> =
+            self.ports.iter().map(|(client, _)| client.address().to_string()).collect();
+        let mut command = tokio::process::Command::new("etcdctl");
+        Outcome::of(
+            command
+                .env("ETCDCTL_API", "3")
+                .args(["--endpoints", &endpoints.join(",")])
+                .args(arguments),
+        )
+        .await
+    }
+
+    /// The leader's client address.
+    pub async fn leader(&self) -> Result<String> {
+        let status = self.ctl(&["endpoint", "status", "-w", "json"]).await;
+        ensure!(status.code == Some(0), "{}", status.stderr);
+        let nodes: Vec<Value> = serde_json::from_str(&status.stdout)?;
+        let leader = nodes
+            .iter()
+            .find(|node| node["Status"]["leader"] == node["Status"]["header"]["member_id"]);
+        Ok(leader.and_then(|node| node["Endpoint"].as_str()).context("no node leads")?.into())
+    }
+}
+
+impl Drop for Etcd {
+    fn drop(&mut self) {
+        for process in &mut self.processes {
+            process.kill().and_then(|()| process.wait()).expect("a child can be killed");
+        }
+    }
+}
