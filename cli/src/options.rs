@@ -5,6 +5,7 @@
 
 use std::{env, time::Duration};
 
+use neap_client::Client;
 use neap_proto::text;
 
 use crate::failure::{Failure, Outcome};
@@ -52,6 +53,17 @@ impl Options {
 
     pub fn timeout(&self) -> Duration {
         self.timeout.unwrap_or(DEFAULT_TIMEOUT)
+    }
+
+    /// A new client for `endpoints`, which are separated by commas.
+    pub async fn connect(&self, endpoints: &str) -> Outcome<Client> {
+        let builder = Client::builder(endpoints.split(',')).timeout(self.timeout());
+        builder.connect().await.map_err(|error| match self.endpoints {
+            Some(_) => Failure::from(error),
+            None => Failure::from(error).with_advice(
+                "Start a cluster with `neap dev`, or name one with --endpoints or NEAP_ENDPOINTS.",
+            ),
+        })
     }
 
     pub fn token(&self) -> Outcome<Option<&str>> {

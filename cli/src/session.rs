@@ -117,7 +117,7 @@ impl Session {
             Command::Job(_) if self.token(options)?.is_some() => Err(Failure::usage(
                 "this command cannot be part of a transaction: commit or rollback first, or outside the shell leave out --txn and unset NEAP_TXN",
             )),
-            Command::Job(job) => job.run(&self.client(options).await?, options.timeout, out).await,
+            Command::Job(job) => job.run(&self.client(options).await?, options, out).await,
             Command::Del(del) => self.write(write::Change::del(del)?, options, out).await,
             Command::Resolve { id } => admin::resolve(&self.client(options).await?, id, out).await,
             Command::Status => status::run(&self.client(options).await?, out).await,
@@ -243,13 +243,7 @@ impl Session {
         {
             return Ok(client.with_timeout(options.timeout()));
         }
-        let builder = Client::builder(endpoints.split(',')).timeout(options.timeout());
-        let client = builder.connect().await.map_err(|error| match options.endpoints {
-            Some(_) => Failure::from(error),
-            None => Failure::from(error).with_advice(
-                "Start a cluster with `neap dev`, or name one with --endpoints or NEAP_ENDPOINTS.",
-            ),
-        })?;
+        let client = options.connect(endpoints).await?;
         if let Some((_, earlier)) = self.connection.replace((endpoints.into(), client.clone())) {
             earlier.close().await;
         }

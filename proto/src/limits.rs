@@ -31,6 +31,11 @@ pub const REQUEST_ITEMS: usize = 1_000_000;
 /// The memory that the calls under way on one node may take. Past it the answer is *busy*.
 pub const CALL_BYTES: usize = 192 * MIB;
 
+/// One call or reply on a pipeline. Larger ones travel by themselves.
+pub const PIPELINE_MESSAGE_BYTES: usize = 64 * KIB;
+/// The pipelines open on one node.
+pub const OPEN_PIPELINES: usize = 1024;
+
 /// A response stops growing once it holds this much. With one more entry of the largest size it is
 /// still under gRPC's stock 4 MiB.
 pub const PAGE_BYTES: usize = MIB;

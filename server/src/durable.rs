@@ -3,6 +3,7 @@
 use std::{
     fs::{self, File},
     io::{self, Write},
+    ops::Range,
     path::Path,
 };
 
@@ -55,13 +56,23 @@ pub(crate) fn make_synchronous(_: &Path) -> io::Result<()> {
     Err(io::ErrorKind::Unsupported.into())
 }
 
-/// Allocates the first `bytes` of `file` without changing its length, so that no one else can take them.
+/// Allocates these `bytes` of `file` without changing its length, so that no one else can take them.
 #[cfg(target_os = "linux")]
-pub(crate) fn reserve(file: &File, bytes: u64) -> io::Result<()> {
-    Ok(rustix::fs::fallocate(file, rustix::fs::FallocateFlags::KEEP_SIZE, 0, bytes)?)
+pub(crate) fn reserve(file: &File, bytes: Range<u64>) -> io::Result<()> {
+    Ok(rustix::fs::fallocate(
+        file,
+        rustix::fs::FallocateFlags::KEEP_SIZE,
+        bytes.start,
+        bytes.end - bytes.start,
+    )?)
 }
 
 #[cfg(not(target_os = "linux"))]
-pub(crate) fn reserve(_: &File, _: u64) -> io::Result<()> {
+pub(crate) fn reserve(_: &File, _: Range<u64>) -> io::Result<()> {
     Err(io::ErrorKind::Unsupported.into())
+}
+
+/// Where the written part of a sparse file ends.
+pub(crate) fn first_hole(file: &File) -> io::Result<u64> {
+    Ok(rustix::fs::seek(file, rustix::fs::SeekFrom::Hole(0))?)
 }

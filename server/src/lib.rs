@@ -44,7 +44,11 @@ mod pb {
 
 /// Runs work that waits for the disk, off the threads that serve the network.
 async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    match tokio::task::spawn_blocking(work).await {
+    joined(tokio::task::spawn_blocking(work).await).await
+}
+
+async fn joined<T>(task: Result<T, tokio::task::JoinError>) -> T {
+    match task {
         Ok(result) => result,
         Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
         // The runtime is shutting down, and is about to drop this task too.

@@ -64,6 +64,7 @@ async fn live(mut config: Config, shutdown: BoxFuture<'_, ()>) -> Result<(), Err
         cluster_id: dir.identity.cluster_id.clone().map_or_else(OnceLock::new, OnceLock::from),
         node: OnceLock::new(),
         call_bytes: Budget::new("bytes of calls under way", neap_proto::limits::CALL_BYTES),
+        pipelines: Budget::new("open pipelines", neap_proto::limits::OPEN_PIPELINES),
         stopping: CancellationToken::new(),
     });
     let stop = &endpoint.stopping;

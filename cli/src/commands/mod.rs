@@ -2,6 +2,7 @@
 
 pub mod admin;
 mod backup;
+mod bench;
 mod export;
 mod history;
 mod import;
@@ -17,7 +18,7 @@ use std::{path::Path, time::Duration};
 
 use neap_client::Client;
 
-use crate::{failure::Outcome, output::Output};
+use crate::{failure::Outcome, options::Options, output::Output};
 
 /// For one call of a job that moves much data. Giving up wastes all the work so far.
 const BULK_TIMEOUT: Duration = Duration::from_secs(60);
@@ -39,22 +40,19 @@ pub enum Job {
     Export(export::Args),
     /// Set keys from JSON Lines, or from the output of `etcdctl get -w json`
     Import(import::Args),
+    /// Measure the cluster under load, on keys of its own that it deletes afterwards
+    Bench(bench::Args),
 }
 
 impl Job {
-    /// `timeout` is the one that the user gave, if any.
-    pub async fn run(
-        self,
-        client: &Client,
-        timeout: Option<Duration>,
-        out: &mut Output,
-    ) -> Outcome {
-        let bulk = || client.with_timeout(timeout.unwrap_or(BULK_TIMEOUT));
+    pub async fn run(self, client: &Client, options: &Options, out: &mut Output) -> Outcome {
+        let bulk = || client.with_timeout(options.timeout.unwrap_or(BULK_TIMEOUT));
         // A cluster that does not serve is reported within the usual timeout.
         if !matches!(self, Self::History(_) | Self::Watch(_) | Self::Restore(_)) {
             client.snapshot().await?;
         }
         match self {
+            Self::Bench(args) => bench::run(args, options, out).await,
             Self::History(args) => history::run(client, args, out).await,
             Self::Watch(args) => watch::run(client, args, out).await,
             Self::Backup(args) => backup::backup(&bulk(), args, out).await,
@@ -63,6 +61,11 @@ impl Job {
             Self::Export(args) => export::run(&bulk(), args, out).await,
             Self::Import(args) => import::run(&bulk(), args, out).await,
         }
+    }
+
+    /// Whether it heeds Ctrl-C by itself, in order to clean up.
+    pub fn handles_interrupt(&self) -> bool {
+        matches!(self, Self::Bench(_))
     }
 
     pub fn reads_standard_input(&self) -> bool {

@@ -6,6 +6,7 @@
 //! freely, so every request must be safe to repeat; writes are, by their request ids.
 
 mod node;
+mod pipeline;
 mod rpc;
 
 use std::{
@@ -100,7 +101,7 @@ impl Transport {
         for attempts in 1.. {
             let (started, left) = (Instant::now(), call.time_left());
             let time = if count == 1 { left } else { left.min(call.patience) };
-            let miss = match self.nodes[index].attempt(request.clone(), time).await {
+            let miss = match self.nodes[index].attempt(request, time).await {
                 Ok(response) => {
                     call.answered_by = Some(NodeIndex(index));
                     if attempts > 1 {
@@ -153,7 +154,7 @@ impl Transport {
 
     /// Makes one attempt on one node, for a request that may as well be lost.
     pub async fn tell<R: Rpc>(&self, node: NodeIndex, request: R, time: Duration) {
-        let _ = self.nodes[node.0].attempt(request, time).await;
+        let _ = self.nodes[node.0].attempt(&request, time).await;
     }
 
     fn unreachable(&self, mut silent: Vec<(usize, String)>) -> Error {

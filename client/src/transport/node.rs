@@ -2,13 +2,16 @@
 
 use std::{error::Error as _, time::Duration};
 
-use neap_proto::{Error, ErrorKind, Result, text};
+use neap_proto::{Error, ErrorKind, Result, text, v1::reply};
 use tonic::{
     Code, ConnectError, Request, Status,
     transport::{Channel, Endpoint},
 };
 
-use super::Rpc;
+use super::{
+    Rpc,
+    pipeline::{Pipeline, Sent},
+};
 
 /// Under the usual first attempt, so that an unreachable host is known to have been sent nothing.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
@@ -18,6 +21,7 @@ const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(5);
 pub(super) struct Node {
     pub address: String,
     channel: Channel,
+    pipeline: Pipeline,
 }
 
 /// Why one attempt failed.
@@ -45,16 +49,33 @@ impl Node {
             .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
             .keep_alive_timeout(KEEPALIVE_TIMEOUT)
             .connect_lazy();
-        Ok(Self { address: address.into(), channel })
+        Ok(Self { address: address.into(), channel, pipeline: Pipeline::default() })
     }
 
-    pub async fn attempt<R: Rpc>(&self, message: R, time: Duration) -> Result<R::Response, Miss> {
-        let mut request = Request::new(message);
-        request.set_timeout(time);
-        match tokio::time::timeout(time, R::send(request, self.channel.clone())).await {
-            Ok(result) => result.map_err(|status| Miss::from(&status)),
-            Err(_) => Err(Miss::Lost(NO_ANSWER.into())),
+    pub async fn attempt<R: Rpc>(&self, message: &R, time: Duration) -> Result<R::Response, Miss> {
+        let sent = tokio::time::timeout(time, self.send(message, time)).await;
+        sent.unwrap_or_else(|_| Err(Miss::Lost(NO_ANSWER.into())))
+    }
+
+    async fn send<R: Rpc>(&self, message: &R, time: Duration) -> Result<R::Response, Miss> {
+        if let Some(call) = message.as_small_call()
+            && let Some(session) = self.pipeline.session(&self.channel)
+        {
+            match session.call(call, time).await {
+                Sent::Replied(reply::Kind::Error(error)) => {
+                    return Err(Miss::Answered(error.into()));
+                }
+                Sent::Replied(reply::Kind::TooLarge(_)) | Sent::No => {}
+                Sent::Replied(reply) => {
+                    return R::from_reply(reply)
+                        .ok_or_else(|| Miss::Lost("a reply of the wrong kind".into()));
+                }
+                Sent::Lost => return Err(Miss::Lost("the connection broke".into())),
+            }
         }
+        let mut request = Request::new(message.clone());
+        request.set_timeout(time);
+        R::send(request, self.channel.clone()).await.map_err(|status| Miss::from(&status))
     }
 }
 

@@ -11,12 +11,42 @@ pub(crate) trait Rpc: Clone + Send + Sync + 'static {
         request: Request<Self>,
         channel: Channel,
     ) -> BoxFuture<'static, Result<Self::Response, Status>>;
+
+    /// The request as a call for a pipeline, if it and its likely response are small enough.
+    fn as_small_call(&self) -> Option<call::Kind> {
+        None
+    }
+
+    fn from_reply(_: reply::Kind) -> Option<Self::Response> {
+        None
+    }
+}
+
+/// A scan for more entries than this would most likely have to be read twice.
+const SMALL_SCAN_ENTRIES: u64 = 200;
+
+fn is_small(call: &call::Kind) -> bool {
+    match call {
+        call::Kind::ScanPage(scan) => (1..=SMALL_SCAN_ENTRIES).contains(&scan.limit),
+        _ => true,
+    }
 }
 
 macro_rules! rpcs {
-    ($($service:ident::$method:ident($request:ty) -> $response:ty;)*) => {$(
+    ($($service:ident::$method:ident($request:ty) -> $response:ty $(, piped as $kind:ident)?;)*) => {$(
         impl Rpc for $request {
             type Response = $response;
+
+            $(
+                fn as_small_call(&self) -> Option<call::Kind> {
+                    let fits = prost::Message::encoded_len(self) <= super::pipeline::REQUEST_BYTES;
+                    fits.then(|| call::Kind::$kind(self.clone())).filter(is_small)
+                }
+
+                fn from_reply(reply: reply::Kind) -> Option<$response> {
+                    if let reply::Kind::$kind(response) = reply { Some(response) } else { None }
+                }
+            )?
 
             fn send(
                 request: Request<Self>,
@@ -29,15 +59,15 @@ macro_rules! rpcs {
 }
 
 rpcs! {
-    KvClient::get(GetRequest) -> GetResponse;
-    KvClient::multi_get(MultiGetRequest) -> MultiGetResponse;
-    KvClient::scan_page(ScanRequest) -> ScanResponse;
-    KvClient::write(WriteRequest) -> WriteResponse;
+    KvClient::get(GetRequest) -> GetResponse, piped as Get;
+    KvClient::multi_get(MultiGetRequest) -> MultiGetResponse, piped as MultiGet;
+    KvClient::scan_page(ScanRequest) -> ScanResponse, piped as ScanPage;
+    KvClient::write(WriteRequest) -> WriteResponse, piped as Write;
     KvClient::begin(BeginRequest) -> BeginResponse;
     KvClient::commit(CommitRequest) -> WriteResponse;
     KvClient::rollback(RollbackRequest) -> RollbackResponse;
     KvClient::resolve(ResolveRequest) -> ResolveResponse;
-    KvClient::take_snapshot(TakeSnapshotRequest) -> TakeSnapshotResponse;
+    KvClient::take_snapshot(TakeSnapshotRequest) -> TakeSnapshotResponse, piped as TakeSnapshot;
     KvClient::pin(PinRequest) -> PinResponse;
     KvClient::watch(WatchRequest) -> Streaming<WatchResponse>;
     KvClient::history(HistoryRequest) -> HistoryResponse;

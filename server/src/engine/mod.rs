@@ -3,8 +3,11 @@
 //! An engine needs no snapshots and no transactions. It must apply a batch atomically, also across a
 //! crash, and must recover to a prefix of the batches written: the WAL replays the rest.
 
+mod fjall;
 mod pieces;
 mod sled;
+#[cfg(test)]
+mod tests;
 
 use std::{fmt, io, path::Path, str::FromStr, sync::Arc};
 
@@ -46,12 +49,15 @@ pub enum EngineKind {
     /// sled, a B-tree over a log.
     #[default]
     Sled,
+    /// fjall, a log-structured merge tree.
+    Fjall,
 }
 
 impl EngineKind {
     pub(crate) fn open(self, dir: &Path) -> io::Result<Arc<dyn Engine>> {
         match self {
             Self::Sled => Ok(Arc::new(sled::Sled::open(dir)?)),
+            Self::Fjall => Ok(Arc::new(fjall::Fjall::open(dir)?)),
         }
     }
 }
@@ -60,6 +66,7 @@ impl fmt::Display for EngineKind {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Sled => "sled",
+            Self::Fjall => "fjall",
         })
     }
 }
@@ -70,7 +77,8 @@ impl FromStr for EngineKind {
     fn from_str(name: &str) -> Result<Self, String> {
         match name {
             "sled" => Ok(Self::Sled),
-            _ => Err("the only engine is sled".into()),
+            "fjall" => Ok(Self::Fjall),
+            _ => Err("the engines are sled and fjall".into()),
         }
     }
 }

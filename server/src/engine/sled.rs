@@ -64,7 +64,9 @@ impl Engine for Sled {
 
     fn reserve(&self, bytes: u64) -> io::Result<()> {
         let file = File::options().write(true).open(self.dir.join("db"))?;
-        durable::reserve(&file, file.metadata()?.len() + bytes)
+        // sled fills a few segments at once, so the last of the file may have holes.
+        let length = file.metadata()?.len();
+        durable::reserve(&file, length.saturating_sub(bytes)..length + bytes)
     }
 
     fn flush(&self) -> io::Result<()> {

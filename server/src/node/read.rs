@@ -13,6 +13,8 @@ use tokio::{
     time::{Instant, sleep},
 };
 
+use tokio_util::task::AbortOnDropHandle;
+
 use super::{Leader, Node, retry};
 use crate::{
     blocking,
@@ -194,10 +196,15 @@ impl Node {
         &self,
         read: impl FnOnce(&Store) -> T + Send + 'static,
     ) -> T {
+        let (readers, store) = (self.engine_readers.clone(), self.raft.store());
         // The permit goes with the work, which runs on even if its caller goes away.
-        let permit = self.engine_readers.clone().acquire_owned().await;
-        let store = self.raft.store();
-        blocking(move || (read(&store), permit).0).await
+        let run = move |permit| blocking(move || (read(&store), permit).0);
+        if let Ok(permit) = readers.clone().try_acquire_owned() {
+            return run(Some(permit)).await;
+        }
+        // A caller may be a stream that is not being polled, and would sit on a permit that it was handed.
+        let queued = tokio::spawn(async move { run(readers.acquire_owned().await.ok()).await });
+        crate::joined(AbortOnDropHandle::new(queued).await).await
     }
 }
 

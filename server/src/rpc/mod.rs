@@ -4,6 +4,7 @@ mod admin;
 mod admission;
 mod kv;
 mod peer;
+mod pipeline;
 
 use std::{
     sync::{Arc, OnceLock},
@@ -16,7 +17,7 @@ use futures::{
 };
 use neap_proto::{
     Error, limits,
-    v1::{self, admin_server::AdminServer, kv_server::KvServer},
+    v1::{self, admin_server::AdminServer, kv_server::KvServer, pipeline_server::PipelineServer},
 };
 use tokio::{net::TcpListener, time::Instant};
 use tokio_util::sync::CancellationToken;
@@ -52,6 +53,7 @@ pub(crate) struct Endpoint {
     pub cluster_id: OnceLock<String>,
     pub node: OnceLock<Arc<Node>>,
     pub call_bytes: Arc<Budget>,
+    pub pipelines: Arc<Budget>,
     /// Cancelled when the node stops taking calls.
     pub stopping: CancellationToken,
 }
@@ -105,11 +107,14 @@ impl Service {
     }
 }
 
-/// A little before the caller's own deadline, so that it gets a typed error rather than silence.
 fn deadline<Q>(request: &Request<Q>) -> Instant {
     let header = request.metadata().get("grpc-timeout").and_then(|value| value.to_str().ok());
-    let timeout =
-        header.and_then(parse_timeout).map_or(DEFAULT_TIMEOUT, |timeout| timeout.min(MAX_TIMEOUT));
+    deadline_after(header.and_then(parse_timeout))
+}
+
+/// A little before the caller's own deadline, so that it gets a typed error rather than silence.
+fn deadline_after(timeout: Option<Duration>) -> Instant {
+    let timeout = timeout.map_or(DEFAULT_TIMEOUT, |timeout| timeout.min(MAX_TIMEOUT));
     Instant::now() + timeout - (timeout / 10).min(Duration::from_millis(250))
 }
 
@@ -151,6 +156,10 @@ pub(crate) async fn serve_clients(
         .layer(Admission(service.0.call_bytes.clone()))
         .add_service(
             KvServer::new(service.clone()).max_decoding_message_size(limits::REQUEST_BYTES),
+        )
+        .add_service(
+            PipelineServer::new(service.clone())
+                .max_decoding_message_size(limits::PIPELINE_MESSAGE_BYTES),
         )
         .add_service(AdminServer::new(service.clone()))
         .add_service(health)

@@ -1,18 +1,10 @@
 //! Many calls to one peer over one long-lived stream, which is far cheaper than a gRPC call each.
 
-use std::{
-    collections::HashMap,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering},
-    },
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
-use neap_proto::Error;
-use parking_lot::Mutex;
+use neap_proto::{Error, pending::Pending};
 use tokio::{
-    sync::{mpsc, oneshot},
+    sync::mpsc,
     time::{Instant, timeout_at},
 };
 use tokio_stream::wrappers::ReceiverStream;
@@ -60,30 +52,17 @@ pub(crate) struct Link {
     peer: NodeId,
     client: Client,
     session: tokio::sync::Mutex<Option<Session>>,
-    next_id: AtomicU64,
 }
 
 #[derive(Clone)]
 struct Session {
     calls: mpsc::Sender<Call>,
-    waiting: Arc<Waiting>,
-}
-
-/// The callers that await a reply; `None` once the stream has ended.
-type Waiting = Mutex<Option<HashMap<u64, oneshot::Sender<reply::Kind>>>>;
-
-/// Forgets a caller that stopped waiting.
-struct Forget<'a>(&'a Waiting, u64);
-
-impl Drop for Forget<'_> {
-    fn drop(&mut self) {
-        self.0.lock().as_mut().map(|waiting| waiting.remove(&self.1));
-    }
+    waiting: Arc<Pending<reply::Kind>>,
 }
 
 impl Link {
     pub(super) fn new(peer: NodeId, client: Client) -> Self {
-        Self { peer, client, session: tokio::sync::Mutex::default(), next_id: AtomicU64::new(0) }
+        Self { peer, client, session: tokio::sync::Mutex::default() }
     }
 
     pub async fn call(
@@ -104,41 +83,34 @@ impl Link {
         let slot =
             slot.ok().and_then(Result::ok).ok_or_else(|| unreachable("it takes no calls"))?;
 
-        let id = self.next_id.fetch_add(1, Ordering::Relaxed);
-        let (sender, reply) = oneshot::channel();
-        waiting
-            .lock()
-            .as_mut()
-            .ok_or_else(|| unreachable("the connection broke"))?
-            .insert(id, sender);
-        let _forget = Forget(&waiting, id);
+        let ticket = waiting.expect().ok_or_else(|| unreachable("the connection broke"))?;
         let timeout_ms = timeout.as_millis().try_into().unwrap_or(u32::MAX);
-        slot.send(Call { id, timeout_ms, kind: Some(kind) });
-        match timeout_at(deadline, reply).await {
-            Ok(Ok(reply::Kind::Error(error))) => Err(CallError::Failed(error.into())),
-            Ok(Ok(reply::Kind::InDoubt(_)) | Err(_)) | Err(_) => Err(CallError::Lost(self.peer)),
-            Ok(Ok(reply)) => Ok(reply),
+        slot.send(Call { id: ticket.id, timeout_ms, kind: Some(kind) });
+        match timeout_at(deadline, ticket.reply()).await {
+            Ok(Some(reply::Kind::Error(error))) => Err(CallError::Failed(error.into())),
+            Ok(Some(reply::Kind::InDoubt(_)) | None) | Err(_) => Err(CallError::Lost(self.peer)),
+            Ok(Some(reply)) => Ok(reply),
         }
     }
 
     async fn session(&self) -> Result<Session, tonic::Status> {
         let mut session = self.session.lock().await;
-        if let Some(live) = session.as_ref().filter(|session| session.waiting.lock().is_some()) {
+        if let Some(live) = session.as_ref().filter(|session| !session.waiting.has_ended()) {
             return Ok(live.clone());
         }
         let (calls, outgoing) = mpsc::channel(256);
         let mut replies =
             self.client.clone().exchange(ReceiverStream::new(outgoing)).await?.into_inner();
-        let waiting = Arc::new(Waiting::new(Some(HashMap::new())));
+        let waiting = Arc::<Pending<_>>::default();
         let fresh = Session { calls, waiting: waiting.clone() };
         tokio::spawn(async move {
             while let Ok(Some(reply)) = replies.message().await {
-                let caller = waiting.lock().as_mut().and_then(|waiting| waiting.remove(&reply.id));
-                if let (Some(caller), Some(kind)) = (caller, reply.kind) {
-                    caller.send(kind).ok();
-                }
+                waiting.answer(
+                    reply.id,
+                    reply.kind.unwrap_or(reply::Kind::InDoubt(Default::default())),
+                );
             }
-            *waiting.lock() = None;
+            waiting.end();
         });
         Ok(session.insert(fresh).clone())
     }

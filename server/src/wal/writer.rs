@@ -25,7 +25,7 @@ const RESERVE_FILE: &str = "reserve";
 /// Sets disk space aside for the next segment, if there is any to be had.
 pub(super) fn keep_reserve(dir: &Path, segment_bytes: u64) {
     let reserve = fs::File::options().create(true).append(true).open(dir.join(RESERVE_FILE));
-    reserve.and_then(|file| durable::reserve(&file, segment_bytes.max(1 << 20))).ok();
+    reserve.and_then(|file| durable::reserve(&file, 0..segment_bytes.max(1 << 20))).ok();
 }
 
 pub(super) enum Job {

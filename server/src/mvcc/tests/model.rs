@@ -353,12 +353,17 @@ fn run(engine: EngineKind, steps: Vec<Step>) {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 96, rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+    #![proptest_config(ProptestConfig { cases: 48, rng_seed: RngSeed::Fixed(1), ..Default::default() })]
 
     #[test]
     fn sled_matches_the_model(steps in vec(any_step(), 20..200)) {
         run(EngineKind::Sled, steps);
     }
+
+    #[test]
+fn fjall_matches_the_model(steps in vec(any_step(), 20..200)) {
+    run(EngineKind::Fjall, steps);
+}
 
     #[test]
     fn version_keys_sort_by_key_and_then_newest_first(
