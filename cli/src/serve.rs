@@ -43,7 +43,7 @@ pub struct Args {
     #[arg(long, env = "NEAP_HISTORY", value_name = "DURATION", value_parser = parse_duration)]
     history: Option<Duration>,
 
-    /// The storage engine of a new data directory [default: sled]
+    /// The storage engine of a new data directory: sled or fjall [default: sled]
     #[arg(long, env = "NEAP_ENGINE")]
     engine: Option<EngineKind>,
 

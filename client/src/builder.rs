@@ -90,6 +90,7 @@ impl Builder {
             transport,
             request_ids: RequestIds::default(),
             tenure: self.tenure,
+            turns: Default::default(),
         };
         let client = Client::new(shared, self.timeout);
 

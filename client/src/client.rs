@@ -39,6 +39,7 @@ pub(crate) struct Shared {
     pub pins: Pins,
     pub request_ids: RequestIds,
     pub tenure: Tenure,
+    pub turns: crate::turns::Turns,
 }
 
 impl Client {

@@ -43,6 +43,7 @@ mod snapshot;
 mod transact;
 mod transaction;
 mod transport;
+mod turns;
 mod watch;
 
 pub use admin::{Collected, status};

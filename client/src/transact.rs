@@ -11,8 +11,8 @@ use tokio::time::Instant;
 
 use crate::{Client, Transaction, backoff::Backoff};
 
-const PAUSE_FIRST: Duration = Duration::from_millis(4);
-/// Long enough to thin out hundreds of callers on one key, and short enough that one who has lost
+const PAUSE_FIRST: Duration = Duration::from_millis(1);
+/// Long enough to thin out hundreds of clients on one key, and short enough that one who has lost
 /// often still gets many chances against newcomers.
 const PAUSE_MAX: Duration = Duration::from_millis(500);
 /// A transaction that keeps expiring is too slow for its limits, and more runs will not help.
@@ -21,7 +21,7 @@ const EXPIRY_RETRIES: usize = 3;
 impl Client {
     /// Runs `body` in a serializable transaction, commits it, and returns what `body` returned.
     ///
-    /// After a conflict it pauses and runs `body` again, for up to the
+    /// After a conflict it waits its turn and runs `body` again, for up to the
     /// [transaction lifetime](crate::Builder::transaction_lifetime); after an expiry, up to three
     /// times. At most one run commits. If `body` returns an error of its own, nothing is written.
     ///
@@ -59,6 +59,7 @@ impl Client {
         let started = Instant::now();
         let mut backoff = Backoff::new(PAUSE_FIRST, PAUSE_MAX);
         let mut expiries = 0..EXPIRY_RETRIES;
+        let (turns, mut turn) = (&self.shared.turns, None);
         loop {
             let transaction = Transaction::lazy(self, isolation);
             // `E` is opaque, so the transaction itself says whether another run could do better.
@@ -67,6 +68,14 @@ impl Client {
                 Err(own) if transaction.is_open() => return Err(own),
                 Err(_) => None,
             };
+            // It would most likely beat those that have been waiting, so it goes behind them.
+            if turn.is_none()
+                && let Some(key) = transaction.contended_key()
+            {
+                drop((transaction, ran));
+                turn = Some(turns.wait(key).await);
+                continue;
+            }
             // A failed transaction's commit sends nothing, and returns the failure.
             let error = match (transaction.commit().await, ran) {
                 (Ok(_), value) => return Ok(value.expect("only a finished run commits")),
@@ -80,7 +89,15 @@ impl Client {
             if !again || started.elapsed() > self.shared.tenure.lifetime {
                 return Err(error.into());
             }
-            tokio::time::sleep(backoff.next_pause()).await;
+            match error.key() {
+                Some(key) if turn.as_ref().is_none_or(|turn| turn.key != key) => {
+                    if turn.take().is_some() {
+                        tokio::time::sleep(backoff.next_pause()).await;
+                    }
+                    turn = Some(turns.wait(crate::read::owned(key)).await);
+                }
+                _ => tokio::time::sleep(backoff.next_pause()).await,
+            }
         }
     }
 }

@@ -192,6 +192,12 @@ impl Transaction {
     /// Discards the transaction, as dropping it does.
     pub fn rollback(self) {}
 
+    /// A key that it may conflict on, and at which this client's other transactions are taking turns.
+    pub(crate) fn contended_key(&self) -> Option<Bytes> {
+        let turns = &self.snapshot().and(Some(&self.reader.client.shared))?.turns;
+        turns.contended(self.workspace.buffer.lock().as_ref().ok()?.overwritten_keys())
+    }
+
     /// Whether no call has yet failed it for good.
     pub(crate) fn is_open(&self) -> bool {
         self.workspace.buffer.lock().is_ok()

@@ -29,3 +29,6 @@ pub use compose::Compose;
 pub use etcd::Etcd;
 pub use machine::{Network, Proxy};
 pub use wait::{PATIENCE, wait_for, within_patience};
+
+/// The storage engines, for tests that must pass on each.
+pub const ENGINES: [&str; 2] = ["sled", "fjall"];

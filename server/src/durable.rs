@@ -73,6 +73,6 @@ pub(crate) fn reserve(_: &File, _: Range<u64>) -> io::Result<()> {
 }
 
 /// Where the written part of a sparse file ends.
-pub(crate) fn first_hole(file: &File) -> io::Result<u64> {
-    Ok(rustix::fs::seek(file, rustix::fs::SeekFrom::Hole(0))?)
+pub(crate) fn next_hole(file: &File, from: u64) -> io::Result<u64> {
+    Ok(rustix::fs::seek(file, rustix::fs::SeekFrom::Hole(from))?)
 }

@@ -19,6 +19,7 @@ pub struct Layout {
     dir: PathBuf,
     nodes: u16,
     port: u16,
+    pub engine: Option<neap_server::EngineKind>,
 }
 
 impl Layout {
@@ -37,7 +38,7 @@ impl Layout {
         if u32::from(args.port) + 2 * u32::from(nodes) - 1 > u16::MAX.into() {
             return Err(Failure::usage("--port is too high: each node takes two ports from there"));
         }
-        let layout = Self { dir: args.data_dir, nodes, port: args.port };
+        let layout = Self { dir: args.data_dir, nodes, port: args.port, engine: args.engine };
         layout.check_ports()?;
         // Last first: the highest directory is what records the size of the cluster.
         for dir in layout.ids().rev().map(|id| layout.data_dir(id)) {

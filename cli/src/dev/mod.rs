@@ -29,6 +29,9 @@ pub struct Args {
     /// Where the nodes keep their data and logs
     #[arg(long, value_name = "DIR", default_value = "neap-dev")]
     data_dir: PathBuf,
+    /// The storage engine of new nodes: sled or fjall [default: sled]
+    #[arg(long, env = "NEAP_ENGINE")]
+    engine: Option<neap_server::EngineKind>,
     /// The first node's client port. Each node takes two ports, counting up from here
     #[arg(long, default_value_t = 7400, value_parser = clap::value_parser!(u16).range(1..))]
     port: u16,

@@ -41,6 +41,7 @@ impl Node {
                 .args(["--listen", &address, "--peer-listen", &layout.peer_address(id)])
                 .args(["--peers", &layout.peers(), "--data-dir"])
                 .arg(std::path::absolute(layout.data_dir(id))?)
+                .args(layout.engine.map(|engine| format!("--engine={engine}")))
                 .stdin(Stdio::piped())
                 .stdout(file.try_clone()?)
                 .stderr(file)

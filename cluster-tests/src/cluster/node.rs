@@ -49,13 +49,18 @@ impl Node {
     pub(super) fn new(id: NodeId, dir: &Path, template: &Template) -> Self {
         let home = dir.join(format!("n{id}"));
         let volume = template.volume_bytes.map(|bytes| Volume::create(home.clone(), bytes));
+        let mut flags = template.flags.clone();
+        // Unless a test chooses, a cluster mixes the engines.
+        flags
+            .entry("--engine".into())
+            .or_insert(if id.is_multiple_of(2) { "fjall" } else { "sled" }.into());
         Self {
             id,
             client_port: Port::reserve(),
             peer_port: Port::reserve(),
             data_dir: volume.as_ref().map_or(home, |volume| volume.path().join("data")),
             log: dir.join(format!("n{id}.log")),
-            flags: template.flags.clone(),
+            flags,
             clock: template.fake_clock.then(|| FakeClock::new(dir.join(format!("n{id}.clock")))),
             volume,
             removed: false,
@@ -85,6 +90,15 @@ impl Node {
     /// The id of its process, which must be running.
     pub fn pid(&self) -> u32 {
         self.process.as_ref().unwrap_or_else(|| panic!("node {} is not running", self.id)).id()
+    }
+
+    /// A size in bytes from its process's status, such as `VmRSS` or its peak, `VmHWM`. Linux only.
+    pub fn memory_bytes(&self, field: &str) -> Result<u64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pid()))?;
+        let kib = status
+            .lines()
+            .find_map(|line| line.strip_prefix(field)?.strip_prefix(':')?.strip_suffix("kB"));
+        Ok(kib.context("no such field")?.trim().parse::<u64>()? << 10)
     }
 
     /// Sets a flag of `neap serve` from its next start on. An empty value gives a bare switch.

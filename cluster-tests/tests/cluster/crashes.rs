@@ -1,7 +1,7 @@
 //! SIGKILL under load loses no acknowledged commit and breaks no transaction.
 
 use anyhow::Result;
-use neap_cluster_tests::{Cluster, workload::Bank};
+use neap_cluster_tests::{Cluster, ENGINES, workload::Bank};
 
 /// Starts the bank with one client that begins on each node.
 async fn open_bank(cluster: &Cluster) -> Result<Bank> {
@@ -49,12 +49,33 @@ async fn every_acknowledged_commit_is_there_after_all_nodes_are_killed_at_once()
 
 #[tokio::test]
 async fn a_single_node_keeps_its_commits_through_crashes() -> Result<()> {
-    let mut cluster = Cluster::of(1).flag("--log-retain", "16KiB").start().await;
+    for engine in ENGINES {
+        let builder = Cluster::of(1).flag("--engine", engine);
+        transfer_through(builder, Cluster::kill_all).await?;
+    }
+    Ok(())
+}
+
+#[tokio::test]
+#[ignore = "needs root, to mount a volume"]
+async fn a_single_node_keeps_its_commits_through_power_cuts() -> Result<()> {
+    for engine in ENGINES {
+        let builder = Cluster::of(1).flag("--engine", engine).volumes(192 << 20);
+        transfer_through(builder, |cluster| cluster.cut_power(&[1])).await?;
+    }
+    Ok(())
+}
+
+async fn transfer_through(
+    builder: neap_cluster_tests::Builder,
+    fault: fn(&mut Cluster),
+) -> Result<()> {
+    let mut cluster = builder.flag("--log-retain", "16KiB").start().await;
     let db = cluster.client().await;
     let bank = Bank::open(std::slice::from_ref(&db)).await?;
     for _ in 0..3 {
         bank.wait_for_transfers(100).await;
-        cluster.kill_all();
+        fault(&mut cluster);
         cluster.start_all().await;
     }
     bank.close(&db).await

@@ -4,6 +4,7 @@
 //! something takes; each waits for a condition, and so passes on a loaded machine.
 
 mod backups;
+mod bench;
 mod cases;
 mod catch_up;
 mod checks;
@@ -19,6 +20,7 @@ mod large_reads;
 mod lifecycle;
 mod limits;
 mod members;
+mod pipeline;
 mod protocol;
 mod reads;
 mod recovery;

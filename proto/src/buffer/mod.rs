@@ -68,6 +68,11 @@ impl TxnBuffer {
         self.writes.len() + self.deleted.len()
     }
 
+    /// The keys that it puts or deletes one by one.
+    pub fn overwritten_keys(&self) -> impl Iterator<Item = &Bytes> {
+        self.writes.iter().filter(|(_, write)| !matches!(write, Write::Add(_))).map(|(key, _)| key)
+    }
+
     /// Roughly the memory that the buffer holds.
     pub fn memory_bytes(&self) -> usize {
         const ITEM_BYTES: usize = 192;

@@ -9,7 +9,7 @@ use std::{
 use bytes::Bytes;
 use fjall::{
     Database, Keyspace, KeyspaceCreateOptions, KvPair, PersistMode,
-    config::{FilterPolicy, PartitioningPolicy, PinningPolicy},
+    config::{BlockSizePolicy, FilterPolicy, PartitioningPolicy, PinningPolicy},
 };
 
 use super::{Cursor, Engine, WriteBatch};
@@ -17,12 +17,15 @@ use crate::durable;
 
 const CACHE_BYTES: u64 = 64 << 20;
 /// Up to four more may be waiting for the disk.
-const MEMTABLE_BYTES: u64 = 24 << 20;
+const MEMTABLE_BYTES: u64 = 16 << 20;
+const BLOCK_BYTES: u32 = 8 << 10;
 
 pub(super) struct Fjall {
     records: Keyspace,
     db: Database,
     dir: PathBuf,
+    /// The newest journal, and how much of it was written when last looked at.
+    journal: parking_lot::Mutex<(u64, u64)>,
 }
 
 fn failure(error: fjall::Error) -> io::Error {
@@ -44,11 +47,17 @@ impl Fjall {
         let options = || {
             KeyspaceCreateOptions::default()
                 .max_memtable_size(MEMTABLE_BYTES)
+                .data_block_size_policy(BlockSizePolicy::all(BLOCK_BYTES))
                 .filter_policy(FilterPolicy::disabled())
                 .index_block_partitioning_policy(PartitioningPolicy::all(true))
                 .index_block_pinning_policy(PinningPolicy::all(true))
         };
-        Ok(Self { records: db.keyspace("records", options).map_err(failure)?, db, dir: dir.into() })
+        Ok(Self {
+            records: db.keyspace("records", options).map_err(failure)?,
+            db,
+            dir: dir.into(),
+            journal: Default::default(),
+        })
     }
 }
 
@@ -82,12 +91,17 @@ impl Engine for Fjall {
         let number =
             |path: &Path| path.file_name()?.to_str()?.strip_suffix(".jnl")?.parse::<u64>().ok();
         let paths = fs::read_dir(&self.dir)?.filter_map(|entry| Some(entry.ok()?.path()));
-        let (_, newest) = paths
+        let (number, newest) = paths
             .filter_map(|path| Some((number(&path)?, path)))
             .max()
             .ok_or(io::ErrorKind::NotFound)?;
         let journal = File::options().write(true).open(newest)?;
-        let written = durable::first_hole(&journal)?;
+        let mut known = self.journal.lock();
+        let written = durable::next_hole(
+            &journal,
+            if known.0 == number { known.1.saturating_sub(1) } else { 0 },
+        )?;
+        *known = (number, written);
         durable::reserve(&journal, written..written + bytes)
     }
 }
@@ -99,10 +113,14 @@ struct FjallCursor {
 }
 
 impl Cursor for FjallCursor {
-    fn next(&mut self) -> io::Result<Option<(&[u8], &[u8])>> {
+    fn advance(&mut self) -> io::Result<()> {
         let step = if self.reverse { DoubleEndedIterator::next_back } else { Iterator::next };
         let record = self.records.as_mut().and_then(step);
         self.current = record.map(fjall::Guard::into_inner).transpose().map_err(failure)?;
-        Ok(self.current.as_ref().map(|(key, value)| (&key[..], &value[..])))
+        Ok(())
+    }
+
+    fn current(&self) -> Option<(&[u8], &[u8])> {
+        self.current.as_ref().map(|(key, value)| (&key[..], &value[..]))
     }
 }

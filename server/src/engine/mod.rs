@@ -4,6 +4,7 @@
 //! crash, and must recover to a prefix of the batches written: the WAL replays the rest.
 
 mod fjall;
+mod gaps;
 mod pieces;
 mod sled;
 #[cfg(test)]
@@ -34,8 +35,15 @@ pub(crate) trait Engine: Send + Sync {
 }
 
 pub(crate) trait Cursor {
-    /// The next key and value.
-    fn next(&mut self) -> io::Result<Option<(&[u8], &[u8])>>;
+    /// Moves to the next record, or at first to the first.
+    fn advance(&mut self) -> io::Result<()>;
+
+    /// The key and value that it is at; `None` past the end.
+    fn current(&self) -> Option<(&[u8], &[u8])>;
+
+    fn next(&mut self) -> io::Result<Option<(&[u8], &[u8])>> {
+        self.advance().map(|()| self.current())
+    }
 }
 
 /// Keys with their new values; `None` removes the key.
@@ -57,7 +65,7 @@ impl EngineKind {
     pub(crate) fn open(self, dir: &Path) -> io::Result<Arc<dyn Engine>> {
         match self {
             Self::Sled => Ok(Arc::new(sled::Sled::open(dir)?)),
-            Self::Fjall => Ok(Arc::new(fjall::Fjall::open(dir)?)),
+            Self::Fjall => Ok(Arc::new(gaps::Gaps::new(fjall::Fjall::open(dir)?, gaps::SLOW))),
         }
     }
 }

@@ -28,7 +28,7 @@ fn length_in_head(stored: &[u8]) -> Option<usize> {
     Some(u32::from_be_bytes(length) as usize)
 }
 
-/// Writing over a longer value leaves its last pieces unused. Only counters are ever written over, so
+/// Writing over a longer value leaves its last pieces unused. Only short values are written over, so
 /// that is not worth a read on every write.
 pub(super) fn insert(writes: &mut Batch, key: &[u8], value: &[u8]) {
     if value.len() <= PIECE_BYTES && value.first() != Some(&HEAD) {

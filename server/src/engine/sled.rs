@@ -17,7 +17,7 @@ use super::{Cursor, Engine, WriteBatch, pieces};
 use crate::durable;
 
 /// sled charges pages at their size on disk, and holds several times that in memory.
-const CACHE_BYTES: u64 = 64 << 20;
+const CACHE_BYTES: u64 = 48 << 20;
 
 pub(super) struct Sled {
     db: sled::Db,
@@ -86,13 +86,17 @@ struct SledCursor<'a> {
 }
 
 impl Cursor for SledCursor<'_> {
-    fn next(&mut self) -> io::Result<Option<(&[u8], &[u8])>> {
+    fn advance(&mut self) -> io::Result<()> {
         self.current = None;
         while self.current.is_none() {
             let record = if self.reverse { self.records.next_back() } else { self.records.next() };
             let Some((key, stored)) = record.transpose()? else { break };
             self.current = pieces::assemble(self.tree, &key, stored)?.map(|value| (key, value));
         }
-        Ok(self.current.as_ref().map(|(key, value)| (key.as_ref(), value.as_ref())))
+        Ok(())
+    }
+
+    fn current(&self) -> Option<(&[u8], &[u8])> {
+        self.current.as_ref().map(|(key, value)| (key.as_ref(), value.as_ref()))
     }
 }

@@ -30,9 +30,12 @@ fn read(engine: &dyn Engine, start: &[u8], end: &[u8], reverse: bool) -> Vec<(Ve
     records
 }
 
-fn matches_a_map(kind: EngineKind, batches: Vec<(Batch, Vec<u8>, Vec<u8>)>) {
+fn matches_a_map(
+    open: impl Fn(&Path) -> io::Result<Arc<dyn Engine>>,
+    batches: Vec<(Batch, Vec<u8>, Vec<u8>)>,
+) {
     let dir = tempfile::tempdir().unwrap();
-    let (engine, mut map) = (kind.open(dir.path()).unwrap(), BTreeMap::new());
+    let (engine, mut map) = (open(dir.path()).unwrap(), BTreeMap::new());
     for (fill, (mut batch, start, end)) in (0..).zip(batches) {
         // A long value is never written over.
         batch.retain(|key, new| {
@@ -65,11 +68,17 @@ proptest! {
 
     #[test]
     fn sled_matches_a_map(batches in any_batches()) {
-        matches_a_map(EngineKind::Sled, batches);
+        matches_a_map(|dir| EngineKind::Sled.open(dir), batches);
     }
 
     #[test]
     fn fjall_matches_a_map(batches in any_batches()) {
-        matches_a_map(EngineKind::Fjall, batches);
+        matches_a_map(|dir| EngineKind::Fjall.open(dir), batches);
+    }
+
+    #[test]
+    fn gaps_hide_no_record_even_if_every_step_counts_as_slow(batches in any_batches()) {
+        let open = |dir: &Path| fjall::Fjall::open(dir).map(|engine| gaps::Gaps::new(engine, Default::default()));
+        matches_a_map(|dir| Ok(Arc::new(open(dir)?)), batches);
     }
 }

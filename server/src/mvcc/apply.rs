@@ -1,6 +1,6 @@
-//! Applies batches of commands: one atomic engine write for any number of commits.
+//! Applies batches of commands, and stages and publishes what they write, all at once.
 
-use std::{collections::BTreeMap, io, sync::atomic::Ordering};
+use std::{collections::HashMap, io, sync::atomic::Ordering};
 
 use bytes::Bytes;
 use neap_proto::{
@@ -15,23 +15,30 @@ use super::{
     keys,
     outcomes::{self, Outcomes},
     restore,
+    staging::Splice,
+    version::Encoded,
 };
-use crate::{
-    engine::WriteBatch,
-    pb::{self, Change, Meta, Outcome, command, outcome},
-};
+use crate::pb::{self, Change, Meta, Outcome, command, outcome};
+
+/// What an apply writes besides versions: the meta record, changes, and outcomes in up to two buckets.
+const FIXED_RECORDS: usize = 4;
+/// The most work, as bytes to copy, that counts as quick: a few hundred small writes.
+const QUICK_BYTES: usize = 512 << 10;
+const WRITE_COST_BYTES: usize = 2 << 10;
 
 /// One apply in progress. Later commands see the earlier ones' writes through `pending`.
 pub(super) struct Applier<'a> {
     pub store: &'a Store,
     pub meta: Meta,
-    pub pending: BTreeMap<Bytes, Version>,
+    pub pending: HashMap<Bytes, Version>,
     pub ranges: Vec<(Timestamp, KeyRange)>,
     /// How many keys the range deletes of the current batch have gone through.
     pub range_deleted_keys: usize,
+    /// Of the current batch.
     changes: Vec<Change>,
+    blocks: Vec<changes::Block>,
     outcomes: &'a mut Outcomes,
-    writes: WriteBatch,
+    writes: Vec<Splice>,
 }
 
 impl pb::Commit {
@@ -52,20 +59,46 @@ impl pb::Batch {
 }
 
 impl Store {
+    /// Whether `batches` are small writes that could be applied from memory alone, just now.
+    pub fn is_quick_to_apply(&self, batches: &[pb::Batch]) -> bool {
+        let mut bytes = 0;
+        let mut fits = |key: &Bytes, value_bytes| {
+            bytes += WRITE_COST_BYTES + key.len() + value_bytes;
+            bytes <= QUICK_BYTES && self.newest.contains_key(key)
+        };
+        batches.iter().flat_map(|batch| &batch.commands).all(|command| {
+            let Some(command::Kind::Commit(commit)) = &command.kind else { return false };
+            let reads_only_its_writes = commit
+                .reads
+                .as_ref()
+                .is_none_or(|reads| reads.keys.is_empty() && reads.ranges.is_empty());
+            reads_only_its_writes
+                && commit.conditions.is_empty()
+                && commit.mutations.iter().all(|mutation| match &mutation.kind {
+                    Some(Kind::Put(put)) => fits(&put.key, put.value.len()),
+                    Some(Kind::Add(add)) => fits(&add.key, 0),
+                    Some(Kind::Delete(key)) => fits(key, 0),
+                    Some(Kind::DeleteRange(_)) | None => false,
+                })
+        }) && self.records.has_room()
+    }
+
     /// Applies `batches` in order, records `position` with them, and answers each command.
     /// After an error the store must not be used again.
     pub fn apply(&self, batches: Vec<pb::Batch>, position: Bytes) -> io::Result<Vec<Vec<Outcome>>> {
         let mut outcomes = self.outcomes.lock();
         let meta = self.meta.lock().clone();
+        let commands = batches.iter().map(|batch| batch.commands.len()).sum();
         let mut applier = Applier {
             store: self,
             meta: Meta { position, sequence: meta.sequence + 1, ..meta },
-            pending: BTreeMap::new(),
+            pending: HashMap::with_capacity(commands),
             ranges: Vec::new(),
             range_deleted_keys: 0,
-            changes: Vec::new(),
+            changes: Vec::with_capacity(commands),
+            blocks: Vec::new(),
             outcomes: &mut outcomes,
-            writes: WriteBatch::new(),
+            writes: Vec::with_capacity(commands + FIXED_RECORDS),
         };
         let answers =
             batches.into_iter().map(|batch| applier.batch(batch)).collect::<io::Result<_>>()?;
@@ -82,6 +115,9 @@ impl Applier<'_> {
         let answer = |command| Ok(Outcome { kind: Some(self.command(command)?) });
         let answers = batch.commands.into_iter().map(answer).collect();
         self.meta.applied = self.meta.applied.max(batch.stamp);
+        // A block is collected whole, so one that spanned a replay of many batches would wait for the last.
+        self.blocks
+            .extend(changes::write_blocks(std::mem::take(&mut self.changes), &mut self.writes));
         answers
     }
 
@@ -132,7 +168,7 @@ impl Applier<'_> {
         if id.time() < outcomes::horizon(now) {
             return refuse(stale("is too old: its outcome, if it had one, is forgotten"));
         }
-        let bucket = self.outcomes.bucket(&*self.store.engine, id)?;
+        let bucket = self.outcomes.bucket(&self.store.records, id)?;
         let outcome = match bucket.get(id) {
             Some(first) => first.clone(),
             None if id.time() < now.saturating_sub(limits::REQUEST_ID_AGE) => match resolving {
@@ -180,51 +216,52 @@ impl Applier<'_> {
 
     /// Commits the mutations, with no validation.
     pub fn mutate(&mut self, mutations: Vec<Mutation>) -> io::Result<Result<Timestamp>> {
-        let Effects { writes, ranges, .. } = match self.effects(mutations)? {
+        let Effects { writes, ranges } = match self.effects(mutations)? {
             Ok(effects) => effects,
             Err(error) => return Ok(Err(error)),
         };
         self.meta.applied += 1;
         let timestamp = self.meta.applied;
         for (key, version) in writes {
-            self.write_version(&key, Version { timestamp: timestamp.into(), ..version })?;
+            self.write_version(key, Version { timestamp: timestamp.into(), ..version })?;
         }
         for (part, range) in (0..).zip(ranges) {
-            self.writes
-                .push((keys::range(timestamp.into(), part), Some(range.encode_to_vec().into())));
+            self.writes.push((
+                keys::range(timestamp.into(), part),
+                0,
+                range.encode_to_vec().into(),
+            ));
             self.ranges.push((timestamp.into(), range));
             self.meta.last_range_delete = timestamp;
         }
         Ok(Ok(timestamp.into()))
     }
 
-    fn write_version(&mut self, key: &[u8], version: Version) -> io::Result<()> {
+    fn write_version(&mut self, key: Bytes, version: Version) -> io::Result<()> {
+        let previous = self.newest(&key)?;
+        let Encoded { key: own_key, version, stored, offset } =
+            version.encode(&key, &previous, self.meta.watermark.into());
         let (timestamp, value) = (version.timestamp, version.value.as_deref());
-        let key = Bytes::copy_from_slice(key);
-        let mut change = Change {
-            timestamp: timestamp.get(),
-            key: key.clone(),
-            deleted: value.is_none(),
-            ..Change::default()
-        };
-        // Naming the version that this one replaces lets collection remove it without a search.
-        if let Version { timestamp, value: Some(replaced), expires_at } = self.newest(&key)? {
-            change.replaced_expiry = expires_at;
-            change.replaced = timestamp.get();
-            change.replaced_bytes = replaced.len() as u32;
-            self.meta.keys -= 1;
-        }
         self.meta.keys += u64::from(value.is_some());
         self.meta.versions_written += 1;
         self.meta.bytes_written += (key.len() + value.map_or(0, <[u8]>::len)) as u64;
-        let (version, stored) = version.encode();
         if version.expires_at != 0 {
-            self.writes
-                .push((keys::expiry(version.expires_at, timestamp, &key), Some(key.clone())));
+            self.writes.push((keys::expiry(version.expires_at, timestamp, &key), 0, key.clone()));
         }
-        self.writes.push((keys::version(&key, timestamp), Some(stored)));
-        self.pending.insert(key, version);
+        self.writes.push((keys::version(&key, version.filed), offset, stored));
+
+        let (deleted, joined) = (value.is_none(), offset > 0);
+        let mut change =
+            Change { timestamp: timestamp.get(), key, deleted, joined, ..Change::default() };
+        // Naming the record of the replaced value lets collection remove it without a search.
+        if let Some(replaced) = previous.value {
+            change.replaced = previous.filed.get();
+            change.replaced_bytes = replaced.len() as u32;
+            change.replaced_expiry = previous.expires_at;
+            self.meta.keys -= 1;
+        }
         self.changes.push(change);
+        self.pending.insert(own_key, version);
         Ok(())
     }
 
@@ -234,11 +271,11 @@ impl Applier<'_> {
     }
 
     fn finish(self) -> io::Result<()> {
-        let Self { store, meta, pending, changes, outcomes, mut writes, .. } = self;
-        let blocks = changes::write_blocks(changes, &mut writes);
+        let Self { store, meta, pending, blocks, outcomes, mut writes, .. } = self;
+
         outcomes.finish(meta.sequence, &mut writes);
-        writes.push((keys::META.into(), Some(meta.encode_to_vec().into())));
-        store.engine.write(writes)?;
+        writes.push((keys::META.into(), 0, meta.encode_to_vec().into()));
+        store.records.stage(writes, meta.applied.into())?;
 
         let mut recent = store.recent.write();
         blocks.into_iter().for_each(|block| recent.push(block));

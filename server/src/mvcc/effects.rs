@@ -8,103 +8,124 @@ use neap_proto::{
     Error, KeyRange, Result, Timestamp,
     buffer::Spans,
     counter, limits,
-    v1::{Mutation, mutation::Kind},
+    v1::{
+        Mutation,
+        mutation::{Kind, Put},
+    },
 };
 
 use super::{Version, apply::Applier};
 
-#[derive(Default)]
 pub(super) struct Effects {
-    /// Each key's final version, yet without its timestamp.
-    pub writes: BTreeMap<Bytes, Version>,
+    /// In key order, each key's final version, yet without its timestamp.
+    pub writes: Vec<(Bytes, Version)>,
     /// The ranges deleted. The keys that were present in them are in `writes`.
     pub ranges: Vec<KeyRange>,
 }
 
+fn as_put(mutation: &Mutation) -> Option<&Put> {
+    if let Some(Kind::Put(put)) = &mutation.kind { Some(put) } else { None }
+}
+
 impl Applier<'_> {
     pub(super) fn effects(&mut self, mutations: Vec<Mutation>) -> io::Result<Result<Effects>> {
-        let mut effects = Effects::default();
-        let mut deleted = Spans::default();
-        let timestamp = Timestamp::from(self.meta.applied).next();
+        // The usual commit is puts in key order, which need no merging.
+        let ordered = |pair: &[Mutation]| {
+            as_put(&pair[0]).map(|put| &put.key) < as_put(&pair[1]).map(|put| &put.key)
+        };
+        if mutations.first().and_then(as_put).is_some() && mutations.windows(2).all(ordered) {
+            let writes =
+                mutations.iter().filter_map(as_put).map(|put| self.version_of(put.clone()));
+            return Ok(Ok(Effects { writes: writes.collect(), ranges: Vec::new() }));
+        }
+
+        let (mut writes, mut deleted) = (BTreeMap::new(), Spans::default());
         for mutation in mutations {
-            match mutation.kind {
-                Some(Kind::Put(put)) => {
-                    let after_ttl = |ms| timestamp.saturating_add(Duration::from_millis(ms)).get();
-                    let expires_at = put.ttl_ms.map_or(put.expires_at, after_ttl);
-                    let version =
-                        Version { value: Some(put.value), expires_at, ..Version::default() };
-                    effects.writes.insert(put.key, version);
-                }
+            let (key, version) = match mutation.kind {
+                Some(Kind::Put(put)) => self.version_of(put),
                 Some(Kind::Add(add)) => {
-                    let mut version = match effects.writes.remove(&add.key) {
+                    let before = match writes.remove(&add.key) {
                         Some(own) => own,
                         None if deleted.contains(&add.key) => Version::default(),
                         None => self.newest(&add.key)?,
                     };
-                    match counter::add(&add.key, version.value.as_deref(), add.delta) {
-                        Ok(sum) => version.value = Some(sum),
+                    match counter::add(&add.key, before.value.as_deref(), add.delta) {
+                        Ok(sum) => (add.key, Version { value: Some(sum), ..before }),
                         Err(error) => return Ok(Err(error)),
                     }
-                    effects.writes.insert(add.key, version);
                 }
-                Some(Kind::Delete(key)) => drop(effects.writes.insert(key, Version::default())),
+                Some(Kind::Delete(key)) => (key, Version::default()),
                 Some(Kind::DeleteRange(range)) => {
-                    let inside = effects.writes.range::<[u8], _>(range.bounds());
-                    for key in inside.map(|(key, _)| key.clone()).collect::<Vec<_>>() {
-                        effects.writes.remove(&key);
+                    let inside = writes.range::<[u8], _>(range.bounds());
+                    for key in inside.map(|(key, _)| Bytes::clone(key)).collect::<Vec<_>>() {
+                        writes.remove(&key);
                     }
                     deleted.insert(range);
+                    continue;
                 }
                 // Skipping it would make this replica differ from those that know it.
                 None => {
                     return Err(io::Error::other("the log holds a mutation from a newer release"));
                 }
-            }
+            };
+            writes.insert(key, version);
         }
-        effects.ranges = deleted.iter().collect();
 
         let (mut keys, mut bytes) = (0, 0);
-        for range in &effects.ranges {
-            let before = (keys, bytes);
-            let flow = self.present_keys(range, |key| {
-                (keys, bytes) = (keys + 1, bytes + key.len());
-                // A write that is still here came after the range delete.
-                effects.writes.entry(key).or_default();
-                match keys > limits::RANGE_DELETE_KEYS || bytes > limits::TXN_BYTES {
-                    true => ControlFlow::Break(()),
-                    false => ControlFlow::Continue(()),
-                }
-            })?;
-            // Long keys count for more, so that the one number bounds the bytes too.
-            self.range_deleted_keys += keys - before.0 + (bytes - before.1) / 256;
-            if flow.is_break() {
-                return Ok(Err(Error::limit(format!(
-                    "the range delete would remove more than one transaction may; the limit is {} \
-                     keys or {} MiB of keys",
-                    limits::RANGE_DELETE_KEYS,
-                    limits::TXN_BYTES >> 20,
-                ))));
+        let flow = self.present_keys(&deleted, |key| {
+            (keys, bytes) = (keys + 1, bytes + key.len());
+            // A write that is still here came after the range delete.
+            writes.entry(key).or_default();
+            match keys > limits::RANGE_DELETE_KEYS || bytes > limits::TXN_BYTES {
+                true => ControlFlow::Break(()),
+                false => ControlFlow::Continue(()),
             }
+        })?;
+        if flow.is_break() {
+            // Not the count so far, which depends on the order of the visit, and so on the replica.
+            self.range_deleted_keys += limits::RANGE_DELETE_KEYS;
+            return Ok(Err(Error::limit(format!(
+                "the range delete would remove more than one transaction may; the limit is {} \
+                 keys or {} MiB of keys",
+                limits::RANGE_DELETE_KEYS,
+                limits::TXN_BYTES >> 20,
+            ))));
         }
-        Ok(Ok(effects))
+        // Long keys count for more, so that the one number bounds the bytes too.
+        self.range_deleted_keys += keys + bytes / 256;
+        Ok(Ok(Effects { writes: writes.into_iter().collect(), ranges: deleted.iter().collect() }))
     }
 
-    /// Visits each key that is present in `range` once, in no particular order.
+    fn version_of(&self, put: Put) -> (Bytes, Version) {
+        let timestamp = Timestamp::from(self.meta.applied).next();
+        let after_ttl = |ms| timestamp.saturating_add(Duration::from_millis(ms)).get();
+        let expires_at = put.ttl_ms.map_or(put.expires_at, after_ttl);
+        (put.key, Version { value: Some(put.value), expires_at, ..Version::default() })
+    }
+
+    /// Visits each key that is present in `spans` once: first those of this apply, and each kind in order.
     pub(super) fn present_keys(
         &self,
-        range: &KeyRange,
+        spans: &Spans,
         mut visit: impl FnMut(Bytes) -> ControlFlow<()>,
     ) -> io::Result<ControlFlow<()>> {
-        let pending = self.pending.range::<[u8], _>(range.bounds());
-        let mut flow = pending
-            .filter(|(_, version)| version.value.is_some())
-            .try_for_each(|(key, _)| visit(key.clone()));
-        self.store.walk(range, false, self.store.applied(), |key, version| {
-            if flow.is_continue() && version.value.is_some() && !self.pending.contains_key(&key) {
-                flow = visit(key);
-            }
-            flow
-        })?;
+        if spans.is_empty() {
+            return Ok(ControlFlow::Continue(()));
+        }
+        let pending =
+            self.pending.iter().filter(|(key, new)| new.value.is_some() && spans.contains(key));
+        let mut pending: Vec<_> = pending.map(|(key, _)| key.clone()).collect();
+        pending.sort_unstable();
+        let mut flow = pending.into_iter().try_for_each(&mut visit);
+        for range in spans.iter() {
+            self.store.walk(&range, false, self.store.applied(), |key, version| {
+                if flow.is_continue() && version.value.is_some() && !self.pending.contains_key(&key)
+                {
+                    flow = visit(Bytes::copy_from_slice(&key));
+                }
+                flow
+            })?;
+        }
         Ok(flow)
     }
 }

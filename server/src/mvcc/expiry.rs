@@ -28,7 +28,7 @@ impl Store {
         if start >= end || !meta.restoring.is_empty() {
             return Ok(None);
         }
-        let mut entries = self.engine.range(&start, &end, false);
+        let mut entries = self.records.range(&start, &end, false);
         let (mut due, mut seen, mut bytes, mut stopped_at) = (Vec::new(), 0, 0, None);
         while let Some((entry, key)) = entries.next()? {
             if seen == SEARCH_ENTRIES || bytes >= limits::PAGE_BYTES {

@@ -9,6 +9,7 @@ use neap_proto::{
 use super::{
     Store, Version,
     keys::{self, VersionKey},
+    version::for_each_item,
 };
 
 impl Store {
@@ -21,17 +22,24 @@ impl Store {
         let prefix = keys::version_prefix(key);
         let end = keys::after_versions(&prefix);
         let _tombstones = self.tombstones.read();
-        let mut cursor = self.engine.range(&keys::with_timestamp(prefix, newest), &end, false);
+        let mut cursor = self.records.range(&keys::with_timestamp(prefix, newest), &end, false);
         while !more && let Some((key, stored)) = cursor.next().map_err(Error::internal)? {
-            let version =
-                VersionKey::decode(key).and_then(|key| Version::decode(key.timestamp, stored));
-            let Version { timestamp, value, expires_at } = version.map_err(Error::internal)?;
-            bytes += value.as_ref().map_or(0, Bytes::len);
-            versions.push(v1::Version { timestamp: timestamp.get(), value, expires_at });
-            if timestamp <= self.watermark() {
+            let filed = VersionKey::decode(key).map_err(Error::internal)?.timestamp;
+            let mut run = Vec::new();
+            for_each_item(filed, stored, |item| {
+                run.extend((item.timestamp <= newest).then_some(item))
+            })
+            .map_err(Error::internal)?;
+            for Version { timestamp, value, expires_at, .. } in
+                run.into_iter().rev().map(Version::from)
+            {
+                bytes += value.as_ref().map_or(0, Bytes::len);
+                versions.push(v1::Version { timestamp: timestamp.get(), value, expires_at });
+            }
+            if filed <= self.watermark() {
                 break;
             }
-            more = bytes >= limits::PAGE_BYTES || versions.len() >= limits::PAGE_ENTRIES;
+            more = bytes >= limits::PAGE_BYTES || versions.len() >= limits::PAGE_ENTRIES / 2;
         }
 
         self.check_whole()?;

@@ -3,24 +3,28 @@
 //! | key | value |
 //! | --- | --- |
 //! | `c`, last timestamp, part | a block of the change log |
+//! | `e` | how far versions have been written early |
 //! | `g` | what collection has removed |
 //! | `m` | the meta record |
 //! | `o`, bucket, sequence | a block of outcomes |
 //! | `r`, timestamp, part | a deleted range |
 //! | `t`, expiry, timestamp, hash of the key | the key of a version that expires |
-//! | `v`, escaped key, `00 01`, inverted timestamp | a version |
+//! | `v`, escaped key, `00 01`, inverted timestamp | one version, or a run of them from that one on |
 //!
 //! Numbers are big-endian. A user's key is escaped (`00` becomes `00 ff`) and terminated, so that all
 //! versions of `a` sort before any version of `a\0` or `ab`. The inverted timestamp puts the newest
 //! version first. `ff` is escaped too, as `ff 00`: sled steps back over a page boundary by seeking to a
 //! key that ends in four `ff`, and loops until it panics if real keys have such runs.
 
-use std::io;
+use std::{borrow::Cow, io};
 
 use neap_proto::{KeyRange, Timestamp};
 
 pub(super) const META: &[u8] = b"m";
 pub(super) const COLLECTED: &[u8] = b"g";
+pub(super) const EARLY: &[u8] = b"e";
+/// The tables after this, of expiries and versions, may be written before the meta record.
+pub(super) const EARLY_TABLES: &[u8] = b"s";
 const CHANGES: u8 = b'c';
 const OUTCOMES: u8 = b'o';
 const RANGES: u8 = b'r';
@@ -37,6 +41,7 @@ const TERMINATOR: [u8; 2] = [0, 1];
 /// A decoded engine key.
 pub(super) enum Key<'a> {
     Meta,
+    Early,
     Collected,
     Changes { last: Timestamp },
     Outcomes { sequence: u64 },
@@ -55,6 +60,7 @@ pub(super) fn decode(key: &[u8]) -> io::Result<Key<'_>> {
     let number = |bytes: &[u8]| u64::from_be_bytes(bytes.try_into().expect("eight bytes"));
     match key {
         META => Ok(Key::Meta),
+        EARLY => Ok(Key::Early),
         COLLECTED => Ok(Key::Collected),
         [CHANGES, rest @ ..] if rest.len() == 12 => {
             Ok(Key::Changes { last: number(&rest[..8]).into() })
@@ -101,8 +107,11 @@ impl<'a> VersionKey<'a> {
 }
 
 /// The user's key in a [`VersionKey::prefix`].
-pub(super) fn user_key(prefix: &[u8]) -> Vec<u8> {
+pub(super) fn user_key(prefix: &[u8]) -> Cow<'_, [u8]> {
     let escaped = &prefix[1..prefix.len() - TERMINATOR.len()];
+    if !any_needs_escape(escaped) {
+        return escaped.into();
+    }
     let mut key = Vec::with_capacity(escaped.len());
     let mut bytes = escaped.iter();
     while let Some(&byte) = bytes.next() {
@@ -111,22 +120,31 @@ pub(super) fn user_key(prefix: &[u8]) -> Vec<u8> {
             bytes.next();
         }
     }
-    key
+    key.into()
 }
 
 fn needs_escape(byte: u8) -> bool {
     byte == 0 || byte == 0xff
 }
 
+/// With no early exit, which lets the compiler test many bytes at once.
+fn any_needs_escape(key: &[u8]) -> bool {
+    key.iter().fold(false, |any, &byte| any | needs_escape(byte))
+}
+
 /// What every version of `key` starts with.
 pub(super) fn version_prefix(key: &[u8]) -> Vec<u8> {
     let mut prefix = Vec::with_capacity(key.len() + 16);
     prefix.push(VERSIONS);
-    for &byte in key {
-        prefix.push(byte);
-        if needs_escape(byte) {
-            prefix.push(!byte);
+    if any_needs_escape(key) {
+        for &byte in key {
+            prefix.push(byte);
+            if needs_escape(byte) {
+                prefix.push(!byte);
+            }
         }
+    } else {
+        prefix.extend_from_slice(key);
     }
     prefix.extend(TERMINATOR);
     prefix

@@ -22,8 +22,8 @@
 //! Invariants:
 //! - [`Store::apply`] is deterministic. Its verdicts depend on the commands so far, never on a clock,
 //!   a cache or how far collection has got.
-//! - Records are written once and later removed, never changed (but for the two counters). That is
-//!   what makes a consistent [export](transfer) possible on an engine without snapshots.
+//! - Versions are written once and later removed, never changed. That is what makes a consistent
+//!   [export](transfer) possible on an engine without snapshots.
 //! - Readers use only published timestamps, and a timestamp is published after its versions.
 //!
 //! Left to the layers above: ordering the commands, durability, and choosing the watermark.
@@ -39,6 +39,7 @@ mod keys;
 mod outcomes;
 mod read;
 mod restore;
+mod staging;
 #[cfg(test)]
 mod tests;
 mod transfer;
@@ -59,7 +60,10 @@ use neap_proto::Timestamp;
 use parking_lot::{Mutex, RwLock};
 use prost::Message;
 
-use self::{changes::RecentChanges, collect::Collector, outcomes::Outcomes, read::NewestCache};
+use self::{
+    changes::RecentChanges, collect::Collector, outcomes::Outcomes, read::NewestCache,
+    staging::Staging,
+};
 pub(crate) use self::{
     events::Position,
     transfer::{Export, Import},
@@ -71,7 +75,7 @@ use crate::{
 };
 
 pub(crate) struct Store {
-    engine: Arc<dyn Engine>,
+    records: Staging,
     /// The state as of the last published apply. Its lock also orders updates of `newest`.
     meta: Mutex<Meta>,
     /// Copies from `meta`, for readers.
@@ -92,10 +96,11 @@ pub(crate) struct Store {
 
 impl Store {
     pub fn open(engine: Arc<dyn Engine>) -> io::Result<Self> {
-        let meta: Meta = decode(engine.get(keys::META)?.unwrap_or_default())?;
         let collected = decode(engine.get(keys::COLLECTED)?.unwrap_or_default())?;
+        let records = Staging::open(engine)?;
+        let meta = records.written();
         Ok(Self {
-            engine,
+            records,
             applied: meta.applied.into(),
             watermark: meta.watermark.into(),
             restoring: (!meta.restoring.is_empty()).into(),
@@ -158,12 +163,32 @@ impl Store {
 
     /// See [`Engine::reserve`].
     pub fn reserve(&self, bytes: u64) -> io::Result<()> {
-        self.engine.reserve(bytes)
+        self.records.engine.reserve(bytes)
     }
 
     /// Makes everything applied so far survive a power loss.
     pub fn flush(&self) -> io::Result<()> {
-        self.engine.flush()
+        self.write_all().and_then(|()| self.records.engine.flush())
+    }
+
+    /// Gives the engine everything applied so far, which lets collection reach the watermark.
+    pub fn write_all(&self) -> io::Result<()> {
+        self.records.write_all()
+    }
+
+    /// Gives the engine a bounded part of what is due. Returns whether there may be more.
+    pub fn write_some(&self) -> io::Result<bool> {
+        self.records.write_some()
+    }
+
+    /// About how much has been applied that the engine has yet to be given.
+    pub fn unwritten_bytes(&self) -> u64 {
+        self.records.bytes() as u64
+    }
+
+    /// Whether a crash has left versions that only the rest of the log accounts for.
+    pub fn has_unapplied_versions(&self) -> bool {
+        self.records.is_ahead_of(self.applied())
     }
 }
 

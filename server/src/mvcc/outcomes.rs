@@ -24,11 +24,11 @@ use bytes::Bytes;
 use neap_proto::{Error, RequestId, Result, Timestamp, limits};
 use prost::Message;
 
-use super::keys;
-use crate::{
-    engine::{Engine, WriteBatch},
-    pb::{Failure, OutcomeBlock},
+use super::{
+    keys,
+    staging::{Splice, Staging},
 };
+use crate::pb::{Failure, OutcomeBlock};
 
 const BUCKET_MS: u64 = 256;
 const CACHED_BYTES: usize = 8 << 20;
@@ -82,10 +82,10 @@ impl Bucket {
         self.outcomes.insert(id, outcome);
     }
 
-    fn load(engine: &dyn Engine, bucket: u64) -> io::Result<Self> {
+    fn load(records: &Staging, bucket: u64) -> io::Result<Self> {
         let mut loaded = Self { bytes: 256, ..Self::default() };
         let mut cursor =
-            engine.range(&keys::outcomes(bucket, 0), &keys::outcomes(bucket + 1, 0), false);
+            records.range(&keys::outcomes(bucket, 0), &keys::outcomes(bucket + 1, 0), false);
         while let Some((_, stored)) = cursor.next()? {
             let block: OutcomeBlock = super::decode(stored)?;
             for commit in block.commits.chunks_exact(COMMIT_BYTES) {
@@ -103,12 +103,12 @@ impl Bucket {
 
 impl Outcomes {
     /// The bucket that holds `id`'s outcome, if it has one. The id must not be forgotten.
-    pub fn bucket(&mut self, engine: &dyn Engine, id: RequestId) -> io::Result<&Bucket> {
+    pub fn bucket(&mut self, records: &Staging, id: RequestId) -> io::Result<&Bucket> {
         use std::collections::hash_map::Entry;
         let bucket = match self.cached.entry(bucket_of(id.time())) {
             Entry::Occupied(entry) => entry.into_mut(),
             Entry::Vacant(entry) => {
-                let loaded = Bucket::load(engine, *entry.key())?;
+                let loaded = Bucket::load(records, *entry.key())?;
                 entry.insert(loaded)
             }
         };
@@ -134,10 +134,10 @@ impl Outcomes {
     }
 
     /// Ends an apply: adds what it recorded to `writes`, and bounds the cache.
-    pub fn finish(&mut self, sequence: u64, writes: &mut WriteBatch) {
+    pub fn finish(&mut self, sequence: u64, writes: &mut Vec<Splice>) {
         for (bucket, (commits, failures)) in std::mem::take(&mut self.unwritten) {
             let block = OutcomeBlock { commits: commits.into(), failures };
-            writes.push((keys::outcomes(bucket, sequence), Some(block.encode_to_vec().into())));
+            writes.push((keys::outcomes(bucket, sequence), 0, block.encode_to_vec().into()));
         }
         // Summing costs a pass over the buckets, so it is not done for every apply.
         self.applies += 1;

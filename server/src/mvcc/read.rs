@@ -2,7 +2,7 @@
 
 use std::{io, ops::ControlFlow};
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use neap_proto::{Error, KeyRange, Result, Timestamp, buffer::Page, v1::Entry};
 use quick_cache::{Weighter, sync::Cache};
 
@@ -25,7 +25,7 @@ pub(super) struct VersionBytes;
 
 impl Weighter<Bytes, Version> for VersionBytes {
     fn weight(&self, key: &Bytes, version: &Version) -> u64 {
-        const OVERHEAD_BYTES: usize = 192;
+        const OVERHEAD_BYTES: usize = 224;
         (key.len() + version.value.as_ref().map_or(0, Bytes::len) + OVERHEAD_BYTES) as u64
     }
 }
@@ -127,14 +127,17 @@ impl Store {
 
     fn seek_prefix(&self, prefix: Vec<u8>, snapshot: Timestamp) -> io::Result<Version> {
         let end = keys::after_versions(&prefix);
-        let mut cursor = self.engine.range(&keys::with_timestamp(prefix, snapshot), &end, false);
+        let mut cursor = self.records.range(&keys::with_timestamp(prefix, snapshot), &end, false);
         match cursor.next()? {
-            Some((key, stored)) => Version::decode(VersionKey::decode(key)?.timestamp, stored),
+            Some((key, stored)) => {
+                Version::decode(VersionKey::decode(key)?.timestamp, stored, snapshot)
+            }
             None => Ok(Version::default()),
         }
     }
 
-    /// Visits each key in `range` that has any version, with its version at `snapshot`.
+    /// Visits each key in `range` that has any version, with its version at `snapshot`. They
+    /// share memory with their neighbours, so copy what is to be kept.
     pub(super) fn walk(
         &self,
         range: &KeyRange,
@@ -147,17 +150,18 @@ impl Store {
         }
         let _tombstones = self.tombstones.read();
         let (start, end) = keys::versions_in(range);
-        let mut cursor = self.engine.range(&start, &end, reverse);
+        let mut cursor = self.records.range(&start, &end, reverse);
         // The key whose versions the cursor is in, the best of them so far, and how many it has seen.
         let mut prefix = Vec::new();
         let mut best = Version::default();
-        let mut steps = 0;
+        let (mut steps, mut arena) = (0, Arena::default());
         loop {
             let record = cursor.next()?;
             let key = record.map(|(key, _)| VersionKey::decode(key)).transpose()?;
             if key.as_ref().is_none_or(|key| key.prefix != prefix) {
                 if steps > 0
-                    && visit(keys::user_key(&prefix).into(), std::mem::take(&mut best)).is_break()
+                    && visit(arena.copy(&keys::user_key(&prefix)), std::mem::take(&mut best))
+                        .is_break()
                 {
                     return Ok(());
                 }
@@ -169,8 +173,10 @@ impl Store {
             if steps == 0 {
                 key.prefix.clone_into(&mut prefix);
             }
-            if key.timestamp <= snapshot && key.timestamp > best.timestamp {
-                best = Version::decode(key.timestamp, stored)?;
+            if key.timestamp <= snapshot && key.timestamp > best.filed {
+                best = Version::decode_with(key.timestamp, stored, snapshot, |value| {
+                    arena.copy(value)
+                })?;
             }
             steps += 1;
             if steps > STEPS_BEFORE_SEEK {
@@ -179,10 +185,30 @@ impl Store {
                     best = self.seek_prefix(prefix.clone(), snapshot)?;
                 }
                 cursor = match reverse {
-                    true => self.engine.range(&start, &prefix, true),
-                    false => self.engine.range(&keys::after_versions(&prefix), &end, false),
+                    true => self.records.range(&start, &prefix, true),
+                    false => self.records.range(&keys::after_versions(&prefix), &end, false),
                 };
             }
         }
+    }
+}
+
+/// Makes many small copies with few allocations.
+#[derive(Default)]
+struct Arena {
+    free: BytesMut,
+    copied: usize,
+}
+
+impl Arena {
+    fn copy(&mut self, bytes: &[u8]) -> Bytes {
+        const CHUNK_BYTES: std::ops::RangeInclusive<usize> = 1 << 10..=32 << 10;
+        self.copied += bytes.len();
+        if self.free.capacity() < bytes.len() {
+            let chunk = (4 * self.copied).clamp(*CHUNK_BYTES.start(), *CHUNK_BYTES.end());
+            self.free = BytesMut::with_capacity(chunk.max(bytes.len()));
+        }
+        self.free.extend_from_slice(bytes);
+        self.free.split().freeze()
     }
 }

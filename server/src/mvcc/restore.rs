@@ -79,7 +79,7 @@ impl Applier<'_> {
     fn unload(&mut self) -> io::Result<Result<Timestamp>> {
         let (mut deletes, mut bytes) = (Vec::new(), 0);
         // The tombstones of earlier steps are walked over each time, so the steps are large.
-        let flow = self.present_keys(&KeyRange::all(), |key| {
+        let flow = self.present_keys(&[KeyRange::all()].into_iter().collect(), |key| {
             bytes += key.len();
             deletes.push(Mutation::delete(key));
             match deletes.len() < limits::RANGE_DELETE_KEYS / 2 && bytes < limits::TXN_BYTES / 2 {

@@ -1,7 +1,7 @@
 //! Copies the whole state as of one apply to another engine, of any kind, in bounded memory.
 //!
-//! Commits go on during an export. They only add records, each marked with its timestamp or sequence,
-//! so the export leaves those out. Collection would remove records, so it waits.
+//! Commits go on during an export. They only add records and versions, each marked with its timestamp or
+//! sequence, so the export leaves those out. Collection would remove records, so it waits.
 
 use std::{io, sync::Arc};
 
@@ -43,23 +43,28 @@ impl Export {
         let Some(from) = self.next.take() else {
             return Ok(None);
         };
-        let mut cursor = self.store.engine.range(&from, keys::END, false);
+        let mut cursor = self.store.records.range(&from, keys::END, false);
         let mut records = Vec::new();
         let mut bytes = 0;
-        while let Some((key, value)) = cursor.next()? {
+        while let Some((key, mut value)) = cursor.next()? {
             if bytes >= CHUNK_BYTES {
                 self.next = Some(key.into());
                 break;
             }
             bytes += key.len() + value.len();
             let wanted = match keys::decode(key)? {
-                Key::Meta => false,
+                Key::Meta | Key::Early => false,
                 Key::Collected => true,
                 Key::Changes { last: timestamp }
                 | Key::Range { timestamp }
                 | Key::Expiry { timestamp } => timestamp.get() <= self.meta.applied,
                 Key::Outcomes { sequence } => sequence <= self.meta.sequence,
-                Key::Version(version) => version.timestamp.get() <= self.meta.applied,
+                Key::Version(version) if version.timestamp.get() > self.meta.applied => false,
+                Key::Version(version) => {
+                    value =
+                        super::version::up_to(version.timestamp, value, self.meta.applied.into())?;
+                    true
+                }
             };
             if wanted {
                 let (key, value) = (Bytes::copy_from_slice(key), Bytes::copy_from_slice(value));

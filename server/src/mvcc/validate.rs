@@ -78,8 +78,10 @@ impl Applier<'_> {
         if spans.is_empty() {
             return Ok(None);
         }
-        let pending =
-            self.pending.iter().find(|(key, new)| new.timestamp > snapshot && spans.contains(key));
+        let pending = self
+            .pending
+            .iter()
+            .filter(|(key, new)| new.timestamp > snapshot && spans.contains(key));
         let walked = match self.store.has_recent_changes(snapshot) {
             true => None,
             false => self.walk_for_written(spans, snapshot)?,
@@ -128,7 +130,7 @@ impl Applier<'_> {
         let conflict =
             |timestamp, range: &KeyRange| Some(Error::conflict(&spans.first_in(range)?, timestamp));
         let mut stored =
-            self.store.engine.range(&keys::range(snapshot.next(), 0), keys::RANGES_END, false);
+            self.store.records.range(&keys::range(snapshot.next(), 0), keys::RANGES_END, false);
         while let Some((key, range)) = stored.next()? {
             if let keys::Key::Range { timestamp } = keys::decode(key)?
                 && let Some(error) = conflict(timestamp, &super::decode(range)?)

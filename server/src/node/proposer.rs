@@ -1,17 +1,26 @@
 //! Gets commands into the log.
 //!
-//! Commands wait in one queue. Whenever fewer than [`IN_FLIGHT`] batches are under way, all that is
-//! waiting becomes the next batch: so there is no delay when idle, and batches grow with the load. The
+//! Commands wait in one queue. When no batch is under way, all that is waiting becomes the next batch:
+//! so there is no delay when idle, and batches grow with the load. A second batch follows the first
+//! without waiting for it, once it is as large: a batch costs about as much as twenty commits do. The
 //! leader makes a batch one log entry. Any other node sends it to the leader's queue.
 
-use std::{collections::VecDeque, sync::Arc, time::Duration};
+use std::{
+    collections::VecDeque,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use bytes::Bytes;
 use neap_proto::{Error, ErrorKind, Result, limits};
 use parking_lot::Mutex;
 use prost::Message;
 use tokio::{
-    sync::{Notify, Semaphore, oneshot},
+    sync::{Notify, oneshot},
+    task::JoinSet,
     time::{Instant, sleep, timeout_at},
 };
 
@@ -33,6 +42,7 @@ type Answer = Result<Vec<Outcome>, CallError>;
 
 pub(super) struct Proposer {
     queue: Mutex<VecDeque<Waiting>>,
+    queued_bytes: AtomicUsize,
     arrived: Notify,
     bytes: Arc<Budget>,
 }
@@ -55,7 +65,7 @@ pub(super) struct Unanswered {
 impl Proposer {
     pub fn new() -> Self {
         let bytes = Budget::new("bytes of waiting commits", limits::COMMIT_QUEUE_BYTES);
-        Self { queue: Mutex::default(), arrived: Notify::new(), bytes }
+        Self { queue: Mutex::default(), queued_bytes: 0.into(), arrived: Notify::new(), bytes }
     }
 
     async fn submit(
@@ -65,31 +75,29 @@ impl Proposer {
         charge: Option<Charge>,
     ) -> Answer {
         let (answer, answered) = oneshot::channel();
+        self.queued_bytes.fetch_add(proposal.commands.len(), Relaxed);
         self.queue.lock().push_back(Waiting { proposal, leader_only, answer, _charge: charge });
         self.arrived.notify_one();
         answered.await.unwrap_or(Err(CallError::Lost(0.into())))
     }
 
-    /// Takes what is waiting, up to the size of a batch.
-    async fn next_batch(&self) -> Vec<Waiting> {
-        loop {
-            let (mut batch, mut bytes) = (Vec::new(), 0);
-            {
-                let mut queue = self.queue.lock();
-                while bytes < BATCH_BYTES
-                    && let Some(waiting) = queue.pop_front()
-                {
-                    if !waiting.answer.is_closed() {
-                        bytes += waiting.proposal.commands.len();
-                        batch.push(waiting);
-                    }
-                }
-            }
-            if !batch.is_empty() {
-                return batch;
-            }
-            self.arrived.notified().await;
+    /// Takes what is waiting, up to the size of a batch, if that is at least `commands` or is full.
+    fn take_batch(&self, commands: usize) -> Vec<Waiting> {
+        let mut queue = self.queue.lock();
+        if queue.len() < commands && self.queued_bytes.load(Relaxed) < BATCH_BYTES {
+            return Vec::new();
         }
+        let (mut batch, mut bytes) = (Vec::with_capacity(queue.len().min(1024)), 0);
+        while bytes < BATCH_BYTES
+            && let Some(waiting) = queue.pop_front()
+        {
+            self.queued_bytes.fetch_sub(waiting.proposal.commands.len(), Relaxed);
+            if !waiting.answer.is_closed() {
+                bytes += waiting.proposal.commands.len();
+                batch.push(waiting);
+            }
+        }
+        batch
     }
 }
 
@@ -163,15 +171,24 @@ impl Node {
     }
 
     pub(super) async fn run_proposer(self: Arc<Self>) -> crate::Error {
-        let in_flight = Arc::new(Semaphore::new(IN_FLIGHT));
+        let (mut in_flight, mut last_commands) = (JoinSet::new(), 0);
         loop {
-            let slot = in_flight.clone().acquire_owned().await;
-            let batch = self.proposer.next_batch().await;
-            let node = self.clone();
-            tokio::spawn(async move {
-                node.dispatch(batch).await;
-                drop(slot);
-            });
+            while in_flight.try_join_next().is_some() {}
+            let batch = match in_flight.len() {
+                0 => self.proposer.take_batch(1),
+                1..IN_FLIGHT => self.proposer.take_batch(last_commands),
+                _ => Vec::new(),
+            };
+            if !batch.is_empty() {
+                last_commands = batch.len();
+                let node = self.clone();
+                in_flight.spawn(async move { node.dispatch(batch).await });
+                continue;
+            }
+            tokio::select! {
+            Some(_) = in_flight.join_next() => {}
+            () = self.proposer.arrived.notified(), if in_flight.len() < IN_FLIGHT => {}
+            }
         }
     }
 

@@ -27,6 +27,7 @@ const MIN_FREE_BYTES: u64 = 512 << 20;
 const ENGINE_RESERVE_BYTES: u64 = 16 << 20;
 /// A value is written to the log once, and to the engine a few times.
 const DISK_BYTES_PER_BYTE: u64 = 4;
+const UNWRITTEN_DISK_BYTES_PER_BYTE: u64 = 2;
 /// A node that has been silent for this long is not being written to.
 const REPORT_LIFE: Duration = Duration::from_secs(2);
 /// What an engine's files may take when they hold nothing.
@@ -38,6 +39,8 @@ pub(super) struct Space {
     free: AtomicU64,
     /// What collection has freed inside the engine's files.
     reusable: AtomicU64,
+    /// What has been applied, and will take disk space once the engine is given it.
+    owed: AtomicU64,
     /// The disk space that this node has let writes have lately, which reports may not show yet. It
     /// fades with each check.
     promised: AtomicU64,
@@ -55,7 +58,13 @@ impl Space {
     pub fn measure(config: &Config) -> io::Result<Self> {
         let (free, total) = free_and_total(config)?;
         let min_free = config.min_free_bytes.unwrap_or(MIN_FREE_BYTES.min(total / 4));
-        Ok(Self { min_free, free: free.into(), reusable: 0.into(), promised: 0.into() })
+        Ok(Self {
+            min_free,
+            free: free.into(),
+            reusable: 0.into(),
+            owed: 0.into(),
+            promised: 0.into(),
+        })
     }
 
     pub fn free(&self) -> u64 {
@@ -67,7 +76,7 @@ impl Space {
     /// Deleting data may give the filesystem nothing back, and must still let writes resume. What the
     /// engine can reuse is only an estimate, so it counts only while half of the minimum is free.
     pub fn room(&self) -> u64 {
-        let above = |floor| self.free().saturating_sub(floor);
+        let above = |floor| self.free().saturating_sub(floor + self.owed.load(Relaxed));
         above(self.min_free).max(self.reusable.load(Relaxed).min(above(self.min_free / 2)))
     }
 }
@@ -78,7 +87,10 @@ impl Node {
             let node = self.clone();
             let had_room = self.space.room() > 0;
             let measured = blocking(move || {
-                node.raft.store().reserve(ENGINE_RESERVE_BYTES.min(node.space.min_free / 2)).ok();
+                let store = node.raft.store();
+                let owed = UNWRITTEN_DISK_BYTES_PER_BYTE * store.unwritten_bytes();
+                store.reserve((ENGINE_RESERVE_BYTES + owed).min(node.space.min_free / 2)).ok();
+                node.space.owed.store(owed, Relaxed);
                 free_and_total(&node.config)
             });
             self.space.reusable.store(self.raft.store().reusable_bytes(), Relaxed);

@@ -97,8 +97,8 @@ impl Node {
     pub(super) async fn run_collection(self: Arc<Self>) -> crate::Error {
         loop {
             sleep(COLLECTION_INTERVAL).await;
-            if let Err(error) = self.collect_here(Timestamp::ZERO).await {
-                return crate::Error::fault(format!("cannot collect old versions: {error}"));
+            if let Err(error) = self.collect_steps().await {
+                return crate::Error::fault(format!("cannot write to the engine: {error}"));
             }
         }
     }
@@ -106,9 +106,17 @@ impl Node {
     /// Collects all that can be collected once `watermark` is applied here.
     pub(super) async fn collect_here(&self, watermark: Timestamp) -> Result<()> {
         self.raft.wait_until(|raft| raft.store().watermark() >= watermark).await;
+        let store = self.raft.store();
+        blocking(move || store.write_all()).await.map_err(Error::internal)?;
+        self.collect_steps().await
+    }
+
+    /// Writes out what is staged and due, and collects as far as that allows.
+    async fn collect_steps(&self) -> Result<()> {
         loop {
             let store = self.raft.store();
-            if !blocking(move || store.collect_step()).await.map_err(Error::internal)? {
+            let step = move || std::io::Result::Ok(store.write_some()? | store.collect_step()?);
+            if !blocking(step).await.map_err(Error::internal)? {
                 return Ok(());
             }
         }

@@ -15,7 +15,7 @@ use openraft::{
 };
 use parking_lot::Mutex;
 use prost::Message;
-use tokio::sync::oneshot;
+use tokio::sync::{Notify, oneshot};
 
 use super::types::{Entry, LogId, Types, Vote, invalid};
 use crate::{
@@ -30,11 +30,13 @@ const READ_BYTES: usize = 1 << 20;
 pub(super) struct Log {
     pub wal: Arc<Wal>,
     committed: Arc<Mutex<Option<LogId>>>,
+    /// Notified when a follower is about to wait for what is committed.
+    pub commit_wanted: Arc<Notify>,
 }
 
 impl Log {
     pub fn new(wal: Wal) -> Self {
-        Self { wal: Arc::new(wal), committed: Arc::default() }
+        Self { wal: Arc::new(wal), committed: Arc::default(), commit_wanted: Arc::default() }
     }
 
     /// This node's vote. It changes here before any other node can learn of the change.

@@ -8,7 +8,7 @@ use std::{io, path::Path, sync::Arc};
 use futures::{Stream, StreamExt};
 use openraft::{
     EntryPayload, RaftSnapshotBuilder,
-    storage::{EntryResponder, RaftStateMachine},
+    storage::{ApplyResponder, EntryResponder, RaftStateMachine},
     type_config::alias::{SnapshotMetaOf, SnapshotOf, StoredMembershipOf},
 };
 use parking_lot::{Mutex, RwLock};
@@ -49,6 +49,13 @@ pub(super) struct State {
 pub(super) struct Incoming {
     import: Import,
     generation: Arc<Generation>,
+}
+
+struct Prepared {
+    batches: Vec<pb::Batch>,
+    responders: Vec<Option<ApplyResponder<Types>>>,
+    /// After these batches.
+    position: pb::Position,
 }
 
 pub(super) enum SnapshotData {
@@ -118,20 +125,11 @@ impl Replica {
         Ok(())
     }
 
-    fn apply(&self, entries: Vec<EntryResponder<Types>>) -> io::Result<()> {
-        let _changing = self.changing.lock();
-        let mut entries = entries.into_iter();
-        while entries.len() > 0 {
-            self.apply_some(&mut entries)?;
-        }
-        Ok(())
-    }
-
-    /// Applies entries in one engine write, stopping after one that may be large.
-    fn apply_some(
+    /// Decodes the entries for one engine write, stopping after one that may be large.
+    fn prepare(
         &self,
         entries: &mut impl Iterator<Item = EntryResponder<Types>>,
-    ) -> io::Result<()> {
+    ) -> io::Result<Prepared> {
         let mut position = self.position.borrow().clone();
         let (mut batches, mut responders) = (Vec::new(), Vec::new());
         while !batches.last().is_some_and(pb::Batch::may_expand)
@@ -154,6 +152,15 @@ impl Replica {
                 }
             });
         }
+        Ok(Prepared { batches, responders, position })
+    }
+
+    fn is_quick(&self, prepared: &Prepared) -> bool {
+        !self.changing.is_locked() && self.store().is_quick_to_apply(&prepared.batches)
+    }
+
+    fn apply(&self, Prepared { batches, responders, position }: Prepared) -> io::Result<()> {
+        let _changing = self.changing.lock();
         let answers = self.store().apply(batches, position.encode_to_vec().into())?;
         self.position.send_replace(position);
         for (responder, answer) in responders.into_iter().zip(answers) {
@@ -228,8 +235,14 @@ impl RaftStateMachine<Types> for Machine {
                 }
                 group.push((entry, responder));
             }
-            if !group.is_empty() {
-                self.run(|replica| replica.apply(group)).await?;
+            let mut group = group.into_iter();
+            while group.len() > 0 {
+                let prepared = self.0.prepare(&mut group)?;
+                // Waking another thread takes longer than applying a small write.
+                match self.0.is_quick(&prepared) {
+                    true => self.0.apply(prepared)?,
+                    false => self.run(|replica| replica.apply(prepared)).await?,
+                }
             }
         }
         Ok(())

@@ -43,6 +43,8 @@ const PROGRESS_TIMEOUT: Duration = Duration::from_secs(10);
 const RETRY_DELAY: Duration = Duration::from_millis(100);
 /// How many heartbeats late a reply may be and still count.
 const LATE_HEARTBEATS: u32 = 4;
+/// How long the bare news of a commit waits for the next entry, so as to wake the follower once for both.
+const COMMIT_NEWS_DELAY: Duration = Duration::from_millis(1);
 
 type RpcResult<T> = Result<T, RPCError<Types>>;
 type Replies<'a> = BoxStream<'a, RpcResult<AppendResult>>;
@@ -126,11 +128,12 @@ impl Connection {
         Ok(self.incoming(reply.ok_or_else(|| unreachable("no reply to a heartbeat"))?).await)
     }
 
-    async fn replicate<S>(&self, mut requests: S) -> RpcResult<Replies<'_>>
+    async fn replicate<S>(&self, requests: S) -> RpcResult<Replies<'_>>
     where
         S: Stream<Item = AppendRequest> + Send + Unpin + 'static,
     {
-        let (sender, outgoing) = mpsc::channel(2);
+        let mut requests = requests.fuse();
+        let (sender, outgoing) = mpsc::channel(4);
         let opened =
             timeout(CONNECT_TIMEOUT, self.peer.log.clone().append(ReceiverStream::new(outgoing)))
                 .await;
@@ -141,7 +144,19 @@ impl Connection {
             while let Ok(slot) = sender.reserve().await
                 && let Some(request) = requests.next().await
             {
+                let mut next = None;
+                if request.entries.is_empty() {
+                    tokio::select! {
+                    biased;
+                    following = requests.next() => next = following,
+                    () = self.network.log.commit_wanted.notified() => {}
+                    () = tokio::time::sleep(COMMIT_NEWS_DELAY) => {}
+                    }
+                }
                 slot.send(self.outgoing(request));
+                if let Some(next) = next {
+                    sender.send(self.outgoing(next)).await.ok();
+                }
             }
         };
         let replies = stream::unfold(

@@ -39,6 +39,9 @@ impl Raft {
         let committed = self.log.committed().filter(|id| id.leader_id == own.leader_id);
         let index = committed.ok_or_else(|| Error::unavailable("the leader is taking over"))?.index;
 
+        if witness.is_some() {
+            self.log.commit_wanted.notify_waiters();
+        }
         let confirms = |vote: pb::Vote| Vote::from(vote).leader_id <= own.leader_id;
         let mut confirmed = BTreeSet::from([self.id]);
         confirmed.extend(witness.filter(|(_, vote)| confirms(*vote)).map(|(id, _)| id));

@@ -57,6 +57,13 @@ pub(crate) async fn make_sole_member(
         return Ok(found);
     }
 
+    // The log may lack the commits that those came from, and then nothing would account for them.
+    if machine.0.store().has_unapplied_versions() && !machine.0.rewrite(u64::MAX)? {
+        return Err(Error::fault(
+            "cannot make a clean copy of the state; it needs as much free space as it takes",
+        ));
+    }
+
     // The new id comes first: from then on the old cluster and this node refuse each other. After a
     // crash at any later point, running this again finishes the job.
     dir.identity.cluster_id = Some(new_cluster_id());

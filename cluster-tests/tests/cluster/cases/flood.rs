@@ -1,8 +1,6 @@
 //! A flood gets *busy* or a limit's error. It takes bounded memory, and costs the leader nothing.
 
-use std::fs;
-
-use anyhow::{Context, Result};
+use anyhow::Result;
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, future::join_all, stream};
 use neap_cluster_tests::{
@@ -20,9 +18,7 @@ const MIB: usize = 1 << 20;
 const MEMORY_BOUND: usize = 1024 * MIB;
 
 fn peak_memory(node: &Node) -> Result<usize> {
-    let status = fs::read_to_string(format!("/proc/{}/status", node.pid()))?;
-    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).context("no VmHWM")?;
-    Ok(line.trim_end_matches("kB").trim().parse::<usize>()? << 10)
+    Ok(node.memory_bytes("VmHWM")? as usize)
 }
 
 /// Checks that some calls were turned away, each with this kind of error.

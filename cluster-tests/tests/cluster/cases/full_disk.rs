@@ -66,7 +66,14 @@ async fn assert_resumes(cluster: &mut Cluster, db: &Client) -> Result<()> {
 
 /// With `squeezed`, the free space ends far under the minimum, as it may when the deletes take much.
 async fn fill_with_values_and_delete_them(value_bytes: usize, squeezed: bool) -> Result<()> {
-    let mut cluster = on_small_volumes(1).flag("--min-free", "32MiB").start().await;
+    let [sled, fjall] =
+        neap_cluster_tests::ENGINES.map(|engine| fill_and_delete_on(engine, value_bytes, squeezed));
+    tokio::try_join!(sled, fjall).map(drop)
+}
+
+async fn fill_and_delete_on(engine: &str, value_bytes: usize, squeezed: bool) -> Result<()> {
+    let mut cluster =
+        on_small_volumes(1).flag("--engine", engine).flag("--min-free", "32MiB").start().await;
     let db = cluster.client().await;
     let mut groups = 0;
     let error = loop {

@@ -40,9 +40,13 @@ proptest! {
     }
 
     #[test]
-    fn noise_is_refused_or_is_a_version(stored in bytes()) {
-        if let Ok(version) = Version::decode(Timestamp::ZERO, &stored) {
-            prop_assert_eq!(version.encode().1, stored);
-        }
-    }
+    fn a_damaged_record_is_refused_or_is_read_within_its_bounds(value in bytes(), expires_at in 0..2u64, damage in damage()) {
+let version = Version { timestamp: 7.into(), value: Some(value.into()), expires_at, ..Version::default() };
+let encoded = version.encode(b"key", &Version::default(), Timestamp::ZERO);
+prop_assert_eq!(Version::decode(7.into(), &encoded.stored, 7.into())?, encoded.version);
+let damaged = damage.to(encoded.stored.to_vec());
+if let Ok(read) = Version::decode(7.into(), &damaged, Timestamp::MAX) {
+prop_assert!(read.value.is_none_or(|value| damaged.ends_with(&value)));
+}
+}
 }

@@ -42,7 +42,7 @@ fn a_key_goes_when_its_latest_ttl_ends_and_no_sooner() {
 
     bench.advance_watermark(bench.store.applied());
     bench.collect();
-    let mut index = bench.store.engine.range(&keys::expiries_from(0), b"u", false);
+    let mut index = bench.store.records.range(&keys::expiries_from(0), b"u", false);
     assert!(index.next().unwrap().is_none(), "collection left an entry in the index");
 }
 

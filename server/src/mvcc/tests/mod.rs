@@ -15,6 +15,7 @@ use neap_proto::{
     KeyRange, RequestId, Result, Timestamp,
     v1::{Mutation, ReadSet},
 };
+use parking_lot::Mutex;
 use tempfile::TempDir;
 
 use super::{Import, Store, keys};
@@ -28,6 +29,8 @@ struct Bench {
     store: Arc<Store>,
     now: Timestamp,
     engine: EngineKind,
+    /// Every batch applied. A position is how many have been.
+    log: Mutex<Vec<pb::Batch>>,
     _dir: TempDir,
 }
 
@@ -35,18 +38,28 @@ impl Bench {
     fn new(engine: EngineKind, now: Timestamp) -> Self {
         let dir = tempfile::tempdir().unwrap();
         let store = Arc::new(Store::open(engine.open(dir.path()).unwrap()).unwrap());
-        Self { store, now, engine, _dir: dir }
+        Self { store, now, engine, log: Mutex::default(), _dir: dir }
     }
 
     fn apply(&self, commands: Vec<command::Kind>) -> Vec<Result<Timestamp>> {
         let commands = commands.into_iter().map(|kind| pb::Command { kind: Some(kind) }).collect();
         let batch = pb::Batch { stamp: self.now.get(), commands };
-        let outcomes = self.store.apply(vec![batch], Bytes::new()).unwrap().remove(0);
+        self.log.lock().push(batch);
+        let outcomes = self.apply_entry(self.logged() - 1);
         let result = |outcome: pb::Outcome| match outcome.kind.unwrap() {
             outcome::Kind::Applied(timestamp) => Ok(timestamp.into()),
             outcome::Kind::Failed(error) | outcome::Kind::Refused(error) => Err(error.into()),
         };
         outcomes.into_iter().map(result).collect()
+    }
+
+    fn logged(&self) -> usize {
+        self.log.lock().len()
+    }
+
+    fn apply_entry(&self, index: usize) -> Vec<pb::Outcome> {
+        let (batch, position) = (self.log.lock()[index].clone(), (index + 1).to_string());
+        self.store.apply(vec![batch], position.into()).unwrap().remove(0)
     }
 
     fn run(&self, command: command::Kind) -> Result<Timestamp> {
@@ -62,12 +75,23 @@ impl Bench {
     }
 
     fn collect(&self) {
+        self.store.write_all().unwrap();
         while self.store.collect_step().unwrap() {}
     }
 
-    /// Forgets everything that is only in memory, as a restart does.
+    /// Forgets everything that is only in memory, as a clean restart does.
     fn reopen(&mut self) {
-        self.store = Arc::new(Store::open(self.store.engine.clone()).unwrap());
+        self.store.write_all().unwrap();
+        self.crash();
+    }
+
+    /// Forgets it without writing it out first, and applies the log again from where the engine was.
+    fn crash(&mut self) {
+        self.store = Arc::new(Store::open(self.store.records.engine.clone()).unwrap());
+        let applied = str::from_utf8(&self.store.position()).unwrap().parse().unwrap_or(0);
+        for index in applied..self.logged() {
+            self.apply_entry(index);
+        }
     }
 
     /// A new replica, as of now. `meanwhile` runs between the start of the export and its first read.
@@ -75,23 +99,30 @@ impl Bench {
         let dir = tempfile::tempdir().unwrap();
         let import = Import::new(self.engine.open(dir.path()).unwrap());
         let mut export = self.store.export();
+        let log = Mutex::new(self.log.lock().clone());
         meanwhile();
         while let Some(records) = export.next_chunk().unwrap() {
             import.add(records).unwrap();
         }
         let store = Arc::new(import.finish(export.meta()).unwrap());
-        Self { store, now: self.now, engine: self.engine, _dir: dir }
+        Self { store, now: self.now, engine: self.engine, log, _dir: dir }
     }
 
     /// Every stored version, as its key, timestamp and value.
     fn versions(&self) -> Vec<(Vec<u8>, Timestamp, Option<Bytes>)> {
         let (start, end) = keys::versions_in(&KeyRange::all());
-        let mut cursor = self.store.engine.range(&start, &end, false);
+        let mut cursor = self.store.records.range(&start, &end, false);
         let mut versions = Vec::new();
         while let Some((key, stored)) = cursor.next().unwrap() {
             let key = keys::VersionKey::decode(key).unwrap();
-            let value = super::Version::decode(key.timestamp, stored).unwrap().value;
-            versions.push((keys::user_key(key.prefix), key.timestamp, value));
+            let mut run = Vec::new();
+            super::version::for_each_item(key.timestamp, stored, |item| {
+                run.push(super::Version::from(item))
+            })
+            .unwrap();
+            versions.extend(run.into_iter().rev().map(|version| {
+                (keys::user_key(key.prefix).to_vec(), version.timestamp, version.value)
+            }));
         }
         versions
     }

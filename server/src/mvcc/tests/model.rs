@@ -1,7 +1,7 @@
 //! The state machine and the transaction buffer against a model: a plain sorted map for each
 //! timestamp, and a list of what each commit wrote.
 //!
-//! Two replicas take the same commands. One collects, restarts and is replaced by copies of itself;
+//! Two replicas take the same commands. One collects, crashes, restarts and is replaced by copies of itself;
 //! the other does none of that. They must give the same answers as each other and as the model.
 
 use std::collections::BTreeMap;
@@ -22,11 +22,14 @@ enum Step {
     Write(usize, Mutation),
     /// Commits these transactions, and then these batches, in one log entry.
     Commit(Vec<usize>, Vec<Vec<Mutation>>),
-    /// Overwrites one key many times, to make a chain that scans seek past.
+    /// Overwrites one key many times, to make runs, and a chain of records that scans seek past.
     Churn(Bytes),
     Resend(usize),
     Watermark(u64),
     Collect,
+    /// Writes out this many staged records, and collects as far as that allows.
+    WriteOut(usize),
+    Crash,
     Reopen,
     Copy,
 }
@@ -67,6 +70,8 @@ fn any_step() -> impl Strategy<Value = Step> {
         2 => any::<usize>().prop_map(Step::Resend),
         2 => (0..12u64).prop_map(Step::Watermark),
         2 => Just(Step::Collect),
+        5 => (1..6usize).prop_map(Step::WriteOut),
+        2 => Just(Step::Crash),
         1 => prop_oneof![4 => Just(Step::Reopen), 1 => Just(Step::Copy)],
     ]
 }
@@ -269,7 +274,14 @@ impl World {
             Step::Commit(txns, batches) => self.commit(txns, batches),
             Step::Churn(key) => self.commit(
                 Vec::new(),
-                (0..12).map(|n| vec![put(key.clone(), format!("{n}"))]).collect(),
+                (0..24)
+                    .map(|n| {
+                        vec![put(
+                            key.clone(),
+                            format!("{n:0width$}", width = [1, 1000, 1100][n % 3]),
+                        )]
+                    })
+                    .collect(),
             ),
             Step::Resend(pick) if !self.sent.is_empty() => {
                 let (command, first) = self.sent[pick % self.sent.len()].clone();
@@ -283,6 +295,12 @@ impl World {
             }
             Step::Collect => self.busy.collect(),
             Step::Reopen => self.busy.reopen(),
+            Step::WriteOut(records) => {
+                self.busy.store.records.close_layer();
+                self.busy.store.records.write_step(records).unwrap();
+                self.busy.store.collect_step().unwrap();
+            }
+            Step::Crash => self.busy.crash(),
             // The original runs ahead during the export; none of that may reach the copy.
             Step::Copy => {
                 self.busy = self.busy.copy(|| {
@@ -303,19 +321,27 @@ impl World {
                 page.entries.into_iter().map(|entry| (entry.key, entry.value)).collect();
             assert_eq!(found, self.history[at as usize].0, "at {at}");
         }
-        assert_eq!(self.busy.store.versions(), self.busy.versions().len() as u64);
+        // A run keeps the versions that are counted as collected until all of it can go.
+        let stored = self.busy.versions();
+        assert!(self.busy.store.versions() <= stored.len() as u64);
+        assert!(stored.is_sorted_by(|a, b| (&a.0, b.1) < (&b.0, a.1)), "a version is stored twice");
 
         // The data at the watermark and the events since give the data after each commit.
         let mut watched = self.history[self.watermark as usize].0.clone();
         let mut position = crate::mvcc::Position::after(self.watermark.into());
-        for commit in self.busy.store.events(&KeyRange::all(), &mut position).unwrap().commits {
+        let mut commits = Vec::new();
+        while position.through.get() < self.now() {
+            commits
+                .extend(self.busy.store.events(&KeyRange::all(), &mut position).unwrap().commits);
+        }
+        for commit in commits {
             for event in commit.events {
                 match event.value {
                     Some(value) => watched.insert(event.key, value),
                     None => watched.remove(&event.key),
                 };
             }
-            assert_eq!(watched, self.history[commit.timestamp as usize].0);
+            assert!(commit.more || watched == self.history[commit.timestamp as usize].0);
         }
         assert_eq!(
             (position.through.get(), &watched),
@@ -374,6 +400,6 @@ fn fjall_matches_the_model(steps in vec(any_step(), 20..200)) {
         prop_assert_eq!(encode(&a).cmp(&encode(&b)), a.0.cmp(&b.0).then(b.1.cmp(&a.1)));
         let encoded = encode(&a);
         let decoded = keys::VersionKey::decode(&encoded).unwrap();
-        prop_assert_eq!((keys::user_key(decoded.prefix), decoded.timestamp.get()), (a.0.to_vec(), a.1));
+        prop_assert_eq!((keys::user_key(decoded.prefix).to_vec(), decoded.timestamp.get()), (a.0.to_vec(), a.1));
     }
 }

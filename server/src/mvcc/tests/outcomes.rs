@@ -41,7 +41,7 @@ fn a_copy_that_comes_after_its_outcome_is_forgotten_is_refused() {
     bench.collect();
     bench.reopen();
     let blocks = keys::outcomes(0, 0)..super::super::outcomes::forgotten_below(later);
-    assert!(bench.store.engine.range(&blocks.start, &blocks.end, false).next().unwrap().is_none());
+    assert!(bench.store.records.range(&blocks.start, &blocks.end, false).next().unwrap().is_none());
 
     for command in [commit(id, vec![put("k", "first")], None), resolve(id)] {
         assert_eq!(bench.run(command).unwrap_err().kind(), ErrorKind::StaleRequestId);

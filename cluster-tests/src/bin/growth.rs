@@ -1,0 +1,224 @@
+//! Measures how nodes with default settings bear up as data, history and watchers grow.
+
+use std::{
+    future::pending,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Result, ensure};
+use clap::Parser;
+use futures::{StreamExt, TryStreamExt, future::try_join_all, stream};
+use neap_bench::{Plan, Report, Workload};
+use neap_client::{Batch, Client, KeyRange, Timestamp};
+use neap_cluster_tests::{Cluster, ENGINES};
+use neap_proto::text::parse_duration;
+use rand::{Rng, RngCore};
+use tokio::time::sleep;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+const LONG: Duration = Duration::from_secs(3600);
+
+#[derive(Parser)]
+enum Measure {
+    /// On each engine, load a node, and then restart it, back it up, and copy it to a new one under load
+    Size { keys: usize },
+    /// Overwrite 10,000 keys flat out on three nodes of both engines, with a history of 10 s. An
+    /// election is a failure
+    Overwrite {
+        #[arg(value_parser = parse_duration)]
+        duration: Duration,
+    },
+    /// On each engine, try a long chain of versions, an emptied range, a hot key and idle watchers
+    Shapes,
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> Result<()> {
+    match Measure::parse() {
+        Measure::Size { keys } => {
+            stream::iter(ENGINES).map(Ok).try_for_each(|engine| size(engine, keys)).await
+        }
+        Measure::Overwrite { duration } => overwrite(duration).await,
+        Measure::Shapes => stream::iter(ENGINES).map(Ok).try_for_each(shapes).await,
+    }
+}
+
+fn value() -> Vec<u8> {
+    let mut value = vec![0; 256];
+    rand::rng().fill_bytes(&mut value);
+    value
+}
+
+async fn load(db: &Client, prefix: &str, keys: usize) -> Result<()> {
+    let part = |start: usize| {
+        (start..keys.min(start + 2000))
+            .fold(Batch::new(), |batch, n| batch.put(format!("{prefix}{n:09}"), value()))
+    };
+    let writes = stream::iter((0..keys).step_by(2000)).map(|start| db.write(part(start)));
+    Ok(writes.buffered(2).map_ok(drop).try_collect().await?)
+}
+
+async fn timed<T>(work: impl Future<Output = T>) -> (T, Duration) {
+    let start = Instant::now();
+    (work.await, start.elapsed())
+}
+
+async fn size(engine: &str, keys: usize) -> Result<()> {
+    let mut cluster = Cluster::of(1).default_timeouts().flag("--engine", engine).start().await;
+    let db = cluster.client().await.with_timeout(LONG);
+    let (loaded, loading) = timed(load(&db, "key/", keys)).await;
+    loaded?;
+    let (mut peak, disk) =
+        (cluster[1].memory_bytes("VmHWM")?, cluster[1].status().await?.disk_bytes);
+
+    cluster.kill_all();
+    let ((), restarting) = timed(cluster.start_all()).await;
+    let (backup, backing_up) =
+        timed(db.snapshot().await?.backup(cluster.dir().join("backup"), |_| ())).await;
+    ensure!(backup?.keys() == keys as u64, "the backup lacks keys");
+
+    let writer = async || loop {
+        let key = format!("key/{:09}", rand::rng().random_range(..keys));
+        db.put(key, value()).await?;
+    };
+    let (learner, start) = (cluster.add_learner().await?, Instant::now());
+    let caught_up = async {
+        loop {
+            let leader = cluster[1].status().await?.applied_timestamp;
+            let recent = Timestamp::from(leader).saturating_sub(Duration::from_millis(500)).get();
+            if cluster[learner].status().await.is_ok_and(|node| node.applied_timestamp >= recent) {
+                return anyhow::Ok(start.elapsed());
+            }
+            sleep(Duration::from_millis(250)).await;
+        }
+    };
+    let catching_up = tokio::select! {
+        took = caught_up => took?,
+        failed = try_join_all((0..8).map(|_| writer())) => return failed.map(|_: Vec<()>| ()),
+    };
+    let copies = cluster[learner].log().matches("received a copy of the state").count();
+    for node in cluster.nodes() {
+        peak = peak.max(node.memory_bytes("VmHWM")?);
+    }
+    println!(
+        "{engine}, {keys} keys: load {loading:.1?}, disk {} MiB, peak memory {} MiB, restart after SIGKILL \
+         {restarting:.1?}, backup {backing_up:.1?}, catch-up {catching_up:.1?} with {copies} snapshot(s)",
+        disk >> 20,
+        peak >> 20
+    );
+    Ok(())
+}
+
+async fn bench(
+    cluster: &Cluster,
+    workload: Workload,
+    callers: usize,
+    duration: Duration,
+) -> Result<Report> {
+    let leader = [cluster.leader().await];
+    let connections = futures::future::join_all([(); 4].map(|()| cluster.client_of(&leader))).await;
+    let report = Plan { workload, callers, duration, keys: 10_000, value_bytes: 256 }
+        .run(&connections, pending())
+        .await?;
+    ensure!(report.errors == 0, "{report:?}");
+    Ok(report)
+}
+
+async fn overwrite(duration: Duration) -> Result<()> {
+    let cluster = Cluster::of(3).default_timeouts().flag("--history", "10s").start().await;
+    let db = cluster.client_of(&[cluster.leader().await]).await;
+    let puts = std::cell::Cell::new(0_u64);
+    let term = cluster[1].status().await?.term;
+    let writer = async || loop {
+        db.put(format!("key/{:09}", rand::rng().random_range(..10_000_u32)), value()).await?;
+        puts.set(puts.get() + 1);
+    };
+    let observe = async {
+        for step in 1..=10 {
+            sleep(duration / 10).await;
+            print!(
+                "{:>5.0?}: {:.0} puts/s",
+                duration / 10 * step,
+                puts.take() as f64 / (duration / 10).as_secs_f64()
+            );
+            for node in cluster.statuses().await? {
+                let memory = cluster[node.id].memory_bytes("VmRSS")? >> 20;
+                print!(
+                    " | {}: disk {} MiB, memory {memory} MiB, {} versions",
+                    node.engine,
+                    node.disk_bytes >> 20,
+                    node.versions
+                );
+                ensure!(node.term == term, "there was an election");
+            }
+            println!();
+        }
+        anyhow::Ok(())
+    };
+    tokio::select! {
+        observed = observe => observed?,
+        failed = try_join_all((0..256).map(|_| writer())) => return failed.map(|_: Vec<()>| ()),
+    }
+    cluster.verify().await
+}
+
+/// The median time of a scan for the first key of `prefix`.
+async fn scan_time(db: &Client, prefix: &str) -> Result<Duration> {
+    let mut times = Vec::new();
+    for _ in 0..201 {
+        let (scanned, time) =
+            timed(db.scan(KeyRange::prefix(prefix)).limit(2).try_collect::<Vec<_>>()).await;
+        times.push(scanned.map(|_| time)?);
+    }
+    times.sort();
+    Ok(times[times.len() / 2])
+}
+
+async fn shapes(engine: &str) -> Result<()> {
+    let cluster = Cluster::of(3).default_timeouts().flag("--engine", engine).start().await;
+    let db = cluster.client_of(&[cluster.leader().await]).await;
+    db.put("fresh/key", value()).await?;
+    let versions = stream::iter(0..100_000).map(|_| db.put("chain/key", value()));
+    versions.buffer_unordered(256).map_ok(drop).try_collect::<()>().await?;
+    sleep(Duration::from_secs(3)).await;
+    let (fresh, chain) = (scan_time(&db, "fresh/").await?, scan_time(&db, "chain/").await?);
+
+    load(&db, "emptied/", 100_000).await?;
+    let deleted = db.delete_range(KeyRange::prefix("emptied/")).await?;
+    db.set_history(Duration::from_secs(5)).await?;
+    cluster.wait_for_watermark(deleted).await;
+    db.collect().await?;
+    let (_, first) = timed(db.scan(KeyRange::prefix("emptied/")).next()).await;
+    let emptied = scan_time(&db, "emptied/").await?;
+    println!(
+        "{engine}: a scan takes {fresh:.0?} on a fresh key, {chain:.0?} on 100,000 versions, and {emptied:.0?} on an emptied range ({first:.0?} the first time)"
+    );
+
+    let hot = bench(&cluster, Workload::Counter, 64, Duration::from_secs(3)).await?;
+    println!(
+        "{engine}: 64 callers on one key made {}/s, and the slowest call took {} ms",
+        hot.ops_per_second,
+        hot.max_us / 1000
+    );
+
+    let mut ratios = Vec::new();
+    for _ in 0..5 {
+        let without = bench(&cluster, Workload::Put, 256, Duration::from_secs(2)).await?;
+        let watches =
+            try_join_all((0..1000).map(|n| db.watch(KeyRange::prefix(format!("other/{n}/")))))
+                .await?;
+        let watching = stream::select_all(watches).map_ok(drop).try_collect::<()>();
+        let with = tokio::select! {
+            report = bench(&cluster, Workload::Put, 256, Duration::from_secs(2)) => report?,
+            ended = watching => anyhow::bail!("the watches ended: {ended:?}"),
+        };
+        ratios.push(with.ops_per_second / without.ops_per_second);
+    }
+    ratios.sort_by(f64::total_cmp);
+    println!(
+        "{engine}: with 1,000 watchers on other prefixes, puts run at {ratios:.2?} of their rate without"
+    );
+    Ok(())
+}
