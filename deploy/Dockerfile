@@ -4,7 +4,7 @@
 #
 # It uses no BuildKit feature, so that docker-compose 1.29 can build it.
 
-# The builder needs Rust, a C linker and a shell. The runtime needs only libgcc and a glibc at least
+# The builder needs Rust, a C compiler and a shell. The runtime needs only libgcc and a glibc at least
 # as new as the builder's.
 ARG BUILDER_IMAGE=rust:1.95-slim-bookworm
 ARG RUNTIME_IMAGE=debian:bookworm-slim
@@ -14,14 +14,15 @@ ARG CARGO_FLAGS=--release
 WORKDIR /src
 COPY . .
 RUN cargo build --locked --bin neap ${CARGO_FLAGS} \
-    && mkdir -p /out/data \
+    && mkdir -p /out/empty \
     && cp target/*/neap /out/neap
 
 FROM ${RUNTIME_IMAGE}
 COPY --from=build /out/neap /usr/local/bin/neap
 COPY --from=build /src/LICENSE /usr/share/doc/neap/LICENSE
-# A new named volume takes its owner from this directory.
-COPY --from=build --chown=65532:65532 /out/data /data
+# A new named volume takes its owner from the directory that it is mounted on.
+COPY --from=build --chown=65532:65532 /out/empty /data
+COPY --from=build --chown=65532:65532 /out/empty /certs
 USER 65532:65532
 ENV NEAP_DATA_DIR=/data NEAP_LISTEN=0.0.0.0:7400
 VOLUME /data

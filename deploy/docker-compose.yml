@@ -1,5 +1,5 @@
 # Three Neap nodes on one machine. In this directory: `docker compose up`.
-# docs/deployment.md lists the variables.
+# docs/deployment.md lists the variables. docker-compose.secure.yml adds TLS and access tokens.
 
 x-node: &node
   # Each service gets its own tag, since parallel builds of one tag can collide. They share layers.
@@ -29,9 +29,11 @@ x-cluster: &cluster
   NEAP_PEER_LISTEN: 0.0.0.0:7401
   NEAP_PEERS: 1=n1:7401,2=n2:7401,3=n3:7401
   NEAP_HISTORY: ${NEAP_HISTORY:-10m}
+  NEAP_ENGINE: ${NEAP_ENGINE:-sled}
+  NEAP_INSECURE: "true"
 
-# Neap does not authenticate its callers, so client ports are published on loopback only, and peer
-# ports not at all.
+# These nodes do not authenticate their callers, so client ports are published on loopback only, and
+# peer ports not at all.
 services:
   n1:
     <<: *node
@@ -55,7 +57,25 @@ services:
     ports: ["127.0.0.1:${NEAP_PORT_3:-7404}:7400"]
     volumes: ["n3:/data"]
 
+  # With `docker compose --profile monitoring up`.
+  prometheus:
+    image: prom/prometheus:v2.53.0
+    profiles: [monitoring]
+    restart: unless-stopped
+    ports: ["127.0.0.1:9090:9090"]
+    volumes: ["./monitoring/prometheus:/etc/prometheus:ro", "prometheus:/prometheus"]
+  grafana:
+    image: grafana/grafana:11.1.0
+    profiles: [monitoring]
+    restart: unless-stopped
+    environment:
+      GF_AUTH_ANONYMOUS_ENABLED: "true"
+      GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/grafana/provisioning/dashboards/neap.json
+    ports: ["127.0.0.1:3000:3000"]
+    volumes: ["./monitoring/grafana:/etc/grafana/provisioning:ro"]
+
 volumes:
+  prometheus:
   n1:
   n2:
   n3:

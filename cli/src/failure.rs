@@ -18,6 +18,7 @@ pub enum Exit {
     Expired = 4,
     Unavailable = 5,
     OutcomeUnknown = 6,
+    NotAllowed = 7,
     Other = 8,
 }
 
@@ -98,6 +99,7 @@ impl From<Error> for Failure {
             ErrorKind::Expired => Exit::Expired,
             ErrorKind::Unavailable | ErrorKind::Busy | ErrorKind::OutOfSpace => Exit::Unavailable,
             ErrorKind::OutcomeUnknown => Exit::OutcomeUnknown,
+            ErrorKind::Unauthenticated | ErrorKind::PermissionDenied => Exit::NotAllowed,
             _ => Exit::Other,
         };
         let failure = Self::new(exit, error.to_string());

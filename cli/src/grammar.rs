@@ -11,7 +11,8 @@ use neap_client::{Bytes, Isolation, RequestId, Timestamp};
 use neap_proto::text::{self, When};
 
 use crate::{
-    commands::{self, member},
+    cert,
+    commands::{self, member, token, txn},
     dev,
     failure::{Failure, Outcome},
     options::Options,
@@ -20,7 +21,7 @@ use crate::{
 
 const BYTES_HELP: &str = r#"Keys and values are literal bytes, except in the form b"...", which takes the escapes \xNN, \n, \t, \" and \\."#;
 const EXIT_HELP: &str = "Exit codes: 0 done, 1 key not found, 2 bad usage or past a limit, \
-    3 conflict or failed condition, 4 expired, 5 unavailable, 6 outcome unknown, 8 anything else.";
+    3 conflict or failed condition, 4 expired, 5 unavailable, 6 outcome unknown, 7 not authenticated or not allowed, 8 anything else.";
 
 /// What the binary can be asked to do.
 #[derive(Subcommand)]
@@ -31,6 +32,13 @@ pub enum Program {
     Serve(Box<serve::Args>),
     /// Make a new cluster from one stopped node, after a majority is lost for good
     Recover(recover::Args),
+    /// Make a CA, certificates for the nodes, and a root token
+    Cert(cert::Args),
+    /// Print a script that makes a shell complete these commands
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
     /// Run commands at a prompt, or from standard input
     Shell,
     #[command(flatten)]
@@ -81,6 +89,14 @@ pub enum Command {
     /// List or change the cluster's nodes
     #[command(subcommand)]
     Member(member::Command),
+    /// Create, list or revoke access tokens
+    #[command(subcommand)]
+    Token(token::Command),
+    /// List or end the open transactions, pins and scans, which hold back collection
+    Txn {
+        #[command(subcommand)]
+        command: Option<txn::Command>,
+    },
     /// Print or change the cluster's settings
     #[command(override_usage = "config [get] [NAME]\n       config [set] NAME VALUE")]
     Config {
@@ -212,13 +228,17 @@ fn isolation() -> impl TypedValueParser<Value = Isolation> {
 
 /// Reads the process's arguments. `None` means that they asked for help, which has been printed.
 pub fn parse_program(words: Vec<OsString>) -> Outcome<Option<(Program, Options)>> {
+    parse(&mut program_grammar(), &words)
+}
+
+pub fn program_grammar() -> clap::Command {
     let root = Options::augment_args(clap::Command::new("neap"));
-    let mut grammar = with_subcommands::<Program>(root)
+    with_subcommands::<Program>(root)
         .about(env!("CARGO_PKG_DESCRIPTION"))
         .version(env!("CARGO_PKG_VERSION"))
         .after_help(format!("{BYTES_HELP}\n\n{EXIT_HELP}"))
-        .arg_required_else_help(true);
-    parse(&mut grammar, &words)
+        .arg_required_else_help(true)
+        .mut_subcommands(crate::examples::add_to)
 }
 
 /// The grammar of a line in the shell.

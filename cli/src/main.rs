@@ -1,7 +1,9 @@
 //! The `neap` binary: a node, a local cluster, client commands and a shell.
 
+mod cert;
 mod commands;
 mod dev;
+mod examples;
 mod failure;
 mod grammar;
 mod lines;
@@ -43,6 +45,12 @@ fn run() -> Outcome {
         Program::Dev(args) => dev::run(args, options),
         Program::Serve(args) => serve::run(*args).map_err(Failure::of_node),
         Program::Recover(args) => runtime()?.block_on(recover::run(args)),
+        Program::Cert(args) => cert::run(args),
+        Program::Completions { shell } => {
+            let (mut script, mut out) = (Vec::new(), output::Output::new(false));
+            clap_complete::generate(shell, &mut grammar::program_grammar(), "neap", &mut script);
+            out.raw(&script).and_then(|()| out.flush())
+        }
         Program::Shell => shell::run(&runtime()?, options.or_environment()?),
         Program::Client(command) => runtime()?.block_on(async {
             let mut session = Session::new(options.or_environment()?);

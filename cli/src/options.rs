@@ -3,10 +3,15 @@
 //! They come in layers, and the nearest wins: a line in the shell, the flags after the command, the
 //! flags before it, the environment.
 
-use std::{env, time::Duration};
+use std::{
+    env, fs,
+    os::unix::ffi::OsStrExt,
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
-use neap_client::Client;
-use neap_proto::text;
+use neap_client::{Client, ErrorKind};
+use neap_proto::{secret::Secret, text};
 
 use crate::failure::{Failure, Outcome};
 
@@ -28,6 +33,15 @@ pub struct Options {
     /// Print results as JSON, one object a line
     #[arg(long)]
     pub json: bool,
+    /// Use TLS, and trust the CA in this PEM file [env: NEAP_TLS_CA]
+    #[arg(long, value_name = "FILE")]
+    pub tls_ca: Option<PathBuf>,
+    /// Read the access token from this file [env: NEAP_TOKEN_FILE, or the token itself in NEAP_TOKEN]
+    #[arg(long, value_name = "FILE")]
+    pub token_file: Option<PathBuf>,
+    /// From the environment alone, since other users can see a command's arguments.
+    #[arg(skip)]
+    pub secret: Option<Secret>,
 }
 
 impl Options {
@@ -37,6 +51,9 @@ impl Options {
             txn: self.txn.or_else(|| base.txn.clone()),
             timeout: self.timeout.or(base.timeout),
             json: self.json || base.json,
+            tls_ca: self.tls_ca.or_else(|| base.tls_ca.clone()),
+            token_file: self.token_file.or_else(|| base.token_file.clone()),
+            secret: self.secret.or_else(|| base.secret.clone()),
         }
     }
 
@@ -44,7 +61,15 @@ impl Options {
     /// not turn into an autocommit or into another cluster.
     pub fn or_environment(self) -> Outcome<Self> {
         let (endpoints, txn) = (variable("NEAP_ENDPOINTS")?, variable("NEAP_TXN")?);
-        Ok(self.or(&Self { endpoints, txn, ..Self::default() }))
+        let [tls_ca, token_file] =
+            ["NEAP_TLS_CA", "NEAP_TOKEN_FILE"].map(|name| env::var_os(name).map(PathBuf::from));
+        let secret =
+            env::var_os("NEAP_TOKEN").map(|secret| Secret::parse(secret.as_bytes())).transpose();
+        let secret = secret.map_err(|error| Failure::usage(format!("NEAP_TOKEN: {error}")))?;
+        if secret.is_some() && token_file.is_some() && self.token_file.is_none() {
+            return Err(Failure::usage("both NEAP_TOKEN and NEAP_TOKEN_FILE are set: unset one"));
+        }
+        Ok(self.or(&Self { endpoints, txn, tls_ca, token_file, secret, ..Self::default() }))
     }
 
     pub fn endpoints(&self) -> &str {
@@ -57,13 +82,32 @@ impl Options {
 
     /// A new client for `endpoints`, which are separated by commas.
     pub async fn connect(&self, endpoints: &str) -> Outcome<Client> {
-        let builder = Client::builder(endpoints.split(',')).timeout(self.timeout());
-        builder.connect().await.map_err(|error| match self.endpoints {
-            Some(_) => Failure::from(error),
-            None => Failure::from(error).with_advice(
-                "Start a cluster with `neap dev`, or name one with --endpoints or NEAP_ENDPOINTS.",
-            ),
-        })
+        let mut builder = Client::builder(endpoints.split(',')).timeout(self.timeout());
+        if let Some(path) = &self.tls_ca {
+            builder = builder.tls(read("--tls-ca", path)?);
+        }
+        match (&self.token_file, &self.secret) {
+            (Some(path), _) => builder = builder.token(read("--token-file", path)?),
+            (None, Some(secret)) => builder = builder.token(secret.expose()),
+            (None, None) => {}
+        }
+        builder.connect().await.map_err(|error| {
+let advice = match error.kind() {
+ErrorKind::Unauthenticated => "Give an access token with --token-file, NEAP_TOKEN_FILE or NEAP_TOKEN.",
+ErrorKind::Unavailable if self.tls_ca.is_none() && !error.to_string().contains("refused") => {
+"If the nodes use TLS, give their CA with --tls-ca or NEAP_TLS_CA."
+}
+ErrorKind::Unavailable if self.endpoints.is_none() => "Start a cluster with `neap dev`, or name one with --endpoints or NEAP_ENDPOINTS.",
+_ => return error.into(),
+};
+Failure::from(error).with_advice(advice)
+})
+    }
+
+    /// Whether a client that was made with these options serves for `other`.
+    pub fn connects_like(&self, other: &Self) -> bool {
+        (self.endpoints(), &self.tls_ca, &self.token_file)
+            == (other.endpoints(), &other.tls_ca, &other.token_file)
     }
 
     pub fn token(&self) -> Outcome<Option<&str>> {
@@ -75,6 +119,13 @@ impl Options {
             token => Ok(token),
         }
     }
+}
+
+fn read(flag: &str, path: &Path) -> Outcome<Vec<u8>> {
+    fs::read(path).map_err(|error| match path.as_os_str().as_bytes().starts_with(b"neap_") {
+        true => Failure::usage(format!("{flag} takes the name of a file, not the token itself")),
+        false => Failure::usage(format!("cannot read {flag} {}: {error}", path.display())),
+    })
 }
 
 fn variable(name: &str) -> Outcome<Option<String>> {

@@ -1,9 +1,11 @@
 //! `neap serve`: runs one node.
 
-use std::{collections::BTreeMap, io::IsTerminal, path::PathBuf, time::Duration};
+use std::{
+    collections::BTreeMap, io::IsTerminal, os::unix::ffi::OsStrExt, path::PathBuf, time::Duration,
+};
 
 use neap_proto::text::{parse_duration, quote};
-use neap_server::{Config, EngineKind, NodeId};
+use neap_server::{Config, EngineKind, NodeId, RootToken, TlsFiles};
 use tokio::{
     signal::unix::{SignalKind, signal},
     sync::oneshot,
@@ -12,6 +14,14 @@ use tracing_subscriber::EnvFilter;
 
 /// openraft reports every failed heartbeat; the node says what an operator needs to know.
 const DEFAULT_LOG_FILTER: &str = "warn,neap=info,neap_server=info,openraft=off";
+/// Below this level they log headers and frames, which hold secrets.
+const SECRET_FREE_FILTER: &str = "h2=info,hyper=info,hyper_util=info,rustls=info,tonic=info";
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+enum LogFormat {
+    Text,
+    Json,
+}
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -71,22 +81,55 @@ pub struct Args {
     #[arg(long, env = "NEAP_ELECTION_TIMEOUT", value_name = "DURATION", value_parser = parse_duration, default_value = "400ms")]
     election_timeout: Duration,
 
+    /// This node's certificate, as PEM. With it both ports take only TLS; renewals are picked up
+    #[arg(long, env = "NEAP_TLS_CERT", value_name = "FILE", requires_all = ["tls_key", "tls_ca"])]
+    tls_cert: Option<PathBuf>,
+
+    /// The certificate's private key, as PEM
+    #[arg(long, env = "NEAP_TLS_KEY", value_name = "FILE", requires = "tls_cert")]
+    tls_key: Option<PathBuf>,
+
+    /// The CA that signs the nodes' certificates, as PEM. Whatever it has signed may act as a node
+    #[arg(long, env = "NEAP_TLS_CA", value_name = "FILE", requires = "tls_cert")]
+    tls_ca: Option<PathBuf>,
+
+    /// Require access tokens, and let the one in this file do anything. NEAP_ROOT_TOKEN may hold it instead
+    #[arg(long, env = "NEAP_ROOT_TOKEN_FILE", value_name = "FILE")]
+    root_token_file: Option<PathBuf>,
+
+    /// Listen beyond loopback even without TLS and a root token
+    #[arg(long, env = "NEAP_INSECURE", value_parser = clap::builder::BoolishValueParser::new())]
+    insecure: bool,
+
+    /// How to write the log, which goes to standard error
+    #[arg(long, env = "NEAP_LOG_FORMAT", value_name = "FORMAT", default_value = "text")]
+    log_format: LogFormat,
+
+    /// Log the calls that take longer than this, at most one a second
+    #[arg(long, env = "NEAP_SLOW_REQUEST", value_name = "DURATION", value_parser = parse_duration, default_value = "1s")]
+    slow_request: Duration,
+
     /// Stop when standard input closes, so that the node cannot outlive the program that started it
     #[arg(long, hide = true)]
     exit_on_stdin_close: bool,
 }
 
-pub fn run(args: Args) -> anyhow::Result<()> {
+fn start_logging(format: LogFormat) {
     let filter = std::env::var("NEAP_LOG").unwrap_or_else(|_| DEFAULT_LOG_FILTER.into());
-    tracing_subscriber::fmt()
-        .with_env_filter(EnvFilter::new(filter))
+    let logger = tracing_subscriber::fmt()
+        .with_env_filter(EnvFilter::new(format!("{filter},{SECRET_FREE_FILTER}")))
         .with_writer(std::io::stderr)
-        .with_ansi(std::io::stderr().is_terminal())
         .with_target(false)
         // A closed standard error is no reason to stop serving.
-        .log_internal_errors(false)
-        .init();
+        .log_internal_errors(false);
+    match format {
+        LogFormat::Text => logger.with_ansi(std::io::stderr().is_terminal()).init(),
+        LogFormat::Json => logger.json().flatten_event(true).init(),
+    }
+}
 
+pub fn run(args: Args) -> anyhow::Result<()> {
+    start_logging(args.log_format);
     let mut config = Config::default();
     config.id = args.id.into();
     config.data_dir = args.data_dir;
@@ -102,6 +145,17 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     config.txn_lifetime = args.txn_lifetime;
     config.heartbeat = args.heartbeat;
     config.election_timeout = args.election_timeout;
+    config.insecure = args.insecure;
+    config.slow_request = args.slow_request;
+    if let (Some(cert), Some(key), Some(ca)) = (args.tls_cert, args.tls_key, args.tls_ca) {
+        config.tls = Some(TlsFiles::new(cert, key, ca));
+    }
+    config.root_token = match args.root_token_file {
+        Some(path) => Some(RootToken::file(path)),
+        None => std::env::var_os("NEAP_ROOT_TOKEN")
+            .map(|secret| RootToken::given(secret.as_bytes()))
+            .transpose()?,
+    };
 
     let (stdin_open, stdin_closed) = oneshot::channel::<()>();
     if args.exit_on_stdin_close {

@@ -8,7 +8,7 @@ use neap_client::{Bytes, Client, Isolation, ServerTransaction};
 use neap_proto::{buffer::TxnBuffer, v1::Mutation};
 
 use crate::{
-    commands::{admin, member, read, status, verify, write},
+    commands::{admin, member, read, status, token, txn, verify, write},
     failure::{Exit, Failure, Outcome},
     grammar::{Begin, Command},
     options::Options,
@@ -17,8 +17,8 @@ use crate::{
 
 pub struct Session {
     options: Options,
-    /// The client, with the endpoints that it was made for.
-    connection: Option<(String, Client)>,
+    /// The client, with the options that it was made with.
+    connection: Option<(Options, Client)>,
     open: Option<Open>,
 }
 
@@ -128,6 +128,8 @@ impl Session {
             Command::Member(command) => {
                 member::run(&self.client(options).await?, command, options.timeout, out).await
             }
+            Command::Token(command) => token::run(&self.client(options).await?, command, out).await,
+            Command::Txn { command } => txn::run(&self.client(options).await?, command, out).await,
             Command::Config { words } => {
                 let request = admin::Config::parse(&words)?;
                 request.run(&self.client(options).await?, out).await
@@ -238,13 +240,13 @@ impl Session {
     }
 
     async fn client(&mut self, options: &Options) -> Outcome<Client> {
-        let endpoints = options.endpoints();
-        if let Some((_, client)) = self.connection.as_ref().filter(|(known, _)| known == endpoints)
+        if let Some((_, client)) =
+            self.connection.as_ref().filter(|(known, _)| known.connects_like(options))
         {
             return Ok(client.with_timeout(options.timeout()));
         }
-        let client = options.connect(endpoints).await?;
-        if let Some((_, earlier)) = self.connection.replace((endpoints.into(), client.clone())) {
+        let client = options.connect(options.endpoints()).await?;
+        if let Some((_, earlier)) = self.connection.replace((options.clone(), client.clone())) {
             earlier.close().await;
         }
         Ok(client)

@@ -4,7 +4,10 @@ use std::time::Duration;
 
 use neap_proto::{
     Result, Timestamp,
-    v1::{CollectRequest, ConfigureRequest, StatusRequest, VerifyRequest},
+    v1::{
+        AbortTransactionRequest, CollectRequest, ConfigureRequest, ListTransactionsRequest,
+        StatusRequest, VerifyRequest,
+    },
 };
 
 use crate::{Client, transport::Call};
@@ -12,8 +15,9 @@ use crate::{Client, transport::Call};
 /// What [`Client::status`] returns: the gRPC API's own messages, which gain fields over time.
 pub mod status {
     pub use neap_proto::v1::{
-        NodeStatus, StatusResponse as ClusterStatus, VerifyResponse as Verification,
-        node_status::Role, status_response::Health, verify_response::Replica,
+        ListTransactionsResponse as OpenTransactions, NodeStatus, OpenTransaction,
+        StatusResponse as ClusterStatus, VerifyResponse as Verification, node_status::Role,
+        open_transaction::Kind as OpenKind, status_response::Health, verify_response::Replica,
     };
 }
 
@@ -42,6 +46,16 @@ impl Client {
     /// ```
     pub async fn status(&self) -> Result<status::ClusterStatus> {
         self.call(StatusRequest { local: false }).await
+    }
+
+    /// Lists the transactions, pins and scans that are open on every node, oldest snapshot first.
+    pub async fn open_transactions(&self) -> Result<status::OpenTransactions> {
+        self.call(ListTransactionsRequest {}).await
+    }
+
+    /// Ends one of [`Client::open_transactions`] by its id, and returns whether it was still open.
+    pub async fn abort_transaction(&self, id: &str) -> Result<bool> {
+        Ok(self.call(AbortTransactionRequest { id: id.into() }).await?.found)
     }
 
     /// Advances the watermark as far as is allowed, and collects the versions below it.

@@ -2,14 +2,14 @@
 
 use std::{sync::Arc, time::Duration};
 
-use neap_proto::{Error, Result, limits, text, v1::TakeSnapshotRequest};
+use neap_proto::{Error, ErrorKind, Result, limits, secret::Secret, text, v1::TakeSnapshotRequest};
 
 use crate::{
     Client,
     client::Shared,
     commit::RequestIds,
     pins::{Pins, Tenure},
-    transport::{Call, Transport},
+    transport::{Call, Security, Transport},
 };
 
 const TIMEOUT: Duration = Duration::from_secs(5);
@@ -41,6 +41,8 @@ pub struct Builder {
     endpoints: Vec<String>,
     timeout: Duration,
     tenure: Tenure,
+    ca_pem: Option<Vec<u8>>,
+    token: Option<Result<Secret>>,
 }
 
 impl Client {
@@ -50,6 +52,8 @@ impl Client {
             endpoints: endpoints.into_iter().map(|endpoint| endpoint.as_ref().into()).collect(),
             timeout: TIMEOUT,
             tenure: Tenure { idle: limits::TXN_IDLE, lifetime: limits::TXN_LIFETIME },
+            ca_pem: None,
+            token: None,
         }
     }
 }
@@ -75,6 +79,25 @@ impl Builder {
         self
     }
 
+    /// Uses TLS, and trusts the CAs in `ca_pem`. Each node's certificate must name the host of its endpoint.
+    ///
+    /// ```no_run
+    /// # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+    /// let builder = neap_client::Client::builder(["n1:7400"]).tls(std::fs::read("ca.crt")?);
+    /// let db = builder.token(std::fs::read("shop.token")?).connect().await?;
+    /// # Ok(()) }
+    /// ```
+    pub fn tls(mut self, ca_pem: impl AsRef<[u8]>) -> Self {
+        self.ca_pem = Some(ca_pem.as_ref().into());
+        self
+    }
+
+    /// Sends this access token's secret with every call. White space around it is ignored.
+    pub fn token(mut self, secret: impl AsRef<[u8]>) -> Self {
+        self.token = Some(Secret::parse(secret.as_ref()));
+        self
+    }
+
     /// Connects. It waits up to the timeout for any one node to answer, and needs no quorum.
     pub async fn connect(self) -> Result<Client> {
         if self.tenure.lifetime > limits::TXN_LIFETIME_MAX {
@@ -84,7 +107,10 @@ impl Builder {
                 text::print_duration(limits::TXN_LIFETIME_MAX)
             )));
         }
-        let transport = Arc::new(Transport::new(&self.endpoints)?);
+        let transport = Arc::new(Transport::new(
+            &self.endpoints,
+            &Security::new(self.ca_pem, self.token.transpose()?)?,
+        )?);
         let shared = Shared {
             pins: Pins::start(transport.clone()),
             transport,
@@ -99,7 +125,11 @@ impl Builder {
         let probe = TakeSnapshotRequest { stale: true };
         match client.shared.transport.run_while(&probe, &mut call, |_| false).await {
             Ok(answer) => client.shared.request_ids.set_clock(answer.cluster_time.into()),
-            Err(error) if call.answered_by.is_none() => return Err(error),
+            Err(error)
+                if call.answered_by.is_none() || error.kind() == ErrorKind::Unauthenticated =>
+            {
+                return Err(error);
+            }
             // A node is there, and later calls will say why it cannot serve.
             Err(_) => {}
         }

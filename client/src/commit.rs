@@ -13,7 +13,7 @@ use std::{
 
 use neap_proto::{
     Error, ErrorKind, RequestId, Result, Timestamp, check,
-    v1::{ResolveRequest, RestoreRequest, WriteRequest, WriteResponse, resolve_response},
+    v1::{self, ResolveRequest, WriteRequest, WriteResponse, resolve_response},
 };
 
 use crate::{
@@ -37,17 +37,17 @@ pub(crate) trait Once: Rpc<Response = WriteResponse> {
     fn set_id(&mut self, id: RequestId);
 }
 
-impl Once for WriteRequest {
-    fn set_id(&mut self, id: RequestId) {
-        self.request_id = id.to_string();
-    }
+macro_rules! once {
+    ($($request:ident),*) => {$(
+        impl Once for v1::$request {
+            fn set_id(&mut self, id: RequestId) {
+                self.request_id = id.to_string();
+            }
+        }
+    )*};
 }
 
-impl Once for RestoreRequest {
-    fn set_id(&mut self, id: RequestId) {
-        self.request_id = id.to_string();
-    }
-}
+once!(WriteRequest, RestoreRequest, CreateTokenRequest, RevokeTokenRequest);
 
 /// Makes request ids that carry cluster time, however wrong the local clock is.
 #[derive(Default)]

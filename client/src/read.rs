@@ -97,8 +97,8 @@ impl Reader {
     ) -> Result<Self> {
         let hold = client.shared.pins.hold_past(at, lease, client.timeout).await?;
         let reader = Self::holding(client, hold);
-        // Any read will do: the node refuses a timestamp that has expired or is yet to come.
-        reader.get(Bytes::from_static(&[0])).await?;
+        // The node refuses a timestamp that has expired or is yet to come. An empty range needs no right.
+        reader.page(KeyRange::new([0], [0]), false, 1).await?;
         Ok(reader)
     }
 

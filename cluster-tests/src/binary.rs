@@ -17,7 +17,7 @@ pub struct Outcome {
 
 impl Outcome {
     /// Runs `command` to its end, with no input.
-    pub(crate) async fn of(command: &mut Command) -> Self {
+    pub async fn of(command: &mut Command) -> Self {
         let output = command.stdin(Stdio::null()).kill_on_drop(true).output().await;
         let output = output.unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
         Self {
@@ -37,9 +37,7 @@ impl Outcome {
 
 /// Runs a client command of `neap` against `endpoints`.
 pub async fn run_cli(endpoints: &[String], arguments: &[&str]) -> Outcome {
-    let mut command = Command::from(neap());
-    command.args(arguments).env("NEAP_ENDPOINTS", endpoints.join(","));
-    within_patience(&format!("neap {arguments:?}"), Outcome::of(&mut command)).await
+    crate::Credentials::default().cli(endpoints, arguments).await
 }
 
 /// Runs one of the Rust client's examples against `endpoints`.

@@ -16,8 +16,10 @@ mod binary;
 mod cluster;
 mod compose;
 mod etcd;
+pub mod fixture;
 mod machine;
 mod port;
+mod security;
 pub mod stub;
 pub mod suite;
 mod wait;
@@ -28,6 +30,7 @@ pub use cluster::{Builder, Cluster, Node, NodeId};
 pub use compose::Compose;
 pub use etcd::Etcd;
 pub use machine::{Network, Proxy};
+pub use security::{Credentials, Wire};
 pub use wait::{PATIENCE, wait_for, within_patience};
 
 /// The storage engines, for tests that must pass on each.

@@ -10,7 +10,9 @@ use neap_proto::{
     Error, Timestamp,
     v1::{self, kv_client::KvClient},
 };
-use tonic::{Result, transport::Channel};
+use tonic::Result;
+
+use crate::Wire;
 
 /// What a read sees.
 #[derive(Clone, Copy, Debug)]
@@ -27,10 +29,10 @@ pub enum View<'a> {
 
 /// A connection to one node. It dereferences to the generated stub, for every other call.
 #[derive(Clone)]
-pub struct Stub(KvClient<Channel>);
+pub struct Stub(KvClient<Wire>);
 
 impl Stub {
-    pub(crate) fn new(channel: Channel) -> Self {
+    pub fn new(channel: Wire) -> Self {
         Self(KvClient::new(channel))
     }
 
@@ -103,7 +105,7 @@ impl Stub {
 }
 
 impl Deref for Stub {
-    type Target = KvClient<Channel>;
+    type Target = KvClient<Wire>;
 
     fn deref(&self) -> &Self::Target {
         &self.0

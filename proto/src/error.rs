@@ -4,7 +4,10 @@ use std::fmt;
 
 use bytes::Bytes;
 use prost::Message;
-use tonic::{Code, Status};
+use tonic::{
+    Code, Status,
+    metadata::{MetadataMap, MetadataValue},
+};
 
 use crate::{RequestId, Timestamp, text, v1};
 
@@ -66,6 +69,10 @@ error_kinds! {
     OutcomeUnknown => Unknown,
     /// The request id's time is too far behind cluster time. This call wrote nothing.
     StaleRequestId => FailedPrecondition,
+    /// The access token is missing, unknown or revoked. Nothing was written.
+    Unauthenticated => Unauthenticated,
+    /// The access token does not allow this. Nothing was written.
+    PermissionDenied => PermissionDenied,
     /// A fault in Neap or its machine.
     Internal => Internal,
 }
@@ -209,7 +216,15 @@ impl From<Error> for Status {
             message: error.0.message.clone(),
             details: vec![detail],
         };
-        Self::with_details(code, error.0.message, status.encode_to_vec().into())
+        let mut trailers = MetadataMap::new();
+        trailers
+            .insert("neap-error-kind", MetadataValue::from_static(error.0.kind().as_str_name()));
+        Self::with_details_and_metadata(
+            code,
+            error.0.message,
+            status.encode_to_vec().into(),
+            trailers,
+        )
     }
 }
 

@@ -21,6 +21,8 @@ pub mod counter;
 #[doc(hidden)]
 pub mod pending;
 #[doc(hidden)]
+pub mod secret;
+#[doc(hidden)]
 pub mod text;
 
 pub use error::{Error, ErrorKind, Result};

@@ -67,6 +67,11 @@ pub const PIN_LEASE: Duration = Duration::from_secs(10);
 /// The bytes of commits waiting on one node. Past it the answer is *busy*.
 pub const COMMIT_QUEUE_BYTES: usize = 64 * MIB;
 
+/// The access tokens of a cluster.
+pub const TOKENS: usize = 1000;
+/// One access token's rights, as they are encoded.
+pub const TOKEN_RIGHTS_BYTES: usize = 2 * KIB;
+
 /// How far the watermark trails cluster time, by default.
 pub const HISTORY: Duration = Duration::from_secs(10 * 60);
 /// The shortest history. It gives a client-held transaction time to pin its snapshot.

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, path::PathBuf, time::Duration};
 
-use neap_proto::{limits, text};
+use neap_proto::{limits, secret::Secret, text};
 
 use crate::{EngineKind, Error, NodeId};
 
@@ -41,6 +41,54 @@ pub struct Config {
     pub heartbeat: Duration,
     /// A follower stands for election after about twice this long without a leader.
     pub election_timeout: Duration,
+    /// With these, both ports take only TLS, and the peer port only nodes that the CA has signed.
+    pub tls: Option<TlsFiles>,
+    /// With this, every call needs an access token. This one may do anything.
+    pub root_token: Option<RootToken>,
+    /// Allows listening beyond loopback without both `tls` and `root_token`.
+    pub insecure: bool,
+    /// A call that takes longer than this is logged.
+    pub slow_request: Duration,
+}
+
+/// The PEM files for TLS. They are read again when they change.
+#[derive(Clone, Debug)]
+pub struct TlsFiles {
+    pub(crate) cert: PathBuf,
+    pub(crate) key: PathBuf,
+    pub(crate) ca: PathBuf,
+}
+
+impl TlsFiles {
+    /// The node's certificate chain, its private key, and the CAs that sign the nodes' certificates.
+    pub fn new(cert: PathBuf, key: PathBuf, ca: PathBuf) -> Self {
+        Self { cert, key, ca }
+    }
+}
+
+/// Where the root token comes from.
+#[derive(Clone, Debug)]
+pub struct RootToken(pub(crate) Source);
+
+#[derive(Clone, Debug)]
+pub(crate) enum Source {
+    File(PathBuf),
+    Given(Secret),
+}
+
+impl RootToken {
+    /// The token in this file, which is read again when it changes.
+    pub fn file(path: PathBuf) -> Self {
+        Self(Source::File(path))
+    }
+
+    /// This token, which must be 32 to 256 visible ASCII characters.
+    pub fn given(secret: &[u8]) -> Result<Self, Error> {
+        let secret = Secret::parse(secret).and_then(Secret::long_enough);
+        Ok(Self(Source::Given(
+            secret.map_err(|error| Error::usage(format!("the root token: {error}")))?,
+        )))
+    }
 }
 
 impl Default for Config {
@@ -60,6 +108,10 @@ impl Default for Config {
             txn_lifetime: limits::TXN_LIFETIME,
             heartbeat: Duration::from_millis(100),
             election_timeout: Duration::from_millis(400),
+            tls: None,
+            root_token: None,
+            insecure: false,
+            slow_request: Duration::from_secs(1),
         }
     }
 }
@@ -107,6 +159,25 @@ impl Config {
             self.election_timeout / 3 >= self.heartbeat && self.election_timeout.as_secs() < 60,
             "--election-timeout must be at least three times --heartbeat, and under a minute",
         )
+    }
+
+    /// Refuses a port that other machines can reach, unless it is protected or that was asked for.
+    pub(crate) fn check_exposure(
+        &self,
+        flag: &str,
+        bound: std::net::SocketAddr,
+    ) -> Result<(), Error> {
+        let lacking = match (&self.tls, &self.root_token) {
+            _ if self.insecure || bound.ip().to_canonical().is_loopback() => return Ok(()),
+            (Some(_), Some(_)) => return Ok(()),
+            (None, None) => "TLS (--tls-cert, --tls-key and --tls-ca) and --root-token-file",
+            (None, Some(_)) => "TLS (--tls-cert, --tls-key and --tls-ca)",
+            (Some(_), None) => "--root-token-file",
+        };
+        Err(Error::usage(format!(
+            "{flag} is {bound}, which other machines may reach, so it needs {lacking}; `neap cert` makes the \
+ files. To let anyone who reaches it read and write everything, give --insecure"
+        )))
     }
 
     pub(crate) fn peer_listen_address(&self) -> Result<String, Error> {

@@ -15,11 +15,15 @@
 mod arbitrary;
 mod budget;
 mod clock;
+#[cfg(test)]
+mod compatibility;
 mod config;
+mod credentials;
 mod data_dir;
 mod durable;
 mod engine;
 mod error;
+mod histogram;
 mod mvcc;
 mod node;
 mod node_id;
@@ -27,10 +31,11 @@ mod raft;
 mod recover;
 mod rpc;
 mod serve;
+mod throttle;
 mod transport;
 mod wal;
 
-pub use config::Config;
+pub use config::{Config, RootToken, TlsFiles};
 pub use engine::EngineKind;
 pub use error::Error;
 pub use node_id::NodeId;

@@ -13,6 +13,7 @@ use tokio_util::sync::CancellationToken;
 use crate::{
     Config, Error,
     budget::Budget,
+    credentials::Credentials,
     data_dir::DataDir,
     node::{Node, formation},
     rpc::{self, Endpoint},
@@ -38,6 +39,7 @@ fn boxed(config: Config, shutdown: BoxFuture<'_, ()>) -> BoxFuture<'_, Result<()
 
 async fn live(mut config: Config, shutdown: BoxFuture<'_, ()>) -> Result<(), Error> {
     config.check()?;
+    let credentials = Credentials::load(&config)?;
     // The ports come first, so that a node that cannot have them leaves no directory behind.
     let bound = async {
         Ok::<_, Error>((
@@ -53,6 +55,8 @@ async fn live(mut config: Config, shutdown: BoxFuture<'_, ()>) -> Result<(), Err
         }
         Err(busy) => return Err(busy),
     };
+    config.check_exposure("--listen", clients.local_addr()?)?;
+    config.check_exposure("--peer-listen", peers.local_addr()?)?;
     let mut dir = DataDir::open(&config)?;
     config.listen = clients.local_addr()?.to_string();
     let peer_address = peers.local_addr()?.to_string();
@@ -65,6 +69,7 @@ async fn live(mut config: Config, shutdown: BoxFuture<'_, ()>) -> Result<(), Err
         node: OnceLock::new(),
         call_bytes: Budget::new("bytes of calls under way", neap_proto::limits::CALL_BYTES),
         pipelines: Budget::new("open pipelines", neap_proto::limits::OPEN_PIPELINES),
+        credentials: credentials.clone(),
         stopping: CancellationToken::new(),
     });
     let stop = &endpoint.stopping;
@@ -72,18 +77,19 @@ async fn live(mut config: Config, shutdown: BoxFuture<'_, ()>) -> Result<(), Err
     client_port.spawn(rpc::serve_clients(clients, endpoint.clone()));
     let mut background = JoinSet::new();
     background.spawn(rpc::serve_peers(peers, endpoint.clone()));
+    background.spawn(credentials.clone().follow());
 
     let run = async {
-        formation::join(&config, &mut dir, &peer_address).await?;
+        formation::join(&config, &credentials, &mut dir, &peer_address).await?;
         let cluster_id =
             endpoint.cluster_id.get_or_init(|| dir.identity.cluster_id.clone().unwrap_or_default());
-        let node = Node::start(config.clone(), &dir).await?;
+        let node = Node::start(config.clone(), &dir, credentials.clone()).await?;
         endpoint.node.get_or_init(|| node.clone());
         background.spawn(async { Err(node.run().await) });
         let ended = tokio::select! {
             ended = background.join_next() => ended,
             ended = client_port.join_next() => ended,
-            foreign = formation::watch_for_foreign_cluster(&config, cluster_id) => return Err(foreign),
+            foreign = formation::watch_for_foreign_cluster(&config, &credentials, cluster_id) => return Err(foreign),
         };
         ended.expect("tasks were spawned").map_err(Error::fault)?
     };

@@ -60,7 +60,8 @@ pub async fn run(
             )?;
             out.flush()?;
             output::note(format_args!(
-                "Start it, with an empty data directory and its own --listen:\n    \
+                "Start it, with an empty data directory, its own --listen, and TLS and a root token as the \
+                 others have:\n    \
                  neap serve --id {id} --join --peers {peers}\n\
                  Then, to make it a voter:\n    neap member promote {id}"
             ));

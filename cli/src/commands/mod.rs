@@ -10,6 +10,8 @@ pub mod member;
 pub mod read;
 mod rewind;
 pub mod status;
+pub mod token;
+pub mod txn;
 pub mod verify;
 mod watch;
 pub mod write;

@@ -77,6 +77,7 @@ fn to_json(status: &ClusterStatus) -> Value {
     json!({
         "health": health(status),
         "problems": status.problems,
+        "restoring": status.restoring,
         "cluster_id": status.cluster_id,
         "answered_by": status.node_id,
         "leader": status.leader,
@@ -99,6 +100,7 @@ fn node_json(node: &NodeStatus) -> Value {
         "free_bytes": known(json!(node.free_bytes)),
         "out_of_space": known(json!(node.out_of_space)),
         "version": known(json!(node.version)),
+        "protocol": known(json!(node.protocol)),
         "engine": known(json!(node.engine)),
         "term": known(json!(node.term)),
         "applied_index": known(json!(node.applied_index)),

@@ -48,7 +48,7 @@ pub fn run(args: Args, options: Options) -> Outcome {
     if io::stdin().is_terminal() && io::stdout().is_terminal() {
         let _cluster = runtime.block_on(Cluster::start(&layout))?;
         let endpoints = Some(layout.endpoints());
-        return shell::run(&runtime, Options { endpoints, txn: None, ..options });
+        return shell::run(&runtime, Options { endpoints, txn: None, tls_ca: None, ..options });
     }
     runtime.block_on(async {
         let listen = |kind| {
@@ -85,6 +85,7 @@ impl Cluster {
             output::note(node);
         }
         output::note(format_args!("The cluster is ready: NEAP_ENDPOINTS={}", layout.endpoints()));
+        output::note(format_args!("Its status page is at http://{}/", layout.client_address(1)));
         Ok(cluster)
     }
 

@@ -36,7 +36,18 @@ impl Node {
         let spawn = || {
             let file = File::options().create(true).append(true).open(&log)?;
             let log_start = file.metadata()?.len();
-            let child = Command::new(env::current_exe()?)
+            let mut command = Command::new(env::current_exe()?);
+            // They may be set for the sake of another cluster.
+            for name in [
+                "NEAP_TLS_CERT",
+                "NEAP_TLS_KEY",
+                "NEAP_TLS_CA",
+                "NEAP_ROOT_TOKEN",
+                "NEAP_ROOT_TOKEN_FILE",
+            ] {
+                command.env_remove(name);
+            }
+            let child = command
                 .args(["serve", "--exit-on-stdin-close", "--id", &id.to_string()])
                 .args(["--listen", &address, "--peer-listen", &layout.peer_address(id)])
                 .args(["--peers", &layout.peers(), "--data-dir"])

@@ -8,6 +8,7 @@
 mod node;
 mod pipeline;
 mod rpc;
+mod security;
 
 use std::{
     sync::atomic::{AtomicUsize, Ordering::Relaxed},
@@ -18,7 +19,7 @@ use neap_proto::{Error, ErrorKind, Result};
 use tokio::time::Instant;
 
 use self::node::{Miss, Node};
-pub(crate) use self::rpc::Rpc;
+pub(crate) use self::{rpc::Rpc, security::Security};
 use crate::backoff::Backoff;
 
 const FIRST_ATTEMPT_MAX: Duration = Duration::from_secs(2);
@@ -73,11 +74,12 @@ impl Call {
 }
 
 impl Transport {
-    pub fn new(endpoints: &[String]) -> Result<Self> {
+    pub fn new(endpoints: &[String], security: &Security) -> Result<Self> {
         if endpoints.is_empty() {
             return Err(Error::invalid("no endpoint was given"));
         }
-        let nodes = endpoints.iter().map(|address| Node::new(address)).collect::<Result<_>>()?;
+        let nodes =
+            endpoints.iter().map(|address| Node::new(address, security)).collect::<Result<_>>()?;
         Ok(Self { nodes, current: AtomicUsize::new(0) })
     }
 

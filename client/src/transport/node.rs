@@ -4,12 +4,12 @@ use std::{error::Error as _, time::Duration};
 
 use neap_proto::{Error, ErrorKind, Result, text, v1::reply};
 use tonic::{
-    Code, ConnectError, Request, Status,
+    Code, ConnectError, Status,
     transport::{Channel, Endpoint},
 };
 
 use super::{
-    Rpc,
+    Rpc, Security,
     pipeline::{Pipeline, Sent},
 };
 
@@ -22,6 +22,7 @@ pub(super) struct Node {
     pub address: String,
     channel: Channel,
     pipeline: Pipeline,
+    security: Security,
 }
 
 /// Why one attempt failed.
@@ -36,20 +37,26 @@ pub(super) enum Miss {
 
 impl Node {
     /// Connects on first use, and again after each failure, looking the name up anew.
-    pub fn new(address: &str) -> Result<Self> {
+    pub fn new(address: &str, security: &Security) -> Result<Self> {
         let address = address.trim();
-        let endpoint = parse(address).ok_or_else(|| {
+        let endpoint = parse(security.scheme(), address).ok_or_else(|| {
             Error::invalid(format!(
                 "{} is not an endpoint: expected HOST:PORT, such as db1:7400 or [::1]:7400",
                 text::quote(address.as_bytes())
             ))
         })?;
-        let channel = endpoint
+        let channel = security
+            .secure(endpoint)?
             .connect_timeout(CONNECT_TIMEOUT)
             .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
             .keep_alive_timeout(KEEPALIVE_TIMEOUT)
             .connect_lazy();
-        Ok(Self { address: address.into(), channel, pipeline: Pipeline::default() })
+        Ok(Self {
+            address: address.into(),
+            channel,
+            pipeline: Pipeline::default(),
+            security: security.clone(),
+        })
     }
 
     pub async fn attempt<R: Rpc>(&self, message: &R, time: Duration) -> Result<R::Response, Miss> {
@@ -59,7 +66,7 @@ impl Node {
 
     async fn send<R: Rpc>(&self, message: &R, time: Duration) -> Result<R::Response, Miss> {
         if let Some(call) = message.as_small_call()
-            && let Some(session) = self.pipeline.session(&self.channel)
+            && let Some(session) = self.pipeline.session(&self.channel, &self.security)
         {
             match session.call(call, time).await {
                 Sent::Replied(reply::Kind::Error(error)) => {
@@ -73,7 +80,7 @@ impl Node {
                 Sent::Lost => return Err(Miss::Lost("the connection broke".into())),
             }
         }
-        let mut request = Request::new(message.clone());
+        let mut request = self.security.request(message.clone());
         request.set_timeout(time);
         R::send(request, self.channel.clone()).await.map_err(|status| Miss::from(&status))
     }
@@ -81,8 +88,8 @@ impl Node {
 
 const NO_ANSWER: &str = "no answer in time";
 
-fn parse(address: &str) -> Option<Endpoint> {
-    let endpoint = Endpoint::from_shared(format!("http://{address}")).ok()?;
+fn parse(scheme: &str, address: &str) -> Option<Endpoint> {
+    let endpoint = Endpoint::from_shared(format!("{scheme}://{address}")).ok()?;
     let (host, port) = (endpoint.uri().host()?, endpoint.uri().port_u16()?);
     (!host.is_empty() && address == format!("{host}:{port}")).then_some(endpoint)
 }
@@ -127,10 +134,10 @@ mod tests {
     #[test]
     fn an_endpoint_is_a_host_and_a_port() {
         for good in ["127.0.0.1:7400", "neap_1.example:1", "[::1]:7400"] {
-            assert!(parse(good).is_some(), "{good}");
+            assert!(parse("http", good).is_some(), "{good}");
         }
         for bad in ["", "db", ":7400", "::1:7400", "db:99999", "db:1/x", "me@db:1", "http://db:1"] {
-            assert!(parse(bad).is_none(), "{bad}");
+            assert!(parse("http", bad).is_none(), "{bad}");
         }
     }
 }

@@ -19,6 +19,8 @@ use tokio::{
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::transport::Channel;
 
+use super::Security;
+
 const QUEUED_CALLS: usize = 4096;
 const OPEN_TIMEOUT: Duration = Duration::from_secs(2);
 /// After an attempt to open a stream, there is no other for this long.
@@ -49,21 +51,27 @@ pub(super) enum Sent {
 
 impl Pipeline {
     /// The open stream. If there is none, one may be opened for later calls.
-    pub fn session(&self, channel: &Channel) -> Option<Arc<Session>> {
+    pub fn session(&self, channel: &Channel, security: &Security) -> Option<Arc<Session>> {
         let mut state = self.0.lock();
         if state.open.is_none() && state.tried.is_none_or(|tried| tried.elapsed() > OPEN_INTERVAL) {
             state.tried = Some(Instant::now());
-            tokio::spawn(run(Arc::downgrade(&self.0), channel.clone()));
+            tokio::spawn(run(Arc::downgrade(&self.0), channel.clone(), security.clone()));
         }
         state.open.clone()
     }
 }
 
 /// Opens a stream and hands out its replies. It ends when the client is dropped, since that ends the calls.
-async fn run(state: std::sync::Weak<Mutex<State>>, channel: Channel) -> Option<()> {
+async fn run(
+    state: std::sync::Weak<Mutex<State>>,
+    channel: Channel,
+    security: Security,
+) -> Option<()> {
     let (calls, outgoing) = mpsc::channel(QUEUED_CALLS);
     let mut client = PipelineClient::new(channel);
-    let opened = timeout(OPEN_TIMEOUT, client.exchange(ReceiverStream::new(outgoing))).await;
+    let opened =
+        timeout(OPEN_TIMEOUT, client.exchange(security.request(ReceiverStream::new(outgoing))))
+            .await;
     let mut replies = opened.ok()?.ok()?.into_inner();
     let waiting = Arc::<Pending<_>>::default();
     state.upgrade()?.lock().open = Some(Arc::new(Session { calls, waiting: waiting.clone() }));

@@ -77,4 +77,9 @@ rpcs! {
     AdminClient::configure(ConfigureRequest) -> ConfigureResponse;
     AdminClient::change_members(ChangeMembersRequest) -> ChangeMembersResponse;
     AdminClient::verify(VerifyRequest) -> VerifyResponse;
+    AdminClient::create_token(CreateTokenRequest) -> WriteResponse;
+    AdminClient::list_tokens(ListTokensRequest) -> ListTokensResponse;
+    AdminClient::revoke_token(RevokeTokenRequest) -> WriteResponse;
+    AdminClient::list_transactions(ListTransactionsRequest) -> ListTransactionsResponse;
+    AdminClient::abort_transaction(AbortTransactionRequest) -> AbortTransactionResponse;
 }

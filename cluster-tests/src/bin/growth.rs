@@ -79,6 +79,10 @@ async fn size(engine: &str, keys: usize) -> Result<()> {
         timed(db.snapshot().await?.backup(cluster.dir().join("backup"), |_| ())).await;
     ensure!(backup?.keys() == keys as u64, "the backup lacks keys");
 
+    // Until its log has been trimmed, a new node would need no snapshot.
+    while cluster[1].status().await?.first_log_index == 0 {
+        load(&db, "key/", keys.min(20_000)).await?;
+    }
     let writer = async || loop {
         let key = format!("key/{:09}", rand::rng().random_range(..keys));
         db.put(key, value()).await?;

@@ -56,6 +56,9 @@ struct Args {
     /// A flag for `neap serve`, as in --serve=--log-retain=1MiB; may be repeated
     #[arg(long, value_name = "FLAG=VALUE", allow_hyphen_values = true)]
     serve: Vec<String>,
+    /// Have the nodes require TLS and access tokens
+    #[arg(long)]
+    secured: bool,
 }
 
 #[tokio::main(flavor = "multi_thread", worker_threads = 1)]
@@ -70,6 +73,7 @@ async fn main() {
     run.seed = args.seed.unwrap_or(run.seed);
     run.workloads.retain(|workload| is_chosen(&args.workloads, workload.name));
     run.faults.retain(|fault| is_chosen(&args.faults, fault.name));
+    run.secured = args.secured;
     for flag in &args.serve {
         let (name, value) = flag.split_once('=').unwrap_or((flag, ""));
         run.flags.push((name.into(), value.into()));

@@ -3,13 +3,16 @@
 use std::collections::BTreeMap;
 
 use super::{Cluster, NodeId};
-use crate::Network;
+use crate::{Credentials, Network};
 
 /// A cluster that is not running yet.
 #[must_use]
 pub struct Builder {
     size: NodeId,
     proxied: bool,
+    tls: bool,
+    tokens: bool,
+
     template: Template,
 }
 
@@ -19,13 +22,14 @@ pub(super) struct Template {
     pub flags: BTreeMap<String, String>,
     pub fake_clock: bool,
     pub volume_bytes: Option<u64>,
+    pub credentials: Credentials,
 }
 
 impl Builder {
     pub(super) fn new(size: NodeId) -> Self {
         // Tests share a few cores with each other. Elections should come from their faults, not
         // from a leader that was kept waiting for the CPU.
-        Self { size, proxied: false, template: Template::default() }
+        Self { size, proxied: false, tls: false, tokens: false, template: Template::default() }
             .flag("--election-timeout", "1s")
     }
 
@@ -47,6 +51,18 @@ impl Builder {
         self
     }
 
+    /// Has the nodes require access tokens. The cluster's own clients use the root token.
+    pub fn tokens(mut self) -> Self {
+        self.tokens = true;
+        self
+    }
+
+    /// Has the nodes require TLS as well as access tokens.
+    pub fn secured(mut self) -> Self {
+        self.tls = true;
+        self.tokens()
+    }
+
     /// Allows [`Node::skew_clock`](super::Node::skew_clock). It needs libfaketime.
     pub fn fake_clocks(mut self) -> Self {
         self.template.fake_clock = true;
@@ -61,8 +77,22 @@ impl Builder {
     }
 
     /// Lays the cluster out, and leaves it to the caller to start each node.
-    pub fn stopped(self) -> Cluster {
+    pub fn stopped(mut self) -> Cluster {
         let dir = tempfile::Builder::new().prefix("neap-cluster-").tempdir().expect("a directory");
+        if self.tokens {
+            let certs = dir.path().join("certs");
+            let Credentials { ca, token } = Credentials::make(&certs);
+            self.template.credentials = Credentials { ca: ca.filter(|_| self.tls), token };
+            let files = [
+                ("--root-token-file", "root.token"),
+                ("--tls-cert", "node.crt"),
+                ("--tls-key", "node.key"),
+                ("--tls-ca", "ca.crt"),
+            ];
+            for (flag, file) in &files[..if self.tls { 4 } else { 1 }] {
+                self = self.flag(flag, &certs.join(file).display().to_string());
+            }
+        }
         let network = self.proxied.then(Network::default);
         let mut cluster = Cluster { nodes: Vec::new(), network, template: self.template, dir };
         for _ in 0..self.size {

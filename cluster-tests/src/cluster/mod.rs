@@ -22,7 +22,7 @@ use rustix::process::Signal;
 use tempfile::TempDir;
 
 use self::builder::Template;
-use crate::{Network, Outcome, PATIENCE, run_cli};
+use crate::{Credentials, Network, Outcome};
 
 /// How much of each log a failed test prints, for CI machines whose files are gone by then.
 const LOG_TAIL_LINES: usize = 25;
@@ -62,19 +62,26 @@ impl Cluster {
         self.members().map(Node::endpoint).collect()
     }
 
+    /// What its own clients call it with. The files are in `certs` under [`Cluster::dir`].
+    pub fn credentials(&self) -> &Credentials {
+        &self.template.credentials
+    }
+
     /// A Rust client that knows every node.
     pub async fn client(&self) -> Client {
-        connect(self.endpoints()).await
+        self.credentials().client(&self.endpoints()).await
     }
 
     /// A Rust client that knows only these nodes.
     pub async fn client_of(&self, ids: &[NodeId]) -> Client {
-        connect(ids.iter().map(|&id| self[id].endpoint()).collect()).await
+        self.credentials()
+            .client(&ids.iter().map(|&id| self[id].endpoint()).collect::<Vec<_>>())
+            .await
     }
 
     /// Runs a client command of `neap` that knows every node.
     pub async fn cli(&self, arguments: &[&str]) -> Outcome {
-        run_cli(&self.endpoints(), arguments).await
+        self.credentials().cli(&self.endpoints(), arguments).await
     }
 
     /// Starts the members that are down, and waits until all serve.
@@ -89,10 +96,6 @@ impl Cluster {
         self.up().for_each(|node| node.signal(Signal::STOP));
         self.nodes.iter_mut().for_each(Node::kill);
     }
-}
-
-pub(crate) async fn connect(endpoints: Vec<String>) -> Client {
-    neap_client::connect(endpoints).await.expect("a node should answer").with_timeout(PATIENCE)
 }
 
 impl Index<NodeId> for Cluster {

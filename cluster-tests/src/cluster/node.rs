@@ -12,11 +12,10 @@ use std::{
 use anyhow::{Context, Result};
 use neap_proto::v1::{self, admin_client::AdminClient};
 use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
-use tonic::transport::{Channel, Endpoint};
 
 use super::builder::Template;
 use crate::{
-    Outcome, PATIENCE, binary,
+    Credentials, Outcome, Wire, binary,
     machine::{FakeClock, Volume},
     port::Port,
     stub::Stub,
@@ -38,6 +37,7 @@ pub struct Node {
     log: PathBuf,
     /// The `serve` flags beyond the node's own id, directory and ports.
     flags: BTreeMap<String, String>,
+    credentials: Credentials,
     pub(super) clock: Option<FakeClock>,
     pub(super) volume: Option<Volume>,
     pub(super) removed: bool,
@@ -61,6 +61,7 @@ impl Node {
             data_dir: volume.as_ref().map_or(home, |volume| volume.path().join("data")),
             log: dir.join(format!("n{id}.log")),
             flags,
+            credentials: template.credentials.clone(),
             clock: template.fake_clock.then(|| FakeClock::new(dir.join(format!("n{id}.clock")))),
             volume,
             removed: false,
@@ -215,9 +216,8 @@ impl Node {
     }
 
     /// A new connection with gRPC's stock settings, made on first use.
-    pub fn channel(&self) -> Channel {
-        let endpoint = Endpoint::from_shared(format!("http://{}", self.endpoint()));
-        endpoint.expect("a valid address").timeout(PATIENCE).connect_lazy()
+    pub fn channel(&self) -> Wire {
+        self.credentials.wire(&self.endpoint())
     }
 
     /// A generated stub: no retries, no failover.
@@ -226,13 +226,32 @@ impl Node {
     }
 
     /// A generated stub: no retries, no failover.
-    pub fn admin(&self) -> AdminClient<Channel> {
+    pub fn admin(&self) -> AdminClient<Wire> {
         AdminClient::new(self.channel())
     }
 
     /// Runs a client command of `neap` against this node alone.
     pub async fn cli(&self, arguments: &[&str]) -> Outcome {
-        binary::run_cli(&[self.endpoint()], arguments).await
+        self.credentials.cli(&[self.endpoint()], arguments).await
+    }
+
+    /// The status code and the whole text, headers included, of a plain HTTP request with this token.
+    pub async fn http(
+        &self,
+        method: &str,
+        path: &str,
+        token: Option<&str>,
+    ) -> Result<(u16, String)> {
+        use tokio::io::{AsyncReadExt, AsyncWriteExt};
+        let mut stream = tokio::net::TcpStream::connect(self.endpoint()).await?;
+        let authorization =
+            token.map_or(String::new(), |token| format!("Authorization: Bearer {token}\r\n"));
+        stream
+            .write_all(format!("{method} {path} HTTP/1.0\r\n{authorization}\r\n").as_bytes())
+            .await?;
+        let mut text = String::new();
+        crate::within_patience(path, stream.read_to_string(&mut text)).await?;
+        Ok((text.split(' ').nth(1).context("no status line")?.parse()?, text))
     }
 
     /// What the node says of itself.

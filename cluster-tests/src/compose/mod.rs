@@ -12,10 +12,10 @@ use std::{
 };
 
 use anyhow::ensure;
-use neap_client::Client;
+
 use serde_json::Value;
 
-use crate::{NodeId, Outcome, binary, cluster, port::Port, wait_for};
+use crate::{Credentials, NodeId, Outcome, binary, port::Port, wait_for};
 
 /// Enough for a command that compiles Neap on a loaded machine.
 const COMMAND_TIMEOUT: Duration = Duration::from_secs(15 * 60);
@@ -30,6 +30,8 @@ pub struct Compose {
     ports: [Port; 3],
     /// Whether Compose is `docker compose`, rather than the older `docker-compose`.
     plugin: bool,
+    /// The compose file in use.
+    file: &'static str,
 }
 
 impl Compose {
@@ -43,6 +45,7 @@ impl Compose {
             project: format!("neap-test-{:08x}", rand::random::<u32>()),
             ports: Self::NODES.map(|_| Port::reserve()),
             plugin: docker(&["compose", "version"]).await.code == Some(0),
+            file: "docker-compose.yml",
         };
         let mut import = Command::new("bash");
         import.arg(workspace().join("cluster-tests/src/compose/import-bases.sh"));
@@ -63,9 +66,25 @@ impl Compose {
         self.ports.iter().map(|port| port.address().to_string()).collect()
     }
 
-    /// A Rust client on the host that knows every node.
-    pub async fn client(&self) -> Client {
-        cluster::connect(self.endpoints()).await
+    /// Removes the cluster with its data, and goes on with another compose file. The images stay.
+    pub async fn switch_to(&mut self, file: &'static str) {
+        self.run(&["down", "--volumes", "--timeout", "0"]).await;
+        self.file = file;
+    }
+
+    /// Copies the secured cluster's CA and root token to `dir`, as its documentation says to.
+    pub async fn credentials(&self, dir: &Path) -> Credentials {
+        let container = self.run(&["ps", "-q", "n1"]).await;
+        for file in ["ca.crt", "root.token"] {
+            docker(&[
+                "cp",
+                &format!("{}:/certs/{file}", container.success()),
+                &dir.display().to_string(),
+            ])
+            .await
+            .success();
+        }
+        Credentials::in_dir(dir)
     }
 
     /// The name of a node's service.
@@ -97,7 +116,7 @@ impl Compose {
         let mut command = binary::without_neap_settings(Command::new(program));
         command
             .args(self.plugin.then_some("compose"))
-            .args(["--project-name", &self.project, "--file", "docker-compose.yml"])
+            .args(["--project-name", &self.project, "--file", self.file])
             .args(arguments)
             .current_dir(workspace().join("deploy"))
             .env("NEAP_BUILDER_IMAGE", format!("{}-builder", self.project))

@@ -3,12 +3,37 @@
 use anyhow::{Context, Result};
 use futures::TryStreamExt;
 use neap_client::{Error, KeyRange};
-use neap_cluster_tests::{Compose, run_cli};
+use neap_cluster_tests::{Compose, Credentials};
+
+use crate::checks::assert_fails;
 
 #[tokio::test]
 #[ignore = "needs Docker and Compose, and compiles Neap in a container"]
-async fn the_compose_cluster_survives_its_leader_and_keeps_its_data() -> Result<()> {
-    let compose = Compose::prepare().await;
+async fn both_compose_clusters_survive_their_leader_and_keep_their_data() -> Result<()> {
+    let mut compose = Compose::prepare().await;
+    start(&compose).await?;
+    let services = compose.run(&["--profile", "monitoring", "config", "--services"]).await;
+    assert!(services.stdout.contains("prometheus") && services.stdout.contains("grafana"));
+    survive(&compose, &Credentials::default()).await?;
+
+    compose.switch_to("docker-compose.secure.yml").await;
+    start(&compose).await?;
+    let dir = tempfile::tempdir()?;
+    let root = compose.credentials(dir.path()).await;
+    assert_fails(
+        root.with_token(None).cli(&compose.endpoints(), &["get", "1"]).await,
+        7,
+        "access token",
+    );
+    assert_fails(
+        Credentials::default().cli(&compose.endpoints(), &["get", "1"]).await,
+        5,
+        "--tls-ca",
+    );
+    survive(&compose, &root).await
+}
+
+async fn start(compose: &Compose) -> Result<()> {
     let up = compose.run(&["up", "-d"]).await;
     let build_log = up.stdout + &up.stderr;
     let rebuilt = |line: &&str| line.contains("Compiling ") && !line.contains("Compiling neap");
@@ -24,7 +49,11 @@ async fn the_compose_cluster_survives_its_leader_and_keeps_its_data() -> Result<
         assert_eq!(published["7400/tcp"][0]["HostIp"], "127.0.0.1");
     }
 
-    let db = compose.client().await;
+    Ok(())
+}
+
+async fn survive(compose: &Compose, credentials: &Credentials) -> Result<()> {
+    let db = credentials.client(&compose.endpoints()).await;
     db.transact(async |txn| {
         txn.put("1", "in a transaction")?;
         txn.put("2", "in the same")?;
@@ -37,7 +66,7 @@ async fn the_compose_cluster_survives_its_leader_and_keeps_its_data() -> Result<
     compose.run(&["kill", &Compose::service(leader)]).await;
     assert_eq!(compose.inspect(leader).await["State"]["Running"], false);
     db.put("4", "without the leader").await?;
-    run_cli(&compose.endpoints(), &["put", "5", "from the host's CLI"]).await.success();
+    credentials.cli(&compose.endpoints(), &["put", "5", "from the host's CLI"]).await.success();
     let written: Vec<_> = db.scan(KeyRange::all()).try_collect().await?;
     assert_eq!(written.len(), 5);
 
@@ -50,7 +79,7 @@ async fn the_compose_cluster_survives_its_leader_and_keeps_its_data() -> Result<
     compose.run(&["up", "-d"]).await;
     compose.wait_until_healthy().await;
     for endpoint in compose.endpoints() {
-        let node = neap_client::connect([endpoint]).await?;
+        let node = credentials.client(&[endpoint]).await;
         assert_eq!(node.scan(KeyRange::all()).try_collect::<Vec<_>>().await?, written);
     }
     Ok(())

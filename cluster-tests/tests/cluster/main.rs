@@ -3,28 +3,33 @@
 //! They share one executable because each further one would cost a link. No test asserts how long
 //! something takes; each waits for a condition, and so passes on a loaded machine.
 
+mod access;
 mod backups;
 mod bench;
 mod cases;
 mod catch_up;
 mod checks;
 mod collection;
+mod compatibility;
 mod compose;
 mod conditions;
 mod crashes;
 mod exactly_once;
 mod examples;
+mod holders;
 mod imports;
 mod isolation;
 mod large_reads;
 mod lifecycle;
 mod limits;
 mod members;
+mod monitoring;
 mod pipeline;
 mod protocol;
 mod reads;
 mod recovery;
 mod server_held;
+mod tls;
 mod traffic;
 mod ttl;
 mod watches;

@@ -3,14 +3,14 @@
 use neap_cluster_tests::suite::{Fault, Needs, Run};
 
 async fn pass(nodes: u64, chosen: fn(&Fault) -> bool) {
-    let mut run = Run { nodes, ..Run::default() };
+    let mut run = Run { nodes, secured: nodes == 3, ..Run::default() };
     run.faults.retain(chosen);
     println!("seed {}", run.seed);
     println!("{}", run.check().await);
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
-async fn three_nodes_lose_nothing_to_process_network_and_membership_faults() {
+async fn three_secured_nodes_lose_nothing_to_process_network_and_membership_faults() {
     pass(3, |fault| fault.needs == Needs::Nothing).await;
 }
 

@@ -33,6 +33,13 @@ impl Spans {
         self.last_starting_by(key).is_some_and(|range| range.ends_after(key))
     }
 
+    /// Whether every key of `range` lies in this set.
+    pub fn covers(&self, range: &KeyRange) -> bool {
+        let reaches =
+            |own: &KeyRange| own.end.is_empty() || (!range.end.is_empty() && range.end <= own.end);
+        range.is_empty() || self.last_starting_by(&range.start).is_some_and(reaches)
+    }
+
     /// The first key that lies both in this set and in `range`.
     pub fn first_in(&self, range: &KeyRange) -> Option<Bytes> {
         if !range.is_empty() && self.contains(&range.start) {

@@ -56,6 +56,9 @@ proptest! {
         for key in probes {
             let expected = ranges.iter().any(|range| range.contains(&key));
             prop_assert_eq!(spans.contains(&key), expected);
+            prop_assert_eq!(spans.covers(&KeyRange::key(&key)), expected);
+            let all_inside = ranges.iter().any(|range| range.contains(&key) && range.end.is_empty());
+            prop_assert!(!all_inside || spans.covers(&KeyRange::new(&key, [])));
             prop_assert_eq!(spans.first_in(&KeyRange::key(&key)).is_some(), expected);
         }
     }

@@ -1,6 +1,10 @@
 //! Applies batches of commands, and stages and publishes what they write, all at once.
 
-use std::{collections::HashMap, io, sync::atomic::Ordering};
+use std::{
+    collections::HashMap,
+    io,
+    sync::{Arc, atomic::Ordering},
+};
 
 use bytes::Bytes;
 use neap_proto::{
@@ -30,6 +34,7 @@ const WRITE_COST_BYTES: usize = 2 << 10;
 pub(super) struct Applier<'a> {
     pub store: &'a Store,
     pub meta: Meta,
+    pub tokens: Arc<pb::Tokens>,
     pub pending: HashMap<Bytes, Version>,
     pub ranges: Vec<(Timestamp, KeyRange)>,
     /// How many keys the range deletes of the current batch have gone through.
@@ -91,6 +96,7 @@ impl Store {
         let commands = batches.iter().map(|batch| batch.commands.len()).sum();
         let mut applier = Applier {
             store: self,
+            tokens: self.tokens(),
             meta: Meta { position, sequence: meta.sequence + 1, ..meta },
             pending: HashMap::with_capacity(commands),
             ranges: Vec::new(),
@@ -140,6 +146,10 @@ impl Applier<'_> {
             Some(command::Kind::Restore(request)) => {
                 let id = request.request_id.parse().map_err(super::damaged)?;
                 return self.once(id, false, |applier| applier.restore(request));
+            }
+            Some(command::Kind::ChangeTokens(change)) => {
+                let id = outcomes::parse_id(&change.request_id)?;
+                return self.once(id, false, |applier| applier.change_tokens(change.change));
             }
             Some(command::Kind::Expire(expire)) => self.expire(expire)?,
             Some(command::Kind::AdvanceWatermark(to)) => {
@@ -200,6 +210,10 @@ impl Applier<'_> {
     }
 
     fn commit(&mut self, commit: pb::Commit) -> io::Result<Result<Timestamp>> {
+        // The node that took the call may not have applied the revocation yet.
+        if commit.token != 0 && !self.has_token(commit.token) {
+            return Ok(Err(super::revoked()));
+        }
         if !self.meta.restoring.is_empty() {
             return Ok(Err(restore::unfinished()));
         }
@@ -271,16 +285,20 @@ impl Applier<'_> {
     }
 
     fn finish(self) -> io::Result<()> {
-        let Self { store, meta, pending, blocks, outcomes, mut writes, .. } = self;
+        let Self { store, meta, tokens, pending, blocks, outcomes, mut writes, .. } = self;
 
         outcomes.finish(meta.sequence, &mut writes);
         writes.push((keys::META.into(), 0, meta.encode_to_vec().into()));
+        if !Arc::ptr_eq(&tokens, &store.tokens()) {
+            writes.push((keys::TOKENS.into(), 0, tokens.encode_to_vec().into()));
+        }
         store.records.stage(writes, meta.applied.into())?;
 
         let mut recent = store.recent.write();
         blocks.into_iter().for_each(|block| recent.push(block));
         drop(recent);
         let mut published = store.meta.lock();
+        *store.tokens.write() = tokens;
         pending.into_iter().for_each(|(key, version)| store.newest.insert(key, version));
         store.applied.store(meta.applied, Ordering::SeqCst);
         store.watermark.store(meta.watermark, Ordering::SeqCst);

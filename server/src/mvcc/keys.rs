@@ -2,6 +2,7 @@
 //!
 //! | key | value |
 //! | --- | --- |
+//! | `a` | the access tokens |
 //! | `c`, last timestamp, part | a block of the change log |
 //! | `e` | how far versions have been written early |
 //! | `g` | what collection has removed |
@@ -21,6 +22,7 @@ use std::{borrow::Cow, io};
 use neap_proto::{KeyRange, Timestamp};
 
 pub(super) const META: &[u8] = b"m";
+pub(super) const TOKENS: &[u8] = b"a";
 pub(super) const COLLECTED: &[u8] = b"g";
 pub(super) const EARLY: &[u8] = b"e";
 /// The tables after this, of expiries and versions, may be written before the meta record.
@@ -41,6 +43,7 @@ const TERMINATOR: [u8; 2] = [0, 1];
 /// A decoded engine key.
 pub(super) enum Key<'a> {
     Meta,
+    Tokens,
     Early,
     Collected,
     Changes { last: Timestamp },
@@ -60,6 +63,7 @@ pub(super) fn decode(key: &[u8]) -> io::Result<Key<'_>> {
     let number = |bytes: &[u8]| u64::from_be_bytes(bytes.try_into().expect("eight bytes"));
     match key {
         META => Ok(Key::Meta),
+        TOKENS => Ok(Key::Tokens),
         EARLY => Ok(Key::Early),
         COLLECTED => Ok(Key::Collected),
         [CHANGES, rest @ ..] if rest.len() == 12 => {

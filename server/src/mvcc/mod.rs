@@ -42,6 +42,7 @@ mod restore;
 mod staging;
 #[cfg(test)]
 mod tests;
+mod tokens;
 mod transfer;
 mod validate;
 mod version;
@@ -66,12 +67,13 @@ use self::{
 };
 pub(crate) use self::{
     events::Position,
+    tokens::revoked,
     transfer::{Export, Import},
     version::Version,
 };
 use crate::{
     engine::Engine,
-    pb::{Collected, Meta},
+    pb::{Collected, Meta, Tokens},
 };
 
 pub(crate) struct Store {
@@ -83,6 +85,8 @@ pub(crate) struct Store {
     watermark: AtomicU64,
     restoring: AtomicBool,
     newest: NewestCache,
+    /// Changed only while `meta` is locked.
+    tokens: RwLock<Arc<Tokens>>,
     recent: RwLock<RecentChanges>,
     /// Locked for the whole of an apply.
     outcomes: Mutex<Outcomes>,
@@ -97,6 +101,7 @@ pub(crate) struct Store {
 impl Store {
     pub fn open(engine: Arc<dyn Engine>) -> io::Result<Self> {
         let collected = decode(engine.get(keys::COLLECTED)?.unwrap_or_default())?;
+        let tokens = RwLock::new(Arc::new(decode(engine.get(keys::TOKENS)?.unwrap_or_default())?));
         let records = Staging::open(engine)?;
         let meta = records.written();
         Ok(Self {
@@ -105,6 +110,7 @@ impl Store {
             watermark: meta.watermark.into(),
             restoring: (!meta.restoring.is_empty()).into(),
             newest: read::newest_cache(),
+            tokens,
             recent: RwLock::new(RecentChanges::starting_after(meta.applied.into())),
             meta: Mutex::new(meta),
             outcomes: Mutex::default(),

@@ -22,6 +22,8 @@ const CHUNK_BYTES: usize = 256 << 10;
 pub(crate) struct Export {
     store: Arc<Store>,
     meta: Meta,
+    /// As of `meta`, until they have been sent.
+    tokens: Option<Record>,
     /// The first engine key not yet read; `None` at the end.
     next: Option<Vec<u8>>,
 }
@@ -29,7 +31,10 @@ pub(crate) struct Export {
 impl Store {
     pub fn export(self: &Arc<Self>) -> Export {
         self.collector.lock().exports += 1;
-        Export { store: self.clone(), meta: self.meta.lock().clone(), next: Some(vec![0]) }
+        let meta = self.meta.lock();
+        let tokens =
+            Some(Record { key: keys::TOKENS.into(), value: self.tokens().encode_to_vec().into() });
+        Export { store: self.clone(), meta: meta.clone(), tokens, next: Some(vec![0]) }
     }
 }
 
@@ -44,7 +49,7 @@ impl Export {
             return Ok(None);
         };
         let mut cursor = self.store.records.range(&from, keys::END, false);
-        let mut records = Vec::new();
+        let mut records = Vec::from_iter(self.tokens.take());
         let mut bytes = 0;
         while let Some((key, mut value)) = cursor.next()? {
             if bytes >= CHUNK_BYTES {
@@ -53,7 +58,7 @@ impl Export {
             }
             bytes += key.len() + value.len();
             let wanted = match keys::decode(key)? {
-                Key::Meta | Key::Early => false,
+                Key::Meta | Key::Tokens | Key::Early => false,
                 Key::Collected => true,
                 Key::Changes { last: timestamp }
                 | Key::Range { timestamp }

@@ -12,7 +12,7 @@ use neap_proto::{
 };
 use tokio::time::Instant;
 
-use super::{Node, proposer::Unanswered, retry};
+use super::{Access, Node, proposer::Unanswered, retry};
 use crate::pb::{self, command, outcome, txn_call};
 
 /// What `Resolve` finds.
@@ -28,13 +28,11 @@ impl Node {
     pub async fn write(
         &self,
         mut request: v1::WriteRequest,
+        access: &Access,
         deadline: Instant,
     ) -> Result<Timestamp> {
         check::guarded(&request.mutations, &request.conditions)?;
-        let id = match request.request_id.as_str() {
-            "" => None,
-            text => Some(text.parse::<RequestId>()?),
-        };
+        let id = parse_id(&request.request_id)?;
         if let Some(token) = request.txn.take() {
             if request.reads.is_some() {
                 return Err(Error::invalid(
@@ -56,11 +54,8 @@ impl Node {
             };
         }
         let reads = request.reads.map(bounded).transpose()?;
-        let id = match id {
-            Some(id) => id,
-            None => RequestId::new(self.known_now(deadline).await?),
-        };
-        self.commit(id, request.mutations, reads, request.conditions, deadline).await
+        let id = self.id_or_new(id, deadline).await?;
+        self.commit(id, request.mutations, reads, request.conditions, access.id, deadline).await
     }
 
     pub(super) async fn commit(
@@ -69,10 +64,17 @@ impl Node {
         mutations: Vec<Mutation>,
         reads: Option<ReadSet>,
         conditions: Vec<v1::Condition>,
+        access_id: u64,
         deadline: Instant,
     ) -> Result<Timestamp> {
         self.check_space(&mutations)?;
-        let commit = pb::Commit { request_id: id_bytes(id), mutations, reads, conditions };
+        let commit = pb::Commit {
+            request_id: id_bytes(id),
+            mutations,
+            reads,
+            conditions,
+            token: Access::stored_id(access_id),
+        };
         self.apply_once(id, command::Kind::Commit(commit), deadline).await
     }
 
@@ -109,6 +111,17 @@ impl Node {
         }
     }
 
+    pub(super) async fn id_or_new(
+        &self,
+        id: Option<RequestId>,
+        deadline: Instant,
+    ) -> Result<RequestId> {
+        match id {
+            Some(id) => Ok(id),
+            None => self.known_now(deadline).await.map(RequestId::new),
+        }
+    }
+
     /// [`Node::now`], once cluster time is known: just after a start the applied timestamp may be days old.
     pub(super) async fn known_now(&self, deadline: Instant) -> Result<Timestamp> {
         let unknown = || Error::unavailable("this node cannot reach a majority of the nodes");
@@ -117,7 +130,12 @@ impl Node {
     }
 }
 
-fn id_bytes(id: RequestId) -> Bytes {
+/// A request may leave its id empty.
+pub(super) fn parse_id(text: &str) -> Result<Option<RequestId>> {
+    (!text.is_empty()).then(|| text.parse()).transpose()
+}
+
+pub(super) fn id_bytes(id: RequestId) -> Bytes {
     Bytes::copy_from_slice(&id.to_bytes())
 }
 

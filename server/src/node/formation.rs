@@ -7,16 +7,17 @@
 //! A directory joins one cluster, once. So if a partition lets two nodes found one each, at most one of
 //! them can ever gather a majority.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use futures::future::join_all;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::{
     Config, Error, NodeId,
+    credentials::Credentials,
     data_dir::{DataDir, Founder, new_cluster_id},
     pb::{self, HelloResponse, admission::Verdict, peer_client::PeerClient},
-    transport::{self, CONNECT_TIMEOUT},
+    transport::{self, CONNECT_TIMEOUT, Protocols},
 };
 
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
@@ -27,6 +28,7 @@ const ADMIT_TIMEOUT: Duration = Duration::from_secs(5);
 /// Returns once the directory belongs to a cluster. `own_address` is for a cluster of one.
 pub(crate) async fn join(
     config: &Config,
+    credentials: &Arc<Credentials>,
     dir: &mut DataDir,
     own_address: &str,
 ) -> Result<(), Error> {
@@ -35,11 +37,11 @@ pub(crate) async fn join(
     let mut majority_since = None;
     let mut next_notice = Instant::now() + STRAGGLER_WAIT;
     while dir.identity.cluster_id.is_none() {
-        let greeted = greet(config).await?;
+        let greeted = greet(config, credentials).await?;
         let formed: Vec<_> =
             greeted.iter().filter(|(_, hello)| !hello.cluster_id.is_empty()).collect();
         for (id, hello) in &formed {
-            if ask_admission(config, dir, &addresses[*id]).await? {
+            if ask_admission(config, credentials, dir, &addresses[*id]).await? {
                 dir.identity.cluster_id = Some(hello.cluster_id.clone());
                 break;
             }
@@ -84,9 +86,13 @@ pub(crate) async fn join(
 }
 
 /// Returns if most of the configured peers turn out to belong to another cluster than this node.
-pub(crate) async fn watch_for_foreign_cluster(config: &Config, cluster_id: &str) -> Error {
+pub(crate) async fn watch_for_foreign_cluster(
+    config: &Config,
+    credentials: &Arc<Credentials>,
+    cluster_id: &str,
+) -> Error {
     loop {
-        match check_cluster(config, cluster_id).await {
+        match check_cluster(config, credentials, cluster_id).await {
             Ok(true) => return std::future::pending().await,
             Ok(false) => sleep(10 * POLL_INTERVAL).await,
             Err(error) => return error,
@@ -95,9 +101,13 @@ pub(crate) async fn watch_for_foreign_cluster(config: &Config, cluster_id: &str)
 }
 
 /// Whether enough of the configured peers share this node's cluster that no other can have a majority.
-async fn check_cluster(config: &Config, cluster_id: &str) -> Result<bool, Error> {
+async fn check_cluster(
+    config: &Config,
+    credentials: &Arc<Credentials>,
+    cluster_id: &str,
+) -> Result<bool, Error> {
     // A peer at the wrong address does not stop a node that has data of its own.
-    let greeted = greet(config).await.unwrap_or_default();
+    let greeted = greet(config, credentials).await.unwrap_or_default();
     let clusters = || greeted.values().map(|hello| hello.cluster_id.as_str());
     let is_majority =
         |other: &&str| clusters().filter(|id| id == other).count() > config.peers.len() / 2;
@@ -114,12 +124,18 @@ async fn check_cluster(config: &Config, cluster_id: &str) -> Result<bool, Error>
 }
 
 /// The answers of the configured peers that are up.
-async fn greet(config: &Config) -> Result<BTreeMap<NodeId, HelloResponse>, Error> {
+async fn greet(
+    config: &Config,
+    credentials: &Arc<Credentials>,
+) -> Result<BTreeMap<NodeId, HelloResponse>, Error> {
     let others = config.peers.iter().filter(|(id, _)| **id != config.id);
     let greetings = others.map(|(&id, address)| async move {
-        let mut client = PeerClient::new(transport::channel(address));
+        let mut client = PeerClient::new(transport::channel(address, credentials));
         let hello = timeout(CONNECT_TIMEOUT, client.hello(pb::Empty {})).await.ok()?.ok()?.into_inner();
-        Some(match hello.node_id == id.get() {
+        if let Err(why) = (Protocols { oldest: hello.oldest_protocol, newest: hello.newest_protocol }).check() {
+return Some(Err(Error::usage(format!("cannot work with the node at {address}: {why}"))));
+}
+Some(match hello.node_id == id.get() {
             true => Ok((id, hello)),
             false => Err(Error::usage(format!(
                 "--peers says that node {id} is at {address}, but node {} answers there. Give every node \
@@ -132,11 +148,16 @@ async fn greet(config: &Config) -> Result<BTreeMap<NodeId, HelloResponse>, Error
 }
 
 /// Whether the node at `address` admits this directory now. A refusal for good is an error.
-async fn ask_admission(config: &Config, dir: &DataDir, address: &str) -> Result<bool, Error> {
+async fn ask_admission(
+    config: &Config,
+    credentials: &Arc<Credentials>,
+    dir: &DataDir,
+    address: &str,
+) -> Result<bool, Error> {
     let id = config.id;
     let member =
         pb::Member { id: id.get(), address: String::new(), instance: dir.identity.instance };
-    let mut client = PeerClient::new(transport::channel(address));
+    let mut client = PeerClient::new(transport::channel(address, credentials));
     let Ok(Ok(admission)) = timeout(ADMIT_TIMEOUT, client.admit(member)).await else {
         return Ok(false);
     };

@@ -11,13 +11,12 @@ use neap_proto::{
 };
 use tokio::time::{Instant, timeout_at};
 
-use super::{Leader, Node, retry, time_left};
+use super::{Node, retry};
 use crate::{
     NodeId,
     config::split_address,
     pb::call,
     raft::{Member, Roster},
-    transport::expect_reply,
 };
 
 /// How long a leader that is told to stop tries to hand over first.
@@ -30,23 +29,12 @@ impl Node {
         request: ChangeMembersRequest,
         deadline: Instant,
     ) -> Result<NodeId> {
-        let attempt = || async {
-            let change = async {
-                match self.leader()? {
-                    Leader::Here => self.change_members_here(request.clone(), deadline).await,
-                    Leader::At(leader) => {
-                        let call = leader
-                            .data
-                            .call(call::Kind::ChangeMembers(request.clone()), time_left(deadline));
-                        Ok(expect_reply!(call.await, Number)?.into())
-                    }
-                }
-            };
-            self.under_this_leader(change)
-                .await
-                .unwrap_or_else(|| Err(Error::unavailable("the leader has changed")))
-        };
-        retry(deadline, attempt).await
+        let here =
+            || async { self.change_members_here(request.clone(), deadline).await.map(NodeId::get) };
+        Ok(self
+            .ask_leader(call::Kind::ChangeMembers(request.clone()), here, deadline)
+            .await?
+            .into())
     }
 
     pub(super) async fn change_members_here(

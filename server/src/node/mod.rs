@@ -1,11 +1,16 @@
 //! A running member of a cluster: takes any call, and does it here or passes it to the node that can.
 
+mod access;
+mod activity;
 mod commit;
 mod expiry;
 pub(crate) mod formation;
 mod gossip;
+mod holders;
 mod holds;
 mod members;
+mod metrics;
+mod overview;
 mod peer_calls;
 mod pins;
 mod proposer;
@@ -15,6 +20,7 @@ mod scan;
 mod space;
 mod status;
 mod token;
+mod tokens;
 mod txn;
 mod txn_route;
 mod verify;
@@ -31,18 +37,25 @@ use tokio::{
     time::{Instant, sleep},
 };
 
-pub(crate) use self::commit::Resolution;
 use self::{
-    gossip::Reports, holds::Holds, pins::Pins, proposer::Proposer, read::Barrier, space::Space,
-    txn::Txns, watchers::Watchers,
+    access::Gate, activity::Activity, gossip::Reports, holds::Holds, pins::Pins,
+    proposer::Proposer, read::Barrier, space::Space, txn::Txns, watchers::Watchers,
+};
+pub(crate) use self::{
+    access::{Access, Caller},
+    activity::Method,
+    commit::Resolution,
+    token::Token,
 };
 use crate::{
     Config, EngineKind, NodeId,
     budget::Budget,
     clock::Clock,
+    credentials::Credentials,
     data_dir::DataDir,
+    pb::call,
     raft::{Member, Raft},
-    transport::{Peer, Peers},
+    transport::{Peer, Peers, expect_reply},
 };
 
 /// How long to wait before trying again when there is no leader to be had.
@@ -54,6 +67,8 @@ pub(crate) struct Node {
     pub id: NodeId,
     pub cluster_id: String,
     pub raft: Raft,
+    gate: Gate,
+    activity: Activity,
     config: Config,
     engine: EngineKind,
     peers: Arc<Peers>,
@@ -79,12 +94,17 @@ enum Leader {
 
 impl Node {
     /// Starts a node whose directory belongs to a cluster. It serves once [`Node::run`] runs.
-    pub async fn start(config: Config, dir: &DataDir) -> Result<Arc<Self>, crate::Error> {
+    pub async fn start(
+        config: Config,
+        dir: &DataDir,
+        credentials: Arc<Credentials>,
+    ) -> Result<Arc<Self>, crate::Error> {
         let identity = &dir.identity;
         let cluster_id = identity.cluster_id.clone().expect("the node has joined a cluster");
         let header =
             cluster_id.parse().map_err(|_| crate::Error::fault("the cluster id is not valid"))?;
-        let peers = Arc::new(Peers::new(config.id, header, config.peers.clone()));
+        let peers =
+            Arc::new(Peers::new(config.id, header, config.peers.clone(), credentials.clone()));
         let raft = Raft::start(&config, dir, peers.clone()).await?;
         let restarted = raft.applied_index().is_some();
         if !identity.founders.is_empty() {
@@ -105,6 +125,8 @@ impl Node {
             id: config.id,
             cluster_id,
             raft,
+            gate: Gate::new(credentials),
+            activity: Activity::default(),
             engine: identity.engine,
             peers,
             clock: Clock::new(config.id),
@@ -137,14 +159,16 @@ impl Node {
         tasks.spawn(self.clone().run_rewrites());
         tasks.spawn(self.clone().run_expiry());
         tasks.spawn(self.clone().run_watchers());
+        tasks.spawn(self.clone().run_sampling());
         tasks.spawn(self.run_timeouts());
         tasks.join_next().await.expect("tasks were spawned").unwrap_or_else(crate::Error::fault)
     }
 
-    /// Ends the transactions and pins whose time is up.
+    /// Ends the transactions and pins whose time is up, and what revoked tokens have open.
     async fn run_timeouts(self: Arc<Self>) -> crate::Error {
         loop {
             sleep(Duration::from_millis(250)).await;
+            self.refresh_access();
             self.expire_txns();
             self.pins.expire();
         }
@@ -176,6 +200,30 @@ impl Node {
             result = call => Some(result),
             _ = view.wait_for(|view| view.leader.is_some() && view.leader != leader) => None,
         }
+    }
+
+    /// Gets a number from the leader: by `here` if that is this node, and otherwise by making `call`.
+    async fn ask_leader<F: Future<Output = Result<u64>>>(
+        &self,
+        call: call::Kind,
+        here: impl Fn() -> F,
+        deadline: Instant,
+    ) -> Result<u64> {
+        let attempt = || async {
+            let ask = async {
+                match self.leader()? {
+                    Leader::Here => here().await,
+                    Leader::At(leader) => Ok(expect_reply!(
+                        leader.data.call(call.clone(), time_left(deadline)).await,
+                        Number
+                    )?),
+                }
+            };
+            self.under_this_leader(ask)
+                .await
+                .unwrap_or_else(|| Err(Error::unavailable("the leader has changed")))
+        };
+        retry(deadline, attempt).await
     }
 
     /// Cluster time, unless too few of the voters have been heard from.

@@ -62,6 +62,9 @@ impl Node {
                 );
                 Box::pin(answer).await.unwrap_or_else(|error| reply::Kind::TxnError(error.into()))
             }
+            Kind::Holders(_) => reply::Kind::Holders(self.own_holders()),
+            Kind::Abort(number) => reply::Kind::Number(self.abort_here(number).into()),
+            Kind::Activity(_) => reply::Kind::Activity(self.activity.recent()),
             Kind::Status(_) => reply::Kind::Status(self.own_status().await),
             Kind::AdvanceWatermark(_) => {
                 reply::Kind::Number(Box::pin(self.advance_watermark()).await?.get())

@@ -1,12 +1,12 @@
 //! Checks the steps of a restore, and gets them into the log.
 
 use neap_proto::{
-    Error, RequestId, Result, Timestamp, check,
+    Error, Result, Timestamp, check,
     v1::{Mutation, RestoreRequest, restore_request::Step},
 };
 use tokio::time::Instant;
 
-use super::Node;
+use super::{Node, commit::parse_id};
 use crate::pb::command;
 
 /// In the year 6429. It leaves room for every later commit.
@@ -40,10 +40,7 @@ impl Node {
             }
             Some(Step::Begin(_) | Step::Finish(_)) => {}
         }
-        let id = match request.request_id.as_str() {
-            "" => RequestId::new(self.known_now(deadline).await?),
-            text => text.parse()?,
-        };
+        let id = self.id_or_new(parse_id(&request.request_id)?, deadline).await?;
         request.request_id = id.to_string();
         self.apply_once(id, command::Kind::Restore(request), deadline).await
     }

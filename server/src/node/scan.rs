@@ -7,7 +7,7 @@ use neap_proto::{
     Error, KeyRange, Result, Timestamp,
     buffer::Page,
     check, limits,
-    v1::{ScanRequest, ScanResponse, scan_request::Keys},
+    v1::{ScanRequest, ScanResponse, open_transaction::Kind, scan_request::Keys},
 };
 use prost::Message;
 use tokio::{
@@ -16,7 +16,7 @@ use tokio::{
 };
 use tokio_stream::wrappers::ReceiverStream;
 
-use super::{Node, read::ReadAt};
+use super::{Caller, Node, holds::aborted, read::ReadAt};
 use crate::{budget::Charge, pb::txn_call, transport::expect_reply};
 
 /// How long each page of a stream after the first may take.
@@ -72,23 +72,33 @@ impl Node {
     pub async fn scan(
         self: Arc<Self>,
         request: ScanRequest,
+        caller: Caller,
         deadline: Instant,
     ) -> Result<impl Stream<Item = Result<ScanResponse>>> {
         let slot = self.open_scans.charge(1)?;
         // With no leader to tell, the watermark cannot move either, and the scan must still work.
         let _early_hold = match request.at.map(Timestamp::from) {
             Some(at) if at < self.raft.store().watermark().saturating_add(limits::HISTORY_MIN) => {
-                self.hold_past(at, deadline.min(Instant::now() + CONFIRM_TIMEOUT)).await.ok()
+                let hold = self.holds.hold(Kind::Scan, &caller, || at);
+                self.confirm_hold(at, deadline.min(Instant::now() + CONFIRM_TIMEOUT))
+                    .await
+                    .ok()
+                    .map(|()| hold)
             }
             _ => None,
         };
         let first = self.scan_page(request.clone(), deadline).await?;
-        let hold = self.holds.hold(first.snapshot.into());
+        let hold = self.holds.hold(Kind::Scan, &caller, || first.snapshot.into());
         // The spare place is for the error, which must get through however long the caller takes.
         let (sender, pages) = mpsc::channel(2);
         let failure = sender.clone().try_reserve_owned().expect("the channel is new");
         tokio::spawn(async move {
-            if let Err(error) = self.send_pages(request, first, sender).await {
+            let sent = hold
+                .holder
+                .aborted
+                .run_until_cancelled(self.send_pages(request, first, sender))
+                .await;
+            if let Err(error) = sent.unwrap_or_else(|| Err(aborted())) {
                 failure.send(Err(error));
             }
             drop(hold);

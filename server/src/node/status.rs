@@ -46,6 +46,7 @@ impl Node {
             disk_bytes,
             free_bytes: self.space.free(),
             out_of_space: self.space.room() == 0,
+            protocol: crate::transport::Protocols::OWN.newest,
             ..self.listing(self.id)
         }
     }

@@ -10,14 +10,24 @@ use std::{
 };
 
 use neap_proto::{
-    Error, ErrorKind, Isolation, RequestId, Result, Timestamp, buffer::TxnBuffer, limits, text, v1,
+    Error, ErrorKind, Isolation, RequestId, Result, Timestamp,
+    buffer::TxnBuffer,
+    limits, text,
+    v1::{self, open_transaction::Kind},
 };
 use parking_lot::Mutex;
 use prost::Message;
 use quick_cache::sync::Cache;
 use tokio::time::{Instant, timeout_at};
 
-use super::{Node, holds::Hold, read::ReadAt, scan::Scan, token::Token, txn_route::doubt};
+use super::{
+    Caller, Node,
+    holds::{Hold, aborted},
+    read::ReadAt,
+    scan::Scan,
+    token::Token,
+    txn_route::doubt,
+};
 use crate::{
     budget::{Budget, Charge},
     pb::{reply, txn_call},
@@ -36,8 +46,7 @@ pub(super) struct Txns {
 struct Txn {
     buffer: TxnBuffer,
     snapshot: Timestamp,
-    /// Read-committed holds nothing.
-    _hold: Option<Hold>,
+    hold: Hold,
     /// A commit may be in the log, so the buffer must not change.
     sealed: bool,
     /// The writes buffered so far, so that a late copy of one is ignored.
@@ -86,6 +95,7 @@ impl Node {
     pub async fn begin(
         &self,
         request: v1::BeginRequest,
+        caller: &Caller,
         deadline: Instant,
     ) -> Result<v1::BeginResponse> {
         let isolation = v1::Isolation::try_from(request.isolation).map_err(|_| {
@@ -93,29 +103,37 @@ impl Node {
         })?;
         let isolation = Isolation::from(isolation);
         let (count, bytes) = (self.txns.count.charge(1)?, self.txns.bytes.charge(0)?);
-        let hold = match request.at.map(Timestamp::from) {
+        let hold =
+            |snapshot: &dyn Fn() -> Timestamp| self.holds.hold(Kind::Transaction, caller, snapshot);
+        let (snapshot, hold) = match request.at.map(Timestamp::from) {
             Some(_) if isolation == Isolation::ReadCommitted => {
                 return Err(Error::invalid(
                     "a read-committed transaction cannot begin at a past time",
                 ));
             }
             Some(at) => {
-                self.hold_past(self.snapshot(ReadAt::At(at), deadline).await?, deadline).await?
+                self.snapshot(ReadAt::At(at), deadline).await?;
+                let hold = hold(&|| at);
+                self.confirm_hold(at, deadline).await.map(|()| (at, hold))?
+            }
+            None if isolation == Isolation::ReadCommitted => {
+                (self.latest(deadline).await?, hold(&|| Timestamp::MAX))
             }
             None => {
                 self.latest(deadline).await?;
-                self.holds.hold_current(|| self.raft.store().applied())
+                let hold = hold(&|| self.raft.store().applied());
+                (hold.snapshot, hold)
             }
         };
         // The id carries the end of the transaction's life, so it is still fresh whenever that commits.
         let id = RequestId::new(
             self.known_now(deadline).await?.saturating_add(self.config.txn_lifetime),
         );
-        let (token, snapshot) = (Token::new(self.id, id), hold.snapshot);
+        let token = Token::new(self.id, id, caller.access.id);
         let txn = Txn {
             buffer: TxnBuffer::new(isolation),
             snapshot,
-            _hold: (isolation != Isolation::ReadCommitted).then_some(hold),
+            hold,
             sealed: false,
             write_ids: HashSet::new(),
             began: Instant::now(),
@@ -147,6 +165,10 @@ impl Node {
         let Some(txn) = slot.as_mut() else {
             return self.call_after_end(token, &call, deadline).await;
         };
+        if txn.hold.holder.aborted.is_cancelled() && !txn.sealed {
+            self.txns.end(token, &mut slot, Some(Err(aborted())));
+            return answer_after_end(&call, Err(aborted()));
+        }
         txn.used = Instant::now();
         let result = match call {
             txn_call::Kind::Commit(_) => return self.commit_txn(token, &mut slot, deadline).await,
@@ -269,7 +291,8 @@ impl Node {
             0 => Ok(txn.snapshot),
             _ => {
                 let reads = txn.buffer.read_set(txn.snapshot);
-                self.commit(id, txn.buffer.mutations(), reads, Vec::new(), deadline).await
+                self.commit(id, txn.buffer.mutations(), reads, Vec::new(), token.owner, deadline)
+                    .await
             }
         };
         let result = match result {
@@ -297,17 +320,22 @@ impl Node {
         for (token, slot) in open {
             let Ok(mut slot) = slot.try_lock() else { continue };
             let Some(txn) = slot.as_ref() else { continue };
-            let (what, limit) = match () {
-                () if txn.used.elapsed() > self.config.txn_idle => ("idle", self.config.txn_idle),
+            let past = |what, limit| {
+                let limit = text::print_duration(limit);
+                Error::expired(format!(
+                    "the transaction has expired: it was {what} past the limit of {limit}"
+                ))
+            };
+            let error = match () {
+                () if txn.hold.holder.aborted.is_cancelled() => aborted(),
+                () if txn.used.elapsed() > self.config.txn_idle => {
+                    past("idle", self.config.txn_idle)
+                }
                 () if txn.began.elapsed() > self.config.txn_lifetime => {
-                    ("open", self.config.txn_lifetime)
+                    past("open", self.config.txn_lifetime)
                 }
                 () => continue,
             };
-            let limit = text::print_duration(limit);
-            let error = Error::expired(format!(
-                "the transaction has expired: it was {what} past the limit of {limit}"
-            ));
             let result = (!txn.sealed).then_some(Err(error));
             self.txns.end(token, &mut slot, result);
         }

@@ -3,18 +3,18 @@
 use futures::future::join_all;
 use neap_proto::{
     Error, KeyRange, Result, Timestamp,
-    v1::{VerifyResponse, verify_response::Replica},
+    v1::{VerifyResponse, open_transaction::Kind, verify_response::Replica},
 };
 use tokio::time::{Instant, timeout_at};
 use xxhash_rust::xxh3::Xxh3;
 
-use super::{Node, read::ReadAt, time_left};
+use super::{Caller, Node, read::ReadAt, time_left};
 use crate::{NodeId, mvcc::Store, pb::call, transport::expect_reply};
 
 impl Node {
-    pub async fn verify(&self, deadline: Instant) -> Result<VerifyResponse> {
+    pub async fn verify(&self, caller: &Caller, deadline: Instant) -> Result<VerifyResponse> {
         self.latest(deadline).await?;
-        let hold = self.holds.hold_current(|| self.raft.store().applied());
+        let hold = self.holds.hold(Kind::Scan, caller, || self.raft.store().applied());
         let at = hold.snapshot;
         let ask = async |id: NodeId| {
             if id == self.id {
@@ -30,7 +30,13 @@ impl Node {
         for &id in &ids {
             asked.push(ask(id));
         }
-        let replicas = ids.iter().zip(join_all(asked).await).map(|(id, answer)| {
+        let answers = hold
+            .holder
+            .aborted
+            .run_until_cancelled(join_all(asked))
+            .await
+            .ok_or_else(super::holds::aborted)?;
+        let replicas = ids.iter().zip(answers).map(|(id, answer)| {
             answer.unwrap_or_else(|error| Replica {
                 id: id.get(),
                 error: error.to_string(),

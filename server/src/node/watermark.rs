@@ -12,11 +12,10 @@ use futures::future::join_all;
 use neap_proto::{Error, Result, Timestamp, limits, text, v1};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use super::{Leader, Node, RETRY_DELAY, holds::Hold, retry, time_left};
+use super::{Node, RETRY_DELAY, retry, time_left};
 use crate::{
     blocking,
     pb::{self, call, command},
-    transport::expect_reply,
 };
 
 const TICK_INTERVAL: Duration = Duration::from_secs(1);
@@ -70,10 +69,9 @@ impl Node {
         Ok(watermark.into())
     }
 
-    /// Holds a snapshot that may be older than the floor this node has reported, and makes sure that
-    /// the leader has heard of it in time.
-    pub(super) async fn hold_past(&self, snapshot: Timestamp, deadline: Instant) -> Result<Hold> {
-        let hold = self.holds.hold(snapshot);
+    /// Makes sure that the leader has heard in time of a snapshot that is held here, which may be older
+    /// than the floor that this node has reported.
+    pub(super) async fn confirm_hold(&self, snapshot: Timestamp, deadline: Instant) -> Result<()> {
         let tell_leader = || async {
             let highest = match self.raft.view().leader {
                 Some(leader) if leader != self.id => self.exchange_reports(leader).await?,
@@ -83,7 +81,7 @@ impl Node {
         };
         match retry(deadline, tell_leader).await? {
             watermark if snapshot < watermark => Err(Error::below_watermark(snapshot, watermark)),
-            _ => Ok(hold),
+            _ => Ok(()),
         }
     }
 
@@ -125,18 +123,10 @@ impl Node {
     /// Advances the watermark and collects on every node.
     pub async fn collect(&self, deadline: Instant) -> Result<v1::CollectResponse> {
         let before = self.raft.store().collected();
-        let advance = || async {
-            match self.leader()? {
-                Leader::Here => self.advance_watermark().await,
-                Leader::At(leader) => {
-                    let call = leader
-                        .data
-                        .call(call::Kind::AdvanceWatermark(pb::Empty {}), time_left(deadline));
-                    Ok(expect_reply!(call.await, Number)?.into())
-                }
-            }
-        };
-        let watermark = retry(deadline, advance).await?;
+        let here = || async { self.advance_watermark().await.map(Timestamp::get) };
+        let watermark = Timestamp::from(
+            self.ask_leader(call::Kind::AdvanceWatermark(pb::Empty {}), here, deadline).await?,
+        );
         // A node that does not answer in time collects by itself later.
         let elsewhere = self.others().into_iter().map(|id| async move {
             let call = call::Kind::Collect(watermark.get());

@@ -59,7 +59,7 @@ struct Prepared {
 }
 
 pub(super) enum SnapshotData {
-    Outgoing(Export),
+    Outgoing(Box<Export>),
     Received(State),
 }
 
@@ -88,7 +88,7 @@ impl Replica {
         let _changing = self.changing.lock();
         self.switch_to(match data {
             SnapshotData::Received(state) => state,
-            SnapshotData::Outgoing(export) => self.copy(export, u64::MAX)?,
+            SnapshotData::Outgoing(export) => self.copy(*export, u64::MAX)?,
         })
     }
 
@@ -174,7 +174,7 @@ impl Replica {
     fn snapshot(&self) -> io::Result<Snapshot> {
         let export = self.store().export();
         let meta = snapshot_meta(pb::Position::decode(export.meta().position.clone())?)?;
-        Ok(Snapshot { meta, snapshot: SnapshotData::Outgoing(export) })
+        Ok(Snapshot { meta, snapshot: SnapshotData::Outgoing(export.into()) })
     }
 }
 

@@ -18,7 +18,15 @@ mod trim;
 mod types;
 mod view;
 
-use std::{fmt, ops::Range, sync::Arc, time::Duration};
+use std::{
+    fmt,
+    ops::Range,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use bytes::Bytes;
 use neap_proto::{Error, Result};
@@ -63,6 +71,7 @@ pub(crate) struct Raft {
     /// Ends the snapshot that is being received.
     receiving: Mutex<CancellationToken>,
     election_timeout: Duration,
+    elections: AtomicU64,
 }
 
 fn settings(config: &Config) -> Result<openraft::Config, openraft::ConfigError> {
@@ -124,6 +133,7 @@ impl Raft {
             view,
             receiving: Mutex::default(),
             election_timeout: config.election_timeout,
+            elections: 0.into(),
         })
     }
 
@@ -134,7 +144,10 @@ impl Raft {
             loop {
                 let view = View::of(&metrics.borrow_watched());
                 let before = self.view();
-                if let Some(leader) = view.leader.filter(|&leader| Some(leader) != before.leader) {
+                if let Some(leader) =
+                    view.leader.filter(|_| (view.leader, view.term) != (before.leader, before.term))
+                {
+                    self.elections.fetch_add(1, Relaxed);
                     tracing::info!(%leader, term = view.term, "new leader");
                 }
                 if view != *before {
@@ -182,6 +195,29 @@ impl Raft {
 
     pub fn watch_view(&self) -> watch::Receiver<Arc<View>> {
         self.view.subscribe()
+    }
+
+    /// How many new leaders this node has seen since it started.
+    pub fn elections(&self) -> u64 {
+        self.elections.load(Relaxed)
+    }
+
+    pub fn wal_syncs(&self) -> &crate::histogram::Histogram {
+        self.log.wal.syncs()
+    }
+
+    /// On the leader, how many entries of its log each member lacks.
+    pub fn lags(&self) -> Vec<(NodeId, u64)> {
+        let metrics = self.metrics.borrow_watched();
+        let lag = |matched: Option<u64>| {
+            metrics.last_log_index.unwrap_or(0).saturating_sub(matched.unwrap_or(0))
+        };
+        metrics
+            .replication
+            .iter()
+            .flatten()
+            .map(|(id, matched)| (*id, lag(matched.map(|id| id.index))))
+            .collect()
     }
 
     pub fn log_indexes(&self) -> Range<u64> {

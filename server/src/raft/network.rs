@@ -257,7 +257,7 @@ impl NetSnapshot<Types> for Connection {
         };
         tokio::select! {
             closed = cancel => Err(closed.into()),
-            sent = catch_up::send(&self.peer, vote.into(), export) => {
+            sent = catch_up::send(&self.peer, vote.into(), *export) => {
                 Ok(SnapshotResponse { vote: sent.map_err(unreachable)?.into() })
             }
         }

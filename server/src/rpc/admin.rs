@@ -4,42 +4,101 @@ use futures::FutureExt;
 use neap_proto::v1::{self, admin_server::Admin};
 use tonic::Request;
 
-use super::{Answer, Service};
+use super::{Answer, Service, kv::written};
 
 #[tonic::async_trait]
 impl Admin for Service {
     async fn status(&self, request: Request<v1::StatusRequest>) -> Answer<v1::StatusResponse> {
-        self.call(request, |node, request, deadline| node.status(request.local, deadline).map(Ok))
-            .await
+        let (call, request) = self.receive(request)?;
+        call.answer(request, |cx, request| cx.node.status(request.local, cx.deadline).map(Ok)).await
     }
 
     async fn collect(&self, request: Request<v1::CollectRequest>) -> Answer<v1::CollectResponse> {
-        self.call(request, |node, _, deadline| node.collect(deadline)).await
+        let (call, request) = self.receive(request)?;
+        call.answer(request, |cx, _| cx.node.collect(cx.deadline)).await
     }
 
     async fn configure(
         &self,
         request: Request<v1::ConfigureRequest>,
     ) -> Answer<v1::ConfigureResponse> {
-        self.call(request, |node, request, deadline| node.configure(request, deadline)).await
+        let (call, request) = self.receive(request)?;
+        call.answer(request, |cx, request| cx.node.configure(request, cx.deadline)).await
     }
 
     async fn change_members(
         &self,
         request: Request<v1::ChangeMembersRequest>,
     ) -> Answer<v1::ChangeMembersResponse> {
-        let changed = self
-            .call(request, |node, request, deadline| node.change_members(request, deadline))
-            .await?;
-        Ok(changed.map(|leader| v1::ChangeMembersResponse { leader: leader.get() }))
-    }
-
-    async fn restore(&self, request: Request<v1::RestoreRequest>) -> Answer<v1::WriteResponse> {
-        let done = self.call(request, |node, request, deadline| node.restore(request, deadline));
-        Ok(done.await?.map(super::kv::written))
+        let (call, request) = self.receive(request)?;
+        Ok(call
+            .answer(request, |cx, request| cx.node.change_members(request, cx.deadline))
+            .await?
+            .map(|leader| v1::ChangeMembersResponse { leader: leader.get() }))
     }
 
     async fn verify(&self, request: Request<v1::VerifyRequest>) -> Answer<v1::VerifyResponse> {
-        self.call(request, |node, _, deadline| node.verify(deadline)).await
+        let (call, request) = self.receive(request)?;
+        call.answer(request, |cx, _| cx.node.verify(cx.caller, cx.deadline)).await
+    }
+
+    async fn restore(&self, request: Request<v1::RestoreRequest>) -> Answer<v1::WriteResponse> {
+        let (call, request) = self.receive(request)?;
+        Ok(call
+            .answer(request, |cx, request| cx.node.restore(request, cx.deadline))
+            .await?
+            .map(written))
+    }
+
+    async fn create_token(
+        &self,
+        request: Request<v1::CreateTokenRequest>,
+    ) -> Answer<v1::WriteResponse> {
+        let (call, request) = self.receive(request)?;
+        Ok(call
+            .answer(request, |cx, request| cx.node.create_token(request, cx.deadline))
+            .await?
+            .map(written))
+    }
+
+    async fn list_tokens(
+        &self,
+        request: Request<v1::ListTokensRequest>,
+    ) -> Answer<v1::ListTokensResponse> {
+        let (call, request) = self.receive(request)?;
+        call.answer(request, |cx, _| cx.node.list_tokens(cx.deadline)).await
+    }
+
+    async fn revoke_token(
+        &self,
+        request: Request<v1::RevokeTokenRequest>,
+    ) -> Answer<v1::WriteResponse> {
+        let (call, request) = self.receive(request)?;
+        Ok(call
+            .answer(request, |cx, request| cx.node.revoke_token(request, cx.deadline))
+            .await?
+            .map(written))
+    }
+
+    async fn list_transactions(
+        &self,
+        request: Request<v1::ListTransactionsRequest>,
+    ) -> Answer<v1::ListTransactionsResponse> {
+        let (call, request) = self.receive(request)?;
+        call.answer(request, |cx, _| cx.node.list_holders(cx.deadline).map(Ok)).await
+    }
+
+    async fn abort_transaction(
+        &self,
+        request: Request<v1::AbortTransactionRequest>,
+    ) -> Answer<v1::AbortTransactionResponse> {
+        let (call, request) = self.receive(request)?;
+        Ok(call
+            .answer(
+                request,
+                |cx, request| async move { cx.node.abort(&request.id, cx.deadline).await },
+            )
+            .await?
+            .map(|found| v1::AbortTransactionResponse { found }))
     }
 }

@@ -11,7 +11,7 @@ use std::{
 };
 
 use bytes::{Buf, Bytes, BytesMut};
-use futures::future::BoxFuture;
+
 use http_body::Frame;
 use http_body_util::{BodyExt, Full};
 use neap_proto::{Error, Result, limits};
@@ -19,10 +19,7 @@ use prost::encoding::{DecodeContext, WireType, decode_key, decode_varint, skip_f
 use tonic::{
     Status,
     body::Body,
-    codegen::{
-        Service,
-        http::{Request, Response},
-    },
+    codegen::http::{Request, Response},
 };
 
 use crate::budget::{Budget, Charge};
@@ -36,58 +33,21 @@ const PREFIX_BYTES: usize = 5;
 /// A caller that announces a message and does not send it holds its charge for this long.
 const RECEIVE_TIMEOUT: Duration = Duration::from_secs(60);
 
-#[derive(Clone)]
-pub(super) struct Admission(pub Arc<Budget>);
-
-impl<S> tower_layer::Layer<S> for Admission {
-    type Service = Admitted<S>;
-
-    fn layer(&self, inner: S) -> Admitted<S> {
-        Admitted { inner, budget: self.0.clone() }
-    }
-}
-
-#[derive(Clone)]
-pub(super) struct Admitted<S> {
-    inner: S,
-    budget: Arc<Budget>,
-}
-
-impl<S> Service<Request<Body>> for Admitted<S>
-where
-    S: Service<Request<Body>, Response = Response<Body>, Future: Send> + Clone + Send + 'static,
-{
-    type Response = Response<Body>;
-    type Error = S::Error;
-    type Future = BoxFuture<'static, Result<Response<Body>, S::Error>>;
-
-    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
-        self.inner.poll_ready(cx)
-    }
-
-    fn call(&mut self, request: Request<Body>) -> Self::Future {
-        // Health checks and the operator's calls must get through to a node that is flooded.
-        let Some(method) = request.uri().path().strip_prefix("/neap.v1.Kv/") else {
-            return Box::pin(self.inner.call(request));
-        };
-        let has_read_set = method == "Write";
-        let clone = self.inner.clone();
-        let (mut inner, budget) = (std::mem::replace(&mut self.inner, clone), self.budget.clone());
-        Box::pin(async move {
-            let (head, body) = request.into_parts();
-            let received =
-                tokio::time::timeout(RECEIVE_TIMEOUT, receive(body, &budget, has_read_set)).await;
-            let (message, mut charge) = match received.unwrap_or_else(|_| Err(incomplete())) {
-                Ok(received) => received,
-                Err(error) => return Ok(Status::from(error).into_http()),
-            };
-            let mut response =
-                inner.call(Request::from_parts(head, Body::new(Full::new(message)))).await?;
-            charge.settle(CALL_OVERHEAD_BYTES);
-            let _charges = (charge, response.extensions_mut().remove());
-            Ok(response.map(|body| Body::new(Charged { body, _charges })))
-        })
-    }
+/// Has `serve` answer a call of the `Kv` service, if the budget allows.
+pub(super) async fn admit<F: Future<Output = Response<Body>>>(
+    request: Request<Body>,
+    budget: &Arc<Budget>,
+    serve: impl FnOnce(Request<Body>) -> F,
+) -> Result<Response<Body>> {
+    let has_read_set = request.uri().path().ends_with("/Write");
+    let (head, body) = request.into_parts();
+    let received = tokio::time::timeout(RECEIVE_TIMEOUT, receive(body, budget, has_read_set)).await;
+    let (message, mut charge) = received.unwrap_or_else(|_| Err(incomplete()))?;
+    let mut response = serve(Request::from_parts(head, Body::new(Full::new(message)))).await;
+    // Less than before, so that all the watches that may be open leave room for other calls.
+    charge.settle(CALL_OVERHEAD_BYTES / 2);
+    let _charges = (charge, response.extensions_mut().remove());
+    Ok(response.map(|body| Body::new(Charged { body, _charges })))
 }
 
 fn incomplete() -> Error {

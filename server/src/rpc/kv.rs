@@ -1,6 +1,6 @@
 //! The `Kv` service.
 
-use futures::{StreamExt, TryStreamExt, stream::BoxStream};
+use futures::stream::BoxStream;
 use neap_proto::{
     Error, KeyRange, Timestamp,
     v1::{self, Mutation, delete_request::Keys, kv_server::Kv, resolve_response},
@@ -17,6 +17,17 @@ pub(super) fn written(timestamp: Timestamp) -> v1::WriteResponse {
     v1::WriteResponse { timestamp: timestamp.get() }
 }
 
+fn resolved(resolution: Resolution) -> v1::ResolveResponse {
+    let (resolution, timestamp) = match resolution {
+        Resolution::Committed(timestamp) => {
+            (resolve_response::Resolution::Committed, timestamp.get())
+        }
+        Resolution::NotCommitted(_) => (resolve_response::Resolution::NotCommitted, 0),
+        Resolution::TooOld => (resolve_response::Resolution::TooOld, 0),
+    };
+    v1::ResolveResponse { resolution: resolution.into(), timestamp }
+}
+
 fn single(mutation: Mutation, txn: Option<String>, request_id: String) -> v1::WriteRequest {
     v1::WriteRequest { mutations: vec![mutation], txn, request_id, ..Default::default() }
 }
@@ -27,30 +38,34 @@ impl Kv for Service {
     type WatchStream = BoxStream<'static, Result<v1::WatchResponse, Status>>;
 
     async fn get(&self, request: Request<v1::GetRequest>) -> Answer<v1::GetResponse> {
-        self.charged(
-            self.call(request, |node, request, deadline| node.get(request, deadline)).await?,
-        )
+        let (call, request) = self.receive(request)?;
+        self.charged(call.answer(request, |cx, request| cx.node.get(request, cx.deadline)).await?)
     }
 
     async fn multi_get(
         &self,
         request: Request<v1::MultiGetRequest>,
     ) -> Answer<v1::MultiGetResponse> {
+        let (call, request) = self.receive(request)?;
         self.charged(
-            self.call(request, |node, request, deadline| node.multi_get(request, deadline)).await?,
+            call.answer(request, |cx, request| cx.node.multi_get(request, cx.deadline)).await?,
         )
     }
 
     async fn scan(&self, request: Request<v1::ScanRequest>) -> Answer<Self::ScanStream> {
-        let pages = self
-            .call(request, |node, request, deadline| node.clone().scan(request, deadline))
+        let (call, request) = self.receive(request)?;
+        let pages = call
+            .answer(request, |cx, request| {
+                cx.node.clone().scan(request, cx.caller.clone(), cx.deadline)
+            })
             .await?;
-        Ok(pages.map(|pages| pages.map_err(Status::from).boxed()))
+        Ok(pages.map(|pages| self.watched_over(call.caller.access.clone(), pages)))
     }
 
     async fn scan_page(&self, request: Request<v1::ScanRequest>) -> Answer<v1::ScanResponse> {
+        let (call, request) = self.receive(request)?;
         self.charged(
-            self.call(request, |node, request, deadline| node.scan_page(request, deadline)).await?,
+            call.answer(request, |cx, request| cx.node.scan_page(request, cx.deadline)).await?,
         )
     }
 
@@ -108,73 +123,78 @@ impl Kv for Service {
     }
 
     async fn watch(&self, request: Request<v1::WatchRequest>) -> Answer<Self::WatchStream> {
-        let pages = self
-            .call(request, |node, request, deadline| node.clone().watch(request, deadline))
-            .await?;
-        Ok(pages.map(|pages| self.until_stopping(pages)))
+        let (call, request) = self.receive(request)?;
+        let pages =
+            call.answer(request, |cx, request| cx.node.clone().watch(request, cx.deadline)).await?;
+        Ok(pages.map(|pages| self.watched_over(call.caller.access.clone(), pages)))
     }
 
     async fn history(&self, request: Request<v1::HistoryRequest>) -> Answer<v1::HistoryResponse> {
+        let (call, request) = self.receive(request)?;
         self.charged(
-            self.call(request, |node, request, deadline| node.key_history(request, deadline))
-                .await?,
+            call.answer(request, |cx, request| cx.node.key_history(request, cx.deadline)).await?,
         )
     }
 
     async fn write(&self, request: Request<v1::WriteRequest>) -> Answer<v1::WriteResponse> {
-        Ok(self
-            .call(request, |node, request, deadline| node.write(request, deadline))
+        let (call, request) = self.receive(request)?;
+        Ok(call
+            .answer(request, |cx, request| cx.node.write(request, &cx.caller.access, cx.deadline))
             .await?
             .map(written))
     }
 
     async fn begin(&self, request: Request<v1::BeginRequest>) -> Answer<v1::BeginResponse> {
-        self.call(request, |node, request, deadline| node.begin(request, deadline)).await
+        let (call, request) = self.receive(request)?;
+        call.answer(request, |cx, request| cx.node.begin(request, cx.caller, cx.deadline)).await
     }
 
     async fn commit(&self, request: Request<v1::CommitRequest>) -> Answer<v1::WriteResponse> {
-        let commit = txn_call::Kind::Commit(Empty {});
-        let done = self
-            .call(request, |node, request, deadline| node.txn_step(request.txn, commit, deadline));
-        Ok(done.await?.map(written))
+        let (call, request) = self.receive(request)?;
+        Ok(call
+            .answer(request, |cx, request| {
+                cx.node.txn_step(request.txn, txn_call::Kind::Commit(Empty {}), cx.deadline)
+            })
+            .await?
+            .map(written))
     }
 
     async fn rollback(
         &self,
         request: Request<v1::RollbackRequest>,
     ) -> Answer<v1::RollbackResponse> {
-        let rollback = txn_call::Kind::Rollback(Empty {});
-        let done = self.call(request, |node, request, deadline| {
-            node.txn_step(request.txn, rollback, deadline)
-        });
-        Ok(done.await?.map(|_| v1::RollbackResponse {}))
+        let (call, request) = self.receive(request)?;
+        Ok(call
+            .answer(request, |cx, request| {
+                cx.node.txn_step(request.txn, txn_call::Kind::Rollback(Empty {}), cx.deadline)
+            })
+            .await?
+            .map(|_| v1::RollbackResponse {}))
     }
 
     async fn resolve(&self, request: Request<v1::ResolveRequest>) -> Answer<v1::ResolveResponse> {
-        let id = request.get_ref().request_id.parse()?;
-        let resolved = self.call(request, |node, _, deadline| node.resolve(id, deadline)).await?;
-        Ok(resolved.map(|resolution| {
-            let (resolution, timestamp) = match resolution {
-                Resolution::Committed(timestamp) => {
-                    (resolve_response::Resolution::Committed, timestamp.get())
-                }
-                Resolution::NotCommitted(_) => (resolve_response::Resolution::NotCommitted, 0),
-                Resolution::TooOld => (resolve_response::Resolution::TooOld, 0),
-            };
-            v1::ResolveResponse { resolution: resolution.into(), timestamp }
-        }))
+        let (call, request) = self.receive(request)?;
+        Ok(call
+            .answer(request, |cx, request| async move {
+                cx.node.resolve(request.request_id.parse()?, cx.deadline).await
+            })
+            .await?
+            .map(resolved))
     }
 
     async fn take_snapshot(
         &self,
         request: Request<v1::TakeSnapshotRequest>,
     ) -> Answer<v1::TakeSnapshotResponse> {
-        self.call(request, |node, request, deadline| node.take_snapshot(request.stale, deadline))
-            .await
+        let (call, request) = self.receive(request)?;
+        call.answer(request, |cx, request| cx.node.take_snapshot(request.stale, cx.deadline)).await
     }
 
     async fn pin(&self, request: Request<v1::PinRequest>) -> Answer<v1::PinResponse> {
-        let done = self.call(request, |node, request, deadline| node.pin(request, deadline));
-        Ok(done.await?.map(|()| v1::PinResponse {}))
+        let (call, request) = self.receive(request)?;
+        Ok(call
+            .answer(request, |cx, request| cx.node.pin(request, cx.caller, cx.deadline))
+            .await?
+            .map(|()| v1::PinResponse {}))
     }
 }

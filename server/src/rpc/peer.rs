@@ -10,7 +10,7 @@ use crate::{
     NodeId,
     node::Node,
     pb::{self, peer_server::Peer},
-    transport::Envelope,
+    transport::{Envelope, Protocols},
 };
 
 /// How many of one link's calls run at once. Later ones wait in the connection.
@@ -22,6 +22,14 @@ impl Service {
         let node = self.node()?;
         let envelope = Envelope::read(request.metadata()).ok_or_else(|| {
             Status::invalid_argument("this is a node's peer port, which is not for clients")
+        })?;
+        envelope.protocols.check().map_err(|why| {
+            static REFUSALS: crate::throttle::Throttle =
+                crate::throttle::Throttle::new(std::time::Duration::from_secs(10));
+            if REFUSALS.pass().is_some() {
+                tracing::warn!("refusing node {}: {why}", envelope.from);
+            }
+            Status::failed_precondition(why)
         })?;
         if envelope.cluster_id != node.cluster_id.as_str() || envelope.to != node.id {
             let message =
@@ -47,6 +55,8 @@ impl Peer for Service {
             node_id: self.0.id.get(),
             instance: self.0.instance,
             cluster_id: self.0.cluster_id.get().cloned().unwrap_or_default(),
+            oldest_protocol: Protocols::OWN.oldest,
+            newest_protocol: Protocols::OWN.newest,
         }))
     }
 

@@ -14,12 +14,15 @@ use neap_proto::{
     v1::{Call, Reply, call, pipeline_server::Pipeline, reply::Kind},
 };
 use prost::Message;
-use tokio::{sync::mpsc, time::Instant};
+use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::{Answer, Service, deadline_after, kv::written};
-use crate::{budget::Charge, node::Node};
+use super::{Answer, Service, call::Context, kv::written};
+use crate::{
+    budget::Charge,
+    node::{Caller, Node},
+};
 
 /// The calls of one stream that are running or whose replies are unsent. Later ones wait in the
 /// connection.
@@ -34,47 +37,64 @@ impl Pipeline for Service {
 
     async fn exchange(&self, request: Request<Streaming<Call>>) -> Answer<Self::ExchangeStream> {
         let (service, node) = (self.clone(), self.node()?.clone());
+        let (caller, calls) =
+            self.receive(request).map(|(received, calls)| (received.caller, calls))?;
+        let access = caller.access.clone();
         let slot = self.0.pipelines.charge(1)?;
         let (sender, replies) = mpsc::channel(CALLS_UNDER_WAY);
-        let calls =
-            stream::unfold((request.into_inner(), sender), |(mut calls, sender)| async move {
-                let place = sender.clone().reserve_owned().await.ok()?;
-                Some(((calls.message().await.ok()??, place), (calls, sender)))
-            });
+        let calls = stream::unfold((calls, sender), |(mut calls, sender)| async move {
+            let place = sender.clone().reserve_owned().await.ok()?;
+            Some(((calls.message().await.ok()??, place), (calls, sender)))
+        });
         tokio::spawn(async move {
-            let (service, node) = (&service, &node);
-            let calls = calls.take_until(service.0.stopping.cancelled());
+            let (service, node, caller) = (&service, &node, &caller);
+            let calls = calls
+                .take_until(service.0.stopping.cancelled())
+                .take_until(caller.access.revoked.cancelled());
             calls
                 .for_each_concurrent(None, |(call, place)| async move {
-                    place.send(service.reply(node, call).await);
+                    place.send(service.reply(node, caller, call).await);
                 })
                 .await;
             drop(slot);
         });
-        Ok(Response::new(ReceiverStream::new(replies).map(|(reply, _charge)| Ok(reply)).boxed()))
+        // The calls that were taken are answered first, since some of them may have committed.
+        let end = stream::once(async move {
+            access.revoked.is_cancelled().then(|| Err(crate::mvcc::revoked().into()))
+        });
+        let replies = ReceiverStream::new(replies).map(|(reply, _charge)| Ok(reply));
+        Ok(Response::new(replies.chain(end.filter_map(std::future::ready)).boxed()))
     }
 }
 
 impl Service {
-    async fn reply(&self, node: &Arc<Node>, call: Call) -> (Reply, Option<Charge>) {
+    async fn reply(
+        &self,
+        node: &Arc<Node>,
+        caller: &Caller,
+        call: Call,
+    ) -> (Reply, Option<Charge>) {
         let id = call.id;
-        let (kind, charge) = match self.answer(node, call).await {
+        let (kind, charge) = match self.answer(node, caller, call).await {
             Ok((kind, charge)) => (kind, Some(charge)),
             Err(error) => (Kind::Error(error.into()), None),
         };
         (Reply { id, kind: Some(kind) }, charge)
     }
 
-    async fn answer(&self, node: &Arc<Node>, call: Call) -> Result<(Kind, Charge)> {
+    async fn answer(
+        &self,
+        node: &Arc<Node>,
+        caller: &Caller,
+        call: Call,
+    ) -> Result<(Kind, Charge)> {
         let mut charge =
             self.0.call_bytes.charge(CALL_OVERHEAD_BYTES + call.encoded_len() * MEMORY_PER_BYTE)?;
-        let deadline = deadline_after(
-            (call.timeout_ms > 0).then(|| Duration::from_millis(call.timeout_ms.into())),
-        );
+        let timeout = (call.timeout_ms > 0).then(|| Duration::from_millis(call.timeout_ms.into()));
         let kind = call.kind.ok_or_else(|| {
             Error::invalid("the call is empty, or of a kind that this node does not know")
         })?;
-        let reply = run(node, kind, deadline).await?;
+        let reply = run(Context::new(node, caller, timeout), kind).await?;
         match reply.encoded_len() {
             ..CALL_OVERHEAD_BYTES => {}
             bytes @ ..=limits::PIPELINE_MESSAGE_BYTES => charge.grow(2 * bytes)?,
@@ -84,14 +104,23 @@ impl Service {
     }
 }
 
-async fn run(node: &Node, call: call::Kind, deadline: Instant) -> Result<Kind> {
+async fn run(cx: Context<'_>, call: call::Kind) -> Result<Kind> {
+    let Context { node, caller, deadline, .. } = cx;
     Ok(match call {
-        call::Kind::Get(request) => Kind::Get(node.get(request, deadline).await?),
-        call::Kind::MultiGet(request) => Kind::MultiGet(node.multi_get(request, deadline).await?),
-        call::Kind::ScanPage(request) => Kind::ScanPage(node.scan_page(request, deadline).await?),
-        call::Kind::Write(request) => Kind::Write(written(node.write(request, deadline).await?)),
-        call::Kind::TakeSnapshot(request) => {
-            Kind::TakeSnapshot(node.take_snapshot(request.stale, deadline).await?)
+        call::Kind::Get(request) => {
+            Kind::Get(cx.run(request, |_, get| node.get(get, deadline)).await?)
         }
+        call::Kind::MultiGet(request) => {
+            Kind::MultiGet(cx.run(request, |_, get| node.multi_get(get, deadline)).await?)
+        }
+        call::Kind::ScanPage(request) => {
+            Kind::ScanPage(cx.run(request, |_, scan| node.scan_page(scan, deadline)).await?)
+        }
+        call::Kind::Write(request) => Kind::Write(written(
+            cx.run(request, |_, write| node.write(write, &caller.access, deadline)).await?,
+        )),
+        call::Kind::TakeSnapshot(request) => Kind::TakeSnapshot(
+            cx.run(request, |_, take| node.take_snapshot(take.stale, deadline)).await?,
+        ),
     })
 }

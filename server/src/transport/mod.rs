@@ -5,6 +5,8 @@
 //! for replication.
 
 mod link;
+mod protocol;
+mod socket;
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -17,11 +19,15 @@ use tonic::{
     Request, Status,
     metadata::{AsciiMetadataValue, MetadataMap},
     service::{Interceptor, interceptor::InterceptedService},
-    transport::{Channel, Endpoint},
+    transport::Channel,
 };
 
-pub(crate) use self::link::{CallError, Link, expect_reply};
-use crate::{NodeId, pb::peer_client::PeerClient};
+pub(crate) use self::{
+    link::{CallError, Link, expect_reply},
+    protocol::Protocols,
+    socket::{Port, accept, channel},
+};
+use crate::{NodeId, credentials::Credentials, pb::peer_client::PeerClient};
 
 /// The largest peer message: a full batch of entries, and one more of the largest size.
 pub(crate) const MESSAGE_BYTES: usize = 64 << 20;
@@ -37,13 +43,16 @@ pub(crate) struct Envelope {
     pub cluster_id: AsciiMetadataValue,
     pub from: NodeId,
     pub to: NodeId,
+    /// The sender's.
+    pub protocols: Protocols,
 }
 
 impl Envelope {
     pub fn read(metadata: &MetadataMap) -> Option<Self> {
         let id = |name| Some(metadata.get(name)?.to_str().ok()?.parse::<u64>().ok()?.into());
         let cluster_id = metadata.get("neap-cluster")?.clone();
-        Some(Self { cluster_id, from: id("neap-from")?, to: id("neap-to")? })
+        let protocols = metadata.get("neap-protocols")?.to_str().ok()?.parse().ok()?;
+        Some(Self { cluster_id, from: id("neap-from")?, to: id("neap-to")?, protocols })
     }
 }
 
@@ -53,18 +62,12 @@ impl Interceptor for Envelope {
         metadata.insert("neap-cluster", self.cluster_id.clone());
         metadata.insert("neap-from", self.from.get().into());
         metadata.insert("neap-to", self.to.get().into());
+        metadata.insert(
+            "neap-protocols",
+            self.protocols.to_string().parse().expect("digits and a hyphen"),
+        );
         Ok(request)
     }
-}
-
-/// A channel that connects when first used, and again after a failure.
-pub(crate) fn channel(address: &str) -> Channel {
-    Endpoint::from_shared(format!("http://{address}"))
-        .expect("addresses are checked before they are accepted")
-        .connect_timeout(CONNECT_TIMEOUT)
-        .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
-        .keep_alive_timeout(KEEPALIVE_TIMEOUT)
-        .connect_lazy()
 }
 
 pub(crate) struct Peers {
@@ -73,6 +76,7 @@ pub(crate) struct Peers {
     /// From the configuration. They win over the addresses in the membership.
     addresses: BTreeMap<NodeId, String>,
     open: Mutex<HashMap<NodeId, Arc<Peer>>>,
+    credentials: Arc<Credentials>,
 }
 
 pub(crate) struct Peer {
@@ -81,6 +85,7 @@ pub(crate) struct Peer {
     pub data: Link,
     pub log: Client,
     envelope: Envelope,
+    credentials: Arc<Credentials>,
 }
 
 impl Peers {
@@ -88,8 +93,9 @@ impl Peers {
         id: NodeId,
         cluster_id: AsciiMetadataValue,
         addresses: BTreeMap<NodeId, String>,
+        credentials: Arc<Credentials>,
     ) -> Self {
-        Self { id, cluster_id, addresses, open: Mutex::default() }
+        Self { id, cluster_id, addresses, open: Mutex::default(), credentials }
     }
 
     /// The connections to node `id`, whose address in the membership is `recorded`.
@@ -99,13 +105,20 @@ impl Peers {
         if let Some(peer) = open.get(&id).filter(|peer| peer.address == address) {
             return peer.clone();
         }
-        let envelope = Envelope { cluster_id: self.cluster_id.clone(), from: self.id, to: id };
+        let envelope = Envelope {
+            cluster_id: self.cluster_id.clone(),
+            from: self.id,
+            to: id,
+            protocols: Protocols::OWN,
+        };
+        let connect = || client(address, &envelope, &self.credentials);
         let peer = Arc::new(Peer {
             address: address.into(),
-            control: Link::new(id, client(address, &envelope)),
-            data: Link::new(id, client(address, &envelope)),
-            log: client(address, &envelope),
+            control: Link::new(id, connect()),
+            data: Link::new(id, connect()),
+            log: connect(),
             envelope,
+            credentials: self.credentials.clone(),
         });
         open.insert(id, peer.clone());
         peer
@@ -115,11 +128,11 @@ impl Peers {
 impl Peer {
     /// A connection of its own, for a long transfer.
     pub fn new_connection(&self) -> Client {
-        client(&self.address, &self.envelope)
+        client(&self.address, &self.envelope, &self.credentials)
     }
 }
 
-fn client(address: &str, envelope: &Envelope) -> Client {
-    PeerClient::with_interceptor(channel(address), envelope.clone())
+fn client(address: &str, envelope: &Envelope, credentials: &Arc<Credentials>) -> Client {
+    PeerClient::with_interceptor(channel(address, credentials), envelope.clone())
         .max_decoding_message_size(MESSAGE_BYTES)
 }

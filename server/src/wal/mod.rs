@@ -26,7 +26,7 @@ use self::{
     segment::{Record, Segment},
     writer::{Job, Writer},
 };
-use crate::durable;
+use crate::{durable, histogram::Histogram};
 
 /// Called once a write, and every write before it, is on disk or has failed for good.
 pub(crate) type Done = Box<dyn FnOnce(io::Result<()>) + Send>;
@@ -42,6 +42,7 @@ pub(crate) struct Wal {
 struct Shared {
     state: Mutex<State>,
     work: Condvar,
+    syncs: Histogram,
 }
 
 struct State {
@@ -80,7 +81,11 @@ impl Wal {
         writer::keep_reserve(dir, segment_bytes);
 
         let state = State { index, segments, tail, jobs: Vec::new(), closed: false };
-        let shared = Arc::new(Shared { state: Mutex::new(state), work: Condvar::new() });
+        let shared = Arc::new(Shared {
+            state: Mutex::new(state),
+            work: Condvar::new(),
+            syncs: Histogram::default(),
+        });
         let writer = Writer {
             shared: shared.clone(),
             dir: dir.into(),
@@ -127,6 +132,11 @@ impl Wal {
     pub fn indexes(&self) -> Range<u64> {
         let index = &self.shared.state.lock().index;
         index.first..index.end()
+    }
+
+    /// How long each write and sync of records has taken.
+    pub fn syncs(&self) -> &Histogram {
+        &self.shared.syncs
     }
 
     /// The size of the entries that the log holds.

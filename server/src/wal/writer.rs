@@ -92,8 +92,10 @@ impl Writer {
         if self.buffer.is_empty() {
             return Ok(());
         }
+        let start = std::time::Instant::now();
         self.segment.file.write_all_at(&self.buffer, self.synced)?;
         self.segment.file.sync_data()?;
+        self.shared.syncs.record(start.elapsed());
         self.synced += self.buffer.len() as u64;
         self.buffer.clear();
         self.buffer.shrink_to(BUFFER_BYTES);

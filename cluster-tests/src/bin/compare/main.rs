@@ -47,7 +47,7 @@ struct Args {
     /// The etcd server; `etcdctl` must be on the path
     #[arg(long, default_value = "etcd")]
     etcd: PathBuf,
-    /// Neap's engines
+    /// Neap's engines. One that ends in +tls runs with TLS and an access token
     #[arg(long, value_delimiter = ',', default_value = "sled,fjall")]
     engines: Vec<String>,
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..))]
@@ -108,7 +108,10 @@ impl Args {
     }
 
     async fn round_of_neap(&self, engine: &str) -> Result<Vec<Report>> {
-        let cluster = Cluster::of(3).default_timeouts().flag("--engine", engine).start().await;
+        let builder =
+            Cluster::of(3).default_timeouts().flag("--engine", engine.trim_end_matches("+tls"));
+        let cluster =
+            if engine.ends_with("+tls") { builder.secured() } else { builder }.start().await;
         let mut reports = Vec::new();
         for (_, workload, callers, unary) in self.cases() {
             let (leader, mut clients) = (cluster.leader().await, Vec::new());

@@ -6,12 +6,12 @@ use anyhow::Result;
 use bytes::Bytes;
 use neap_bench::Target;
 use neap_client::{Client, RequestId, Timestamp};
+use neap_cluster_tests::Wire;
 use neap_proto::v1::{GetRequest, PutRequest, kv_client::KvClient};
-use tonic::transport::Channel;
 
 /// The client does all that is not measured.
 #[derive(Clone)]
-pub struct Unary(pub Channel, pub Client);
+pub struct Unary(pub Wire, pub Client);
 
 impl Target for Unary {
     async fn put(&self, key: &Bytes, value: &Bytes) -> Result<()> {

@@ -40,6 +40,8 @@ pub struct Run {
     pub recovery_writes: u64,
     /// More flags for `neap serve`, as name and value.
     pub flags: Vec<(String, String)>,
+    /// Whether the nodes require TLS and access tokens.
+    pub secured: bool,
 }
 
 impl Default for Run {
@@ -53,6 +55,7 @@ impl Default for Run {
             rate: 300,
             recovery_writes: 100,
             flags: Vec::new(),
+            secured: false,
         }
     }
 }
@@ -104,6 +107,9 @@ impl Run {
     fn cluster(&self) -> crate::Builder {
         let needs = |what| self.faults.iter().any(|fault| fault.needs == what);
         let mut builder = Cluster::of(self.nodes).default_timeouts().proxied();
+        if self.secured {
+            builder = builder.secured();
+        }
         if needs(Needs::Faketime) {
             builder = builder.fake_clocks();
         }
@@ -129,7 +135,7 @@ impl Run {
              --recovery-writes {recovery_writes} --workloads {} --faults {}{}",
             workloads.join(","),
             faults.join(","),
-            flags.collect::<String>()
+            flags.chain(self.secured.then(|| " --secured".into())).collect::<String>()
         )
     }
 }

@@ -33,7 +33,8 @@ impl Routes {
         let mut clients = Vec::new();
         for _ in 0..endpoints.len() {
             for known in [&endpoints[..], &endpoints[..1]] {
-                let client = Client::builder(known).timeout(PATIENCE).connect().await?;
+                let client =
+                    cluster.credentials().builder(known).timeout(PATIENCE).connect().await?;
                 clients.push(client.with_timeout(CALL_TIMEOUT));
             }
             endpoints.rotate_left(1);

@@ -126,7 +126,9 @@ impl Staging {
         let mut layer = active.write();
         let records = layer.len();
         for (key, offset, bytes) in splices {
-            if (offset > 0 || key == keys::META) && layer.splice(&key, offset, &bytes) {
+            if (offset > 0 || key == keys::META || key == keys::TOKENS)
+                && layer.splice(&key, offset, &bytes)
+            {
                 continue;
             }
             let mut value = Vec::with_capacity(offset + bytes.len());

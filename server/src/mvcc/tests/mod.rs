@@ -7,6 +7,7 @@ mod model;
 mod outcomes;
 mod restore;
 mod stories;
+mod tokens;
 
 use std::sync::Arc;
 
@@ -133,7 +134,7 @@ fn commit(id: RequestId, mutations: Vec<Mutation>, reads: Option<ReadSet>) -> co
         request_id: id.to_bytes().to_vec().into(),
         mutations,
         reads,
-        conditions: Vec::new(),
+        ..Default::default()
     })
 }
 

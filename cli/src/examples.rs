@@ -1,0 +1,86 @@
+//! The examples that end each command's `--help`.
+
+/// By command. No word has a space in it, so that the test can split them.
+const EXAMPLES: &[(&str, &[&str])] = &[
+    ("dev", &["dev", "dev --nodes 5 --engine fjall --data-dir trial"]),
+    (
+        "serve",
+        &[
+            "serve",
+            "serve --id 1 --listen 10.0.0.1:7400 --peers 1=db1:7401,2=db2:7401,3=db3:7401 \\\n      --tls-cert db1.crt --tls-key db1.key --tls-ca ca.crt --root-token-file root.token",
+        ],
+    ),
+    ("cert", &["cert db1,10.0.0.1 db2,10.0.0.2 db3,10.0.0.3"]),
+    ("recover", &["recover --data-dir /var/lib/neap"]),
+    ("completions", &["completions bash > ~/.local/share/bash-completion/completions/neap"]),
+    ("shell", &["shell", "shell < script.txt"]),
+    ("begin", &["begin", "begin --isolation snapshot --at -5m"]),
+    ("get", &["get greeting", "get greeting --at -5m", "get logo --raw > logo.png"]),
+    (
+        "put",
+        &[
+            "put greeting hello",
+            "put lock/report me --if-absent --ttl 30s",
+            "put logo --file logo.png",
+        ],
+    ),
+    ("add", &["add visits 1", "add stock/apples -3"]),
+    ("del", &["del greeting", "del --prefix cart/7/"]),
+    ("scan", &["scan --prefix orders/", "scan --prefix orders/ --reverse --limit 10 --json"]),
+    ("commit", &["commit", "commit --txn $TXN"]),
+    ("rollback", &["rollback", "rollback --txn $TXN"]),
+    ("resolve", &["resolve 01a2b3c4-d5e6-7f80-91a2-b3c4d5e6f708"]),
+    ("history", &["history price/apples"]),
+    ("watch", &["watch --prefix jobs/", "watch config/limits --after -1m --json"]),
+    ("backup", &["backup nightly.neap", "backup before.neap --at -5m"]),
+    ("restore", &["restore nightly.neap --endpoints new1:7400"]),
+    ("rewind", &["rewind --to -2m --prefix prices/ --dry-run"]),
+    ("export", &["export --prefix users/ > users.jsonl"]),
+    ("import", &["import users.jsonl", "import - < etcd.json"]),
+    ("bench", &["bench put", "bench transfer --callers 64 --duration 30s --json"]),
+    ("status", &["status", "status --endpoints db1:7400 --tls-ca ca.crt --token-file root.token"]),
+    ("gc", &["gc"]),
+    ("verify", &["verify"]),
+    ("member", &["member list", "member add 4 db4:7401", "member promote 4"]),
+    ("config", &["config", "config history 1h"]),
+    (
+        "token",
+        &["token create shop --read orders/ --write orders/ > shop.token", "token revoke shop"],
+    ),
+    ("txn", &["txn list", "txn abort 2-5f3a9c01"]),
+];
+
+pub fn add_to(command: clap::Command) -> clap::Command {
+    let Some((_, lines)) = EXAMPLES.iter().find(|(name, _)| *name == command.get_name()) else {
+        return command;
+    };
+    let mut help =
+        command.get_after_help().map_or(String::new(), |help| format!("{help}\n\n")) + "Examples:";
+    help.extend(lines.iter().map(|line| format!("\n  neap {line}")));
+    command.after_help(help)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::grammar;
+
+    #[test]
+    fn every_command_has_examples_and_they_parse() {
+        for command in grammar::program_grammar().get_subcommands() {
+            assert!(
+                EXAMPLES.iter().any(|(name, _)| *name == command.get_name()),
+                "{command} has no example"
+            );
+        }
+        for line in EXAMPLES.iter().flat_map(|(_, lines)| *lines) {
+            let words = line
+                .split_whitespace()
+                .filter(|word| *word != "\\")
+                .take_while(|word| !["<", ">"].contains(word));
+            let parsed =
+                grammar::parse_program(["neap"].into_iter().chain(words).map(Into::into).collect());
+            assert!(parsed.is_ok(), "{line}: {:?}", parsed.err());
+        }
+    }
+}

@@ -1,0 +1,93 @@
+//! What a release stored, kept so that every later one can be shown to open it.
+//!
+//! `fixtures/format-N` has a data directory for each engine, and a backup. They are made once, by the
+//! `fixtures` program, and never changed.
+
+use std::{
+    fs::File,
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use anyhow::Result;
+use bytes::Bytes;
+use neap_client::{Batch, KeyRange, Rights, Timestamp};
+use neap_proto::v1::CreateTokenRequest;
+
+use crate::{Cluster, ENGINES};
+
+/// The secret of the token `reader`, which may read the keys under `kept/`.
+pub const READER_SECRET: &str = "a-secret-that-guards-only-these-fixtures";
+/// In the year 2200.
+const EXPIRY: Timestamp = Timestamp::from_unix_ms(7_258_118_400_000);
+
+pub fn root() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures")
+}
+
+/// Every key, with its value and expiry.
+pub fn contents() -> Vec<(Bytes, Bytes, Option<Timestamp>)> {
+    let mut all: Vec<(&[u8], Vec<u8>, _)> = vec![
+        (b"\0\xff binary", (0..=255).collect(), None),
+        (b"kept/counter", b"3".into(), None),
+        (b"kept/empty", Vec::new(), None),
+        (b"kept/expiring", b"later".into(), Some(EXPIRY)),
+        (b"kept/large", (0..2 << 20).map(|at| (at % 251) as u8).collect(), None),
+        (b"kept/only in the log", b"last".into(), None),
+    ];
+    all.sort();
+    all.into_iter().map(|(key, value, expiry)| (Bytes::from(key), value.into(), expiry)).collect()
+}
+
+/// Fills `dir`, which must not exist, with what this release stores.
+pub async fn make(dir: &Path) -> Result<()> {
+    std::fs::create_dir(dir)?;
+    for engine in ENGINES {
+        let builder = Cluster::of(1).tokens().flag("--engine", engine).flag("--history", "36500d");
+        let mut cluster = builder.flag("--log-retain", "64KiB").start().await;
+        let db = cluster.client().await;
+        let rights = Some(Rights { read: vec!["kept/".into()], ..Rights::default() });
+        cluster[1]
+            .admin()
+            .create_token(CreateTokenRequest {
+                name: "reader".into(),
+                rights,
+                secret: READER_SECRET.into(),
+                ..Default::default()
+            })
+            .await?;
+        for _ in 0..3 {
+            db.add("kept/counter", 1).await?;
+        }
+        // Enough that fjall writes a table, and that the log is trimmed.
+        for n in 0..9 {
+            db.put(format!("deleted/{n}"), vec![0; 2 << 20]).await?;
+        }
+        db.delete_range(KeyRange::prefix("deleted/")).await?;
+        let mut written = contents();
+        let (last_key, last_value, _) = written.pop().expect("there are keys");
+        for (key, value, expiry) in written.into_iter().filter(|(key, ..)| key != "kept/counter") {
+            db.write(match expiry {
+                Some(at) => Batch::new().put_until(key, value, at),
+                None => Batch::new().put(key, value),
+            })
+            .await?;
+        }
+        cluster.wait_until_older(db.cluster_time().await?, Duration::from_secs(3)).await;
+        db.put(last_key, last_value).await?;
+        db.snapshot().await?.backup(dir.join("backup.neap"), |_| ()).await?;
+        cluster.kill_all();
+
+        let file = zstd::Encoder::new(File::create(dir.join(format!("{engine}.tar.zst")))?, 15)?;
+        let mut archive = tar::Builder::new(file);
+        archive.mode(tar::HeaderMode::Deterministic);
+        archive.append_dir_all(".", cluster[1].data_dir())?;
+        archive.into_inner()?.finish()?;
+    }
+    Ok(())
+}
+
+/// Unpacks a data directory to `to`.
+pub fn unpack(archive: &Path, to: &Path) -> Result<()> {
+    Ok(tar::Archive::new(zstd::Decoder::new(File::open(archive)?)?).unpack(to)?)
+}

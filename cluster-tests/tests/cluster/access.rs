@@ -1,0 +1,395 @@
+//! Access tokens guard every way in.
+
+use std::collections::BTreeSet;
+
+use anyhow::{Context, Result, ensure};
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, stream};
+use neap_client::{Client, ErrorKind, KeyRange, RequestId, Rights};
+use neap_cluster_tests::{
+    Cluster, Wire,
+    stub::{Stub, batch, put, refusal},
+    wait_for, within_patience,
+};
+use neap_proto::{
+    Error,
+    v1::{self, admin_client::AdminClient, kv_client::KvClient, pipeline_client::PipelineClient},
+};
+use prost::Message;
+use tonic::Status;
+
+use crate::checks::assert_fails;
+
+fn on(prefix: &'static str) -> Rights {
+    Rights { read: vec![prefix.into()], write: vec![prefix.into()], ..Rights::default() }
+}
+
+/// Who may make a call, beyond an administrator.
+#[derive(Clone, Copy, PartialEq)]
+enum Needs {
+    AnyToken,
+    /// A right to the keys under `app/`.
+    Keys,
+    /// The token that began the transaction.
+    Ownership,
+    Monitor,
+    Admin,
+}
+
+/// Every call, as its method and then how it is varied.
+const CALLS: &[(&str, Needs)] = &[
+    ("Kv/Get", Needs::Keys),
+    ("Kv/Get in a transaction", Needs::Ownership),
+    ("Kv/MultiGet", Needs::Keys),
+    ("Kv/Scan", Needs::Keys),
+    ("Kv/ScanPage", Needs::Keys),
+    ("Kv/ScanPage in a transaction", Needs::Ownership),
+    ("Kv/Put", Needs::Keys),
+    ("Kv/Put in a transaction", Needs::Ownership),
+    ("Kv/Add", Needs::Keys),
+    ("Kv/Delete", Needs::Keys),
+    ("Kv/Delete a range", Needs::Keys),
+    ("Kv/Write", Needs::Keys),
+    ("Kv/Write a condition", Needs::Keys),
+    ("Kv/Write a read set", Needs::Keys),
+    ("Kv/Watch", Needs::Keys),
+    ("Kv/History", Needs::Keys),
+    ("Kv/Begin", Needs::AnyToken),
+    ("Kv/Commit", Needs::Ownership),
+    ("Kv/Rollback", Needs::Ownership),
+    ("Kv/Resolve", Needs::AnyToken),
+    ("Kv/TakeSnapshot", Needs::AnyToken),
+    ("Kv/Pin", Needs::AnyToken),
+    ("Pipeline/Exchange a get", Needs::Keys),
+    ("Pipeline/Exchange a multi-get", Needs::Keys),
+    ("Pipeline/Exchange a scan", Needs::Keys),
+    ("Pipeline/Exchange a write", Needs::Keys),
+    ("Admin/Status", Needs::Monitor),
+    ("Admin/ListTransactions", Needs::Monitor),
+    ("Admin/AbortTransaction", Needs::Admin),
+    ("Admin/Collect", Needs::Admin),
+    ("Admin/Configure", Needs::Admin),
+    ("Admin/ChangeMembers", Needs::Admin),
+    ("Admin/Verify", Needs::Admin),
+    ("Admin/Restore", Needs::Admin),
+    ("Admin/CreateToken", Needs::Admin),
+    ("Admin/ListTokens", Needs::Admin),
+    ("Admin/RevokeToken", Needs::Admin),
+];
+
+async fn piped(wire: Wire, kind: v1::call::Kind) -> Result<(), Status> {
+    let call = v1::Call { kind: Some(kind), ..Default::default() };
+    match PipelineClient::new(wire)
+        .exchange(stream::iter([call]))
+        .await?
+        .into_inner()
+        .message()
+        .await?
+    {
+        Some(v1::Reply { kind: Some(v1::reply::Kind::Error(error)), .. }) => {
+            Err(Error::from(error).into())
+        }
+        reply => reply.map(drop).ok_or_else(|| Status::unknown("no reply")),
+    }
+}
+
+async fn make(
+    call: &str,
+    wire: Wire,
+    txn: &str,
+    now: v1::TakeSnapshotResponse,
+) -> Result<(), Status> {
+    use v1::{call::Kind, delete_request::Keys};
+    let (mut kv, mut admin) = (KvClient::new(wire.clone()), AdminClient::new(wire.clone()));
+    let inside = call.ends_with("transaction").then(|| txn.to_owned());
+    // In a transaction the key is one that every token may use, so that only its owner matters.
+    let key = Bytes::from(if inside.is_some() { "shared/key" } else { "app/key" });
+    let get = v1::GetRequest { key: key.clone(), txn: inside.clone(), ..Default::default() };
+    let multi_get =
+        v1::MultiGetRequest { keys: vec!["shared/key".into(), key.clone()], ..Default::default() };
+    let scan = v1::ScanRequest {
+        keys: Some(v1::scan_request::Keys::Prefix(key.clone())),
+        txn: inside.clone(),
+        ..Default::default()
+    };
+    let (shared, write) =
+        (batch([put("shared/key", "")]), batch([put("shared/key", ""), put(&key, "1")]));
+    let delete = |keys| v1::DeleteRequest { keys: Some(keys), ..Default::default() };
+    match call.trim_end_matches(" in a transaction") {
+        "Kv/Get" => kv.get(get).await.map(drop),
+        "Kv/MultiGet" => kv.multi_get(multi_get).await.map(drop),
+        "Kv/Scan" => kv.scan(scan).await.map(drop),
+        "Kv/ScanPage" => kv.scan_page(scan).await.map(drop),
+        "Kv/Put" => kv
+            .put(v1::PutRequest { key, value: "1".into(), txn: inside, ..Default::default() })
+            .await
+            .map(drop),
+        "Kv/Add" => kv.add(v1::AddRequest { key, ..Default::default() }).await.map(drop),
+        "Kv/Delete" => kv.delete(delete(Keys::Key(key))).await.map(drop),
+        "Kv/Delete a range" => kv.delete(delete(Keys::Prefix("app/".into()))).await.map(drop),
+        "Kv/Write" => kv.write(write).await.map(drop),
+        "Kv/Write a condition" => kv
+            .write(v1::WriteRequest {
+                conditions: vec![v1::Condition { key, version: 0 }],
+                ..shared
+            })
+            .await
+            .map(drop),
+        "Kv/Write a read set" => {
+            let reads = Some(v1::ReadSet {
+                snapshot: now.snapshot,
+                keys: Vec::new(),
+                ranges: vec![KeyRange::prefix("app/")],
+            });
+            kv.write(v1::WriteRequest { reads, ..shared }).await.map(drop)
+        }
+        "Kv/Watch" => kv
+            .watch(v1::WatchRequest {
+                keys: Some(v1::watch_request::Keys::Prefix(key)),
+                after: None,
+            })
+            .await
+            .map(drop),
+        "Kv/History" => kv.history(v1::HistoryRequest { key, before: None }).await.map(drop),
+        "Kv/Begin" => kv.begin(v1::BeginRequest::default()).await.map(drop),
+        "Kv/Commit" => kv.commit(v1::CommitRequest { txn: txn.into() }).await.map(drop),
+        "Kv/Rollback" => kv.rollback(v1::RollbackRequest { txn: txn.into() }).await.map(drop),
+        "Kv/Resolve" => kv
+            .resolve(v1::ResolveRequest {
+                request_id: RequestId::new(now.cluster_time.into()).to_string(),
+            })
+            .await
+            .map(drop),
+        "Kv/TakeSnapshot" => {
+            kv.take_snapshot(v1::TakeSnapshotRequest { stale: true }).await.map(drop)
+        }
+        "Kv/Pin" => {
+            kv.pin(v1::PinRequest { pin_id: vec![7; 16].into(), timestamp: None }).await.map(drop)
+        }
+        "Pipeline/Exchange a get" => piped(wire, Kind::Get(get)).await,
+        "Pipeline/Exchange a multi-get" => piped(wire, Kind::MultiGet(multi_get)).await,
+        "Pipeline/Exchange a scan" => piped(wire, Kind::ScanPage(scan)).await,
+        "Pipeline/Exchange a write" => piped(wire, Kind::Write(write)).await,
+        "Admin/Status" => admin.status(v1::StatusRequest { local: true }).await.map(drop),
+        "Admin/ListTransactions" => {
+            admin.list_transactions(v1::ListTransactionsRequest {}).await.map(drop)
+        }
+        "Admin/AbortTransaction" => {
+            admin.abort_transaction(v1::AbortTransactionRequest::default()).await.map(drop)
+        }
+        "Admin/Collect" => admin.collect(v1::CollectRequest {}).await.map(drop),
+        "Admin/Configure" => admin.configure(v1::ConfigureRequest::default()).await.map(drop),
+        "Admin/ChangeMembers" => {
+            admin.change_members(v1::ChangeMembersRequest::default()).await.map(drop)
+        }
+        "Admin/Verify" => admin.verify(v1::VerifyRequest {}).await.map(drop),
+        "Admin/Restore" => admin.restore(v1::RestoreRequest::default()).await.map(drop),
+        "Admin/CreateToken" => {
+            admin.create_token(v1::CreateTokenRequest::default()).await.map(drop)
+        }
+        "Admin/ListTokens" => admin.list_tokens(v1::ListTokensRequest {}).await.map(drop),
+        "Admin/RevokeToken" => {
+            admin.revoke_token(v1::RevokeTokenRequest::default()).await.map(drop)
+        }
+        other => panic!("{other} is in the table, and is not made here"),
+    }
+}
+
+#[tokio::test]
+async fn every_call_is_refused_to_every_token_that_lacks_its_right() -> Result<()> {
+    let files = prost_types::FileDescriptorSet::decode(v1::DESCRIPTOR)?.file;
+    let methods = |service: &prost_types::ServiceDescriptorProto| {
+        service
+            .method
+            .iter()
+            .map(|method| format!("{}/{}", service.name(), method.name()))
+            .collect::<Vec<_>>()
+    };
+    let served: BTreeSet<_> =
+        files.iter().flat_map(|file| &file.service).flat_map(methods).collect();
+    let tried =
+        CALLS.iter().filter_map(|(call, _)| call.split(' ').next()).map(String::from).collect();
+    assert_eq!(served, tried, "the table must have every call");
+
+    let cluster = Cluster::of(3).secured().start().await;
+    let (root, (leader, followers)) = (cluster.client().await, cluster.roles().await);
+    let with_shared = |prefix: &'static str| {
+        let prefixes = vec![prefix.into(), "shared/".into()];
+        Rights { read: prefixes.clone(), write: prefixes, ..Rights::default() }
+    };
+    let app = root.create_token("app", with_shared("app/")).await?;
+    let other = root.create_token("other", with_shared("apple/")).await?;
+    let monitor = root.create_token("monitor", Rights { monitor: true, ..on("shared/") }).await?;
+    let admin = root.create_token("admin", Rights { admin: true, ..Rights::default() }).await?;
+    let revoked = root.create_token("revoked", Rights { admin: true, ..Rights::default() }).await?;
+    root.revoke_token("revoked").await?;
+    cluster.agreed_contents().await;
+
+    // The transactions live on one follower and are called through the other, so every call is forwarded.
+    let wire = |token: Option<&str>, node| {
+        cluster.credentials().with_token(token).wire(&cluster[node].endpoint())
+    };
+    let callers = [
+        ("no token", None, None),
+        ("a wrong one", Some("neap_0123456789abcdef0123456789abcdef"), None),
+        ("a revoked one", Some(&revoked[..]), None),
+        ("another prefix", Some(&other), Some(&[][..])),
+        ("a monitor", Some(&monitor), Some(&[Needs::Monitor])),
+        ("an administrator", Some(&admin), Some(&[Needs::Keys, Needs::Monitor, Needs::Admin])),
+        ("the owner", Some(&app), Some(&[Needs::Keys, Needs::Ownership])),
+    ]
+    .map(|(who, token, has)| (who, wire(token, followers[0]), has));
+    let mut owner = Stub::new(wire(Some(&app), followers[1]));
+    for &(call, needs) in CALLS {
+        let (txn, now) = (owner.begin_txn().await?.txn, cluster[leader].kv().now().await?);
+        for (who, wire, has) in &callers {
+            let expected = match has {
+                None => Some(ErrorKind::Unauthenticated),
+                Some(has) if needs != Needs::AnyToken && !has.contains(&needs) => {
+                    Some(ErrorKind::PermissionDenied)
+                }
+                Some(_) => None,
+            };
+            let failure = make(call, wire.clone(), &txn, now)
+                .await
+                .err()
+                .map(|status| refusal::<()>(Err(status)).kind());
+            // Some are empty, and some lose to the caller before: both come after the check.
+            let past_the_check =
+                [ErrorKind::Invalid, ErrorKind::Conflict, ErrorKind::ConditionFailed];
+            assert_eq!(
+                failure.filter(|kind| !past_the_check.contains(kind)),
+                expected,
+                "{call} by {who}"
+            );
+        }
+    }
+    Ok(())
+}
+
+async fn client_with(cluster: &Cluster, token: &str) -> Client {
+    cluster.credentials().with_token(Some(token)).client(&cluster.endpoints()).await
+}
+
+#[tokio::test]
+async fn rights_end_exactly_at_their_prefix_and_reading_and_writing_are_apart() -> Result<()> {
+    let cluster = Cluster::of(1).tokens().start().await;
+    let created = cluster
+        .cli(&[
+            "token", "create", "app", "--read", "a/", "--read", "b/", "--write", "a/", "--write",
+            "drop/",
+        ])
+        .await;
+    let db = client_with(&cluster, created.success()).await;
+    let written = db.put("a/1", "").await?;
+    db.put("drop/1", "").await?;
+    assert_eq!(db.snapshot_at(written).await?.scan(KeyRange::prefix("a/")).count().await, 1);
+    let denied = [
+        db.get("drop/1").await.err(),
+        db.get("a").await.err(),
+        db.put("b/1", "").await.err(),
+        db.scan("a/".."a1").try_next().await.err(),
+        db.scan("a/".."b0").try_next().await.err(),
+        db.scan("b/"..).try_next().await.err(),
+        db.delete_range("a.".."a0").await.err(),
+        db.watch(..).await.err(),
+    ];
+    assert_eq!(
+        denied.map(|error| error.map(|error| error.kind())),
+        [Some(ErrorKind::PermissionDenied); 8]
+    );
+
+    let (app, backup) =
+        (cluster.credentials().with_token(Some(created.success())), cluster.dir().join("backup"));
+    assert_fails(
+        app.cli(&cluster.endpoints(), &["backup", backup.to_str().unwrap()]).await,
+        7,
+        "may not read every key",
+    );
+    assert!(!backup.exists());
+    assert_fails(cluster.cli(&["token", "create", "all", "--read", ""]).await, 2, "--read-all");
+    assert_fails(cluster.cli(&["token", "create", "app", "--admin"]).await, 2, "already");
+    let listed = cluster.cli(&["token", "list"]).await;
+    assert!(
+        listed.success().ends_with(r#"read "a/", read "b/", write "a/", write "drop/""#),
+        "{listed:?}"
+    );
+    Ok(())
+}
+
+#[tokio::test]
+async fn revoking_ends_streams_and_transactions_and_no_secret_is_kept_or_logged() -> Result<()> {
+    let mut cluster = Cluster::of(3).tokens().flag("--slow-request", "0s").start().await;
+    let (root, follower) = (cluster.client().await, cluster.roles().await.1[0]);
+    let secret = root.create_token("app", on("app/")).await?;
+    let wire = cluster.credentials().with_token(Some(&secret)).wire(&cluster[follower].endpoint());
+    let mut kv = Stub::new(wire.clone());
+    for n in 0..12 {
+        kv.apply(batch([put(format!("app/{n}"), vec![0; 1 << 20])])).await?;
+    }
+    let app = || Bytes::from("app/");
+    let mut watch = kv
+        .watch(v1::WatchRequest { keys: Some(v1::watch_request::Keys::Prefix(app())), after: None })
+        .await?
+        .into_inner();
+    let mut scan = kv
+        .scan(v1::ScanRequest {
+            keys: Some(v1::scan_request::Keys::Prefix(app())),
+            ..Default::default()
+        })
+        .await?
+        .into_inner();
+    let mut pipeline = PipelineClient::new(wire).exchange(stream::pending()).await?.into_inner();
+    kv.begin_txn().await?;
+
+    cluster.cli(&["token", "revoke", "app"]).await.success();
+    root.put("app/late", "").await?;
+    assert_eq!(refusal(kv.set("app/1", "").await).kind(), ErrorKind::Unauthenticated);
+    wait_for("what it had open to end", async || {
+        let open = root.open_transactions().await?.transactions;
+        ensure!(open.is_empty(), "{open:?}");
+        Ok(())
+    })
+    .await;
+    let ends = within_patience("the streams to end", async {
+        let watched =
+            (&mut watch).map_ok(|page| assert!(page.commits.is_empty())).try_collect::<()>().await;
+        [
+            watched,
+            (&mut scan).map_ok(drop).try_collect().await,
+            (&mut pipeline).map_ok(drop).try_collect().await,
+        ]
+    })
+    .await;
+    assert_eq!(ends.map(|end| refusal(end).kind()), [ErrorKind::Unauthenticated; 3]);
+
+    // A node that is started without a root token still honours the cluster's tokens.
+    let kept = root.create_token("kept", on("app/")).await?;
+    cluster.agreed_contents().await;
+    cluster[follower].terminate().await;
+    cluster[follower].unset_flag("--root-token-file");
+    cluster[follower].start();
+    let alone = [cluster[follower].endpoint()];
+    let as_kept = cluster.credentials().with_token(Some(&kept));
+    assert_eq!(as_kept.cli(&alone, &["get", "app/late", "--timeout", "60s"]).await.success(), "");
+    assert_fails(
+        as_kept.with_token(None).cli(&alone, &["get", "app/late"]).await,
+        7,
+        "needs an access token",
+    );
+
+    let root_secret = cluster.credentials().token.clone().context("no root token")?;
+    assert!(cluster[follower].log().contains("slow request"));
+    for node in cluster.nodes() {
+        let mut written = node.log().into_bytes();
+        for segment in std::fs::read_dir(node.data_dir().join("wal"))? {
+            written.extend(std::fs::read(segment?.path())?);
+        }
+        let written = String::from_utf8_lossy(&written);
+        assert!(
+            written.contains("kept")
+                && ![&secret, &kept, &root_secret].iter().any(|secret| written.contains(*secret))
+        );
+    }
+    Ok(())
+}

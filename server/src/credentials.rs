@@ -1,0 +1,189 @@
+//! The node's certificate, its CAs and its root token, kept up to date with their files.
+//!
+//! A renewal takes effect for new connections. One that cannot be used, such as a new certificate whose
+//! key has yet to follow, leaves the old in force.
+
+use std::{fmt, fs, path::Path, sync::Arc, time::Duration};
+
+use neap_proto::secret::Secret;
+use parking_lot::RwLock;
+use tokio_rustls::rustls::{
+    ClientConfig, RootCertStore, ServerConfig,
+    pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
+    server::WebPkiClientVerifier,
+};
+
+use crate::{Config, Error, RootToken, TlsFiles, blocking, config::Source};
+
+const CHECK_INTERVAL: Duration = Duration::from_secs(1);
+
+/// The SHA-256 of a secret. Secrets are long and random, so it needs no salt and no stretching.
+pub(crate) type Hash = [u8; 32];
+
+pub(crate) fn hash(secret: &[u8]) -> Hash {
+    ring::digest::digest(&ring::digest::SHA256, secret).as_ref().try_into().expect("32 bytes")
+}
+
+pub(crate) struct Credentials {
+    files: Option<TlsFiles>,
+    root_token: Option<RootToken>,
+    tls: RwLock<Option<Arc<Tls>>>,
+    root: RwLock<Option<Hash>>,
+}
+
+pub(crate) struct Tls {
+    /// What it was made from.
+    pem: [Vec<u8>; 3],
+    pub for_clients: Arc<ServerConfig>,
+    pub for_peers: Arc<ServerConfig>,
+    pub to_peers: Arc<ClientConfig>,
+}
+
+fn unusable(flag: &str, path: &Path, why: impl fmt::Display) -> Error {
+    Error::usage(format!("cannot use {flag} {}: {why}", path.display()))
+}
+
+fn read(flag: &str, path: &Path) -> Result<Vec<u8>, Error> {
+    let bytes = fs::read(path).map_err(|error| unusable(flag, path, error))?;
+    Ok(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).into())
+}
+
+fn certificates(
+    flag: &str,
+    path: &Path,
+    pem: &[u8],
+) -> Result<Vec<CertificateDer<'static>>, Error> {
+    let all = CertificateDer::pem_slice_iter(pem).collect::<Result<Vec<_>, _>>().ok();
+    all.filter(|all| !all.is_empty())
+        .ok_or_else(|| unusable(flag, path, "it holds no PEM certificate"))
+}
+
+impl Tls {
+    fn new(files: &TlsFiles, pem: [Vec<u8>; 3]) -> Result<Self, Error> {
+        let chain = certificates("--tls-cert", &files.cert, &pem[0])?;
+        // The parser's own errors may quote the file.
+        let key = PrivateKeyDer::from_pem_slice(&pem[1]).map_err(|_| {
+            unusable("--tls-key", &files.key, "it holds no unencrypted PEM private key")
+        })?;
+        let mut roots = RootCertStore::empty();
+        for ca in certificates("--tls-ca", &files.ca, &pem[2])? {
+            roots.add(ca).map_err(|error| unusable("--tls-ca", &files.ca, error))?;
+        }
+        #[allow(
+            deprecated,
+            reason = "ring has no post-quantum key exchange, but builds in a fraction of the time"
+        )]
+        let crypto = Arc::new(tokio_rustls::rustls::crypto::ring::default_provider());
+        let server = || {
+            ServerConfig::builder_with_provider(crypto.clone())
+                .with_safe_default_protocol_versions()
+                .map_err(Error::fault)
+        };
+        let client = ClientConfig::builder_with_provider(crypto.clone())
+            .with_safe_default_protocol_versions()
+            .map_err(Error::fault)?;
+        let nodes =
+            WebPkiClientVerifier::builder_with_provider(roots.clone().into(), crypto.clone())
+                .build()
+                .map_err(|error| unusable("--tls-ca", &files.ca, error))?;
+
+        let mismatch = |error| {
+            unusable(
+                "--tls-key",
+                &files.key,
+                format_args!("it does not go with --tls-cert: {error}"),
+            )
+        };
+        let mut for_clients = server()?
+            .with_no_client_auth()
+            .with_single_cert(chain.clone(), key.clone_key())
+            .map_err(mismatch)?;
+        let mut for_peers = server()?
+            .with_client_cert_verifier(nodes)
+            .with_single_cert(chain.clone(), key.clone_key())
+            .map_err(mismatch)?;
+        let mut to_peers = client
+            .with_root_certificates(roots)
+            .with_client_auth_cert(chain, key)
+            .map_err(mismatch)?;
+        for_clients.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
+        for_peers.alpn_protocols = vec![b"h2".into()];
+        to_peers.alpn_protocols = vec![b"h2".into()];
+        Ok(Self {
+            pem,
+            for_clients: for_clients.into(),
+            for_peers: for_peers.into(),
+            to_peers: to_peers.into(),
+        })
+    }
+}
+
+impl Credentials {
+    pub fn load(config: &Config) -> Result<Arc<Self>, Error> {
+        let (files, root_token) = (config.tls.clone(), config.root_token.clone());
+        let credentials = Self { files, root_token, tls: None.into(), root: None.into() };
+        credentials.read_tls()?;
+        credentials.read_root()?;
+        Ok(Arc::new(credentials))
+    }
+
+    pub fn tls(&self) -> Option<Arc<Tls>> {
+        self.tls.read().clone()
+    }
+
+    pub fn root(&self) -> Option<Hash> {
+        *self.root.read()
+    }
+
+    /// Reads the files again and again, and never returns.
+    pub async fn follow(self: Arc<Self>) -> Result<(), Error> {
+        let mut last_errors = [None, None];
+        loop {
+            tokio::time::sleep(CHECK_INTERVAL).await;
+            let this = self.clone();
+            let results = blocking(move || {
+                [("TLS files", this.read_tls()), ("root token", this.read_root())]
+            })
+            .await;
+            for ((what, result), last) in results.into_iter().zip(&mut last_errors) {
+                let error = result.as_ref().err().map(Error::to_string);
+                match (&result, &error) {
+                    (Ok(true), _) => tracing::info!("took up the renewed {what}"),
+                    (_, Some(why)) if error != *last => {
+                        tracing::warn!("keeping the earlier {what}: {why}")
+                    }
+                    _ => {}
+                }
+                *last = error;
+            }
+        }
+    }
+
+    /// Returns whether anything changed.
+    fn read_tls(&self) -> Result<bool, Error> {
+        let Some(files) = &self.files else { return Ok(false) };
+        let pem = [
+            read("--tls-cert", &files.cert)?,
+            read("--tls-key", &files.key)?,
+            read("--tls-ca", &files.ca)?,
+        ];
+        if self.tls().is_some_and(|tls| tls.pem == pem) {
+            return Ok(false);
+        }
+        let tls = Tls::new(files, pem)?;
+        *self.tls.write() = Some(tls.into());
+        Ok(true)
+    }
+
+    fn read_root(&self) -> Result<bool, Error> {
+        let secret = match self.root_token.as_ref().map(|token| &token.0) {
+            None => return Ok(false),
+            Some(Source::Given(secret)) => secret.clone(),
+            Some(Source::File(path)) => Secret::parse(&read("--root-token-file", path)?)
+                .and_then(Secret::long_enough)
+                .map_err(|error| unusable("--root-token-file", path, error))?,
+        };
+        let new = hash(secret.expose().as_bytes());
+        Ok(self.root.write().replace(new) != Some(new))
+    }
+}

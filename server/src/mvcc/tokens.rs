@@ -1,0 +1,73 @@
+//! The access tokens. They are one record, which is also kept in memory.
+
+use std::{io, sync::Arc};
+
+use neap_proto::{Error, ErrorKind, Result, Timestamp, limits};
+use prost::Message;
+
+use super::{Store, apply::Applier};
+use crate::pb::{StoredToken, Tokens, change_tokens::Change};
+
+impl StoredToken {
+    pub fn name(&self) -> &str {
+        self.token.as_ref().map_or("", |token| &token.name)
+    }
+
+    /// When it was created, which tells it from an earlier token of the same name.
+    pub fn id(&self) -> u64 {
+        self.token.as_ref().map_or(0, |token| token.created)
+    }
+}
+
+pub(crate) fn revoked() -> Error {
+    Error::new(ErrorKind::Unauthenticated, "the access token has been revoked")
+}
+
+impl Store {
+    /// It is the same allocation until they change.
+    pub fn tokens(&self) -> Arc<Tokens> {
+        self.tokens.read().clone()
+    }
+}
+
+impl Applier<'_> {
+    pub(super) fn has_token(&self, id: u64) -> bool {
+        self.tokens.tokens.binary_search_by_key(&id, StoredToken::id).is_ok()
+    }
+
+    pub(super) fn change_tokens(
+        &mut self,
+        change: Option<Change>,
+    ) -> io::Result<Result<Timestamp>> {
+        let mut tokens = self.tokens.tokens.clone();
+        let refuse = |why: String| Ok(Err(Error::invalid(why)));
+        match change
+            .ok_or_else(|| io::Error::other("the log holds a token change from a newer release"))?
+        {
+            Change::Create(mut new) => {
+                if tokens.iter().any(|old| old.name() == new.name()) {
+                    return refuse(format!("there is a token named {} already", new.name()));
+                }
+                if tokens.iter().any(|old| old.hash == new.hash) {
+                    return refuse("another token has the same secret".into());
+                }
+                if tokens.len() >= limits::TOKENS {
+                    return Ok(Err(Error::limit(format!(
+                        "the cluster is at its limit of {} tokens",
+                        limits::TOKENS
+                    ))));
+                }
+                new.token.get_or_insert_default().created = self.meta.applied + 1;
+                // Decoded afresh, so that it does not keep its log entry alive.
+                tokens.push(super::decode(new.encode_to_vec().as_slice())?);
+            }
+            Change::Revoke(name) => match tokens.iter().position(|token| token.name() == name) {
+                Some(position) => drop(tokens.remove(position)),
+                None => return refuse(format!("there is no token named {name}")),
+            },
+        }
+        self.tokens = Arc::new(Tokens { tokens });
+        self.meta.applied += 1;
+        Ok(Ok(self.meta.applied.into()))
+    }
+}

@@ -1,0 +1,173 @@
+//! This node's metrics, for Prometheus. `docs/monitoring.md` lists them.
+
+use std::{fmt, sync::Arc};
+
+use neap_proto::{
+    Timestamp,
+    v1::{self, NodeStatus},
+};
+use prometheus_client::{
+    collector::Collector,
+    encoding::{DescriptorEncoder, MetricEncoder, NoLabelSet, text},
+    metrics::MetricType::{Counter, Gauge, Histogram as Buckets},
+    registry::Registry,
+};
+
+use super::{Node, activity::METHODS};
+use crate::histogram::{BOUNDS_US, Histogram};
+
+struct Scrape {
+    node: Arc<Node>,
+    status: NodeStatus,
+}
+
+impl fmt::Debug for Scrape {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.status.fmt(f)
+    }
+}
+
+impl Node {
+    /// In the OpenMetrics text format.
+    pub async fn metrics(self: &Arc<Self>) -> String {
+        let (mut registry, mut page) = (Registry::with_prefix("neap"), String::new());
+        registry.register_collector(Box::new(Scrape {
+            node: self.clone(),
+            status: self.own_status().await,
+        }));
+        text::encode(&mut page, &registry).expect("a string takes any write");
+        page
+    }
+}
+
+fn count(mut encoder: MetricEncoder<'_>, value: u64) -> fmt::Result {
+    encoder.encode_counter::<NoLabelSet, _, u64>(&value, None)
+}
+
+fn buckets(mut encoder: MetricEncoder<'_>, histogram: &Histogram) -> fmt::Result {
+    let counts = histogram.counts();
+    let bounds = BOUNDS_US.iter().map(|&us| us as f64 / 1e6).chain([f64::MAX]);
+    let buckets: Vec<_> = bounds.zip(counts).collect();
+    encoder.encode_histogram::<NoLabelSet>(
+        histogram.sum().as_secs_f64(),
+        counts.iter().sum(),
+        &buckets,
+        None,
+    )
+}
+
+impl Collector for Scrape {
+    fn encode(&self, mut out: DescriptorEncoder<'_>) -> fmt::Result {
+        let Self { node, status } = self;
+        let mut family = out.encode_descriptor(
+            "request_duration_seconds",
+            "How long calls took on this node.",
+            None,
+            Buckets,
+        )?;
+        for method in METHODS {
+            buckets(
+                family.encode_family(&[("call", format!("{method:?}"))])?,
+                node.activity.latencies(*method),
+            )?;
+        }
+        let mut family = out.encode_descriptor(
+            "request_errors",
+            "Calls that failed on this node.",
+            None,
+            Counter,
+        )?;
+        for kind in (0..).map_while(|number| v1::ErrorKind::try_from(number).ok()) {
+            let name = kind.as_str_name().trim_start_matches("ERROR_KIND_").to_lowercase();
+            count(family.encode_family(&[("kind", name)])?, node.activity.errors(kind))?;
+        }
+        let conflicts = node.activity.errors(v1::ErrorKind::Conflict);
+        count(
+            out.encode_descriptor(
+                "conflicts",
+                "Commits through this node that lost to another.",
+                None,
+                Counter,
+            )?,
+            conflicts,
+        )?;
+        count(
+            out.encode_descriptor(
+                "elections",
+                "New leaders that this node has seen.",
+                None,
+                Counter,
+            )?,
+            node.raft.elections(),
+        )?;
+        buckets(
+            out.encode_descriptor(
+                "wal_sync_duration_seconds",
+                "How long writing and syncing the log took.",
+                None,
+                Buckets,
+            )?,
+            node.raft.wal_syncs(),
+        )?;
+        let mut family = out.encode_descriptor(
+            "replica_lag_entries",
+            "On the leader, the log entries that each member lacks.",
+            None,
+            Gauge,
+        )?;
+        for (member, lag) in node.raft.lags() {
+            family.encode_family(&[("member", member.get())])?.encode_gauge(&(lag as f64))?;
+        }
+
+        // Without a quorum there is no cluster time, and the ages must go on growing.
+        let now_ms =
+            node.cluster_time().map_or_else(crate::clock::wall_clock_ms, Timestamp::unix_ms);
+        let age = |timestamp: u64| match timestamp {
+            0 => 0.0,
+            _ => now_ms.saturating_sub(Timestamp::from(timestamp).unix_ms()) as f64 / 1000.0,
+        };
+        let (view, flag) = (node.raft.view(), |set: bool| f64::from(u8::from(set)));
+        for (name, help, value) in [
+            ("is_leader", "Whether this node leads.", flag(view.is_leader())),
+            ("term", "This node's election term.", status.term as f64),
+            (
+                "applied_age_seconds",
+                "The age of the last commit or tick applied here.",
+                age(status.applied_timestamp),
+            ),
+            (
+                "clock_skew_seconds",
+                "This node's clock minus cluster time.",
+                status.clock_skew_ms as f64 / 1000.0,
+            ),
+            (
+                "watermark_age_seconds",
+                "How far the watermark trails cluster time.",
+                age(status.watermark),
+            ),
+            ("history_seconds", "How far it is set to trail.", node.history().as_secs_f64()),
+            (
+                "open_transactions",
+                "Server-held transactions on this node.",
+                status.open_transactions as f64,
+            ),
+            (
+                "oldest_snapshot_age_seconds",
+                "The age of the oldest snapshot held on this node, or 0.",
+                age(status.oldest_snapshot.unwrap_or(0)),
+            ),
+            ("keys", "Keys that are present.", status.keys as f64),
+            ("versions", "Versions that are stored.", status.versions as f64),
+            ("disk_used_bytes", "The size of the data directory.", status.disk_bytes as f64),
+            ("disk_free_bytes", "The space left on its filesystem.", status.free_bytes as f64),
+            (
+                "out_of_space",
+                "Whether this node has new values refused.",
+                flag(status.out_of_space),
+            ),
+        ] {
+            out.encode_descriptor(name, help, None, Gauge)?.encode_gauge(&value)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,159 @@
+//! The one way from a request to the node: check the caller's rights, run it, and count it.
+
+use std::{sync::Arc, time::Duration};
+
+use futures::{
+    Stream, StreamExt,
+    stream::{self, BoxStream},
+};
+use neap_proto::{Error, ErrorKind, Result};
+use tokio::time::Instant;
+use tonic::{Request, Response, Status};
+
+use super::{Answer, Service, admission, guard::Guarded};
+use crate::node::{Access, Caller, Node};
+
+/// For a call that names no deadline.
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_TIMEOUT: Duration = Duration::from_secs(60 * 60);
+
+/// One call's circumstances.
+#[derive(Clone, Copy)]
+pub(super) struct Context<'a> {
+    pub node: &'a Arc<Node>,
+    pub caller: &'a Caller,
+    /// A little before the caller's own, so that it gets a typed error rather than silence.
+    pub deadline: Instant,
+    began: Instant,
+}
+
+impl<'a> Context<'a> {
+    pub fn new(node: &'a Arc<Node>, caller: &'a Caller, timeout: Option<Duration>) -> Self {
+        let (began, timeout) =
+            (Instant::now(), timeout.map_or(DEFAULT_TIMEOUT, |timeout| timeout.min(MAX_TIMEOUT)));
+        Self {
+            node,
+            caller,
+            began,
+            deadline: began + timeout - (timeout / 10).min(Duration::from_millis(250)),
+        }
+    }
+
+    pub async fn run<Q: Guarded, A, F: Future<Output = Result<A>>>(
+        self,
+        request: Q,
+        work: impl FnOnce(Self, Q) -> F,
+    ) -> Result<A> {
+        let Self { node, caller, .. } = self;
+        let key = request.first_key().cloned().unwrap_or_default();
+        let mut allowed =
+            node.check_access(&caller.access).and_then(|()| request.authorize(&caller.access));
+        if Q::ADMINISTERS && allowed.is_ok() {
+            allowed = Box::pin(node.confirm_access(&caller.access, self.deadline)).await;
+        }
+        let mut result = match allowed {
+            Ok(()) => work(self, request).await,
+            Err(error) => Err(error),
+        };
+        // By now a linearizable read has applied any revocation that came before it.
+        if Q::METHOD.is_read() {
+            result = node.check_access(&caller.access).and(result);
+        }
+        node.record_call(Q::METHOD, &key, caller, self.began.elapsed(), result.as_ref().err());
+        result.map_err(|error| without_foreign_key(error, &caller.access))
+    }
+}
+
+/// An outcome can name a key that the caller did not: through a widened read set, or another's request id.
+fn without_foreign_key(error: Error, access: &Access) -> Error {
+    match error.key() {
+        Some(key)
+            if error.kind() != ErrorKind::Limit
+                && !access.can_read(key)
+                && !access.can_write(key) =>
+        {
+            Error::new(
+                error.kind(),
+                "the commit failed on a key that this access token may not see",
+            )
+        }
+        _ => error,
+    }
+}
+
+/// A gRPC request, taken apart.
+pub(super) struct Received<'a> {
+    node: &'a Arc<Node>,
+    pub caller: Caller,
+    timeout: Option<Duration>,
+}
+
+impl Received<'_> {
+    pub async fn answer<'a, Q: Guarded, A, F: Future<Output = Result<A>>>(
+        &'a self,
+        request: Q,
+        work: impl FnOnce(Context<'a>, Q) -> F,
+    ) -> Answer<A> {
+        Ok(Response::new(
+            Context::new(self.node, &self.caller, self.timeout).run(request, work).await?,
+        ))
+    }
+}
+
+impl Service {
+    pub(super) fn receive<Q>(&self, mut request: Request<Q>) -> Result<(Received<'_>, Q)> {
+        let caller = request
+            .extensions_mut()
+            .remove()
+            .ok_or_else(|| Error::internal("the call was not authenticated"))?;
+        let header = request.metadata().get("grpc-timeout").and_then(|value| value.to_str().ok());
+        let timeout = header.and_then(parse_timeout);
+        Ok((Received { node: self.node()?, caller, timeout }, request.into_inner()))
+    }
+
+    /// Ends a stream with an error when its token is revoked, or when the node stops.
+    pub(super) fn watched_over<T: Send + 'static>(
+        &self,
+        access: Arc<Access>,
+        items: impl Stream<Item = Result<T>> + Send + 'static,
+    ) -> BoxStream<'static, Result<T, Status>> {
+        let next = |(mut items, service, access): (
+            BoxStream<'static, Result<T>>,
+            Self,
+            Arc<Access>,
+        )| async move {
+            let item = tokio::select! {
+                biased;
+                () = service.0.stopping.cancelled() => Some(Err(Error::unavailable("the node is stopping"))),
+                () = access.revoked.cancelled() => None,
+                item = items.next() => item,
+            };
+            service.node()?.check_access(&access)?;
+            Ok(item.transpose()?.map(|item| (item, (items, service, access))))
+        };
+        stream::try_unfold((items.boxed(), self.clone(), access), next).boxed()
+    }
+
+    /// Charges for a large response until it has been sent: its caller may never read it.
+    pub(super) fn charged<A: prost::Message>(&self, mut response: Response<A>) -> Answer<A> {
+        let bytes = response.get_ref().encoded_len();
+        if bytes > admission::CALL_OVERHEAD_BYTES {
+            response.extensions_mut().insert(Arc::new(self.0.call_bytes.charge(2 * bytes)?));
+        }
+        Ok(response)
+    }
+}
+
+fn parse_timeout(header: &str) -> Option<Duration> {
+    let (amount, unit) = header.split_at_checked(header.len().checked_sub(1)?)?;
+    let unit = match unit {
+        "H" => Duration::from_secs(3600),
+        "M" => Duration::from_secs(60),
+        "S" => Duration::from_secs(1),
+        "m" => Duration::from_millis(1),
+        "u" => Duration::from_micros(1),
+        "n" => Duration::from_nanos(1),
+        _ => return None,
+    };
+    unit.checked_mul(amount.parse().ok()?)
+}

@@ -1,0 +1,153 @@
+//! What each request needs the right to do. A request that is not listed here cannot be served.
+
+use bytes::Bytes;
+use neap_proto::{
+    KeyRange, Result,
+    v1::{self, mutation::Kind, scan_request, watch_request},
+};
+
+use crate::node::{Access, Method};
+
+pub(super) trait Guarded {
+    const METHOD: Method;
+    /// Whether it changes the cluster, or its tokens, by some way other than a commit.
+    const ADMINISTERS: bool = false;
+
+    fn authorize(&self, access: &Access) -> Result<()>;
+
+    /// The first key that it names, for the log.
+    fn first_key(&self) -> Option<&Bytes> {
+        None
+    }
+}
+
+fn own(access: &Access, txn: &Option<String>) -> Result<()> {
+    txn.as_deref().map_or(Ok(()), |txn| access.own(txn))
+}
+
+impl Guarded for v1::GetRequest {
+    const METHOD: Method = Method::Get;
+
+    fn authorize(&self, access: &Access) -> Result<()> {
+        own(access, &self.txn).and_then(|()| access.read(&self.key))
+    }
+
+    fn first_key(&self) -> Option<&Bytes> {
+        Some(&self.key)
+    }
+}
+
+impl Guarded for v1::MultiGetRequest {
+    const METHOD: Method = Method::MultiGet;
+
+    fn authorize(&self, access: &Access) -> Result<()> {
+        own(access, &self.txn)?;
+        self.keys.iter().try_for_each(|key| access.read(key))
+    }
+
+    fn first_key(&self) -> Option<&Bytes> {
+        self.keys.first()
+    }
+}
+
+impl Guarded for v1::ScanRequest {
+    const METHOD: Method = Method::Scan;
+
+    fn authorize(&self, access: &Access) -> Result<()> {
+        own(access, &self.txn)?;
+        match &self.keys {
+            Some(scan_request::Keys::Range(range)) => access.read_range(range),
+            Some(scan_request::Keys::Prefix(prefix)) => {
+                access.read_range(&KeyRange::prefix(prefix))
+            }
+            None => access.read_range(&KeyRange::all()),
+        }
+    }
+
+    fn first_key(&self) -> Option<&Bytes> {
+        self.keys.as_ref().map(
+            |(scan_request::Keys::Range(KeyRange { start, .. })
+             | scan_request::Keys::Prefix(start))| start,
+        )
+    }
+}
+
+impl Guarded for v1::WatchRequest {
+    const METHOD: Method = Method::Watch;
+
+    fn authorize(&self, access: &Access) -> Result<()> {
+        match &self.keys {
+            Some(watch_request::Keys::Key(key)) => access.read(key),
+            Some(watch_request::Keys::Range(range)) => access.read_range(range),
+            Some(watch_request::Keys::Prefix(prefix)) => {
+                access.read_range(&KeyRange::prefix(prefix))
+            }
+            None => access.read_range(&KeyRange::all()),
+        }
+    }
+}
+
+impl Guarded for v1::WriteRequest {
+    const METHOD: Method = Method::Write;
+
+    /// Whether a commit succeeds tells about the keys in its conditions and its read set.
+    fn authorize(&self, access: &Access) -> Result<()> {
+        own(access, &self.txn)?;
+        for kind in self.mutations.iter().filter_map(|mutation| mutation.kind.as_ref()) {
+            match kind {
+                Kind::Put(v1::mutation::Put { key, .. })
+                | Kind::Add(v1::mutation::Add { key, .. })
+                | Kind::Delete(key) => access.write(key)?,
+                Kind::DeleteRange(range) => access.write_range(range)?,
+            }
+        }
+        self.conditions.iter().try_for_each(|condition| access.read(&condition.key))?;
+        let Some(reads) = &self.reads else { return Ok(()) };
+        reads.keys.iter().try_for_each(|key| access.read(key))?;
+        reads.ranges.iter().try_for_each(|range| access.read_range(range))
+    }
+
+    fn first_key(&self) -> Option<&Bytes> {
+        Some(match self.mutations.first()?.kind.as_ref()? {
+            Kind::Put(put) => &put.key,
+            Kind::Add(add) => &add.key,
+            Kind::Delete(key) => key,
+            Kind::DeleteRange(range) => &range.start,
+        })
+    }
+}
+
+macro_rules! guards {
+    ($($request:ident: $method:ident, $administers:literal, |$access:pat_param, $this:pat_param| $rule:expr;)*) => {$(
+        impl Guarded for v1::$request {
+            const METHOD: Method = Method::$method;
+            const ADMINISTERS: bool = $administers;
+
+            fn authorize(&self, $access: &Access) -> Result<()> {
+                let $this = self;
+                $rule
+            }
+        }
+    )*};
+}
+
+guards! {
+    HistoryRequest: History, false, |access, request| access.read(&request.key);
+    BeginRequest: Begin, false, |_, _| Ok(());
+    CommitRequest: Commit, false, |access, request| access.own(&request.txn);
+    RollbackRequest: Rollback, false, |access, request| access.own(&request.txn);
+    ResolveRequest: Resolve, false, |_, _| Ok(());
+    TakeSnapshotRequest: TakeSnapshot, false, |_, _| Ok(());
+    PinRequest: Pin, false, |_, _| Ok(());
+    StatusRequest: Status, false, |access, _| access.monitor();
+    ListTransactionsRequest: ListTransactions, false, |access, _| access.monitor();
+    AbortTransactionRequest: AbortTransaction, true, |access, _| access.admin();
+    CollectRequest: Collect, true, |access, _| access.admin();
+    ConfigureRequest: Configure, true, |access, _| access.admin();
+    ChangeMembersRequest: ChangeMembers, true, |access, _| access.admin();
+    VerifyRequest: Verify, true, |access, _| access.admin();
+    RestoreRequest: Restore, true, |access, _| access.admin();
+    CreateTokenRequest: CreateToken, true, |access, _| access.admin();
+    ListTokensRequest: ListTokens, true, |access, _| access.admin();
+    RevokeTokenRequest: RevokeToken, true, |access, _| access.admin();
+}
