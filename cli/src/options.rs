@@ -122,9 +122,11 @@ Failure::from(error).with_advice(advice)
 }
 
 fn read(flag: &str, path: &Path) -> Outcome<Vec<u8>> {
-    fs::read(path).map_err(|error| match path.as_os_str().as_bytes().starts_with(b"neap_") {
-        true => Failure::usage(format!("{flag} takes the name of a file, not the token itself")),
-        false => Failure::usage(format!("cannot read {flag} {}: {error}", path.display())),
+    fs::read(path).map_err(|error| {
+        Failure::usage(format!(
+            "cannot read {flag} {}: {error}",
+            neap_proto::secret::shown_path(path)
+        ))
     })
 }
 

@@ -97,7 +97,7 @@ pub struct Args {
     #[arg(long, env = "NEAP_ROOT_TOKEN_FILE", value_name = "FILE")]
     root_token_file: Option<PathBuf>,
 
-    /// Listen beyond loopback even without TLS and a root token
+    /// Listen beyond loopback even without TLS and a root token, or check tokens without TLS
     #[arg(long, env = "NEAP_INSECURE", value_parser = clap::builder::BoolishValueParser::new())]
     insecure: bool,
 
@@ -146,6 +146,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     config.heartbeat = args.heartbeat;
     config.election_timeout = args.election_timeout;
     config.insecure = args.insecure;
+    allow_more_open_files();
     config.slow_request = args.slow_request;
     if let (Some(cert), Some(key), Some(ca)) = (args.tls_cert, args.tls_key, args.tls_ca) {
         config.tls = Some(TlsFiles::new(cert, key, ca));
@@ -205,4 +206,14 @@ fn parse_size(text: &str) -> Result<u64, String> {
     scale
         .and_then(|scale| digits.parse::<u64>().ok()?.checked_mul(1 << (10 * scale)))
         .ok_or_else(|| "give a whole number with a unit: B, KiB, MiB or GiB".into())
+}
+
+/// The usual soft limit of 1,024 is too few for a node's connections.
+fn allow_more_open_files() {
+    use rustix::process::{Resource, getrlimit, setrlimit};
+    let mut limit = getrlimit(Resource::Nofile);
+    let wanted = limit.maximum.unwrap_or(u64::MAX).min(65_536);
+    limit.current = limit.current.map(|current| current.max(wanted));
+    // With the lower limit the node takes fewer connections, and logs when it turns one away.
+    setrlimit(Resource::Nofile, limit).ok();
 }

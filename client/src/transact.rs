@@ -9,7 +9,7 @@ use std::time::Duration;
 use neap_proto::{Error, ErrorKind, Isolation};
 use tokio::time::Instant;
 
-use crate::{Client, Transaction, backoff::Backoff};
+use crate::{Client, Transaction, backoff::Backoff, turns::Turn};
 
 const PAUSE_FIRST: Duration = Duration::from_millis(1);
 /// Long enough to thin out hundreds of clients on one key, and short enough that one who has lost
@@ -96,7 +96,13 @@ impl Client {
                     }
                     turn = Some(turns.wait(crate::read::owned(key)).await);
                 }
-                _ => tokio::time::sleep(backoff.next_pause()).await,
+                // It pauses for all those behind it too, who would each have had tries of their own.
+                _ => {
+                    tokio::time::sleep(
+                        backoff.next_pause() / turn.as_ref().map_or(1, Turn::members),
+                    )
+                    .await
+                }
             }
         }
     }

@@ -16,7 +16,7 @@ type Queue = Arc<tokio::sync::Mutex<()>>;
 
 /// The keys at which some transaction has or awaits a turn, and how many do.
 #[derive(Default)]
-pub(crate) struct Turns(Mutex<HashMap<Bytes, (Queue, usize)>>);
+pub(crate) struct Turns(Mutex<HashMap<Bytes, (Queue, u32)>>);
 
 /// Ends when dropped.
 pub(crate) struct Turn<'a> {
@@ -46,6 +46,13 @@ impl Turns {
         } else {
             keys.find(|key| contended.contains_key(*key)).cloned()
         }
+    }
+}
+
+impl Turn<'_> {
+    /// How many have or await this turn.
+    pub fn members(&self) -> u32 {
+        self.turns.0.lock()[&self.key].1
     }
 }
 

@@ -1,6 +1,6 @@
 //! The secrets of access tokens. No error repeats one.
 
-use std::fmt;
+use std::{fmt, path::Path};
 
 use crate::{Error, Result};
 
@@ -46,6 +46,15 @@ impl Secret {
     }
 }
 
+/// The name of a secret's file, for an error. A name that leads nowhere may be the secret itself.
+pub fn shown_path(path: &Path) -> String {
+    let in_a_directory = path.parent().is_some_and(|dir| dir.file_name().is_some() && dir.is_dir());
+    match path.as_os_str().len() < 32 || in_a_directory || path.exists() {
+        true => path.display().to_string(),
+        false => "(not shown: it takes the name of a file, not the secret itself)".into(),
+    }
+}
+
 impl fmt::Debug for Secret {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("Secret(..)")
@@ -55,6 +64,20 @@ impl fmt::Debug for Secret {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_secret_that_was_given_as_a_path_is_not_shown() {
+        for secret in [
+            Secret::random().expose(),
+            "/9j4AAQSkZJRgABAQEASABIAAD2wBDAAg=",
+            "9j4A/AQSkZJRgABAQEASABIAAD2wBDAAg=",
+        ] {
+            assert!(shown_path(secret.as_ref()).starts_with("(not shown"));
+        }
+        for path in ["root.token", "src/a-file-that-is-not-there-at-all.token"] {
+            assert_eq!(shown_path(path.as_ref()), path);
+        }
+    }
 
     #[test]
     fn a_secret_reads_the_same_however_it_was_saved_and_is_never_shown() {

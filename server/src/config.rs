@@ -45,7 +45,7 @@ pub struct Config {
     pub tls: Option<TlsFiles>,
     /// With this, every call needs an access token. This one may do anything.
     pub root_token: Option<RootToken>,
-    /// Allows listening beyond loopback without both `tls` and `root_token`.
+    /// Allows listening beyond loopback without both `tls` and `root_token`, and `root_token` without `tls`.
     pub insecure: bool,
     /// A call that takes longer than this is logged.
     pub slow_request: Duration,
@@ -148,6 +148,11 @@ impl Config {
         require(
             self.history.is_none_or(|history| history >= limits::HISTORY_MIN),
             &format!("--history must be at least {}", text::print_duration(limits::HISTORY_MIN)),
+        )?;
+        require(
+            self.root_token.is_none() || self.tls.is_some() || self.insecure,
+            "a root token needs TLS (--tls-cert, --tls-key and --tls-ca), or else any program that reaches the peer \
+             port can act as a node. To accept that, give --insecure",
         )?;
         require(!self.txn_idle.is_zero(), "--txn-idle must be above 0")?;
         require(

@@ -5,11 +5,11 @@
 
 use std::{fmt, fs, path::Path, sync::Arc, time::Duration};
 
-use neap_proto::secret::Secret;
+use neap_proto::secret::{Secret, shown_path};
 use parking_lot::RwLock;
 use tokio_rustls::rustls::{
     ClientConfig, RootCertStore, ServerConfig,
-    pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
+    pki_types::{CertificateDer, PrivateKeyDer, UnixTime, pem::PemObject},
     server::WebPkiClientVerifier,
 };
 
@@ -34,13 +34,15 @@ pub(crate) struct Credentials {
 pub(crate) struct Tls {
     /// What it was made from.
     pem: [Vec<u8>; 3],
+    /// Why a node with the same CAs would refuse this certificate, if it would.
+    flaw: Option<String>,
     pub for_clients: Arc<ServerConfig>,
     pub for_peers: Arc<ServerConfig>,
     pub to_peers: Arc<ClientConfig>,
 }
 
 fn unusable(flag: &str, path: &Path, why: impl fmt::Display) -> Error {
-    Error::usage(format!("cannot use {flag} {}: {why}", path.display()))
+    Error::usage(format!("cannot use {flag} {}: {why}", shown_path(path)))
 }
 
 fn read(flag: &str, path: &Path) -> Result<Vec<u8>, Error> {
@@ -87,6 +89,10 @@ impl Tls {
                 .build()
                 .map_err(|error| unusable("--tls-ca", &files.ca, error))?;
 
+        let flaw = nodes
+            .verify_client_cert(&chain[0], &chain[1..], UnixTime::now())
+            .err()
+            .map(|error| format!("other nodes would refuse it: {error}"));
         let mismatch = |error| {
             unusable(
                 "--tls-key",
@@ -111,6 +117,7 @@ impl Tls {
         to_peers.alpn_protocols = vec![b"h2".into()];
         Ok(Self {
             pem,
+            flaw,
             for_clients: for_clients.into(),
             for_peers: for_peers.into(),
             to_peers: to_peers.into(),
@@ -171,6 +178,12 @@ impl Credentials {
             return Ok(false);
         }
         let tls = Tls::new(files, pem)?;
+        if let Some(flaw) = &tls.flaw {
+            if self.tls().is_some_and(|earlier| earlier.flaw.is_none()) {
+                return Err(unusable("--tls-cert", &files.cert, flaw));
+            }
+            tracing::warn!("--tls-cert {}: {flaw}", files.cert.display());
+        }
         *self.tls.write() = Some(tls.into());
         Ok(true)
     }

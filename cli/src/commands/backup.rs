@@ -73,17 +73,16 @@ pub async fn restore(
         backup.map_err(|error| Failure::from(error).with_advice("Nothing was written."))?;
     client.snapshot().await?;
 
-    let (bar, mut loaded) = (progress::keys("restoring", Some(backup.keys())), 0);
+    let (bar, mut loaded) = (progress::keys("restoring", Some(backup.keys())), None);
     let restored = bulk
         .restore(&backup, |keys| {
-            loaded = keys;
+            loaded = Some(keys);
             bar.set_position(keys);
         })
         .await;
     drop(bar);
     let timestamp = restored.map_err(|error| match loaded {
-        0 => Failure::from(error),
-        _ => Failure::from(error).after_writing(format_args!(
+        None => Failure::from(error), Some(loaded) => Failure::from(error).after_writing(format_args!(
             "{loaded} of {} keys were loaded, and the cluster serves none until all are. Run the same \
              command again, or `neap restore --abort`.",
             backup.keys()

@@ -34,7 +34,7 @@ pub struct Grants {
     /// It may read the keys that start with this; may be repeated
     #[arg(long, value_name = "PREFIX", value_parser = bytes())]
     read: Vec<Bytes>,
-    /// It may write, but not read, the keys that start with this; may be repeated
+    /// It may put and delete the keys that start with this, and with --read add to them; may be repeated
     #[arg(long, value_name = "PREFIX", value_parser = bytes())]
     write: Vec<Bytes>,
     /// It may read every key, as a backup does

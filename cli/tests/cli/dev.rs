@@ -37,6 +37,7 @@ fn it_serves_without_one_node_and_says_so_without_two() {
     let dir = TempDir::new().unwrap();
     let mut dev = Dev::start(dir.path(), free_ports(), 3);
     signal(dev.node_pids[0], Signal::KILL);
+    assert!(dev.next_message().starts_with("Its status page is at http://127.0.0.1:"));
     assert!(dev.next_message().starts_with("node 1 stopped"));
     dev.run("put k v").ok();
     let status = dev.run("status --json").json();

@@ -198,6 +198,7 @@ impl Client {
     ) -> Result<Timestamp> {
         let id = Bytes::copy_from_slice(&backup.checksum.to_be_bytes());
         self.restore_step(&id, Step::Begin(backup.summary.timestamp)).await?;
+        progress(0);
         let (mut blocks, reading) = read(&backup.path);
         let mut keys = 0;
         while let Some(entries) = blocks.recv().await {

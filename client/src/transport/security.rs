@@ -1,11 +1,16 @@
 //! How a client proves who it is, and whom it trusts.
 
+use std::time::Duration;
+
 use neap_proto::{Error, Result, secret::Secret};
 use tonic::{
     Request,
     metadata::AsciiMetadataValue,
     transport::{Certificate, ClientTlsConfig, Endpoint},
 };
+
+/// The timeout for connecting does not cover it, and keepalives start only afterwards.
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Default)]
 pub(crate) struct Security {
@@ -39,8 +44,10 @@ impl Security {
     pub fn secure(&self, endpoint: Endpoint) -> Result<Endpoint> {
         let Some(pem) = &self.ca_pem else { return Ok(endpoint) };
         let host = endpoint.uri().host().unwrap_or_default().trim_matches(['[', ']']).to_owned();
-        let config =
-            ClientTlsConfig::new().ca_certificate(Certificate::from_pem(pem)).domain_name(&host);
+        let config = ClientTlsConfig::new()
+            .ca_certificate(Certificate::from_pem(pem))
+            .domain_name(&host)
+            .timeout(HANDSHAKE_TIMEOUT);
         endpoint.tls_config(config).map_err(|error| {
             let cause = std::error::Error::source(&error)
                 .map_or_else(|| error.to_string(), ToString::to_string);

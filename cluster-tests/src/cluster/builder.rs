@@ -83,6 +83,9 @@ impl Builder {
             let certs = dir.path().join("certs");
             let Credentials { ca, token } = Credentials::make(&certs);
             self.template.credentials = Credentials { ca: ca.filter(|_| self.tls), token };
+            if !self.tls {
+                self = self.flag("--insecure", "");
+            }
             let files = [
                 ("--root-token-file", "root.token"),
                 ("--tls-cert", "node.crt"),

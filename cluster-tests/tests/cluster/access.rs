@@ -293,10 +293,40 @@ async fn rights_end_exactly_at_their_prefix_and_reading_and_writing_are_apart() 
         db.scan("b/"..).try_next().await.err(),
         db.delete_range("a.".."a0").await.err(),
         db.watch(..).await.err(),
+        db.add("drop/2", 1).await.err(),
     ];
     assert_eq!(
         denied.map(|error| error.map(|error| error.kind())),
-        [Some(ErrorKind::PermissionDenied); 8]
+        [Some(ErrorKind::PermissionDenied); 9]
+    );
+
+    // A widened read set may join two prefixes, but starts and ends inside them.
+    let wire =
+        cluster.credentials().with_token(Some(created.success())).wire(&cluster[1].endpoint());
+    for (start, end, allowed) in [
+        ("a/1", "b/1", true),
+        ("a/1", "b0", true),
+        ("a/1", "b/", false),
+        ("a/1", "b1", false),
+        ("a/1", "", false),
+        ("a0", "b/1", false),
+    ] {
+        let ranges = vec![KeyRange { start: start.into(), end: end.into() }];
+        let reads = Some(v1::ReadSet {
+            snapshot: db.put("a/1", "").await?.get(),
+            keys: Vec::new(),
+            ranges,
+        });
+        let result = Stub::new(wire.clone())
+            .apply(v1::WriteRequest { reads, ..batch([put("a/2", "")]) })
+            .await;
+        let failure = result.is_err().then(|| refusal(result).kind());
+        assert_eq!(failure, (!allowed).then_some(ErrorKind::PermissionDenied), "{start}..{end}");
+    }
+    let large = v1::RevokeTokenRequest { name: "x".repeat(1 << 20), ..Default::default() };
+    assert_eq!(
+        AdminClient::new(wire).revoke_token(large).await.unwrap_err().code(),
+        tonic::Code::OutOfRange
     );
 
     let (app, backup) =
@@ -372,6 +402,14 @@ async fn revoking_ends_streams_and_transactions_and_no_secret_is_kept_or_logged(
     let alone = [cluster[follower].endpoint()];
     let as_kept = cluster.credentials().with_token(Some(&kept));
     assert_eq!(as_kept.cli(&alone, &["get", "app/late", "--timeout", "60s"]).await.success(), "");
+    assert_fails(
+        as_kept.with_token(None).cli(&alone, &["get", "app/late"]).await,
+        7,
+        "needs an access token",
+    );
+
+    root.revoke_token("kept").await?;
+    assert_fails(as_kept.cli(&alone, &["get", "app/late"]).await, 7, "revoked");
     assert_fails(
         as_kept.with_token(None).cli(&alone, &["get", "app/late"]).await,
         7,

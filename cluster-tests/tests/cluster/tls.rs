@@ -91,7 +91,10 @@ async fn new_certificates_a_new_ca_and_a_new_root_token_are_taken_up_without_a_r
     fs::copy(next.join("node.crt"), certs.join("node.crt"))?;
     wait_for_log(&cluster[1], "does not go with --tls-cert", 1).await;
     assert_eq!(cluster[1].cli(&["get", "key"]).await.success(), "value");
-    for file in ["node.key", "ca.crt", "root.token"] {
+    fs::copy(next.join("node.key"), certs.join("node.key"))?;
+    wait_for_log(&cluster[1], "other nodes would refuse it", 1).await;
+    assert_eq!(cluster[1].cli(&["get", "key"]).await.success(), "value");
+    for file in ["ca.crt", "root.token"] {
         fs::copy(next.join(file), certs.join(file))?;
     }
     // A node that starts now can make a quorum only with one that has the new files.
@@ -113,6 +116,10 @@ async fn a_node_refuses_an_open_port_beyond_loopback_and_files_that_it_cannot_us
     fs::write(&token, "short")?;
     cluster[1].start();
     assert_exits(&mut cluster[1], 2, &["--root-token-file", "32 characters"]).await;
+
+    cluster[1].unset_flag("--insecure");
+    cluster[1].start();
+    assert_exits(&mut cluster[1], 2, &["a root token needs TLS"]).await;
 
     let dir = cluster.dir().join("data").display().to_string();
     for flags in [

@@ -40,6 +40,16 @@ impl Spans {
         range.is_empty() || self.last_starting_by(&range.start).is_some_and(reaches)
     }
 
+    /// Whether `range` starts in this set and ends in it, whatever lies between.
+    pub fn has_both_ends_of(&self, range: &KeyRange) -> bool {
+        let last = self.ranges.range::<[u8], _>(range.bounds()).next_back();
+        let tail = KeyRange {
+            start: last.map_or(&range.start, |(start, _)| start).clone(),
+            end: range.end.clone(),
+        };
+        range.is_empty() || (self.contains(&range.start) && self.covers(&tail))
+    }
+
     /// The first key that lies both in this set and in `range`.
     pub fn first_in(&self, range: &KeyRange) -> Option<Bytes> {
         if !range.is_empty() && self.contains(&range.start) {

@@ -149,7 +149,7 @@ impl Applier<'_> {
             }
             Some(command::Kind::ChangeTokens(change)) => {
                 let id = outcomes::parse_id(&change.request_id)?;
-                return self.once(id, false, |applier| applier.change_tokens(change.change));
+                return self.once(id, false, |applier| applier.change_tokens(change));
             }
             Some(command::Kind::Expire(expire)) => self.expire(expire)?,
             Some(command::Kind::AdvanceWatermark(to)) => {
@@ -210,8 +210,7 @@ impl Applier<'_> {
     }
 
     fn commit(&mut self, commit: pb::Commit) -> io::Result<Result<Timestamp>> {
-        // The node that took the call may not have applied the revocation yet.
-        if commit.token != 0 && !self.has_token(commit.token) {
+        if !self.is_in_force(commit.token) {
             return Ok(Err(super::revoked()));
         }
         if !self.meta.restoring.is_empty() {
@@ -275,6 +274,8 @@ impl Applier<'_> {
             self.meta.keys -= 1;
         }
         self.changes.push(change);
+        // A key shares its allocation with its value, and `insert` alone would keep the earlier one.
+        self.pending.remove(&own_key);
         self.pending.insert(own_key, version);
         Ok(())
     }

@@ -28,11 +28,16 @@ const STEP_CHANGES: usize = 8192;
 pub(super) struct Collector {
     /// How many exports are reading. Nothing is removed until they end.
     pub exports: usize,
-    /// Where the last step stopped in each table, so that the next one need not wade through the
-    /// engine's own markers for what was removed.
-    changes_from: Option<Vec<u8>>,
-    ranges_from: Option<Vec<u8>>,
-    outcomes_from: Option<Vec<u8>>,
+    cursors: Cursors,
+}
+
+/// Where the last step stopped in each table, so that the next one need not wade through the
+/// engine's own markers for what was removed.
+#[derive(Clone, Default)]
+struct Cursors {
+    changes: Option<Vec<u8>>,
+    ranges: Option<Vec<u8>>,
+    outcomes: Option<Vec<u8>>,
 }
 
 impl Store {
@@ -48,9 +53,14 @@ impl Store {
         let (mut removes_tombstones, mut changes) = (false, 0);
         // After a crash, the log is applied again from this record on, and needs all that it could see.
         let written = self.records.written();
+        // An apply stages its record before it publishes it, and until then reads go by the old watermark.
+        if written.sequence > self.meta.lock().sequence {
+            return Ok(false);
+        }
         let end = Timestamp::from(written.watermark).next();
 
-        let from = collector.changes_from.get_or_insert_with(|| keys::changes(Timestamp::ZERO, 0));
+        let mut cursors = collector.cursors.clone();
+        let from = cursors.changes.get_or_insert_with(|| keys::changes(Timestamp::ZERO, 0));
         let mut blocks = self.records.engine.range(from, &keys::changes(end, 0), false);
         while writes.len() < STEP_WRITES
             && changes < STEP_CHANGES
@@ -83,10 +93,9 @@ impl Store {
         }
         drop(blocks);
 
-        let Collector { ranges_from, outcomes_from, .. } = &mut *collector;
-        let from = ranges_from.get_or_insert_with(|| keys::range(Timestamp::ZERO, 0));
+        let from = cursors.ranges.get_or_insert_with(|| keys::range(Timestamp::ZERO, 0));
         self.remove_records(from, &keys::range(end, 0), &mut writes)?;
-        let from = outcomes_from.get_or_insert_with(|| keys::outcomes(0, 0));
+        let from = cursors.outcomes.get_or_insert_with(|| keys::outcomes(0, 0));
         self.remove_records(from, &outcomes::forgotten_below(written.applied.into()), &mut writes)?;
 
         if writes.is_empty() {
@@ -96,6 +105,7 @@ impl Store {
         writes.push((keys::COLLECTED.into(), Some(collected.encode_to_vec().into())));
         let _tombstones = removes_tombstones.then(|| self.tombstones.write());
         self.records.engine.write(writes)?;
+        collector.cursors = cursors;
         *self.collected.lock() = collected;
         Ok(more)
     }

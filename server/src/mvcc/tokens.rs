@@ -6,7 +6,7 @@ use neap_proto::{Error, ErrorKind, Result, Timestamp, limits};
 use prost::Message;
 
 use super::{Store, apply::Applier};
-use crate::pb::{StoredToken, Tokens, change_tokens::Change};
+use crate::pb::{ChangeTokens, StoredToken, Tokens, change_tokens::Change};
 
 impl StoredToken {
     pub fn name(&self) -> &str {
@@ -31,14 +31,18 @@ impl Store {
 }
 
 impl Applier<'_> {
-    pub(super) fn has_token(&self, id: u64) -> bool {
-        self.tokens.tokens.binary_search_by_key(&id, StoredToken::id).is_ok()
+    /// The node that took a call may not have applied the revocation of its token yet.
+    pub(super) fn is_in_force(&self, id: u64) -> bool {
+        id == 0 || self.tokens.tokens.binary_search_by_key(&id, StoredToken::id).is_ok()
     }
 
     pub(super) fn change_tokens(
         &mut self,
-        change: Option<Change>,
+        ChangeTokens { change, token, .. }: ChangeTokens,
     ) -> io::Result<Result<Timestamp>> {
+        if !self.is_in_force(token) {
+            return Ok(Err(revoked()));
+        }
         let mut tokens = self.tokens.tokens.clone();
         let refuse = |why: String| Ok(Err(Error::invalid(why)));
         match change

@@ -1,8 +1,9 @@
 //! Who is calling, and what they may do.
 //!
-//! A node checks tokens if it has a root token, or if the cluster has any. It answers from its own replica,
-//! which may be behind. So an unknown token is looked up again after the read barrier, a read is checked
-//! again once it has passed that, and a commit names its token for the state machine to check.
+//! A node checks tokens if it has a root token, or if the cluster has had any since the node started. It
+//! answers from its own replica, which may be behind. So an unknown token is looked up again after the read
+//! barrier, a read is checked again once it has passed that, and a commit names its token for the state
+//! machine to check.
 
 use std::{collections::HashMap, net::SocketAddr, sync::Arc, time::Duration};
 
@@ -80,12 +81,21 @@ impl Access {
         self.require(self.read.covers(range), || format!("read {}", describe(range)))
     }
 
+    /// A large read set is widened, which can join keys under two of the token's prefixes.
+    pub fn read_span(&self, range: &KeyRange) -> Result<()> {
+        self.require(self.read.has_both_ends_of(range), || format!("read {}", describe(range)))
+    }
+
     pub fn write_range(&self, range: &KeyRange) -> Result<()> {
         self.require(self.write.covers(range), || format!("write {}", describe(range)))
     }
 
     pub fn monitor(&self) -> Result<()> {
         self.require(self.monitor, || "monitor the cluster".into())
+    }
+
+    pub fn is_admin(&self) -> bool {
+        self.admin
     }
 
     pub fn admin(&self) -> Result<()> {
@@ -133,6 +143,8 @@ struct Known {
     sources: (Option<Hash>, Arc<Tokens>),
     /// If no token is checked, its one entry is under `None`.
     by_hash: HashMap<Option<Hash>, Arc<Access>>,
+    /// Whether it has ever held a stored token.
+    closed: bool,
 }
 
 impl Gate {
@@ -158,6 +170,8 @@ impl Node {
         // Again under the lock, so that an older state never replaces a newer one.
         let (root, tokens) = sources();
         let mut before = std::mem::take(&mut known.by_hash);
+        let was_closed = known.closed;
+        known.closed |= !tokens.tokens.is_empty();
         let mut keep = |hash, id, name, rights: &Rights| {
             let same = before.get(&hash).is_some_and(|access| access.id == id);
             let access = same.then(|| before.remove(&hash)).flatten();
@@ -174,7 +188,10 @@ impl Node {
         let everything = Rights { admin: true, ..Rights::default() };
         match root {
             Some(_) => keep(root, ROOT_ID, ROOT_NAME, &everything),
-            None if tokens.tokens.is_empty() => keep(None, ANYONE_ID, "", &everything),
+            // Revoking the last token must not let everyone in.
+            None if tokens.tokens.is_empty() && !was_closed => {
+                keep(None, ANYONE_ID, "", &everything)
+            }
             None => {}
         }
         before.values().for_each(|gone| gone.revoked.cancel());

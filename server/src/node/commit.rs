@@ -3,6 +3,8 @@
 //! Invariant: a commit that may have applied is never reported as failed. Once any copy of it is in
 //! doubt, the answer is its recorded outcome or *outcome unknown*.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use neap_proto::{
     Error, ErrorKind, KeyRange, RequestId, Result, Timestamp,
@@ -118,15 +120,33 @@ impl Node {
     ) -> Result<RequestId> {
         match id {
             Some(id) => Ok(id),
-            None => self.known_now(deadline).await.map(RequestId::new),
+            None => self.id_time(deadline).await.map(RequestId::new),
         }
     }
 
     /// [`Node::now`], once cluster time is known: just after a start the applied timestamp may be days old.
     pub(super) async fn known_now(&self, deadline: Instant) -> Result<Timestamp> {
+        Ok(self.known_time(deadline).await?.max(self.raft.store().applied()))
+    }
+
+    /// The time for a request id that this node makes.
+    pub(super) async fn id_time(&self, deadline: Instant) -> Result<Timestamp> {
+        Ok(spread(self.known_time(deadline).await?, self.raft.store().applied()))
+    }
+
+    async fn known_time(&self, deadline: Instant) -> Result<Timestamp> {
         let unknown = || Error::unavailable("this node cannot reach a majority of the nodes");
-        let time = retry(deadline, || async { self.cluster_time().ok_or_else(unknown) }).await?;
-        Ok(time.max(self.raft.store().applied()))
+        retry(deadline, || async { self.cluster_time().ok_or_else(unknown) }).await
+    }
+}
+
+/// Timestamps that are ahead of the clocks, as after some restores, all but stand still. Only so many
+/// ids may carry one time, so these move on with the clock, within the lead that an id may have.
+fn spread(time: Timestamp, applied: Timestamp) -> Timestamp {
+    const SPREAD_MS: u64 = 30 * 60 * 1000;
+    match applied > time.saturating_add(Duration::from_secs(1)) {
+        true => applied.saturating_add(Duration::from_millis(time.unix_ms() % SPREAD_MS)),
+        false => time.max(applied),
     }
 }
 
@@ -157,4 +177,21 @@ fn bounded(reads: ReadSet) -> Result<ReadSet> {
         spans.widen_to(limits::READ_SET_SPANS, limits::READ_SET_BYTES);
     }
     Ok(spans.to_read_set(reads.snapshot.into()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn ids_move_on_while_timestamps_stand_ahead_of_the_clocks() {
+        let at = |seconds| Timestamp::ZERO.saturating_add(Duration::from_secs(seconds));
+        assert_eq!(spread(at(100), at(99)), at(100));
+        let applied = at(100_000);
+        let latest = applied.saturating_add(limits::REQUEST_ID_LEAD - limits::TXN_LIFETIME_MAX);
+        for second in (0..7200).step_by(7) {
+            let time = spread(at(second), applied);
+            assert!((applied..latest).contains(&time) && time != spread(at(second + 1), applied));
+        }
+    }
 }

@@ -11,7 +11,7 @@ use prost::Message;
 use tokio::time::Instant;
 
 use super::{
-    Node,
+    Access, Node,
     access::ROOT_NAME,
     commit::{id_bytes, parse_id},
 };
@@ -37,6 +37,7 @@ impl Node {
     pub async fn create_token(
         &self,
         request: v1::CreateTokenRequest,
+        by: &Access,
         deadline: Instant,
     ) -> Result<Timestamp> {
         check_name(&request.name)?;
@@ -66,16 +67,17 @@ impl Node {
         }
         let token = Some(v1::Token { name: request.name, rights: Some(rights), created: 0 });
         let change = Change::Create(StoredToken { token, hash: Bytes::copy_from_slice(&hash) });
-        self.change_tokens(change, &request.request_id, deadline).await
+        self.change_tokens(change, &request.request_id, by, deadline).await
     }
 
     pub async fn revoke_token(
         &self,
         request: v1::RevokeTokenRequest,
+        by: &Access,
         deadline: Instant,
     ) -> Result<Timestamp> {
         check_name(&request.name)?;
-        self.change_tokens(Change::Revoke(request.name), &request.request_id, deadline).await
+        self.change_tokens(Change::Revoke(request.name), &request.request_id, by, deadline).await
     }
 
     pub async fn list_tokens(&self, deadline: Instant) -> Result<v1::ListTokensResponse> {
@@ -96,10 +98,15 @@ impl Node {
         &self,
         change: Change,
         id: &str,
+        by: &Access,
         deadline: Instant,
     ) -> Result<Timestamp> {
         let id = self.id_or_new(parse_id(id)?, deadline).await?;
-        let change = ChangeTokens { request_id: id_bytes(id), change: Some(change) };
+        let change = ChangeTokens {
+            request_id: id_bytes(id),
+            change: Some(change),
+            token: Access::stored_id(by.id),
+        };
         self.apply_once(id, command::Kind::ChangeTokens(change), deadline).await
     }
 }

@@ -126,9 +126,8 @@ impl Node {
             }
         };
         // The id carries the end of the transaction's life, so it is still fresh whenever that commits.
-        let id = RequestId::new(
-            self.known_now(deadline).await?.saturating_add(self.config.txn_lifetime),
-        );
+        let id =
+            RequestId::new(self.id_time(deadline).await?.saturating_add(self.config.txn_lifetime));
         let token = Token::new(self.id, id, caller.access.id);
         let txn = Txn {
             buffer: TxnBuffer::new(isolation),
@@ -195,6 +194,8 @@ impl Node {
                 write_in(txn, request).map(|()| reply::Kind::Number(0))
             }
         };
+        // The node that forwarded the call may not have applied a revocation that this read has passed.
+        let result = self.check_access(&txn.hold.holder.caller.access).and(result);
         txn.settle_charge();
         if let Err(error) = &result
             && error.ends_transaction()

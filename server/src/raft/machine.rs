@@ -11,7 +11,7 @@ use openraft::{
     storage::{ApplyResponder, EntryResponder, RaftStateMachine},
     type_config::alias::{SnapshotMetaOf, SnapshotOf, StoredMembershipOf},
 };
-use parking_lot::{Mutex, RwLock};
+use parking_lot::{Mutex, MutexGuard, RwLock};
 use prost::Message;
 use tokio::sync::watch;
 
@@ -155,12 +155,21 @@ impl Replica {
         Ok(Prepared { batches, responders, position })
     }
 
-    fn is_quick(&self, prepared: &Prepared) -> bool {
-        !self.changing.is_locked() && self.store().is_quick_to_apply(&prepared.batches)
+    /// Applies it if that will not block, and otherwise gives it back.
+    fn apply_if_quick(&self, prepared: Prepared) -> io::Result<Option<Prepared>> {
+        match self.changing.try_lock() {
+            Some(changing) if self.store().is_quick_to_apply(&prepared.batches) => {
+                self.apply(prepared, changing).map(|()| None)
+            }
+            _ => Ok(Some(prepared)),
+        }
     }
 
-    fn apply(&self, Prepared { batches, responders, position }: Prepared) -> io::Result<()> {
-        let _changing = self.changing.lock();
+    fn apply(
+        &self,
+        Prepared { batches, responders, position }: Prepared,
+        _changing: MutexGuard<()>,
+    ) -> io::Result<()> {
         let answers = self.store().apply(batches, position.encode_to_vec().into())?;
         self.position.send_replace(position);
         for (responder, answer) in responders.into_iter().zip(answers) {
@@ -239,9 +248,8 @@ impl RaftStateMachine<Types> for Machine {
             while group.len() > 0 {
                 let prepared = self.0.prepare(&mut group)?;
                 // Waking another thread takes longer than applying a small write.
-                match self.0.is_quick(&prepared) {
-                    true => self.0.apply(prepared)?,
-                    false => self.run(|replica| replica.apply(prepared)).await?,
+                if let Some(slow) = self.0.apply_if_quick(prepared)? {
+                    self.run(|replica| replica.apply(slow, replica.changing.lock())).await?;
                 }
             }
         }

@@ -56,7 +56,9 @@ impl Admin for Service {
     ) -> Answer<v1::WriteResponse> {
         let (call, request) = self.receive(request)?;
         Ok(call
-            .answer(request, |cx, request| cx.node.create_token(request, cx.deadline))
+            .answer(request, |cx, request| {
+                cx.node.create_token(request, &cx.caller.access, cx.deadline)
+            })
             .await?
             .map(written))
     }
@@ -75,7 +77,9 @@ impl Admin for Service {
     ) -> Answer<v1::WriteResponse> {
         let (call, request) = self.receive(request)?;
         Ok(call
-            .answer(request, |cx, request| cx.node.revoke_token(request, cx.deadline))
+            .answer(request, |cx, request| {
+                cx.node.revoke_token(request, &cx.caller.access, cx.deadline)
+            })
             .await?
             .map(written))
     }

@@ -9,7 +9,10 @@ use std::{
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use futures::future::BoxFuture;
-use neap_proto::{Error, Result, v1::kv_server::KvServer};
+use neap_proto::{
+    Error, Result,
+    v1::{admin_server::AdminServer, kv_server::KvServer},
+};
 use tonic::{
     Status,
     body::Body,
@@ -27,6 +30,8 @@ pub(super) struct Front(pub Arc<Doors>);
 pub(super) struct Doors {
     pub service: Service,
     pub kv: KvServer<Service>,
+    /// For administrators, whose restores are large. Other callers find it in `others`.
+    pub admin: AdminServer<Service>,
     /// Every other gRPC service.
     pub others: Routes,
 }
@@ -62,7 +67,13 @@ impl Doors {
         // Health and reflection say nothing of the data, and load balancers have no token.
         if !head.uri.path().starts_with("/grpc.") {
             let caller = self.service.authenticate(&head.headers, head.extensions.get()).await?;
+            let administers =
+                caller.access.is_admin() && head.uri.path().starts_with("/neap.v1.Admin/");
             head.extensions.insert(caller);
+            if administers {
+                let Ok(response) = self.admin.clone().call(Request::from_parts(head, body)).await;
+                return Ok(response);
+            }
         }
         let request = Request::from_parts(head, body);
         // Health checks and the operator's calls must get through to a node that is flooded.

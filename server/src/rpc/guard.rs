@@ -95,16 +95,18 @@ impl Guarded for v1::WriteRequest {
         own(access, &self.txn)?;
         for kind in self.mutations.iter().filter_map(|mutation| mutation.kind.as_ref()) {
             match kind {
-                Kind::Put(v1::mutation::Put { key, .. })
-                | Kind::Add(v1::mutation::Add { key, .. })
-                | Kind::Delete(key) => access.write(key)?,
+                Kind::Put(v1::mutation::Put { key, .. }) | Kind::Delete(key) => {
+                    access.write(key)?
+                }
+                // Which adds overflow would tell the value.
+                Kind::Add(add) => access.write(&add.key).and_then(|()| access.read(&add.key))?,
                 Kind::DeleteRange(range) => access.write_range(range)?,
             }
         }
         self.conditions.iter().try_for_each(|condition| access.read(&condition.key))?;
         let Some(reads) = &self.reads else { return Ok(()) };
         reads.keys.iter().try_for_each(|key| access.read(key))?;
-        reads.ranges.iter().try_for_each(|range| access.read_range(range))
+        reads.ranges.iter().try_for_each(|range| access.read_span(range))
     }
 
     fn first_key(&self) -> Option<&Bytes> {

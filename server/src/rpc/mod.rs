@@ -37,6 +37,8 @@ use crate::{
 const HEALTH_INTERVAL: Duration = Duration::from_millis(500);
 /// Further calls wait in the client.
 const STREAMS_PER_CONNECTION: u32 = 4096;
+/// The largest request that is read with no charge, unless it is an administrator's.
+const UNCHARGED_BYTES: usize = 4 << 10;
 
 type Answer<T> = Result<Response<T>, Status>;
 
@@ -84,14 +86,19 @@ pub(crate) async fn serve_clients(
     };
     let pipeline = PipelineServer::new(service.clone())
         .max_decoding_message_size(limits::PIPELINE_MESSAGE_BYTES);
+    let (v1, v1alpha) = (
+        reflection().build_v1().map_err(crate::Error::fault)?,
+        reflection().build_v1alpha().map_err(crate::Error::fault)?,
+    );
+    let admin = AdminServer::new(service.clone());
     let others = Routes::new(pipeline)
-        .add_service(AdminServer::new(service.clone()))
-        .add_service(health)
-        .add_service(reflection().build_v1().map_err(crate::Error::fault)?)
-        .add_service(reflection().build_v1alpha().map_err(crate::Error::fault)?)
+        .add_service(admin.clone().max_decoding_message_size(UNCHARGED_BYTES))
+        .add_service(health.max_decoding_message_size(UNCHARGED_BYTES))
+        .add_service(v1.max_decoding_message_size(UNCHARGED_BYTES))
+        .add_service(v1alpha.max_decoding_message_size(UNCHARGED_BYTES))
         .prepare();
     let kv = KvServer::new(service.clone()).max_decoding_message_size(limits::REQUEST_BYTES);
-    let front = Front(Arc::new(Doors { service: service.clone(), kv, others }));
+    let front = Front(Arc::new(Doors { service: service.clone(), kv, admin, others }));
     let connections = accept(listener, Port::Clients, service.0.credentials.clone());
     let serve = Server::builder()
         .accept_http1(true)

@@ -40,7 +40,9 @@ impl Pipeline for Service {
         let (caller, calls) =
             self.receive(request).map(|(received, calls)| (received.caller, calls))?;
         let access = caller.access.clone();
-        let slot = self.0.pipelines.charge(1)?;
+        // Taken until the calls have ended and their replies are gone.
+        let slot = Arc::new(self.0.pipelines.charge(1)?);
+        let unsent = slot.clone();
         let (sender, replies) = mpsc::channel(CALLS_UNDER_WAY);
         let calls = stream::unfold((calls, sender), |(mut calls, sender)| async move {
             let place = sender.clone().reserve_owned().await.ok()?;
@@ -60,6 +62,7 @@ impl Pipeline for Service {
         });
         // The calls that were taken are answered first, since some of them may have committed.
         let end = stream::once(async move {
+            drop(unsent);
             access.revoked.is_cancelled().then(|| Err(crate::mvcc::revoked().into()))
         });
         let replies = ReceiverStream::new(replies).map(|(reply, _charge)| Ok(reply));

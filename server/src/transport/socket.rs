@@ -1,6 +1,8 @@
 //! The connections of both ports, with TLS if the node has a certificate.
 
 use std::{
+    collections::VecDeque,
+    fmt,
     io::{self, IoSlice},
     net::SocketAddr,
     pin::Pin,
@@ -11,6 +13,7 @@ use std::{
 
 use futures::{Stream, StreamExt, future};
 use hyper_util::rt::TokioIo;
+use rustix::process::{Resource, getrlimit};
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
     net::{TcpListener, TcpStream},
@@ -23,10 +26,15 @@ use tonic::transport::{
 };
 
 use super::{CONNECT_TIMEOUT, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT};
-use crate::{credentials::Credentials, throttle::Throttle};
+use crate::{
+    budget::{Budget, Charge},
+    credentials::Credentials,
+    throttle::Throttle,
+};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 const HANDSHAKES: usize = 1024;
+const ACCEPT_PAUSE: Duration = Duration::from_millis(20);
 
 /// For TLS that fails between nodes, which repeats until someone mends it.
 static FAILURES: Throttle = Throttle::new(Duration::from_secs(10));
@@ -35,7 +43,11 @@ trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
 
-pub(crate) struct Socket(Box<dyn Io>, SocketAddr);
+pub(crate) struct Socket {
+    io: Box<dyn Io>,
+    peer: SocketAddr,
+    _place: Option<Charge>,
+}
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Port {
@@ -49,29 +61,64 @@ pub(crate) fn accept(
     port: Port,
     credentials: Arc<Credentials>,
 ) -> impl Stream<Item = io::Result<Socket>> {
+    // The rest of the descriptors are for the log and the engine.
+    let descriptors =
+        getrlimit(Resource::Nofile).current.map_or(usize::MAX, |limit| limit as usize);
+    let places = Budget::new("connections", descriptors / if port == Port::Peers { 8 } else { 2 });
     let prepare = move |accepted: io::Result<TcpStream>| {
-        let tls = credentials.tls();
+        let (tls, place) = (credentials.tls(), places.charge(1));
         async move {
             let stream = accepted.ok()?;
-            let from = stream.peer_addr().ok()?;
-            let Some(tls) = tls else { return Some(Ok(Socket(Box::new(stream), from))) };
+            let peer = stream.peer_addr().ok()?;
+            let place = place.inspect_err(cannot_accept).ok()?;
+            let socket = |io| Some(Ok(Socket { io, peer, _place: Some(place) }));
+            let Some(tls) = tls else { return socket(Box::new(stream)) };
             let config = if port == Port::Peers { &tls.for_peers } else { &tls.for_clients };
             match timeout(HANDSHAKE_TIMEOUT, TlsAcceptor::from(config.clone()).accept(stream))
                 .await
                 .ok()?
             {
-                Ok(stream) => return Some(Ok(Socket(Box::new(stream), from))),
-                Err(error) if port == Port::Peers => report(&from.to_string(), &error),
-                Err(error) => tracing::debug!(%from, %error, "TLS with a client failed"),
+                Ok(stream) => return socket(Box::new(stream)),
+                Err(error) if port == Port::Peers => report(&peer.to_string(), &error),
+                Err(error) => tracing::debug!(%peer, %error, "TLS with a client failed"),
             }
             None
         }
     };
-    TcpIncoming::from(listener)
-        .with_nodelay(Some(true))
-        .map(prepare)
-        .buffer_unordered(HANDSHAKES)
-        .filter_map(future::ready)
+    let accepted = TcpIncoming::from(listener).with_nodelay(Some(true)).then(async |accepted| {
+        if let Err(error) = &accepted {
+            cannot_accept(error);
+            tokio::time::sleep(ACCEPT_PAUSE).await;
+        }
+        accepted
+    });
+    the_newest(accepted.map(prepare), HANDSHAKES)
+}
+
+/// Runs `tasks` together, and gives up each once `kept` later ones have come. So callers that never finish
+/// their handshakes keep no one waiting.
+fn the_newest<T>(
+    tasks: impl Stream<Item = impl Future<Output = Option<T>>>,
+    kept: usize,
+) -> impl Stream<Item = T> {
+    let mut started = VecDeque::new();
+    let start = move |task| {
+        let (task, handle) = future::abortable(task);
+        started.push_back(handle);
+        started.drain(..started.len().saturating_sub(kept)).for_each(|oldest| oldest.abort());
+        task
+    };
+    tasks
+        .map(start)
+        .buffer_unordered(kept + 1)
+        .filter_map(|ended| future::ready(ended.ok().flatten()))
+}
+
+fn cannot_accept(error: &impl fmt::Display) {
+    static REFUSALS: Throttle = Throttle::new(Duration::from_secs(10));
+    if REFUSALS.pass().is_some() {
+        tracing::warn!(%error, "cannot take a connection; see the limit on open files");
+    }
 }
 
 /// A channel to a peer port that connects when first used, and again after a failure.
@@ -90,13 +137,14 @@ async fn dial(uri: Uri, credentials: Arc<Credentials>) -> io::Result<TokioIo<Soc
     let host = host.trim_matches(['[', ']']);
     let stream = TcpStream::connect((host, port)).await?;
     stream.set_nodelay(true)?;
-    let to = stream.peer_addr()?;
+    let peer = stream.peer_addr()?;
+    let socket = |io| Socket { io, peer, _place: None };
     let Some(tls) = credentials.tls() else {
-        return Ok(TokioIo::new(Socket(Box::new(stream), to)));
+        return Ok(TokioIo::new(socket(Box::new(stream))));
     };
     let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
     let stream = TlsConnector::from(tls.to_peers.clone()).connect(name, stream).await;
-    Ok(TokioIo::new(Socket(Box::new(stream.inspect_err(|error| report(host, error))?), to)))
+    Ok(TokioIo::new(socket(Box::new(stream.inspect_err(|error| report(host, error))?))))
 }
 
 /// A connection that merely broke is no news.
@@ -110,7 +158,7 @@ impl Connected for Socket {
     type ConnectInfo = SocketAddr;
 
     fn connect_info(&self) -> SocketAddr {
-        self.1
+        self.peer
     }
 }
 
@@ -120,7 +168,7 @@ impl AsyncRead for Socket {
         cx: &mut Context<'_>,
         into: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_read(cx, into)
+        Pin::new(&mut self.io).poll_read(cx, into)
     }
 }
 
@@ -130,7 +178,7 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.0).poll_write(cx, bytes)
+        Pin::new(&mut self.io).poll_write(cx, bytes)
     }
 
     fn poll_write_vectored(
@@ -138,18 +186,34 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         parts: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.0).poll_write_vectored(cx, parts)
+        Pin::new(&mut self.io).poll_write_vectored(cx, parts)
     }
 
     fn is_write_vectored(&self) -> bool {
-        self.0.is_write_vectored()
+        self.io.is_write_vectored()
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_flush(cx)
+        Pin::new(&mut self.io).poll_flush(cx)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_shutdown(cx)
+        Pin::new(&mut self.io).poll_shutdown(cx)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::{FutureExt, stream};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn tasks_that_never_end_keep_no_later_one_waiting() {
+        let stuck = (0..20).map(|_| future::pending().left_future());
+        let tasks = stream::iter(stuck.chain([future::ready(Some("served")).right_future()]));
+        let first =
+            timeout(Duration::from_secs(60), std::pin::pin!(the_newest(tasks, 4)).next()).await;
+        assert_eq!(first, Ok(Some("served")));
     }
 }

@@ -196,21 +196,22 @@ impl Staging {
             |(key, value): (&Arc<[u8]>, &[u8])| (key.to_vec(), Some(Bytes::copy_from_slice(value)));
 
         let (mut batch, mut bytes) = (WriteBatch::new(), 0);
-        let after = progress.after.clone();
+        let (after, mut last) = (progress.after.clone(), None);
         for record in
             frozen.range((Excluded(after.as_deref().unwrap_or(keys::EARLY_TABLES)), Unbounded))
         {
             if batch.len() >= records || bytes >= STEP_BYTES * records.div_ceil(STEP_RECORDS) {
-                if progress.early_through < meta.applied.into() {
-                    progress.early_through = meta.applied.into();
-                    batch.push((
-                        keys::EARLY.into(),
-                        Some(prost::Message::encode_to_vec(&meta.applied).into()),
-                    ));
+                // Even a write that fails may have reached the engine.
+                progress.early_through = progress.early_through.max(meta.applied.into());
+                if after.is_none() {
+                    let through = prost::Message::encode_to_vec(&progress.early_through.get());
+                    batch.push((keys::EARLY.into(), Some(through.into())));
                 }
-                return self.engine.write(batch).map(|()| true);
+                self.engine.write(batch)?;
+                progress.after = last.or_else(|| after.clone());
+                return Ok(true);
             }
-            (bytes, progress.after) = (bytes + record.1.len(), Some(record.0.clone()));
+            (bytes, last) = (bytes + record.1.len(), Some(record.0.clone()));
             batch.push(copy(record));
         }
         batch.extend(frozen.range((Unbounded, Excluded(keys::EARLY_TABLES))).map(copy));

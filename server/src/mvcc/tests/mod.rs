@@ -6,6 +6,7 @@ mod expiry;
 mod model;
 mod outcomes;
 mod restore;
+mod staging;
 mod stories;
 mod tokens;
 

@@ -6,12 +6,17 @@ use super::*;
 use crate::pb::change_tokens::Change;
 
 #[test]
-fn a_commit_that_follows_the_revocation_of_its_token_is_refused() {
+fn a_change_that_follows_the_revocation_of_its_token_is_refused() {
     let mut bench = Bench::new(EngineKind::Sled, Timestamp::ZERO);
     let id = || Bytes::from(RequestId::new(Timestamp::ZERO).to_bytes().to_vec());
-    let change = |change| {
-        command::Kind::ChangeTokens(pb::ChangeTokens { request_id: id(), change: Some(change) })
+    let change_by = |token, change| {
+        command::Kind::ChangeTokens(pb::ChangeTokens {
+            request_id: id(),
+            change: Some(change),
+            token,
+        })
     };
+    let change = |change| change_by(0, change);
     let create = || {
         change(Change::Create(pb::StoredToken {
             token: Some(Token { name: "app".into(), ..Token::default() }),
@@ -38,9 +43,10 @@ fn a_commit_that_follows_the_revocation_of_its_token_is_refused() {
         write(token),
         create(),
         write(token),
+        change_by(token.get(), Change::Revoke("app".into())),
     ]);
     let refused = Some(ErrorKind::Unauthenticated);
     let errors: Vec<_> =
         outcomes.iter().map(|outcome| outcome.as_ref().err().map(|error| error.kind())).collect();
-    assert_eq!(errors, [None, None, None, refused, None, refused]);
+    assert_eq!(errors, [None, None, None, refused, None, refused, refused]);
 }
