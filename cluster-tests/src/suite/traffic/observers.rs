@@ -65,10 +65,12 @@ pub(super) async fn watch(
                 // The members that this client knows may all have been replaced.
                 Err(error) if is_from_a_fault(&error) => {
                     let range = KeyRange::prefix(format!("{workload}/"));
-                    if let Ok(resumed) =
-                        shared.routes.client(client).watch_after(range, watch.position()).await
-                    {
-                        watch = resumed;
+                    match shared.routes.client(client).watch_after(range, watch.position()).await {
+                        Ok(resumed) => watch = resumed,
+                        // The old watch may have no node left to tell it so.
+                        Err(error) if error.kind() == ErrorKind::Expired => break,
+                        Err(error) if is_from_a_fault(&error) => {}
+                        Err(error) => bail!("cannot resume the watch of {workload}: {error:?}"),
                     }
                 }
                 Err(error) => bail!("the watch of {workload} failed: {error:?}"),
