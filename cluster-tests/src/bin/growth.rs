@@ -1,6 +1,7 @@
 //! Measures how nodes with default settings bear up as data, history and watchers grow.
 
 use std::{
+    cell::Cell,
     future::pending,
     time::{Duration, Instant},
 };
@@ -30,8 +31,10 @@ enum Measure {
         #[arg(value_parser = parse_duration)]
         duration: Duration,
     },
-    /// On each engine, try a long chain of versions, an emptied range, a hot key and idle watchers
+    /// On each engine, try a long chain of versions, an emptied range and a hot key
     Shapes,
+    /// On each engine, put flat out with and without 1,000 watchers on other prefixes
+    Watchers,
 }
 
 #[tokio::main(flavor = "current_thread")]
@@ -42,6 +45,7 @@ async fn main() -> Result<()> {
         }
         Measure::Overwrite { duration } => overwrite(duration).await,
         Measure::Shapes => stream::iter(ENGINES).map(Ok).try_for_each(shapes).await,
+        Measure::Watchers => stream::iter(ENGINES).map(Ok).try_for_each(watchers).await,
     }
 }
 
@@ -130,15 +134,20 @@ async fn bench(
     Ok(report)
 }
 
-async fn overwrite(duration: Duration) -> Result<()> {
-    let cluster = Cluster::of(3).default_timeouts().flag("--history", "10s").start().await;
-    let db = cluster.client_of(&[cluster.leader().await]).await;
-    let puts = std::cell::Cell::new(0_u64);
-    let term = cluster[1].status().await?.term;
+/// Has 256 callers overwrite 10,000 keys until one fails.
+async fn put_flat_out(db: &Client, puts: &Cell<u64>) -> Result<()> {
     let writer = async || loop {
         db.put(format!("key/{:09}", rand::rng().random_range(..10_000_u32)), value()).await?;
         puts.set(puts.get() + 1);
     };
+    try_join_all((0..256).map(|_| writer())).await.map(|_: Vec<()>| ())
+}
+
+async fn overwrite(duration: Duration) -> Result<()> {
+    let cluster = Cluster::of(3).default_timeouts().flag("--history", "10s").start().await;
+    let db = cluster.client_of(&[cluster.leader().await]).await;
+    let puts = Cell::new(0);
+    let term = cluster[1].status().await?.term;
     let observe = async {
         for step in 1..=10 {
             sleep(duration / 10).await;
@@ -162,9 +171,9 @@ async fn overwrite(duration: Duration) -> Result<()> {
         anyhow::Ok(())
     };
     tokio::select! {
-        observed = observe => observed?,
-        failed = try_join_all((0..256).map(|_| writer())) => return failed.map(|_: Vec<()>| ()),
-    }
+            observed = observe => observed?,
+    failed = put_flat_out(&db, &puts) => return failed,
+        }
     cluster.verify().await
 }
 
@@ -207,22 +216,44 @@ async fn shapes(engine: &str) -> Result<()> {
         hot.max_us / 1000
     );
 
-    let mut ratios = Vec::new();
-    for _ in 0..5 {
-        let without = bench(&cluster, Workload::Put, 256, Duration::from_secs(2)).await?;
-        let watches =
-            try_join_all((0..1000).map(|n| db.watch(KeyRange::prefix(format!("other/{n}/")))))
-                .await?;
-        let watching = stream::select_all(watches).map_ok(drop).try_collect::<()>();
-        let with = tokio::select! {
-            report = bench(&cluster, Workload::Put, 256, Duration::from_secs(2)) => report?,
-            ended = watching => anyhow::bail!("the watches ended: {ended:?}"),
-        };
-        ratios.push(with.ops_per_second / without.ops_per_second);
-    }
-    ratios.sort_by(f64::total_cmp);
-    println!(
-        "{engine}: with 1,000 watchers on other prefixes, puts run at {ratios:.2?} of their rate without"
-    );
     Ok(())
+}
+
+async fn watchers(engine: &str) -> Result<()> {
+    // A node writes to its engine every 2,048 ms. Each window has the same share of that.
+    const WINDOW: Duration = Duration::from_millis(2 * 2048);
+    let cluster = Cluster::of(3).default_timeouts().flag("--engine", engine).start().await;
+    let leader = [cluster.leader().await];
+    let (db, watching) = (cluster.client_of(&leader).await, cluster.client_of(&leader).await);
+    let puts = Cell::new(0);
+    let count = async |windows: u32| {
+        puts.set(0);
+        sleep(WINDOW * windows).await;
+        puts.get() as f64
+    };
+    let observe = async {
+        count(1).await;
+        let mut ratios = Vec::new();
+        for _ in 0..5 {
+            let before = count(1).await;
+            let watches = try_join_all(
+                (0..1000).map(|n| watching.watch(KeyRange::prefix(format!("other/{n}/")))),
+            )
+            .await?;
+            let with = tokio::select! {
+            with = count(2) => with,
+            ended = stream::select_all(watches).map_ok(drop).try_collect::<()>() => anyhow::bail!("the watches ended: {ended:?}"),
+            };
+            ratios.push(with / (before + count(1).await));
+        }
+        ratios.sort_by(f64::total_cmp);
+        println!(
+            "{engine}: with 1,000 watchers on other prefixes, puts run at {ratios:.2?} of their rate without"
+        );
+        Ok(())
+    };
+    tokio::select! {
+    observed = observe => observed,
+    failed = put_flat_out(&db, &puts) => failed,
+    }
 }
