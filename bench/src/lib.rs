@@ -12,7 +12,7 @@ mod workload;
 use anyhow::Result;
 pub use neap::leader_first;
 use neap_client::Bytes;
-pub use run::{Plan, Report};
+pub use run::{Keys, Plan, Report};
 pub use workload::Workload;
 
 /// One connection to a store. Reads are linearizable, and writes are durable.
@@ -38,7 +38,7 @@ pub trait Target: Clone + Send + Sync + 'static {
     ) -> impl Future<Output = Result<u64>> + Send;
 
     /// Sets many keys, in any way that is quick.
-    fn load(&self, keys: &[Bytes], value: &Bytes) -> impl Future<Output = Result<()>> + Send;
+    fn load(&self, entries: &[(Bytes, Bytes)]) -> impl Future<Output = Result<()>> + Send;
 
     /// Deletes the keys from `start` up to but not including `end`.
     fn delete(&self, start: &Bytes, end: &Bytes) -> impl Future<Output = Result<()>> + Send;

@@ -55,8 +55,8 @@ impl Target for Client {
         Ok(runs.into_inner() - 1)
     }
 
-    async fn load(&self, keys: &[Bytes], value: &Bytes) -> Result<()> {
-        let batch = keys.iter().fold(Batch::new(), |batch, key| batch.put(key, value));
+    async fn load(&self, entries: &[(Bytes, Bytes)]) -> Result<()> {
+        let batch = entries.iter().fold(Batch::new(), |batch, (key, value)| batch.put(key, value));
         Ok(self.write(batch).await.map(drop)?)
     }
 

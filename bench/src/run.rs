@@ -1,16 +1,22 @@
 //! One run: load the keys, keep the callers busy, check the data, and delete it.
 //!
-//! Each caller makes its next call when its last is answered, so latencies are those of a closed loop.
+//! Each caller makes its next call when its last is answered, so latencies are those of a closed loop. At a
+//! fixed rate, each call is due at a set time instead, and its latency counts from then.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use anyhow::{Context, Result, ensure};
-use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use hdrhistogram::Histogram;
 use rand::{SeedableRng, rngs::SmallRng};
 use tokio::{
     task::JoinSet,
-    time::{Instant, sleep},
+    time::{Instant, sleep, sleep_until},
 };
 
 use crate::{
@@ -69,16 +75,14 @@ impl Plan {
         connections: &[T],
         interrupt: impl Future<Output = ()>,
     ) -> Result<Report> {
-        ensure!(
-            self.keys >= 2 && self.value_bytes >= NUMBER_BYTES,
-            "too few keys, or too short values"
-        );
-        let (data, target) = (Arc::new(Data::new(self.keys, self.value_bytes)?), &connections[0]);
+        let (keys, target) = (Keys::new(self.keys, self.value_bytes)?, &connections[0]);
         let work = async {
-            self.load(target, &data).await.context("cannot load the keys")?;
-            let report = self.measure(connections, &data).await?;
-            self.check(target, &data, &report)
-                .await
+            let batch_keys = (PART_BYTES / self.value_bytes).clamp(1, PART_KEYS);
+            keys.load(connections, batch_keys, 2).await.context("cannot load the keys")?;
+            let report =
+                keys.measure(connections, self.workload, self.callers, self.duration, None).await?;
+            let sum = keys.sum(target).await;
+            sum.and_then(|sum| self.workload.check_sum(sum, report.operations, report.errors))
                 .context("the data is wrong, or cannot be read")?;
             Ok(report)
         };
@@ -86,8 +90,8 @@ impl Plan {
             report = work => report,
             () = interrupt => Err(anyhow::anyhow!("interrupted")),
         };
-        let mut deleted = Ok(());
-        for part in self.parts() {
+        let (mut deleted, data) = (Ok(()), &keys.0);
+        for part in keys.parts() {
             deleted = target.delete(&data.key(part.start), &data.key(part.end)).await;
             if deleted.is_err() {
                 break;
@@ -101,80 +105,136 @@ impl Plan {
             (Err(error), Err(_)) => Err(error.context(left())),
         }
     }
+}
+
+/// A set of keys under a prefix of their own, on which any number of measurements can run.
+pub struct Keys(Arc<Data>);
+
+impl Keys {
+    pub fn new(keys: usize, value_bytes: usize) -> Result<Self> {
+        ensure!(keys >= 2 && value_bytes >= NUMBER_BYTES, "too few keys, or too short values");
+        Ok(Self(Arc::new(Data::new(keys, value_bytes)?)))
+    }
 
     fn parts(&self) -> impl Iterator<Item = std::ops::Range<usize>> + use<> {
-        let (keys, size) = (self.keys, (PART_BYTES / self.value_bytes).clamp(1, PART_KEYS));
+        let (keys, size) = (self.0.keys, (PART_BYTES / self.0.value_bytes).clamp(1, PART_KEYS));
         (0..keys).step_by(size).map(move |start| start..keys.min(start + size))
     }
 
-    async fn load(&self, target: &impl Target, data: &Data) -> Result<()> {
-        let value = data.value(&mut SmallRng::seed_from_u64(0));
-        let load = |part: std::ops::Range<usize>| {
-            let (keys, value) = (part.map(|key| data.key(key)).collect::<Vec<_>>(), &value);
-            async move { target.load(&keys, value).await }.boxed()
-        };
-        stream::iter(self.parts()).map(load).buffered(2).try_collect().await
-    }
-
-    async fn measure<T: Target>(&self, connections: &[T], data: &Arc<Data>) -> Result<Report> {
-        let (start, workload) = (Instant::now(), self.workload);
-        let end = start + self.duration;
-        let callers =
-            connections.iter().cycle().take(self.callers).zip(0..).map(|(target, seed)| {
-                let (target, data, mut rng) =
-                    (target.clone(), data.clone(), SmallRng::seed_from_u64(seed));
-                async move {
-                    let (mut tally, mut began) = (Tally::new(), Instant::now());
-                    while began < end {
-                        match workload.operate(&target, &data, &mut rng).await {
-                            Ok(conflicts) => {
-                                tally.conflicts += conflicts;
-                                tally.latencies_us.record(began.elapsed().as_micros() as u64)?;
-                            }
-                            Err(error) => {
-                                tally.errors += 1;
-                                tally.first_error.get_or_insert_with(|| format!("{error:#}"));
-                                sleep(PAUSE_AFTER_ERROR).await;
-                            }
-                        }
-                        began = Instant::now();
-                    }
-                    anyhow::Ok(tally)
+    /// Writes every key, in order, each with a value of its own. An operation in the report is one key, and a
+    /// latency is that of a batch.
+    pub async fn load<T: Target>(
+        &self,
+        connections: &[T],
+        batch_keys: usize,
+        callers: usize,
+    ) -> Result<Report> {
+        let (start, next) = (Instant::now(), Arc::new(AtomicUsize::new(0)));
+        let caller = |(target, seed): (&T, u64)| {
+            let (target, data, next) = (target.clone(), self.0.clone(), next.clone());
+            async move {
+                let (mut tally, mut rng) = (Tally::new(), SmallRng::seed_from_u64(seed));
+                while let first = next.fetch_add(batch_keys, Relaxed)
+                    && first < data.keys
+                {
+                    let numbers = first..data.keys.min(first + batch_keys);
+                    let entries: Vec<_> =
+                        numbers.map(|key| (data.key(key), data.value(&mut rng))).collect();
+                    let began = Instant::now();
+                    target.load(&entries).await?;
+                    tally
+                        .latencies_us
+                        .record_n(began.elapsed().as_micros() as u64, entries.len() as u64)?;
                 }
-            });
-        let mut all = Tally::new();
-        for tally in callers.collect::<JoinSet<_>>().join_all().await {
-            let tally = tally?;
-            all.latencies_us.add(tally.latencies_us)?;
-            all.conflicts += tally.conflicts;
-            all.errors += tally.errors;
-            all.first_error = all.first_error.or(tally.first_error);
-        }
-        let (seconds, latencies) = (start.elapsed().as_secs_f64(), all.latencies_us);
-        Ok(Report {
-            workload,
-            callers: self.callers,
-            seconds,
-            operations: latencies.len(),
-            ops_per_second: (latencies.len() as f64 / seconds).round(),
-            p50_us: latencies.value_at_quantile(0.5),
-            p99_us: latencies.value_at_quantile(0.99),
-            p999_us: latencies.value_at_quantile(0.999),
-            max_us: latencies.max(),
-            conflicts: all.conflicts,
-            errors: all.errors,
-            first_error: all.first_error,
-        })
+                Ok(tally)
+            }
+        };
+        let tallies = connections.iter().cycle().take(callers).zip(0..).map(caller).collect();
+        report(Workload::Put, start, tallies).await
     }
 
-    async fn check(&self, target: &impl Target, data: &Data, report: &Report) -> Result<()> {
-        let mut sum = 0;
+    /// Keeps the callers busy for `duration`, or has them make `per_second` calls between them.
+    pub async fn measure<T: Target>(
+        &self,
+        connections: &[T],
+        workload: Workload,
+        callers: usize,
+        duration: Duration,
+        per_second: Option<u32>,
+    ) -> Result<Report> {
+        let (start, first_seed) = (Instant::now(), rand::random::<u32>());
+        let end = start + duration;
+        let caller = |(target, number): (&T, u32)| {
+            let (target, data) = (target.clone(), self.0.clone());
+            // Else a measurement would find cached the very keys that the last one used.
+            let mut rng = SmallRng::seed_from_u64(u64::from(first_seed) << 32 | u64::from(number));
+            let gap = per_second.map(|calls| Duration::from_secs(1) / calls);
+            async move {
+                let mut tally = Tally::new();
+                let mut began = gap.map_or_else(Instant::now, |gap| start + gap * number);
+                while began < end {
+                    if gap.is_some() {
+                        sleep_until(began).await;
+                    }
+                    match workload.operate(&target, &data, &mut rng).await {
+                        Ok(conflicts) => {
+                            tally.conflicts += conflicts;
+                            tally.latencies_us.record(began.elapsed().as_micros() as u64)?;
+                        }
+                        Err(error) => {
+                            tally.errors += 1;
+                            tally.first_error.get_or_insert_with(|| format!("{error:#}"));
+                            sleep(PAUSE_AFTER_ERROR).await;
+                        }
+                    }
+                    began = gap.map_or_else(Instant::now, |gap| began + gap * callers as u32);
+                }
+                Ok(tally)
+            }
+        };
+        let tallies = connections.iter().cycle().take(callers).zip(0..).map(caller).collect();
+        report(workload, start, tallies).await
+    }
+
+    /// The sum of the values' numbers. It fails if a key is missing.
+    pub async fn sum(&self, target: &impl Target) -> Result<i64> {
+        let (data, mut sum) = (&self.0, 0);
         for part in self.parts() {
             let values =
                 target.scan(&data.key(part.start), &data.key(part.end), part.len()).await?;
             ensure!(values.len() == part.len(), "keys are missing");
             sum += values.iter().map(|value| number(value)).sum::<Result<i64>>()?;
         }
-        self.workload.check_sum(sum, report.operations, report.errors)
+        Ok(sum)
     }
+}
+
+async fn report(
+    workload: Workload,
+    start: Instant,
+    mut tallies: JoinSet<Result<Tally>>,
+) -> Result<Report> {
+    let (callers, mut all) = (tallies.len(), Tally::new());
+    while let Some(tally) = tallies.join_next().await {
+        let tally = tally??;
+        all.latencies_us.add(tally.latencies_us)?;
+        all.conflicts += tally.conflicts;
+        all.errors += tally.errors;
+        all.first_error = all.first_error.or(tally.first_error);
+    }
+    let (seconds, latencies) = (start.elapsed().as_secs_f64(), all.latencies_us);
+    Ok(Report {
+        workload,
+        callers,
+        seconds,
+        operations: latencies.len(),
+        ops_per_second: (latencies.len() as f64 / seconds).round(),
+        p50_us: latencies.value_at_quantile(0.5),
+        p99_us: latencies.value_at_quantile(0.99),
+        p999_us: latencies.value_at_quantile(0.999),
+        max_us: latencies.max(),
+        conflicts: all.conflicts,
+        errors: all.errors,
+        first_error: all.first_error,
+    })
 }

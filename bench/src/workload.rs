@@ -41,7 +41,7 @@ pub enum Workload {
 pub(crate) struct Data {
     prefix: String,
     pub keys: usize,
-    value_bytes: usize,
+    pub value_bytes: usize,
     popular: Zipf<f64>,
 }
 

@@ -1,7 +1,11 @@
 //! `neap serve`: runs one node.
 
 use std::{
-    collections::BTreeMap, io::IsTerminal, os::unix::ffi::OsStrExt, path::PathBuf, time::Duration,
+    collections::BTreeMap,
+    io::IsTerminal,
+    os::unix::{ffi::OsStrExt, process::CommandExt},
+    path::PathBuf,
+    time::Duration,
 };
 
 use neap_proto::text::{parse_duration, quote};
@@ -56,6 +60,10 @@ pub struct Args {
     /// The storage engine of a new data directory: sled or fjall [default: sled]
     #[arg(long, env = "NEAP_ENGINE")]
     engine: Option<EngineKind>,
+
+    /// All the memory for caching data [default: a quarter of the machine's or the container's memory, at most 1GiB]
+    #[arg(long, env = "NEAP_CACHE", value_name = "SIZE", value_parser = parse_size)]
+    cache: Option<u64>,
 
     /// How much of the applied log to keep for replicas that fall behind
     #[arg(long, env = "NEAP_LOG_RETAIN", value_name = "SIZE", value_parser = parse_size, default_value = "64MiB")]
@@ -140,6 +148,8 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     config.join = args.join;
     config.min_free_bytes = args.min_free;
     config.engine = args.engine;
+    config.cache_bytes = args.cache;
+    config.restart = Some(restart);
     config.log_retain_bytes = args.log_retain;
     config.txn_idle = args.txn_idle;
     config.txn_lifetime = args.txn_lifetime;
@@ -180,6 +190,18 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     });
     runtime.shutdown_timeout(Duration::from_secs(1));
     served
+}
+
+/// Runs this program again in this process, which leaves nothing of a failed engine behind.
+fn restart() {
+    // The link still leads to this release if an upgrade has replaced the file.
+    let own = Some(PathBuf::from("/proc/self/exe")).filter(|link| link.exists());
+    let mut arguments = std::env::args_os();
+    let name = arguments.next().unwrap_or_default();
+    let program =
+        own.or_else(|| std::env::current_exe().ok()).unwrap_or_else(|| name.clone().into());
+    let error = std::process::Command::new(program).arg0(name).args(arguments).exec();
+    tracing::error!(%error, "cannot restart");
 }
 
 fn parse_peers(list: &str) -> Result<BTreeMap<NodeId, String>, String> {

@@ -161,7 +161,7 @@ impl Client {
         };
         // After a transient error the transport has used up the time already.
         if !is_transient(&error) {
-            match self.with_timeout(call.time_left()).resolve(id).await {
+            match Box::pin(self.with_timeout(call.time_left()).resolve(id)).await {
                 Ok(Resolution::Committed(timestamp)) => return Ok(timestamp),
                 Ok(Resolution::NotCommitted) => return Err(error),
                 Ok(Resolution::TooOld) | Err(_) => {}

@@ -34,13 +34,19 @@ pub struct Entry {
 
 impl Entry {
     pub(crate) fn from_wire(entry: v1::Entry) -> Self {
-        let v1::Entry { key, value, version, expires_at } = entry;
+        let v1::Entry { key, value, version, expires_at, .. } = entry;
         Self { key, value, version: version.into(), expires_at: unless_zero(expires_at) }
     }
 
     pub(crate) fn found(key: Bytes, lookup: v1::Lookup) -> Option<Self> {
         let v1::Lookup { value, version, expires_at } = lookup;
-        Some(Self::from_wire(v1::Entry { key, value: value?, version, expires_at }))
+        Some(Self::from_wire(v1::Entry {
+            key,
+            value: value?,
+            version,
+            expires_at,
+            ..Default::default()
+        }))
     }
 }
 

@@ -84,21 +84,31 @@ impl Stream for Scan {
     type Item = Result<Entry>;
 
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        let scan = self.get_mut();
-        while scan.limit > 0 {
-            if let Some(entry) = scan.fetched.next() {
-                scan.limit -= 1;
-                return Poll::Ready(Some(Ok(Entry::from_wire(entry))));
+        self.get_mut().poll_entry(cx).map_ok(Entry::from_wire)
+    }
+}
+
+impl Scan {
+    /// The entries with all that the node tells of them.
+    pub(crate) fn on_wire(mut self) -> impl Stream<Item = Result<v1::Entry>> {
+        futures::stream::poll_fn(move |cx| self.poll_entry(cx))
+    }
+
+    fn poll_entry(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<v1::Entry>>> {
+        while self.limit > 0 {
+            if let Some(entry) = self.fetched.next() {
+                self.limit -= 1;
+                return Poll::Ready(Some(Ok(entry)));
             }
-            let Some(unread) = &scan.unread else { break };
-            let fetch = || Box::pin(unread.clone().next_page(scan.reverse, scan.limit)) as _;
-            let page = ready!(scan.fetching.get_or_insert_with(fetch).as_mut().poll(cx));
-            scan.fetching = None;
-            let unread = scan.unread.take();
+            let Some(unread) = &self.unread else { break };
+            let fetch = || Box::pin(unread.clone().next_page(self.reverse, self.limit)) as _;
+            let page = ready!(self.fetching.get_or_insert_with(fetch).as_mut().poll(cx));
+            self.fetching = None;
+            let unread = self.unread.take();
             let page = page?;
-            let remaining = page.remaining.filter(|_| page.entries.len() < scan.limit);
-            scan.unread = unread.zip(remaining).map(|(unread, range)| Unread { range, ..unread });
-            scan.fetched = page.entries.into_iter();
+            let remaining = page.remaining.filter(|_| page.entries.len() < self.limit);
+            self.unread = unread.zip(remaining).map(|(unread, range)| Unread { range, ..unread });
+            self.fetched = page.entries.into_iter();
         }
         Poll::Ready(None)
     }

@@ -280,9 +280,8 @@ impl Workspace {
         reverse: bool,
         limit: usize,
     ) -> Result<Page> {
-        // Each own write may hide a stored entry; asking for that many more saves round trips.
-        let wanted = limit.saturating_add(self.with(|buffer| buffer.pending_writes())?);
-        let stored = self.observe(reader.page(range.clone(), reverse, wanted).await)?;
+        let (part, wanted) = self.with(|buffer| buffer.to_scan(&range, reverse, limit))?;
+        let stored = self.observe(reader.page(part, reverse, wanted).await)?;
         self.try_with(|buffer| {
             let page = buffer.merge(&range, reverse, limit, stored)?;
             buffer.note_span(range.covered(page.remaining.as_ref(), reverse));

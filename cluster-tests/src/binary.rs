@@ -82,3 +82,19 @@ pub(crate) fn profile_dir() -> PathBuf {
     }
     dir
 }
+
+/// A size in bytes from a process's status, such as `VmRSS` or its peak, `VmHWM`. Linux only.
+pub(crate) fn memory_bytes(pid: u32, field: &str) -> anyhow::Result<u64> {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status"))?;
+    let kib = status
+        .lines()
+        .find_map(|line| line.strip_prefix(field)?.strip_prefix(':')?.strip_suffix("kB"));
+    Ok(anyhow::Context::context(kib, "no such field")?.trim().parse::<u64>()? << 10)
+}
+
+/// The last release's `neap`, where `.ci/last-release` puts it.
+pub fn last_release() -> PathBuf {
+    let path = profile_dir().with_file_name("last-release/bin/neap");
+    assert!(path.is_file(), "there is no {}: run .ci/last-release", path.display());
+    path
+}

@@ -10,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::{Outcome, port::Port, wait_for};
+use crate::{Outcome, binary::memory_bytes, port::Port, wait_for};
 
 /// Dropping it ends the processes and removes their files.
 pub struct Etcd {
@@ -73,6 +73,12 @@ impl Etcd {
                 .args(arguments),
         )
         .await
+    }
+
+    /// The most memory that any node has had.
+    pub fn peak_memory_bytes(&self) -> Result<u64> {
+        let mut peaks = self.processes.iter().map(|process| memory_bytes(process.id(), "VmHWM"));
+        peaks.try_fold(0, |most, peak| Ok(peak?.max(most)))
     }
 
     /// The leader's client address.

@@ -25,7 +25,7 @@ pub mod suite;
 mod wait;
 pub mod workload;
 
-pub use binary::{Outcome, neap, run_cli, run_example};
+pub use binary::{Outcome, last_release, neap, run_cli, run_example};
 pub use cluster::{Builder, Cluster, Node, NodeId};
 pub use compose::Compose;
 pub use etcd::Etcd;

@@ -33,6 +33,8 @@ pub const CALL_BYTES: usize = 192 * MIB;
 
 /// One call or reply on a pipeline. Larger ones travel by themselves.
 pub const PIPELINE_MESSAGE_BYTES: usize = 64 * KIB;
+/// The calls in one message of a pipeline.
+pub const PIPELINE_MESSAGE_CALLS: usize = 256;
 /// The pipelines open on one node.
 pub const OPEN_PIPELINES: usize = 1024;
 

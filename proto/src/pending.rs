@@ -3,12 +3,12 @@
 use std::collections::HashMap;
 
 use parking_lot::Mutex;
-use tokio::sync::oneshot;
+use tokio::{sync::oneshot, time::Instant};
 
 /// With the last id given out; `None` once the stream has ended.
 pub struct Pending<R>(Mutex<Option<(u64, Callers<R>)>>);
 
-type Callers<R> = HashMap<u64, oneshot::Sender<R>>;
+type Callers<R> = HashMap<u64, (oneshot::Sender<R>, Option<Instant>), foldhash::fast::RandomState>;
 
 /// One call's claim to its reply. Dropping it forgets the call.
 pub struct Ticket<'a, R> {
@@ -24,13 +24,13 @@ impl<R> Default for Pending<R> {
 }
 
 impl<R> Pending<R> {
-    /// `None` if the stream has ended.
-    pub fn expect(&self) -> Option<Ticket<'_, R>> {
+    /// `None` if the stream has ended. A `deadline` takes effect only through [`Pending::expire`].
+    pub fn expect(&self, deadline: Option<Instant>) -> Option<Ticket<'_, R>> {
         let (sender, reply) = oneshot::channel();
         let mut open = self.0.lock();
         let (id, callers) = open.as_mut()?;
         *id += 1;
-        callers.insert(*id, sender);
+        callers.insert(*id, (sender, deadline));
         Some(Ticket { id: *id, reply, pending: Some(self) })
     }
 
@@ -38,6 +38,18 @@ impl<R> Pending<R> {
         if let Some(caller) = self.take(id) {
             caller.send(reply).ok();
         }
+    }
+
+    /// Answers the calls whose deadlines have passed with `late`, and returns the earliest of the others'.
+    pub fn expire(&self, late: impl Fn() -> R) -> Option<Instant> {
+        let (now, mut open) = (Instant::now(), self.0.lock());
+        let callers = &mut open.as_mut()?.1;
+        for (_, (caller, _)) in
+            callers.extract_if(|_, (_, deadline)| deadline.is_some_and(|at| at <= now))
+        {
+            caller.send(late()).ok();
+        }
+        callers.values().filter_map(|(_, deadline)| *deadline).min()
     }
 
     pub fn end(&self) {
@@ -49,7 +61,7 @@ impl<R> Pending<R> {
     }
 
     fn take(&self, id: u64) -> Option<oneshot::Sender<R>> {
-        self.0.lock().as_mut()?.1.remove(&id)
+        self.0.lock().as_mut()?.1.remove(&id).map(|(caller, _)| caller)
     }
 }
 

@@ -6,6 +6,8 @@ use neap_proto::{limits, secret::Secret, text};
 
 use crate::{EngineKind, Error, NodeId};
 
+const CACHE_BYTES_MIN: u64 = 4 << 20;
+
 /// A node's settings. The default is a cluster of one on `127.0.0.1:7400`.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -28,6 +30,9 @@ pub struct Config {
     pub history: Option<Duration>,
     /// The engine of a new data directory. An existing one must have this engine, if it is given.
     pub engine: Option<EngineKind>,
+    /// All the memory for caching data. By default it is a quarter of the machine's or the container's memory,
+    /// and at most 1 GiB.
+    pub cache_bytes: Option<u64>,
     /// How much of the applied log is kept, so that a replica that was away can do without a full copy.
     pub log_retain_bytes: u64,
     /// With less free disk space than this, the node has new values refused. By default it is a quarter
@@ -49,6 +54,10 @@ pub struct Config {
     pub insecure: bool,
     /// A call that takes longer than this is logged.
     pub slow_request: Duration,
+    /// Replaces the process with a new run of itself, which is how a node mends a damaged state. Without it
+    /// the node stops, and mends it at its next start.
+    #[doc(hidden)]
+    pub restart: Option<fn()>,
 }
 
 /// The PEM files for TLS. They are read again when they change.
@@ -103,6 +112,8 @@ impl Default for Config {
             min_free_bytes: None,
             history: None,
             engine: None,
+            cache_bytes: None,
+            restart: None,
             log_retain_bytes: 64 << 20,
             txn_idle: limits::TXN_IDLE,
             txn_lifetime: limits::TXN_LIFETIME,
@@ -154,6 +165,10 @@ impl Config {
             "a root token needs TLS (--tls-cert, --tls-key and --tls-ca), or else any program that reaches the peer \
              port can act as a node. To accept that, give --insecure",
         )?;
+        require(
+            self.cache_bytes.is_none_or(|bytes| bytes >= CACHE_BYTES_MIN),
+            "--cache must be at least 4MiB",
+        )?;
         require(!self.txn_idle.is_zero(), "--txn-idle must be above 0")?;
         require(
             !self.txn_lifetime.is_zero() && self.txn_lifetime <= limits::TXN_LIFETIME_MAX,
@@ -196,6 +211,10 @@ impl Config {
             }
             (host, port) => Ok(format!("{host}:{}", port + 1)),
         }
+    }
+
+    pub(crate) fn cache_bytes(&self) -> u64 {
+        self.cache_bytes.unwrap_or_else(crate::memory::default_cache_bytes).max(CACHE_BYTES_MIN)
     }
 
     /// Small enough that trimming, which deletes whole segments, keeps close to the retained size.

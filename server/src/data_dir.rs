@@ -12,7 +12,9 @@ use serde::{Deserialize, Serialize};
 use crate::{Config, EngineKind, Error, NodeId, durable, raft::StateDir, wal::Wal};
 
 /// Covers everything in the directory. See `docs/formats.md`.
-const FORMAT: u32 = 1;
+const FORMAT: u32 = 2;
+/// The oldest that is migrated.
+const OLDEST_FORMAT: u32 = 1;
 const IDENTITY_FILE: &str = "identity.json";
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -106,6 +108,14 @@ impl DataDir {
         self.path.join("state")
     }
 
+    /// Shuts older releases out, which must come before anything that they would misread takes effect.
+    pub fn raise_format(&mut self) -> io::Result<()> {
+        match std::mem::replace(&mut self.identity.format, FORMAT) {
+            FORMAT => Ok(()),
+            _ => self.save_identity(),
+        }
+    }
+
     pub fn save_identity(&self) -> io::Result<()> {
         let json = serde_json::to_string_pretty(&self.identity)? + "\n";
         durable::write(&self.path.join(IDENTITY_FILE), json.as_bytes())
@@ -127,9 +137,9 @@ fn parse_identity(json: &[u8], path: &Path) -> Result<Identity, Error> {
     let shown = path.display();
     let unreadable = |error| Error::fault(format!("cannot read {shown}/{IDENTITY_FILE}: {error}"));
     let Versioned { format } = serde_json::from_slice(json).map_err(unreadable)?;
-    if format != FORMAT {
+    if !(OLDEST_FORMAT..=FORMAT).contains(&format) {
         return Err(Error::usage(format!(
-            "the data directory {shown} has format {format}, and this release reads format {FORMAT}. \
+            "the data directory {shown} has format {format}, and this release reads formats up to {FORMAT}. \
              Run a newer release of Neap on it"
         )));
     }

@@ -42,20 +42,6 @@ pub(crate) fn sync_tree(dir: &Path) -> io::Result<()> {
     sync_dir(dir)
 }
 
-/// Has the filesystem sync every write to a file that is later created in `dir`, as `chattr +S` does.
-/// ext4 and XFS can; some others cannot.
-#[cfg(target_os = "linux")]
-pub(crate) fn make_synchronous(dir: &Path) -> io::Result<()> {
-    use rustix::fs::{IFlags, ioctl_getflags, ioctl_setflags};
-    let dir = File::open(dir)?;
-    Ok(ioctl_setflags(&dir, ioctl_getflags(&dir)? | IFlags::SYNC)?)
-}
-
-#[cfg(not(target_os = "linux"))]
-pub(crate) fn make_synchronous(_: &Path) -> io::Result<()> {
-    Err(io::ErrorKind::Unsupported.into())
-}
-
 /// Allocates these `bytes` of `file` without changing its length, so that no one else can take them.
 #[cfg(target_os = "linux")]
 pub(crate) fn reserve(file: &File, bytes: Range<u64>) -> io::Result<()> {
@@ -75,4 +61,11 @@ pub(crate) fn reserve(_: &File, _: Range<u64>) -> io::Result<()> {
 /// Where the written part of a sparse file ends.
 pub(crate) fn next_hole(file: &File, from: u64) -> io::Result<u64> {
     Ok(rustix::fs::seek(file, rustix::fs::SeekFrom::Hole(from))?)
+}
+
+/// The free space and the size of the filesystem that holds `path`.
+pub(crate) fn free_and_total_bytes(path: &Path) -> io::Result<(u64, u64)> {
+    let stats = rustix::fs::statvfs(path)?;
+    let bytes = |blocks: u64| blocks.saturating_mul(stats.f_frsize);
+    Ok((bytes(stats.f_bavail), bytes(stats.f_blocks)))
 }

@@ -8,22 +8,26 @@
 //! # }
 //! ```
 //!
-//! Imports point one way: `rpc` → `node` → `raft` → `mvcc` → `engine`. `wal` and `transport` lie under
-//! `raft`, and `clock` beside it. Only `raft` knows openraft.
+//! Imports point one way: `rpc` → `node` → `raft` → `mvcc` → `btree` → `engine`. `wal` and `transport`
+//! lie under `raft`, `journal` under `mvcc`, and `clock` beside them. Only `raft` knows openraft.
 
 #[cfg(test)]
 mod arbitrary;
+mod btree;
 mod budget;
 mod clock;
 #[cfg(test)]
 mod compatibility;
 mod config;
 mod credentials;
+mod damage;
 mod data_dir;
 mod durable;
 mod engine;
 mod error;
 mod histogram;
+mod journal;
+mod memory;
 mod mvcc;
 mod node;
 mod node_id;
@@ -43,6 +47,7 @@ pub use recover::{Recovered, recover};
 pub use serve::serve;
 
 /// The private messages of `server/proto`.
+#[allow(clippy::large_enum_variant)]
 mod pb {
     tonic::include_proto!("neap.internal");
 }

@@ -2,6 +2,7 @@
 
 use std::{
     io,
+    path::PathBuf,
     sync::{Arc, OnceLock},
     time::Duration,
 };
@@ -14,8 +15,11 @@ use crate::{
     Config, Error,
     budget::Budget,
     credentials::Credentials,
+    damage::damaged,
     data_dir::DataDir,
+    engine,
     node::{Node, formation},
+    raft,
     rpc::{self, Endpoint},
 };
 
@@ -58,6 +62,10 @@ async fn live(mut config: Config, shutdown: BoxFuture<'_, ()>) -> Result<(), Err
     config.check_exposure("--listen", clients.local_addr()?)?;
     config.check_exposure("--peer-listen", peers.local_addr()?)?;
     let mut dir = DataDir::open(&config)?;
+    let state_dir = dir.state();
+    if let Some(restart) = config.restart {
+        restart_on_engine_panic(state_dir.clone(), restart);
+    }
     config.listen = clients.local_addr()?.to_string();
     let peer_address = peers.local_addr()?.to_string();
     tracing::info!(id = %config.id, clients = %config.listen, peers = %peer_address, "listening");
@@ -83,7 +91,7 @@ async fn live(mut config: Config, shutdown: BoxFuture<'_, ()>) -> Result<(), Err
         formation::join(&config, &credentials, &mut dir, &peer_address).await?;
         let cluster_id =
             endpoint.cluster_id.get_or_init(|| dir.identity.cluster_id.clone().unwrap_or_default());
-        let node = Node::start(config.clone(), &dir, credentials.clone()).await?;
+        let node = Node::start(config.clone(), &mut dir, credentials.clone()).await?;
         endpoint.node.get_or_init(|| node.clone());
         background.spawn(async { Err(node.run().await) });
         let ended = tokio::select! {
@@ -101,7 +109,14 @@ async fn live(mut config: Config, shutdown: BoxFuture<'_, ()>) -> Result<(), Err
         // A node may be asked to remove itself, and learn that it was removed before it has answered.
         stop.cancel();
         timeout(DRAIN_TIMEOUT / 2, client_port.join_next()).await.ok();
-        return failed;
+        let Some(why) =
+            endpoint.node.get().and_then(|node| node.raft.store().damage().map(String::from))
+        else {
+            return failed;
+        };
+        raft::mark_damaged(&state_dir, &why)?;
+        config.restart.inspect(|restart| restart());
+        return Err(Error::fault(format!("{why}. Start the node again, and it will fetch a copy")));
     }
 
     tracing::info!("stopping");
@@ -116,6 +131,24 @@ async fn live(mut config: Config, shutdown: BoxFuture<'_, ()>) -> Result<(), Err
     }
     tracing::info!("stopped");
     Ok(())
+}
+
+/// An engine meets some damage with a panic, on any of its threads.
+fn restart_on_engine_panic(state_dir: PathBuf, restart: fn()) {
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        let Some(place) = panic.location().filter(|place| engine::is_engine_source(place.file()))
+        else {
+            return report(panic);
+        };
+        // The message may quote users' data.
+        let file = place.file().rsplit('/').next().unwrap_or_default();
+        let why = damaged(format_args!("the engine failed a check at {file}:{}", place.line()));
+        if raft::mark_damaged(&state_dir, &why.to_string()).is_ok() {
+            restart();
+        }
+        report(panic);
+    }));
 }
 
 async fn bind(address: &str, flag: &str) -> Result<TcpListener, Error> {

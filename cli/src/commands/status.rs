@@ -78,6 +78,7 @@ fn to_json(status: &ClusterStatus) -> Value {
         "health": health(status),
         "problems": status.problems,
         "restoring": status.restoring,
+        "protocol": status.protocol.max(1),
         "cluster_id": status.cluster_id,
         "answered_by": status.node_id,
         "leader": status.leader,

@@ -167,7 +167,14 @@ mod tests {
     use super::*;
 
     fn entry(key: &'static str) -> Entry {
-        Entry { key: key.into(), value: "value".into(), version: 3, expires_at: 9 }
+        Entry {
+            key: key.into(),
+            value: "value".into(),
+            version: 3,
+            expires_at: 9,
+            created: 2,
+            writes: 2,
+        }
     }
 
     fn write(blocks: &[&[&'static str]], keys: u64) -> Vec<u8> {

@@ -138,8 +138,8 @@ fn write(path: PathBuf, mut parts: mpsc::Receiver<Part>) -> Result<Backup> {
 }
 
 impl Snapshot {
-    /// Writes every key of the snapshot, with its value and expiry, to a compressed and checksummed file
-    /// that only its owner can read. After a failure `path` is as it was. `progress` is told the number
+    /// Writes every key of the snapshot, with its value, expiry, creation timestamp and write count, to a
+    /// compressed and checksummed file that only its owner can read. After a failure `path` is as it was. `progress` is told the number
     /// of keys so far.
     pub async fn backup(
         &self,
@@ -149,7 +149,7 @@ impl Snapshot {
         let ((sender, parts), path) = (mpsc::channel(1), path.as_ref().to_owned());
         let writing = spawn_blocking(move || write(path, parts));
         let scanned = async move {
-            let (mut entries, mut keys) = (self.scan(KeyRange::all()), 0);
+            let (mut entries, mut keys) = (self.scan(KeyRange::all()).on_wire(), 0);
             loop {
                 let (mut block, mut bytes) = (Vec::new(), 0);
                 while block.len() < BLOCK_ENTRIES
@@ -157,13 +157,7 @@ impl Snapshot {
                     && let Some(entry) = entries.try_next().await?
                 {
                     bytes += entry.key.len() + entry.value.len();
-                    let expires_at = entry.expires_at.map_or(0, Timestamp::get);
-                    block.push(v1::Entry {
-                        key: entry.key,
-                        value: entry.value,
-                        version: 0,
-                        expires_at,
-                    });
+                    block.push(v1::Entry { version: 0, ..entry });
                 }
                 keys += block.len() as u64;
                 let (last, timestamp) = (block.is_empty(), self.timestamp().get());

@@ -139,7 +139,7 @@ impl Transport {
                 if call.time_left() < pause + RETRY_MIN {
                     break;
                 }
-                tokio::time::sleep(pause).await;
+                Box::pin(tokio::time::sleep(pause)).await;
             } else if call.time_left() < RETRY_MIN.min(call.patience) {
                 break;
             }

@@ -3,6 +3,7 @@
 use std::{error::Error as _, time::Duration};
 
 use neap_proto::{Error, ErrorKind, Result, text, v1::reply};
+use tokio::time::{Instant, timeout_at};
 use tonic::{
     Code, ConnectError, Status,
     transport::{Channel, Endpoint},
@@ -60,15 +61,11 @@ impl Node {
     }
 
     pub async fn attempt<R: Rpc>(&self, message: &R, time: Duration) -> Result<R::Response, Miss> {
-        let sent = tokio::time::timeout(time, self.send(message, time)).await;
-        sent.unwrap_or_else(|_| Err(Miss::Lost(NO_ANSWER.into())))
-    }
-
-    async fn send<R: Rpc>(&self, message: &R, time: Duration) -> Result<R::Response, Miss> {
+        let deadline = Instant::now() + time;
         if let Some(call) = message.as_small_call()
             && let Some(session) = self.pipeline.session(&self.channel, &self.security)
         {
-            match session.call(call, time).await {
+            match session.call(call, time, deadline).await {
                 Sent::Replied(reply::Kind::Error(error)) => {
                     return Err(Miss::Answered(error.into()));
                 }
@@ -77,12 +74,25 @@ impl Node {
                     return R::from_reply(reply)
                         .ok_or_else(|| Miss::Lost("a reply of the wrong kind".into()));
                 }
+                Sent::Late => return Err(Miss::Lost(NO_ANSWER.into())),
                 Sent::Lost => return Err(Miss::Lost("the connection broke".into())),
             }
         }
+        // Boxed, so that the usual call's future is small.
+        Box::pin(self.call_alone(message, deadline)).await
+    }
+
+    async fn call_alone<R: Rpc>(
+        &self,
+        message: &R,
+        deadline: Instant,
+    ) -> Result<R::Response, Miss> {
         let mut request = self.security.request(message.clone());
-        request.set_timeout(time);
-        R::send(request, self.channel.clone()).await.map_err(|status| Miss::from(&status))
+        request.set_timeout(deadline.saturating_duration_since(Instant::now()));
+        match timeout_at(deadline, R::send(request, self.channel.clone())).await {
+            Ok(answer) => answer.map_err(|status| Miss::from(&status)),
+            Err(_) => Err(Miss::Lost(NO_ANSWER.into())),
+        }
     }
 }
 

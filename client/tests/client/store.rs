@@ -46,7 +46,7 @@ impl Store {
                     key: key.clone(),
                     value: value.clone()?,
                     version: *version,
-                    expires_at: 0,
+                    ..Entry::default()
                 })
             });
         entries.collect()

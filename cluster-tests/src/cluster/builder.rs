@@ -1,6 +1,6 @@
 //! Chooses a cluster's size, its settings, and which of its parts can be broken.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, path::PathBuf};
 
 use super::{Cluster, NodeId};
 use crate::{Credentials, Network};
@@ -20,6 +20,7 @@ pub struct Builder {
 #[derive(Default)]
 pub(super) struct Template {
     pub flags: BTreeMap<String, String>,
+    pub binary: Option<PathBuf>,
     pub fake_clock: bool,
     pub volume_bytes: Option<u64>,
     pub credentials: Credentials,
@@ -42,6 +43,12 @@ impl Builder {
     /// Leaves the election timeout at the server's default.
     pub fn default_timeouts(mut self) -> Self {
         self.template.flags.remove("--election-timeout");
+        self
+    }
+
+    /// Has the nodes run another `neap` than the one under test.
+    pub fn binary(mut self, path: PathBuf) -> Self {
+        self.template.binary = Some(path);
         self
     }
 

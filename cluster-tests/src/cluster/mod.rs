@@ -90,6 +90,11 @@ impl Cluster {
         self.leader().await;
     }
 
+    /// Has nodes that join later run the `neap` under test, whatever the first ones run.
+    pub fn upgrade_new_nodes(&mut self) {
+        self.template.binary = None;
+    }
+
     /// Ends every node that is up with SIGKILL, at once.
     pub fn kill_all(&mut self) {
         // Stopping them first leaves none running while another is being reaped.

@@ -38,6 +38,8 @@ pub struct Node {
     /// The `serve` flags beyond the node's own id, directory and ports.
     flags: BTreeMap<String, String>,
     credentials: Credentials,
+    /// Another `neap` than the one under test, from its next start on.
+    pub binary: Option<PathBuf>,
     pub(super) clock: Option<FakeClock>,
     pub(super) volume: Option<Volume>,
     pub(super) removed: bool,
@@ -62,6 +64,7 @@ impl Node {
             log: dir.join(format!("n{id}.log")),
             flags,
             credentials: template.credentials.clone(),
+            binary: template.binary.clone(),
             clock: template.fake_clock.then(|| FakeClock::new(dir.join(format!("n{id}.clock")))),
             volume,
             removed: false,
@@ -95,11 +98,7 @@ impl Node {
 
     /// A size in bytes from its process's status, such as `VmRSS` or its peak, `VmHWM`. Linux only.
     pub fn memory_bytes(&self, field: &str) -> Result<u64> {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.pid()))?;
-        let kib = status
-            .lines()
-            .find_map(|line| line.strip_prefix(field)?.strip_prefix(':')?.strip_suffix("kB"));
-        Ok(kib.context("no such field")?.trim().parse::<u64>()? << 10)
+        binary::memory_bytes(self.pid(), field)
     }
 
     /// Sets a flag of `neap serve` from its next start on. An empty value gives a bare switch.
@@ -125,7 +124,9 @@ impl Node {
             "" => name.clone(),
             value => format!("{name}={value}"),
         });
-        let mut command = binary::neap();
+        let mut command = self.binary.as_ref().map_or_else(binary::neap, |path| {
+            binary::without_neap_settings(std::process::Command::new(path))
+        });
         if let Some(clock) = &self.clock {
             clock.install(&mut command);
         }

@@ -52,6 +52,21 @@ impl Cluster {
         .await
     }
 
+    /// Waits until every node that is up has applied the switch to this version of the peer protocol.
+    pub async fn wait_for_protocol(&self, protocol: u32) {
+        wait_for(&format!("the switch to protocol {protocol}"), async || {
+            for node in self.up() {
+                ensure!(
+                    node.cluster_status().await?.protocol.max(1) == protocol,
+                    "not on node {}",
+                    node.id()
+                );
+            }
+            Ok(())
+        })
+        .await
+    }
+
     /// Waits until the cluster has applied a timestamp that is `age` later than `timestamp`.
     pub async fn wait_until_older(&self, timestamp: Timestamp, age: Duration) {
         wait_for(&format!("{timestamp} to be {age:?} old"), async || {

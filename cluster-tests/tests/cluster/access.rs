@@ -13,7 +13,10 @@ use neap_cluster_tests::{
 };
 use neap_proto::{
     Error,
-    v1::{self, admin_client::AdminClient, kv_client::KvClient, pipeline_client::PipelineClient},
+    v1::{
+        self, admin_client::AdminClient, batch_pipeline_client::BatchPipelineClient,
+        kv_client::KvClient, pipeline_client::PipelineClient,
+    },
 };
 use prost::Message;
 use tonic::Status;
@@ -64,6 +67,9 @@ const CALLS: &[(&str, Needs)] = &[
     ("Pipeline/Exchange a multi-get", Needs::Keys),
     ("Pipeline/Exchange a scan", Needs::Keys),
     ("Pipeline/Exchange a write", Needs::Keys),
+    ("BatchPipeline/Exchange a get", Needs::Keys),
+    ("BatchPipeline/Exchange a scan", Needs::Keys),
+    ("BatchPipeline/Exchange a write", Needs::Keys),
     ("Admin/Status", Needs::Monitor),
     ("Admin/ListTransactions", Needs::Monitor),
     ("Admin/AbortTransaction", Needs::Admin),
@@ -79,13 +85,19 @@ const CALLS: &[(&str, Needs)] = &[
 
 async fn piped(wire: Wire, kind: v1::call::Kind) -> Result<(), Status> {
     let call = v1::Call { kind: Some(kind), ..Default::default() };
-    match PipelineClient::new(wire)
-        .exchange(stream::iter([call]))
-        .await?
-        .into_inner()
-        .message()
-        .await?
-    {
+    let mut replies = PipelineClient::new(wire).exchange(stream::iter([call])).await?.into_inner();
+    failure_in(replies.message().await?)
+}
+
+async fn batched(wire: Wire, kind: v1::call::Kind) -> Result<(), Status> {
+    let calls = v1::Calls { calls: vec![v1::Call { kind: Some(kind), ..Default::default() }] };
+    let mut replies =
+        BatchPipelineClient::new(wire).exchange(stream::iter([calls])).await?.into_inner();
+    failure_in(replies.message().await?.and_then(|mut message| message.replies.pop()))
+}
+
+fn failure_in(reply: Option<v1::Reply>) -> Result<(), Status> {
+    match reply {
         Some(v1::Reply { kind: Some(v1::reply::Kind::Error(error)), .. }) => {
             Err(Error::from(error).into())
         }
@@ -170,6 +182,12 @@ async fn make(
         "Pipeline/Exchange a multi-get" => piped(wire, Kind::MultiGet(multi_get)).await,
         "Pipeline/Exchange a scan" => piped(wire, Kind::ScanPage(scan)).await,
         "Pipeline/Exchange a write" => piped(wire, Kind::Write(write)).await,
+        "BatchPipeline/Exchange a get" => batched(wire, Kind::Get(get)).await,
+        "BatchPipeline/Exchange a scan" => batched(wire, Kind::ScanPage(scan)).await,
+        "BatchPipeline/Exchange a write" => {
+            let request_id = neap_client::RequestId::new(now.cluster_time.into()).to_string();
+            batched(wire, Kind::Write(v1::WriteRequest { request_id, ..write })).await
+        }
         "Admin/Status" => admin.status(v1::StatusRequest { local: true }).await.map(drop),
         "Admin/ListTransactions" => {
             admin.list_transactions(v1::ListTransactionsRequest {}).await.map(drop)

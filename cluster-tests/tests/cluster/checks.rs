@@ -2,7 +2,8 @@
 
 use std::{fs, io, path::Path};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
+use bytes::Bytes;
 use neap_cluster_tests::{
     Cluster, Node, NodeId, Outcome,
     stub::{batch, put},
@@ -98,4 +99,32 @@ pub fn copy_tree(from: &Path, to: &Path) -> io::Result<()> {
         }
     }
     Ok(())
+}
+
+/// Has node `id` apply a put with another value than the others did, and returns the right one. Nothing that
+/// the node has stored fails a checksum.
+pub async fn diverge(cluster: &mut Cluster, id: NodeId) -> Result<Bytes> {
+    /// CRC-32's polynomial, which leaves the checksum of whatever it is added to as it was.
+    const UNSEEN_CHANGE: [u8; 5] = [0x41, 0x06, 0x71, 0xdb, 0x01];
+    const VALUE: &[u8] = b"the value of the last key";
+    cluster.wait_for_protocol(2).await;
+    let (state, earlier) =
+        (cluster[id].data_dir().join("state"), cluster.dir().join("earlier-state"));
+    cluster[id].terminate().await;
+    copy_tree(&state, &earlier)?;
+    cluster.start_all().await;
+    cluster.client().await.put("the last key", VALUE).await?;
+    cluster.agreed_contents().await;
+    cluster[id].terminate().await;
+
+    fs::remove_dir_all(&state)?;
+    copy_tree(&earlier, &state)?;
+    let path = cluster[id].data_dir().join("wal/0000000000000001.wal");
+    let mut log = fs::read(&path)?;
+    let at =
+        log.windows(VALUE.len()).position(|window| window == VALUE).context("it is in the log")?;
+    log[at..].iter_mut().zip(UNSEEN_CHANGE).for_each(|(byte, change)| *byte ^= change);
+    fs::write(path, log)?;
+    cluster[id].start();
+    Ok(VALUE.into())
 }

@@ -18,7 +18,14 @@ async fn store_large_values(kv: &mut Stub) -> Result<Vec<v1::Entry>> {
     for size in [almost, VALUE_BYTES, VALUE_BYTES, 0, VALUE_BYTES, VALUE_BYTES, almost] {
         let (key, value) = (format!("key/{}", stored.len()), vec![stored.len() as u8; size]);
         let version = kv.set(&key, &value).await?.get();
-        stored.push(v1::Entry { key: key.into(), value: value.into(), version, expires_at: 0 });
+        stored.push(v1::Entry {
+            key: key.into(),
+            value: value.into(),
+            version,
+            created: version,
+            writes: 1,
+            expires_at: 0,
+        });
     }
     Ok(stored)
 }
@@ -98,7 +105,15 @@ async fn a_multi_get_of_large_values_is_answered_in_parts() -> Result<()> {
         assert!(!part.results.is_empty(), "a part must make progress");
         for (key, result) in keys.drain(..part.results.len()).zip(part.results) {
             let value = result.value.expect("the key is present");
-            found.push(v1::Entry { key, value, version: result.version, expires_at: 0 });
+            let version = result.version;
+            found.push(v1::Entry {
+                key,
+                value,
+                version,
+                created: version,
+                writes: 1,
+                expires_at: 0,
+            });
         }
         assert_eq!(part.more, !keys.is_empty());
         at = Some(part.snapshot);

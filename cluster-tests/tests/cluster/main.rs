@@ -32,4 +32,5 @@ mod server_held;
 mod tls;
 mod traffic;
 mod ttl;
+mod upgrade;
 mod watches;

@@ -8,7 +8,10 @@ use neap_cluster_tests::{
     Cluster,
     stub::{batch, put},
 };
-use neap_proto::v1::{self, call::Kind, pipeline_client::PipelineClient, reply};
+use neap_proto::v1::{
+    self, batch_pipeline_client::BatchPipelineClient, call::Kind, pipeline_client::PipelineClient,
+    reply,
+};
 
 #[tokio::test]
 async fn each_call_gets_its_own_answer_and_a_large_one_is_sent_elsewhere() -> Result<()> {
@@ -38,5 +41,65 @@ async fn each_call_gets_its_own_answer_and_a_large_one_is_sent_elsewhere() -> Re
         Some(written.timestamp)
     );
     assert_eq!(db.get("large").await?.map(|value| value.len()), Some(100_000));
+    Ok(())
+}
+
+#[tokio::test]
+async fn the_calls_of_one_message_share_a_log_entry_and_succeed_or_fail_each_by_itself()
+-> Result<()> {
+    let cluster = Cluster::of(3).start().await;
+    let (db, (_, followers)) = (cluster.client().await, cluster.roles().await);
+    let (node, now) = (&cluster[followers[0]], db.put("taken", "1").await?);
+    let exchange = async |kinds: Vec<Kind>| {
+        let calls = (0..).zip(kinds).map(|(id, kind)| v1::Call {
+            id,
+            timeout_ms: 60_000,
+            kind: Some(kind),
+        });
+        let message = stream::iter([v1::Calls { calls: calls.collect() }]);
+        let messages =
+            BatchPipelineClient::new(node.channel()).exchange(message).await?.into_inner();
+        let mut replies = messages.map_ok(|message| message.replies).try_concat().await?;
+        replies.sort_by_key(|reply| reply.id);
+        anyhow::Ok(replies.into_iter().filter_map(|reply| reply.kind).collect::<Vec<_>>())
+    };
+    let write = |key: &str| {
+        let conditions = vec![v1::Condition { key: key.to_owned().into(), version: 0 }];
+        let request_id = neap_client::RequestId::new(now).to_string();
+        Kind::Write(v1::WriteRequest { request_id, conditions, ..batch([put(key, key)]) })
+    };
+    let keys: Vec<_> = ["taken".into(), String::new()]
+        .into_iter()
+        .chain((2..200).map(|n| n.to_string()))
+        .collect();
+
+    let written = exchange(keys.iter().map(|key| write(key)).collect()).await?;
+    let [reply::Kind::Error(taken), reply::Kind::Error(empty), rest @ ..] = &written[..] else {
+        panic!("{written:?}")
+    };
+    assert_eq!(
+        (taken.kind(), empty.kind()),
+        (v1::ErrorKind::ConditionFailed, v1::ErrorKind::Invalid)
+    );
+    let get =
+        |key: &String| Kind::Get(v1::GetRequest { key: key.clone().into(), ..Default::default() });
+    let (mut versions, read) = (Vec::new(), exchange(keys[2..].iter().map(get).collect()).await?);
+    for ((key, written), read) in keys[2..].iter().zip(rest).zip(read) {
+        let (reply::Kind::Write(written), reply::Kind::Get(read)) = (written, read) else {
+            panic!("{key}")
+        };
+        assert_eq!((read.value, read.version), (Some(key.clone().into()), written.timestamp));
+        versions.push(read.version);
+    }
+    assert!(
+        versions.iter().copied().eq(versions[0]..versions[0] + 198),
+        "they took more than one entry"
+    );
+
+    assert_eq!(
+        exchange(vec![get(&keys[2]); 257]).await?,
+        [],
+        "a message of too many calls ends the stream"
+    );
     Ok(())
 }

@@ -61,7 +61,10 @@ async fn reflection_describes_the_public_api_and_no_more() -> Result<()> {
     let mut services: Vec<_> = list.service.iter().map(|service| service.name.as_str()).collect();
     services.retain(|name| !name.starts_with("grpc."));
     services.sort_unstable();
-    assert_eq!(services, ["neap.v1.Admin", "neap.v1.Kv", "neap.v1.Pipeline"]);
+    assert_eq!(
+        services,
+        ["neap.v1.Admin", "neap.v1.BatchPipeline", "neap.v1.Kv", "neap.v1.Pipeline"]
+    );
 
     for symbol in ["neap.v1.Kv", "neap.v1.Error"] {
         let answer =

@@ -1,16 +1,17 @@
 //! The operator finds a replica that differs, and makes a new cluster from one survivor.
 
-use std::{fs, path::Path};
+use std::fs;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use neap_cluster_tests::{
     Cluster, Node, Outcome, run_cli,
     stub::{View, batch, put},
+    wait_for,
 };
 use serde_json::Value;
 
 use crate::checks::{
-    add_voter, assert_exits, assert_fails, assert_members, assert_verified, member,
+    add_voter, assert_exits, assert_fails, assert_members, assert_verified, diverge, member,
 };
 
 /// Runs `neap verify`, and returns its exit code and its report.
@@ -20,22 +21,9 @@ async fn verify(cluster: &Cluster) -> Result<(Option<i32>, Value)> {
     Ok((outcome.code, serde_json::from_str(&outcome.stdout).context(outcome.stderr)?))
 }
 
-/// Changes the value of the last key in a stopped node's engine, and nothing else.
-fn alter_last_value(data_dir: &Path) -> Result<()> {
-    let state = data_dir.join("state");
-    let engine = sled::open(state.join(fs::read_to_string(state.join("current"))?.trim()))?;
-    let (key, stored) = engine.last()?.context("the engine is empty")?;
-    let mut stored = stored.to_vec();
-    *stored.last_mut().context("a version has a tag")? ^= 1;
-    engine.insert(key, stored)?;
-    engine.flush()?;
-    Ok(())
-}
-
 #[tokio::test]
-async fn verify_tells_equal_replicas_from_missing_and_different_ones() -> Result<()> {
+async fn verify_tells_equal_replicas_from_missing_ones() -> Result<()> {
     let mut cluster = Cluster::of(3).start().await;
-    // Several pages, with the difference to come on the last.
     let puts = (0..24_u8).map(|n| put(format!("key/{n:02}"), vec![n; 100 << 10]));
     cluster[1].kv().apply(batch(puts)).await?;
     let (code, equal) = verify(&cluster).await?;
@@ -47,13 +35,30 @@ async fn verify_tells_equal_replicas_from_missing_and_different_ones() -> Result
     assert_eq!((code, report["verdict"].as_str()), (Some(5), Some("incomplete")), "{report}");
     assert_eq!(report["nodes"][0], equal["nodes"][0]);
     assert!(report["nodes"][2]["error"].is_string(), "{report}");
+    Ok(())
+}
 
-    alter_last_value(cluster[3].data_dir())?;
-    cluster[3].start();
+/// With more nodes, a majority would have the odd one mend itself.
+#[tokio::test]
+async fn verify_and_status_tell_of_two_replicas_that_differ() -> Result<()> {
+    let mut cluster = Cluster::of(2).start().await;
+    // Several pages, with the difference to come on the last.
+    let puts = (0..24_u8).map(|n| put(format!("key/{n:02}"), vec![n; 100 << 10]));
+    cluster[1].kv().apply(batch(puts)).await?;
+    diverge(&mut cluster, 2).await?;
     let (code, report) = verify(&cluster).await?;
     assert_eq!((code, report["verdict"].as_str()), (Some(8), Some("different")), "{report}");
-    let changed = [0, 1, 2].map(|n| report["nodes"][n] != equal["nodes"][n]);
-    assert_eq!(changed, [false, false, true], "{report}");
+    assert_eq!([0, 1].map(|n| report["nodes"][n]["keys"].as_u64()), [Some(25); 2], "{report}");
+    wait_for("status to tell", async || {
+        let problems = cluster[1].cluster_status().await?.problems;
+        ensure!(
+            problems
+                .iter()
+                .any(|problem| problem.contains("nodes 1 and 2 have reached different results"))
+        );
+        Ok(())
+    })
+    .await;
     Ok(())
 }
 

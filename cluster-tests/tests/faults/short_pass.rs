@@ -1,6 +1,9 @@
-//! Every workload at once, under each fault once. The two tests share the faults between them.
+//! Every workload at once, under each fault once. The first two tests share the faults between them.
 
-use neap_cluster_tests::suite::{Fault, Needs, Run};
+use neap_cluster_tests::{
+    last_release,
+    suite::{Fault, Needs, Run},
+};
 
 async fn pass(nodes: u64, chosen: fn(&Fault) -> bool) {
     let mut run = Run { nodes, secured: nodes == 3, ..Run::default() };
@@ -18,4 +21,13 @@ async fn three_secured_nodes_lose_nothing_to_process_network_and_membership_faul
 #[ignore = "needs root and libfaketime"]
 async fn five_nodes_lose_nothing_to_clock_and_disk_faults() {
     pass(5, |fault| fault.needs != Needs::Nothing).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
+#[ignore = "needs the last release's binary"]
+async fn three_nodes_of_the_last_release_are_upgraded_between_faults_and_lose_nothing() {
+    let mut run = Run { upgrade_from: Some(last_release()), ..Run::default() };
+    run.faults.retain(|fault| fault.needs == Needs::Nothing);
+    println!("seed {}", run.seed);
+    println!("{}", run.check().await);
 }

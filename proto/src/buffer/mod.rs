@@ -170,6 +170,23 @@ impl TxnBuffer {
         }
     }
 
+    /// What to read from the cluster for the next page of a scan, and how many entries of it. That leaves out
+    /// what this transaction has deleted, or else makes up for it.
+    pub fn to_scan(&self, range: &KeyRange, reverse: bool, limit: usize) -> (KeyRange, usize) {
+        let range = self.deleted.skip(range, reverse);
+        let mut own = self.writes.range::<[u8], _>(range.bounds()).map(|(_, write)| write);
+        let (mut kept, mut hidden) = (0, 0);
+        while kept.max(hidden) < limits::PAGE_ENTRIES
+            && kept < limit
+            && let Some(write) = if reverse { own.next_back() } else { own.next() }
+        {
+            *(if matches!(write, Write::Delete) { &mut hidden } else { &mut kept }) += 1;
+        }
+        // Each further range delete may take a page to reach, so short pages would be many.
+        let ranges = self.deleted.len().saturating_sub(1);
+        (range, limit.saturating_add(hidden + ranges))
+    }
+
     /// Lays the transaction's own writes over `stored`, a page that the cluster returned for `range`.
     /// The result has at most `limit` entries and is bounded like any page. It records no read.
     pub fn merge(

@@ -58,6 +58,23 @@ impl Spans {
         self.ranges.range::<[u8], _>(range.bounds()).next().map(|(start, _)| start.clone())
     }
 
+    /// `range` without the part of it, at the end where a scan begins, that lies in this set.
+    pub fn skip(&self, range: &KeyRange, reverse: bool) -> KeyRange {
+        let mut rest = range.clone();
+        if self.covers(range) {
+            return KeyRange::new([0], [0]);
+        } else if reverse {
+            let before_end = (Bound::Unbounded, range.bounds().1);
+            let last = self.ranges.range::<[u8], _>(before_end).next_back().map(|(_, last)| last);
+            let tail =
+                last.map(|last| KeyRange { start: last.start.clone(), end: range.end.clone() });
+            rest.end = tail.filter(|tail| self.covers(tail)).map_or(rest.end, |tail| tail.start);
+        } else if let Some(first) = self.last_starting_by(&range.start) {
+            rest.start = rest.start.max(first.end.clone());
+        }
+        rest
+    }
+
     pub fn insert(&mut self, mut new: KeyRange) {
         if new.is_empty() {
             return;

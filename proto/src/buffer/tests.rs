@@ -39,6 +39,46 @@ fn a_large_read_set_is_widened_and_loses_no_key() {
     assert!(!buffer.reads.contains(&key(10_000)));
 }
 
+/// How many stored entries a scan for one entry reads, and in how many pages, of 50,000 keys.
+fn cost_of_first_entry(buffer: &TxnBuffer, reverse: bool) -> (Option<u16>, usize, usize) {
+    let stored: BTreeMap<_, _> =
+        (0..50_000_u16).map(|n| (Bytes::from(n.to_be_bytes().to_vec()), ())).collect();
+    let (mut rest, mut read, mut pages) = (Some(KeyRange::all()), 0, 0);
+    while let Some(range) = rest {
+        let ((part, wanted), mut page) = (buffer.to_scan(&range, reverse, 1), Page::default());
+        let mut keys = stored.range::<[u8], _>(part.bounds()).map(|(key, ())| key.clone());
+        while let Some(key) = if reverse { keys.next_back() } else { keys.next() }
+            && page.push(Entry { key, ..Entry::default() }, &part, reverse, wanted).is_continue()
+        {
+        }
+        (read, pages) = (read + page.entries.len(), pages + 1);
+        let page = buffer.merge(&range, reverse, 1, page).unwrap();
+        if let Some(entry) = page.entries.first() {
+            return (Some(u16::from_be_bytes([entry.key[0], entry.key[1]])), read, pages);
+        }
+        rest = page.remaining;
+    }
+    (None, read, pages)
+}
+
+#[test]
+fn a_scan_does_not_read_through_what_its_transaction_has_deleted() {
+    let key = |n: u16| Bytes::from(n.to_be_bytes().to_vec());
+    let after = |mutations: Vec<Mutation>| {
+        let mut buffer = TxnBuffer::default();
+        buffer.write_all(mutations).unwrap();
+        [false, true].map(|reverse| cost_of_first_entry(&buffer, reverse))
+    };
+    let range = |start, end| Mutation::delete_range(KeyRange::new(key(start), key(end)));
+    assert_eq!(after(vec![range(0, 50_000)]), [(None, 1, 2), (None, 1, 2)]);
+    assert_eq!(after(vec![range(0, 49_999)]), [(Some(49_999), 2, 2), (Some(49_999), 1, 1)]);
+    assert_eq!(after(vec![range(1, 60_000)]), [(Some(0), 1, 1), (Some(0), 2, 2)]);
+    let [(first, _, pages), _] = after((0..30_000).map(|n| Mutation::delete(key(n))).collect());
+    assert_eq!((first, pages), (Some(30_000), 4));
+    let [(_, read, _), _] = after((0..30_000).map(|n| put(key(n), "")).collect());
+    assert_eq!(read, 1);
+}
+
 fn any_key(min_len: usize) -> impl Strategy<Value = Vec<u8>> {
     prop::collection::vec(prop::sample::select(vec![0, 1, 0xff]), min_len..3)
 }

@@ -1,4 +1,4 @@
-//! The engine for write-heavy loads: fjall, a log-structured merge tree.
+//! fjall, a log-structured merge tree. Records go to its blob files, which compaction need not rewrite.
 
 use std::{
     fs::{self, File},
@@ -8,17 +8,21 @@ use std::{
 
 use bytes::Bytes;
 use fjall::{
-    Database, Keyspace, KeyspaceCreateOptions, KvPair, PersistMode,
-    config::{BlockSizePolicy, FilterPolicy, PartitioningPolicy, PinningPolicy},
+    CompressionType, Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, PersistMode,
+    config::{FilterPolicy, PartitioningPolicy, PinningPolicy},
 };
 
-use super::{Cursor, Engine, WriteBatch};
-use crate::durable;
+use super::Engine;
+use crate::{
+    damage::{damaged, unreadable},
+    durable,
+};
 
-const CACHE_BYTES: u64 = 64 << 20;
 /// Up to four more may be waiting for the disk.
-const MEMTABLE_BYTES: u64 = 16 << 20;
-const BLOCK_BYTES: u32 = 8 << 10;
+const MEMTABLE_BYTES: u64 = 8 << 20;
+const BLOB_FILE_BYTES: u64 = 8 << 20;
+/// The least that fjall allows.
+const JOURNAL_BYTES: u64 = 64 << 20;
 
 pub(super) struct Fjall {
     records: Keyspace,
@@ -28,58 +32,64 @@ pub(super) struct Fjall {
     journal: parking_lot::Mutex<(u64, u64)>,
 }
 
-fn failure(error: fjall::Error) -> io::Error {
+pub(super) fn failure(error: fjall::Error) -> io::Error {
     match error {
-        fjall::Error::Io(error) => error,
-        other => io::Error::other(other),
+        fjall::Error::Io(error) | fjall::Error::Storage(fjall::LsmError::Io(error)) => error,
+        fjall::Error::Locked => io::Error::new(io::ErrorKind::WouldBlock, error),
+        fjall::Error::Poisoned => io::Error::other("fjall has stopped after a failed write"),
+        other => damaged(other),
     }
 }
 
-impl Fjall {
-    pub(super) fn open(dir: &Path) -> io::Result<Self> {
+pub(super) fn open_keyspace(
+    dir: &Path,
+    cache_bytes: u64,
+    options: KeyspaceCreateOptions,
+) -> io::Result<(Database, Keyspace)> {
+    let open = || {
         let db = Database::builder(dir)
-            .cache_size(CACHE_BYTES)
+            .cache_size(cache_bytes)
             .manual_journal_persist(true)
-            .open()
-            .map_err(failure)?;
-        // Versions are found by seeking, which no filter helps. Whole indexes in memory would grow with
-        // the data.
-        let options = || {
-            KeyspaceCreateOptions::default()
-                .max_memtable_size(MEMTABLE_BYTES)
-                .data_block_size_policy(BlockSizePolicy::all(BLOCK_BYTES))
-                .filter_policy(FilterPolicy::disabled())
-                .index_block_partitioning_policy(PartitioningPolicy::all(true))
-                .index_block_pinning_policy(PinningPolicy::all(true))
-        };
-        Ok(Self {
-            records: db.keyspace("records", options).map_err(failure)?,
-            db,
-            dir: dir.into(),
-            journal: Default::default(),
-        })
+            .journal_compression(CompressionType::None)
+            .max_journaling_size(JOURNAL_BYTES)
+            .open()?;
+        // Whole indexes and filters in memory would grow with the data.
+        let options = options
+            .manual_journal_persist(true)
+            .max_memtable_size(MEMTABLE_BYTES)
+            .filter_policy(FilterPolicy::disabled())
+            .index_block_partitioning_policy(PartitioningPolicy::all(true))
+            .index_block_pinning_policy(PinningPolicy::all(true));
+        let records = db.keyspace("records", || options)?;
+        Ok((db, records))
+    };
+    open().map_err(failure).map_err(unreadable)
+}
+
+impl Fjall {
+    pub(super) fn open(dir: &Path, cache_bytes: u64) -> io::Result<Self> {
+        let blobs = KvSeparationOptions::default()
+            .separation_threshold(256)
+            .file_target_size(BLOB_FILE_BYTES)
+            .staleness_threshold(0.5)
+            .age_cutoff(1.0);
+        let options = KeyspaceCreateOptions::default().with_kv_separation(Some(blobs));
+        let (db, records) = open_keyspace(dir, cache_bytes, options)?;
+        Ok(Self { records, db, dir: dir.into(), journal: Default::default() })
     }
 }
 
 impl Engine for Fjall {
-    fn range(&self, start: &[u8], end: &[u8], reverse: bool) -> Box<dyn Cursor + '_> {
-        let records = (start < end).then(|| self.records.range(start..end));
-        Box::new(FjallCursor { records, reverse, current: None })
+    fn get(&self, id: u64) -> io::Result<Option<Bytes>> {
+        Ok(self.records.get(id.to_be_bytes()).map_err(failure)?.map(Bytes::from_owner))
     }
 
-    fn get(&self, key: &[u8]) -> io::Result<Option<Bytes>> {
-        Ok(self.records.get(key).map_err(failure)?.map(Bytes::from_owner))
+    fn put(&self, id: u64, record: &[u8]) -> io::Result<()> {
+        self.records.insert(id.to_be_bytes(), record).map_err(failure)
     }
 
-    fn write(&self, batch: WriteBatch) -> io::Result<()> {
-        let mut writes = fjall::OwnedWriteBatch::with_capacity(self.db.clone(), batch.len());
-        for (key, value) in batch {
-            match value {
-                Some(value) => writes.insert(&self.records, &key[..], &value[..]),
-                None => writes.remove(&self.records, &key[..]),
-            }
-        }
-        writes.commit().map_err(failure)
+    fn remove(&self, id: u64) -> io::Result<()> {
+        self.records.remove(id.to_be_bytes()).map_err(failure)
     }
 
     fn flush(&self) -> io::Result<()> {
@@ -103,24 +113,5 @@ impl Engine for Fjall {
         )?;
         *known = (number, written);
         durable::reserve(&journal, written..written + bytes)
-    }
-}
-
-struct FjallCursor {
-    records: Option<fjall::Iter>,
-    reverse: bool,
-    current: Option<KvPair>,
-}
-
-impl Cursor for FjallCursor {
-    fn advance(&mut self) -> io::Result<()> {
-        let step = if self.reverse { DoubleEndedIterator::next_back } else { Iterator::next };
-        let record = self.records.as_mut().and_then(step);
-        self.current = record.map(fjall::Guard::into_inner).transpose().map_err(failure)?;
-        Ok(())
-    }
-
-    fn current(&self) -> Option<(&[u8], &[u8])> {
-        self.current.as_ref().map(|(key, value)| (&key[..], &value[..]))
     }
 }

@@ -1,53 +1,37 @@
-//! The local ordered store under MVCC.
+//! The local store that holds the state's pages and large values: a map from numbers to short records.
 //!
-//! An engine needs no snapshots and no transactions. It must apply a batch atomically, also across a
-//! crash, and must recover to a prefix of the batches written: the WAL replays the rest.
+//! An engine needs no order, snapshots, transactions or checksums. It must keep what it has flushed, and
+//! after a crash show each record either whole or as it was before. [`crate::btree`] builds the rest.
 
 mod fjall;
-mod gaps;
-mod pieces;
+pub(crate) mod format1;
 mod sled;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 
 use std::{fmt, io, path::Path, str::FromStr, sync::Arc};
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+/// The longest record. sled keeps up to 17 in a page of its own, and gives a page of over 128 KiB a file
+/// that it needs free space to change and often fails to remove.
+pub(crate) const RECORD_BYTES: usize = 5 << 10;
+
 pub(crate) trait Engine: Send + Sync {
-    /// The records from `start` up to but not including `end`. The cursor sees every batch written
-    /// before this call, and may see parts of later ones.
-    fn range(&self, start: &[u8], end: &[u8], reverse: bool) -> Box<dyn Cursor + '_>;
+    fn get(&self, id: u64) -> io::Result<Option<Bytes>>;
 
-    fn get(&self, key: &[u8]) -> io::Result<Option<Bytes>>;
+    fn put(&self, id: u64, record: &[u8]) -> io::Result<()>;
 
-    /// Applies the batch atomically, without syncing. No key appears in it twice, and none starts
-    /// with `ff`.
-    fn write(&self, batch: WriteBatch) -> io::Result<()>;
+    fn remove(&self, id: u64) -> io::Result<()>;
 
-    /// Makes every batch written so far survive a power loss.
+    /// Makes every change so far survive a power loss.
     fn flush(&self) -> io::Result<()>;
 
     /// Sets disk space aside for the next `bytes` of writes, so that the engine can go on if something
     /// else fills the disk.
     fn reserve(&self, bytes: u64) -> io::Result<()>;
 }
-
-pub(crate) trait Cursor {
-    /// Moves to the next record, or at first to the first.
-    fn advance(&mut self) -> io::Result<()>;
-
-    /// The key and value that it is at; `None` past the end.
-    fn current(&self) -> Option<(&[u8], &[u8])>;
-
-    fn next(&mut self) -> io::Result<Option<(&[u8], &[u8])>> {
-        self.advance().map(|()| self.current())
-    }
-}
-
-/// Keys with their new values; `None` removes the key.
-pub(crate) type WriteBatch = Vec<(Vec<u8>, Option<Bytes>)>;
 
 /// Which storage engine a data directory uses.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -62,12 +46,19 @@ pub enum EngineKind {
 }
 
 impl EngineKind {
-    pub(crate) fn open(self, dir: &Path) -> io::Result<Arc<dyn Engine>> {
-        match self {
-            Self::Sled => Ok(Arc::new(sled::Sled::open(dir)?)),
-            Self::Fjall => Ok(Arc::new(gaps::Gaps::new(fjall::Fjall::open(dir)?, gaps::SLOW))),
-        }
+    /// Opens or creates an engine that takes about `cache_bytes` for a cache of its own.
+    pub(crate) fn open(self, dir: &Path, cache_bytes: u64) -> io::Result<Arc<dyn Engine>> {
+        Ok(match self {
+            Self::Sled => Arc::new(sled::Sled::open(dir, cache_bytes)?),
+            Self::Fjall => Arc::new(fjall::Fjall::open(dir, cache_bytes)?),
+        })
     }
+}
+
+/// Whether `file`, where a panic began, is part of an engine's source. Engines panic on some damage.
+pub(crate) fn is_engine_source(file: &str) -> bool {
+    let crates = ["sled-", "fjall-", "lsm-tree-", "sfa-", "byteview-", "lz4_flex-"];
+    file.split('/').any(|part| crates.iter().any(|name| part.starts_with(name)))
 }
 
 impl fmt::Display for EngineKind {

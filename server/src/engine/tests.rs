@@ -1,84 +1,129 @@
-//! What every engine must do, against a sorted map.
+//! What every engine must do, and an engine in memory for other modules' tests.
 
-use std::collections::BTreeMap;
-
-use proptest::{
-    collection::{btree_map, vec},
-    prelude::*,
-    sample::select,
+use std::{
+    collections::BTreeMap,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
 };
+
+use parking_lot::Mutex;
+use proptest::{collection::vec, prelude::*, sample::select};
 
 use super::*;
 use crate::arbitrary::seeded;
 
-type Batch = BTreeMap<Vec<u8>, Option<usize>>;
-
-fn any_key() -> impl Strategy<Value = Vec<u8>> {
-    vec(select(vec![0, 1, 0xfe]), 1..4)
+/// It counts its work, and can lose what it has not flushed.
+#[derive(Default)]
+pub(crate) struct MemoryEngine {
+    pub records: Mutex<BTreeMap<u64, Bytes>>,
+    /// What each record that has changed since the last flush held then.
+    unflushed: Mutex<BTreeMap<u64, Option<Bytes>>>,
+    pub bytes_read: AtomicU64,
+    pub writes: AtomicU64,
+    /// The write or flush with this number fails, counting from 1.
+    pub failing_write: AtomicU64,
 }
 
-fn any_batches() -> impl Strategy<Value = Vec<(Batch, Vec<u8>, Vec<u8>)>> {
-    let length = prop::option::of(select(vec![0, 1, 100, 20_000]));
-    vec((btree_map(any_key(), length, 1..12), any_key(), any_key()), 1..12)
-}
-
-fn read(engine: &dyn Engine, start: &[u8], end: &[u8], reverse: bool) -> Vec<(Vec<u8>, Bytes)> {
-    let (mut cursor, mut records) = (engine.range(start, end, reverse), Vec::new());
-    while let Some((key, value)) = cursor.next().unwrap() {
-        records.push((key.into(), Bytes::copy_from_slice(value)));
+impl MemoryEngine {
+    pub fn bytes(&self) -> usize {
+        self.records.lock().values().map(Bytes::len).sum()
     }
-    records
-}
 
-fn matches_a_map(
-    open: impl Fn(&Path) -> io::Result<Arc<dyn Engine>>,
-    batches: Vec<(Batch, Vec<u8>, Vec<u8>)>,
-) {
-    let dir = tempfile::tempdir().unwrap();
-    let (engine, mut map) = (open(dir.path()).unwrap(), BTreeMap::new());
-    for (fill, (mut batch, start, end)) in (0..).zip(batches) {
-        // A long value is never written over.
-        batch.retain(|key, new| {
-            new.is_none() || map.get(key).is_none_or(|old: &Bytes| old.len() < 1000)
-        });
-        let writes: WriteBatch = batch
-            .into_iter()
-            .map(|(key, length)| (key, length.map(|length| vec![fill; length].into())))
-            .collect();
-        for (key, value) in writes.clone() {
-            match value {
-                Some(value) => map.insert(key, value),
-                None => map.remove(&key),
-            };
+    /// Undoes the unflushed changes to the records for which `is_lost` holds.
+    pub fn lose_power(&self, is_lost: impl Fn(u64) -> bool) {
+        let unflushed = std::mem::take(&mut *self.unflushed.lock());
+        for (id, before) in unflushed.into_iter().filter(|(id, _)| is_lost(*id)) {
+            self.set(id, before);
         }
-        engine.write(writes).unwrap();
-        assert_eq!(engine.get(&start).unwrap().as_ref(), map.get(&start));
-        let mut inside: Vec<_> =
-            map.clone().into_iter().filter(|(key, _)| (&start..&end).contains(&key)).collect();
-        assert!(read(&*engine, &start, &end, false) == inside);
-        inside.reverse();
-        assert!(read(&*engine, &start, &end, true) == inside);
     }
-    engine.flush().unwrap();
-    assert!(read(&*engine, &[0], &[0xff], false) == Vec::from_iter(map));
+
+    fn set(&self, id: u64, record: Option<Bytes>) -> Option<Bytes> {
+        match record {
+            Some(record) => self.records.lock().insert(id, record),
+            None => self.records.lock().remove(&id),
+        }
+    }
+
+    fn count_write(&self) -> io::Result<()> {
+        match self.writes.fetch_add(1, Relaxed) + 1 == self.failing_write.load(Relaxed) {
+            true => Err(io::ErrorKind::StorageFull.into()),
+            false => Ok(()),
+        }
+    }
+
+    fn write(&self, id: u64, record: Option<Bytes>) -> io::Result<()> {
+        self.count_write()?;
+        let before = self.set(id, record);
+        self.unflushed.lock().entry(id).or_insert(before);
+        Ok(())
+    }
+}
+
+impl Engine for MemoryEngine {
+    fn get(&self, id: u64) -> io::Result<Option<Bytes>> {
+        let record = self.records.lock().get(&id).cloned();
+        self.bytes_read.fetch_add(record.as_ref().map_or(0, Bytes::len) as u64, Relaxed);
+        Ok(record)
+    }
+
+    fn put(&self, id: u64, record: &[u8]) -> io::Result<()> {
+        assert!(record.len() <= RECORD_BYTES);
+        self.write(id, Some(Bytes::copy_from_slice(record)))
+    }
+
+    fn remove(&self, id: u64) -> io::Result<()> {
+        self.write(id, None)
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        self.count_write().map(|()| self.unflushed.lock().clear())
+    }
+
+    fn reserve(&self, _: u64) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+fn any_writes() -> impl Strategy<Value = Vec<(u64, Option<usize>)>> {
+    let id = (0..40u64, any::<bool>()).prop_map(|(id, high)| if high { u64::MAX - id } else { id });
+    vec((id, prop::option::of(select(vec![0, 1, 300, RECORD_BYTES]))), 1..200)
+}
+
+fn matches_a_map(kind: EngineKind, writes: Vec<(u64, Option<usize>)>) -> io::Result<()> {
+    let dir = tempfile::tempdir()?;
+    let (engine, mut map) = (kind.open(dir.path(), 1 << 20)?, BTreeMap::new());
+    for (fill, (id, length)) in (0..).zip(writes) {
+        let record = length.map(|length| Bytes::from(vec![fill; length]));
+        match &record {
+            Some(record) => engine.put(id, record)?,
+            None => engine.remove(id)?,
+        }
+        assert!(engine.get(id)? == record);
+        map.insert(id, record);
+    }
+    engine.flush()?;
+    for (id, record) in map {
+        assert!(engine.get(id)? == record);
+    }
+    Ok(())
 }
 
 proptest! {
-    #![proptest_config(seeded(32))]
+    #![proptest_config(seeded(16))]
 
     #[test]
-    fn sled_matches_a_map(batches in any_batches()) {
-        matches_a_map(|dir| EngineKind::Sled.open(dir), batches);
+    fn each_engine_matches_a_map(writes in any_writes()) {
+        matches_a_map(EngineKind::Sled, writes.clone())?;
+        matches_a_map(EngineKind::Fjall, writes)?;
     }
+}
 
-    #[test]
-    fn fjall_matches_a_map(batches in any_batches()) {
-        matches_a_map(|dir| EngineKind::Fjall.open(dir), batches);
-    }
-
-    #[test]
-    fn gaps_hide_no_record_even_if_every_step_counts_as_slow(batches in any_batches()) {
-        let open = |dir: &Path| fjall::Fjall::open(dir).map(|engine| gaps::Gaps::new(engine, Default::default()));
-        matches_a_map(|dir| Ok(Arc::new(open(dir)?)), batches);
-    }
+#[test]
+fn the_longest_records_get_no_file_of_their_own_in_sled() -> io::Result<()> {
+    let dir = tempfile::tempdir()?;
+    let engine = EngineKind::Sled.open(dir.path(), 1 << 20)?;
+    (0..500).try_for_each(|id| engine.put(id, &[7; RECORD_BYTES]))?;
+    (0..500).filter(|id| id % 3 != 0).try_for_each(|id| engine.remove(id))?;
+    engine.flush()?;
+    assert_eq!(std::fs::read_dir(dir.path().join("blobs"))?.count(), 0);
+    Ok(())
 }

@@ -1,139 +1,104 @@
-//! The change log: every version written, in timestamp order.
+//! The history: a *change* for every version written, in timestamp order, and within a commit in key order.
 //!
-//! Validation and watches read it from a snapshot on, and collection from the start up to the
-//! watermark. Within a commit it is in key order. It is stored in blocks, so that it costs one engine write for a batch of commits and not one for each.
+//! ```text
+//! timestamp (8)  1 if it is a delete  key length  key  [how much older the replaced version is  that version]
+//! ```
+//!
+//! Reads in the past reach a change by a link. Watches and collection read them in order, and find where
+//! to begin by a *mark*, of which there is one for every few KiB.
 
-use std::{
-    collections::VecDeque,
-    io,
-    ops::ControlFlow,
-    sync::{Arc, OnceLock},
+use std::{io, ops::ControlFlow};
+
+use prost::encoding::{decode_varint, encode_varint};
+
+use super::{
+    state::{Reader, Table, split_number, time_key},
+    version::Stored,
 };
+use crate::damage::damaged;
 
-use bytes::Bytes;
+pub(super) const MARK_EVERY_BYTES: u64 = 16 << 10;
+/// How much is read at once by whatever reads on.
+pub(super) const READ_BYTES: usize = 64 << 10;
 
-use neap_proto::Timestamp;
-use prost::Message;
-
-use super::{Store, keys, staging::Splice};
-use crate::pb::{Change, ChangeBlock};
-
-/// A block ends once it takes this much memory. It also bounds one step of collection.
-const BLOCK_BYTES: usize = 128 << 10;
-const RECENT_BYTES: usize = 8 << 20;
-
-impl Change {
-    fn memory_bytes(&self) -> usize {
-        size_of::<Self>() + self.key.len()
-    }
+pub(super) struct Change<'a> {
+    pub timestamp: u64,
+    pub key: &'a [u8],
+    pub deleted: bool,
+    pub replaced: Option<Stored<'a>>,
 }
 
-/// A block in memory. It is decoded when it is first read, which most never are.
-pub(super) struct Block {
-    last: Timestamp,
-    /// What it takes once decoded.
-    memory_bytes: usize,
-    encoded: Bytes,
-    decoded: OnceLock<ChangeBlock>,
-}
-
-impl Block {
-    fn changes(&self) -> &[Change] {
-        let decode = || ChangeBlock::decode(self.encoded.clone()).expect("it was encoded here");
-        &self.decoded.get_or_init(decode).changes
-    }
-}
-
-/// Cuts one batch's changes into blocks, and adds those to `writes`.
-pub(super) fn write_blocks(changes: Vec<Change>, writes: &mut Vec<Splice>) -> Vec<Block> {
-    let mut blocks = Vec::new();
-    let mut changes = changes.into_iter();
-    while changes.len() > 0 {
-        let mut block = ChangeBlock { changes: Vec::with_capacity(changes.len().min(256)) };
-        let (mut memory_bytes, mut last) = (0, Timestamp::ZERO);
-        while memory_bytes < BLOCK_BYTES
-            && let Some(change) = changes.next()
-        {
-            (memory_bytes, last) = (memory_bytes + change.memory_bytes(), change.timestamp.into());
-            block.changes.push(change);
-        }
-        let encoded = Bytes::from(block.encode_to_vec());
-        writes.push((keys::changes(last, blocks.len() as u32), 0, encoded.clone()));
-        blocks.push(Block {
-            last,
-            memory_bytes: memory_bytes + size_of::<Block>(),
-            encoded,
-            decoded: OnceLock::new(),
-        });
-    }
-    blocks
-}
-
-/// The end of the change log, in memory.
-pub(super) struct RecentChanges {
-    /// Every change after this is in `blocks`.
-    floor: Timestamp,
-    blocks: VecDeque<Arc<Block>>,
-    bytes: usize,
-}
-
-impl RecentChanges {
-    pub fn starting_after(floor: Timestamp) -> Self {
-        Self { floor, blocks: VecDeque::new(), bytes: 0 }
-    }
-
-    pub fn push(&mut self, block: Block) {
-        self.bytes += block.memory_bytes;
-        self.blocks.push_back(Arc::new(block));
-        while self.bytes > RECENT_BYTES
-            && let Some(oldest) = self.blocks.pop_front()
-        {
-            self.bytes -= oldest.memory_bytes;
-            self.floor = oldest.last;
+impl<'a> Change<'a> {
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        out.extend_from_slice(&self.timestamp.to_be_bytes());
+        out.push(self.deleted.into());
+        encode_varint(self.key.len() as u64, out);
+        out.extend_from_slice(self.key);
+        if let Some(replaced) = &self.replaced {
+            encode_varint(self.timestamp - replaced.timestamp, out);
+            replaced.encode(out);
         }
     }
 
-    fn after(&self, after: Timestamp) -> Option<Vec<Arc<Block>>> {
-        let first = self.blocks.partition_point(|block| block.last <= after);
-        (after >= self.floor).then(|| self.blocks.range(first..).cloned().collect())
-    }
-}
-
-impl Store {
-    /// Whether the changes later than `after` are all in memory.
-    pub(super) fn has_recent_changes(&self, after: Timestamp) -> bool {
-        after >= self.recent.read().floor
-    }
-
-    /// Visits the changes later than `after`, and perhaps a few more, if memory has them all. It never
-    /// blocks.
-    pub fn recent_changes_after(&self, after: Timestamp, visit: impl FnMut(&Change)) -> bool {
-        let Some(blocks) = self.recent.read().after(after) else { return false };
-        blocks.iter().flat_map(|block| block.changes()).for_each(visit);
-        true
-    }
-
-    /// Visits the changes later than `after`, which must not be below the watermark, oldest first.
-    pub(super) fn changes_after<B>(
-        &self,
-        after: Timestamp,
-        mut visit: impl FnMut(&Change) -> ControlFlow<B>,
-    ) -> io::Result<Option<B>> {
-        let mut visit_block = |changes: &[Change]| {
-            let mut later = changes.iter().filter(|change| change.timestamp > after.get());
-            later.try_for_each(&mut visit).break_value()
+    pub fn decode(bytes: &'a [u8]) -> io::Result<Self> {
+        let (timestamp, rest) = split_number(bytes)?;
+        let parse = || {
+            let (&deleted, mut rest) = rest.split_first()?;
+            let key_bytes = decode_varint(&mut rest).ok()?.try_into().ok()?;
+            let (key, mut rest) = rest.split_at_checked(key_bytes)?;
+            let mut replaced = None;
+            if !rest.is_empty() {
+                let age = decode_varint(&mut rest).ok().filter(|&age| age > 0)?;
+                replaced = Some(Stored::decode(timestamp.checked_sub(age)?, rest).ok()?);
+            }
+            Some(Self { timestamp, key, deleted: deleted != 0, replaced })
         };
-        let recent = self.recent.read().after(after);
-        if let Some(blocks) = recent {
-            return Ok(blocks.iter().find_map(|block| visit_block(block.changes())));
+        parse().ok_or_else(|| damaged(format_args!("the change at {timestamp} is malformed")))
+    }
+}
+
+/// A change's commit, and its place in that commit. It is the same on every replica.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Place {
+    pub timestamp: u64,
+    pub index: u32,
+}
+
+impl Place {
+    /// The place of the next change, which has this timestamp.
+    pub fn next(self, timestamp: u64) -> Self {
+        Self { timestamp, index: if timestamp == self.timestamp { self.index + 1 } else { 0 } }
+    }
+
+    pub fn key(self) -> [u8; 12] {
+        time_key(self.timestamp, self.index)
+    }
+}
+
+impl Reader<'_> {
+    /// Visits the changes from `first` on, which must be above the watermark.
+    pub(super) fn changes_from<B>(
+        self,
+        first: Place,
+        mut visit: impl FnMut(Place, Change) -> ControlFlow<B>,
+    ) -> io::Result<Option<B>> {
+        let past_first = time_key(first.timestamp, first.index + 1);
+        let mut marks = self.range(Table::Marks, &[], &past_first).reverse(true);
+        let (mut offsets, mut marked) = (self.state.history.clone(), None);
+        if let Some(mark) = marks.next()?.filter(|mark| mark.stamp >= offsets.start) {
+            let (timestamp, index) = split_number(mark.key)?;
+            let index = u32::from_be_bytes(index.try_into().map_err(damaged)?);
+            (offsets.start, marked) = (mark.stamp, Some(Place { timestamp, index }));
         }
-        let mut cursor =
-            self.records.range(&keys::changes(after.next(), 0), keys::CHANGES_END, false);
-        while let Some((_, stored)) = cursor.next()? {
-            if let Some(found) =
-                visit_block(&super::decode::<ChangeBlock>(Bytes::copy_from_slice(stored))?.changes)
+        let mut records = self.files.history.records(offsets, self.access, READ_BYTES);
+        let mut place = Place::default();
+        while let Some(record) = records.next()? {
+            let (timestamp, _) = split_number(&record)?;
+            place = marked.take().unwrap_or(place.next(timestamp));
+            if place >= first
+                && let ControlFlow::Break(result) = visit(place, Change::decode(&record)?)
             {
-                return Ok(Some(found));
+                return Ok(Some(result));
             }
         }
         Ok(None)

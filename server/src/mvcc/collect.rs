@@ -1,144 +1,153 @@
-//! Collection: removes what no read at or above the watermark can see.
+//! Garbage collection: gives up what no read at or above the watermark can see.
 //!
-//! It consumes the change log up to the watermark. A change there is visible to every allowed read,
-//! so the value it replaced is visible to none; and if it is a tombstone, nothing is left under it to
-//! hide, so it goes too. The cost follows the garbage, not the data set. Each replica collects by
-//! itself, at its own pace.
+//! It reads the history up to the watermark, and moves the history's start past it. A change there is
+//! visible to every allowed read, so the version that it replaced is visible to none. For most changes that
+//! is all. Only a large value has a block to free, and only a delete has a tombstone to remove.
 //!
-//! A run of versions goes whole, with the change that follows its last. Only a run that holds its key's
-//! newest version is rewritten, to drop the older ones.
+//! Each replica collects by itself, at its own pace. The disk space follows after the next checkpoint; see
+//! [`garbage`](super::garbage).
 
 use std::io;
 
-use neap_proto::Timestamp;
-use prost::Message;
-
-use super::{Store, keys, outcomes, version};
-use crate::{
-    engine::WriteBatch,
-    pb::{Change, ChangeBlock},
+use super::{
+    Store,
+    changes::{Change, READ_BYTES},
+    outcomes,
+    state::{Reader, Table, time_key},
+    version::Value,
+    writer::Writer,
 };
+use crate::btree::{Access, BlockRef, Entry};
 
-/// One step stops adding blocks once it has this many removals.
-const STEP_WRITES: usize = 512;
-/// Or once it has gone through this many changes.
-const STEP_CHANGES: usize = 8192;
+/// One step reads at most about this much of the history,
+const STEP_BYTES: u64 = 1 << 20;
+/// and removes at most this many entries from each table,
+const STEP_REMOVALS: usize = 256;
+/// or about this much of them.
+const STEP_REMOVED_BYTES: usize = 256 << 10;
 
+/// What one step gives up. It is found without the writer, so that commits go on meanwhile.
 #[derive(Default)]
-pub(super) struct Collector {
-    /// How many exports are reading. Nothing is removed until they end.
-    pub exports: usize,
-    cursors: Cursors,
-}
-
-/// Where the last step stopped in each table, so that the next one need not wade through the
-/// engine's own markers for what was removed.
-#[derive(Clone, Default)]
-struct Cursors {
-    changes: Option<Vec<u8>>,
-    ranges: Option<Vec<u8>>,
-    outcomes: Option<Vec<u8>>,
+struct Step {
+    history_end: u64,
+    outcomes_end: u64,
+    versions: u64,
+    bytes: u64,
+    values: Vec<BlockRef>,
+    /// Each with its timestamp, since the key may have been written again.
+    tombstones: Vec<(Vec<u8>, u64)>,
+    entries: Vec<(Table, Vec<u8>)>,
+    more: bool,
 }
 
 impl Store {
     /// Does a bounded amount of collection. Returns whether there may be more to do now.
     pub fn collect_step(&self) -> io::Result<bool> {
-        let mut collector = self.collector.lock();
-        if collector.exports > 0 {
+        let state = self.state();
+        self.check_sound()?;
+        let reader = Reader { state: &state, files: &self.files, access: Access::Disk };
+        let step = Step::find(reader).inspect_err(|error| self.note_damage(error))?;
+        let before = (state.history.start, state.outcomes.start);
+        drop(state);
+        if step.history_end == before.0 && step.entries.is_empty() {
             return Ok(false);
         }
-        let mut writes = WriteBatch::new();
-        let mut collected = self.collected();
-        collected.peak_bytes = collected.peak_bytes.max(self.stored_bytes());
-        let (mut removes_tombstones, mut changes) = (false, 0);
-        // After a crash, the log is applied again from this record on, and needs all that it could see.
-        let written = self.records.written();
-        // An apply stages its record before it publishes it, and until then reads go by the old watermark.
-        if written.sequence > self.meta.lock().sequence {
-            return Ok(false);
-        }
-        let end = Timestamp::from(written.watermark).next();
-
-        let mut cursors = collector.cursors.clone();
-        let from = cursors.changes.get_or_insert_with(|| keys::changes(Timestamp::ZERO, 0));
-        let mut blocks = self.records.engine.range(from, &keys::changes(end, 0), false);
-        while writes.len() < STEP_WRITES
-            && changes < STEP_CHANGES
-            && let Some((key, stored)) = blocks.next()?
-        {
-            for change in
-                super::decode::<ChangeBlock>(bytes::Bytes::copy_from_slice(stored))?.changes
-            {
-                changes += 1;
-                if change.replaced_expiry != 0 {
-                    let entry =
-                        keys::expiry(change.replaced_expiry, change.replaced.into(), &change.key);
-                    writes.push((entry, None));
-                }
-                let replaced =
-                    (change.replaced != 0).then_some((change.replaced, change.replaced_bytes));
-                let tombstone = change.deleted.then_some((change.timestamp, 0));
-                removes_tombstones |= change.deleted;
-                for (timestamp, value_bytes) in replaced.into_iter().chain(tombstone) {
-                    match change.joined {
-                        true => writes.extend(self.trimmed_run(&change)?),
-                        false => writes.push((keys::version(&change.key, timestamp.into()), None)),
-                    }
-                    collected.versions += 1;
-                    collected.bytes += change.key.len() as u64 + u64::from(value_bytes);
-                }
+        self.write(|writer| {
+            // Unless another caller has just made this step.
+            if (writer.state.history.start, writer.state.outcomes.start) == before {
+                step.take(writer)?;
             }
-            key.clone_into(from);
-            writes.push((key.into(), None));
-        }
-        drop(blocks);
+            Ok(step.more)
+        })
+    }
+}
 
-        let from = cursors.ranges.get_or_insert_with(|| keys::range(Timestamp::ZERO, 0));
-        self.remove_records(from, &keys::range(end, 0), &mut writes)?;
-        let from = cursors.outcomes.get_or_insert_with(|| keys::outcomes(0, 0));
-        self.remove_records(from, &outcomes::forgotten_below(written.applied.into()), &mut writes)?;
-
-        if writes.is_empty() {
-            return Ok(false);
-        }
-        let more = writes.len() >= STEP_WRITES || changes >= STEP_CHANGES;
-        writes.push((keys::COLLECTED.into(), Some(collected.encode_to_vec().into())));
-        let _tombstones = removes_tombstones.then(|| self.tombstones.write());
-        self.records.engine.write(writes)?;
-        collector.cursors = cursors;
-        *self.collected.lock() = collected;
-        Ok(more)
+impl Step {
+    fn find(reader: Reader) -> io::Result<Self> {
+        let state = reader.state;
+        let (history_end, outcomes_end) = (state.history.start, state.outcomes.start);
+        let mut step = Self { history_end, outcomes_end, ..Self::default() };
+        step.read_history(reader)?;
+        let above_watermark = time_key(state.meta.watermark.saturating_add(1), 0);
+        step.remove_front(reader, Table::DeletedRanges, &above_watermark, |_| true)?;
+        let history_end = step.history_end;
+        step.remove_front(reader, Table::Marks, &[], |mark| mark.stamp < history_end)?;
+        let (forgotten, mut outcomes_end) =
+            (outcomes::removable_below(state.meta.applied.into()), outcomes_end);
+        step.remove_front(reader, Table::Outcomes, &forgotten, |block| {
+            outcomes_end = outcomes_end.max(outcomes::journal_offset(block).unwrap_or(0));
+            true
+        })?;
+        Ok(Self { outcomes_end, ..step })
     }
 
-    /// The run that `change` joined, without what is before it; `None` if a later change will see to that.
-    fn trimmed_run(&self, change: &Change) -> io::Result<Option<(Vec<u8>, Option<bytes::Bytes>)>> {
-        let (filed, timestamp) = (change.replaced.into(), change.timestamp.into());
-        if self.newest_published(&change.key)?.timestamp != timestamp {
-            return Ok(None);
-        }
-        let key = keys::version(&change.key, filed);
-        let run = self
-            .records
-            .engine
-            .get(&key)?
-            .ok_or_else(|| super::damaged("a run of versions is missing"))?;
-        Ok(Some((key, Some(version::run_from(filed, &run, timestamp)?))))
-    }
-
-    /// Adds removals of the records from `from` up to `end`, as far as the step has room, and moves `from` on.
-    fn remove_records(
-        &self,
-        from: &mut Vec<u8>,
-        end: &[u8],
-        writes: &mut WriteBatch,
-    ) -> io::Result<()> {
-        let mut records = self.records.engine.range(from, end, false);
-        while writes.len() < STEP_WRITES
-            && let Some((key, _)) = records.next()?
+    fn read_history(&mut self, reader: Reader) -> io::Result<()> {
+        let offsets = reader.state.history.clone();
+        let mut records = reader.files.history.records(offsets.clone(), reader.access, READ_BYTES);
+        let mut removed_bytes = 0;
+        while !self.more
+            && let Some(record) = records.next()?
         {
-            key.clone_into(from);
-            writes.push((key.into(), None));
+            let Change { timestamp, key, deleted, replaced } = Change::decode(&record)?;
+            if timestamp > reader.state.meta.watermark {
+                break;
+            }
+            let value = replaced.unwrap_or_default().value;
+            if let Value::Block(block) = value {
+                self.values.push(block);
+            }
+            if deleted {
+                self.tombstones.push((key.to_vec(), timestamp));
+                removed_bytes += key.len();
+            }
+            for value_bytes in value.len().into_iter().chain(deleted.then_some(0)) {
+                self.versions += 1;
+                self.bytes += (key.len() + value_bytes) as u64;
+            }
+            self.history_end = records.offset();
+            self.more = self.history_end - offsets.start >= STEP_BYTES
+                || self.tombstones.len() >= STEP_REMOVALS
+                || removed_bytes >= STEP_REMOVED_BYTES;
         }
         Ok(())
+    }
+
+    /// Takes entries from the front of a table, up to `end` and for as long as they are `garbage`.
+    fn remove_front(
+        &mut self,
+        reader: Reader,
+        table: Table,
+        end: &[u8],
+        mut is_garbage: impl FnMut(Entry) -> bool,
+    ) -> io::Result<()> {
+        let (mut entries, mut bytes) = (reader.range(table, &[], end), 0);
+        for _ in 0..STEP_REMOVALS {
+            let Some(entry) = entries.next()?.filter(|entry| is_garbage(*entry)) else {
+                return Ok(());
+            };
+            self.entries.push((table, entry.key.to_vec()));
+            bytes += entry.value.len();
+            if bytes >= STEP_REMOVED_BYTES {
+                break;
+            }
+        }
+        self.more = true;
+        Ok(())
+    }
+
+    fn take(&self, writer: &mut Writer) -> io::Result<()> {
+        let state = &mut writer.state;
+        state.collected.peak_bytes = state.collected.peak_bytes.max(state.stored_bytes());
+        state.collected.versions += self.versions;
+        state.collected.bytes += self.bytes;
+        (state.history.start, state.outcomes.start) = (self.history_end, self.outcomes_end);
+        self.values.iter().for_each(|value| writer.free(*value));
+        for (key, timestamp) in &self.tombstones {
+            let newest = writer.reader(Access::Disk).find(Table::Deleted, key)?;
+            if newest.is_some_and(|newest| newest.entry().stamp == *timestamp) {
+                writer.remove(Table::Deleted, key)?;
+            }
+        }
+        self.entries.iter().try_for_each(|(table, key)| writer.remove(*table, key))
     }
 }

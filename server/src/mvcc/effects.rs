@@ -14,11 +14,17 @@ use neap_proto::{
     },
 };
 
-use super::{Version, apply::Applier};
+use super::{
+    apply::Applier,
+    state::{Reader, Table},
+    version::Attributes,
+    writer::NewVersion,
+};
 
+#[derive(Default)]
 pub(super) struct Effects {
-    /// In key order, each key's final version, yet without its timestamp.
-    pub writes: Vec<(Bytes, Version)>,
+    /// In key order, each key's final version.
+    pub writes: Vec<(Bytes, NewVersion)>,
     /// The ranges deleted. The keys that were present in them are in `writes`.
     pub ranges: Vec<KeyRange>,
 }
@@ -28,39 +34,38 @@ fn as_put(mutation: &Mutation) -> Option<&Put> {
 }
 
 impl Applier<'_> {
-    pub(super) fn effects(&mut self, mutations: Vec<Mutation>) -> io::Result<Result<Effects>> {
+    pub(super) fn effects(&mut self, mutations: &[Mutation]) -> io::Result<Result<Effects>> {
         // The usual commit is puts in key order, which need no merging.
         let ordered = |pair: &[Mutation]| {
             as_put(&pair[0]).map(|put| &put.key) < as_put(&pair[1]).map(|put| &put.key)
         };
         if mutations.first().and_then(as_put).is_some() && mutations.windows(2).all(ordered) {
-            let writes =
-                mutations.iter().filter_map(as_put).map(|put| self.version_of(put.clone()));
+            let writes = mutations.iter().filter_map(as_put).map(|put| self.version_of(put));
             return Ok(Ok(Effects { writes: writes.collect(), ranges: Vec::new() }));
         }
 
         let (mut writes, mut deleted) = (BTreeMap::new(), Spans::default());
         for mutation in mutations {
-            let (key, version) = match mutation.kind {
+            let (key, version) = match &mutation.kind {
                 Some(Kind::Put(put)) => self.version_of(put),
                 Some(Kind::Add(add)) => {
                     let before = match writes.remove(&add.key) {
                         Some(own) => own,
-                        None if deleted.contains(&add.key) => Version::default(),
-                        None => self.newest(&add.key)?,
+                        None if deleted.contains(&add.key) => NewVersion::default(),
+                        None => self.reader().to_rewrite(&add.key)?,
                     };
                     match counter::add(&add.key, before.value.as_deref(), add.delta) {
-                        Ok(sum) => (add.key, Version { value: Some(sum), ..before }),
+                        Ok(sum) => (add.key.clone(), NewVersion { value: Some(sum), ..before }),
                         Err(error) => return Ok(Err(error)),
                     }
                 }
-                Some(Kind::Delete(key)) => (key, Version::default()),
+                Some(Kind::Delete(key)) => (key.clone(), NewVersion::default()),
                 Some(Kind::DeleteRange(range)) => {
                     let inside = writes.range::<[u8], _>(range.bounds());
                     for key in inside.map(|(key, _)| Bytes::clone(key)).collect::<Vec<_>>() {
                         writes.remove(&key);
                     }
-                    deleted.insert(range);
+                    deleted.insert(range.clone());
                     continue;
                 }
                 // Skipping it would make this replica differ from those that know it.
@@ -72,7 +77,7 @@ impl Applier<'_> {
         }
 
         let (mut keys, mut bytes) = (0, 0);
-        let flow = self.present_keys(&deleted, |key| {
+        let flow = self.reader().present_keys(&deleted, |key| {
             (keys, bytes) = (keys + 1, bytes + key.len());
             // A write that is still here came after the range delete.
             writes.entry(key).or_default();
@@ -82,7 +87,6 @@ impl Applier<'_> {
             }
         })?;
         if flow.is_break() {
-            // Not the count so far, which depends on the order of the visit, and so on the replica.
             self.range_deleted_keys += limits::RANGE_DELETE_KEYS;
             return Ok(Err(Error::limit(format!(
                 "the range delete would remove more than one transaction may; the limit is {} \
@@ -96,36 +100,37 @@ impl Applier<'_> {
         Ok(Ok(Effects { writes: writes.into_iter().collect(), ranges: deleted.iter().collect() }))
     }
 
-    fn version_of(&self, put: Put) -> (Bytes, Version) {
-        let timestamp = Timestamp::from(self.meta.applied).next();
+    fn version_of(&self, put: &Put) -> (Bytes, NewVersion) {
+        let timestamp = Timestamp::from(self.writer.state.meta.applied).next();
         let after_ttl = |ms| timestamp.saturating_add(Duration::from_millis(ms)).get();
         let expires_at = put.ttl_ms.map_or(put.expires_at, after_ttl);
-        (put.key, Version { value: Some(put.value), expires_at, ..Version::default() })
+        let attributes = Attributes { expires_at, ..Attributes::default() };
+        (put.key.clone(), NewVersion { value: Some(put.value.clone()), attributes })
+    }
+}
+
+impl Reader<'_> {
+    /// The key's value, with what a write that only changes the value keeps.
+    fn to_rewrite(self, key: &[u8]) -> io::Result<NewVersion> {
+        let newest = self.get(key, u64::MAX)?;
+        let attributes = Attributes { created: 0, writes: 0, ..newest.attributes };
+        Ok(NewVersion { value: newest.value, attributes })
     }
 
-    /// Visits each key that is present in `spans` once: first those of this apply, and each kind in order.
+    /// Visits the keys that are present in `spans`, in order.
     pub(super) fn present_keys(
-        &self,
+        self,
         spans: &Spans,
         mut visit: impl FnMut(Bytes) -> ControlFlow<()>,
     ) -> io::Result<ControlFlow<()>> {
-        if spans.is_empty() {
-            return Ok(ControlFlow::Continue(()));
-        }
-        let pending =
-            self.pending.iter().filter(|(key, new)| new.value.is_some() && spans.contains(key));
-        let mut pending: Vec<_> = pending.map(|(key, _)| key.clone()).collect();
-        pending.sort_unstable();
-        let mut flow = pending.into_iter().try_for_each(&mut visit);
         for range in spans.iter() {
-            self.store.walk(&range, false, self.store.applied(), |key, version| {
-                if flow.is_continue() && version.value.is_some() && !self.pending.contains_key(&key)
-                {
-                    flow = visit(Bytes::copy_from_slice(&key));
+            let mut live = self.range(Table::Live, &range.start, &range.end);
+            while let Some(entry) = live.next()? {
+                if visit(Bytes::copy_from_slice(entry.key)).is_break() {
+                    return Ok(ControlFlow::Break(()));
                 }
-                flow
-            })?;
+            }
         }
-        Ok(flow)
+        Ok(ControlFlow::Continue(()))
     }
 }

@@ -1,87 +1,94 @@
-//! What a watch reads: the change log for a range, with the values, in bounded pages.
+//! What a watch reads: the history of a range, with the values, in bounded pages.
 
 use std::ops::ControlFlow;
 
 use bytes::Bytes;
 use neap_proto::{
-    Error, KeyRange, Result, Timestamp,
+    KeyRange, Result, Timestamp,
     v1::{Commit, Event, WatchResponse},
 };
 
-use super::Store;
+use super::{Store, changes::Place, read::cached};
+use crate::btree::Access;
 
 /// Small, because a watcher that stops reading holds a page.
 const PAGE_BYTES: usize = 128 << 10;
 const EVENT_BYTES: usize = 32;
-/// A page ends, even if empty, at the first commit after this many changes.
-const CHANGES_VISITED: usize = 100_000;
+/// A page ends, even if empty, at the first commit after about this much of the history.
+const PASSED_BYTES: usize = 16 << 20;
+const CHANGE_BYTES: usize = 256;
 
 /// How far a watch has got.
 #[derive(Clone, Debug)]
 pub(crate) struct Position {
     /// Every commit up to here has been read whole.
     pub through: Timestamp,
-    /// The commit after that is read up to and including this key.
-    part: Option<Bytes>,
+    /// And this many changes of the commit after that.
+    part: u32,
 }
 
 impl Position {
     pub fn after(through: Timestamp) -> Self {
-        Self { through, part: None }
+        Self { through, part: 0 }
+    }
+
+    fn next_place(&self) -> Place {
+        Place { timestamp: self.through.next().get(), index: self.part }
     }
 }
 
 impl Store {
     /// The next events in `range`. It moves `position` on, to the applied timestamp if there are no more.
     pub fn events(&self, range: &KeyRange, position: &mut Position) -> Result<WatchResponse> {
-        let Position { through: after, part } = position.clone();
-        let applied = self.applied();
-        self.check(after)?;
-        let (mut commits, mut bytes, mut visited) = (Vec::<Commit>::new(), 0, 0);
-        let mut current = after.get();
-        let stopped = self.changes_after(after, |change| {
-            let starts_commit =
-                std::mem::replace(&mut current, change.timestamp) != change.timestamp;
-            let previous = Timestamp::from(change.timestamp - 1);
-            if change.timestamp > applied.get() {
-                return ControlFlow::Break(Ok(Position::after(applied)));
-            }
-            if starts_commit && (bytes >= PAGE_BYTES || visited >= CHANGES_VISITED) {
-                return ControlFlow::Break(Ok(Position::after(previous)));
-            }
-            visited += 1;
-            let sent = previous == after && part.as_ref().is_some_and(|last| change.key <= last);
-            if sent || !range.contains(&change.key) {
-                return ControlFlow::Continue(());
-            }
-            if let Some(commit) = commits.last_mut().filter(|_| bytes >= PAGE_BYTES) {
-                commit.more = true;
-                let part = commit.events.last().map(|event| event.key.clone());
-                return ControlFlow::Break(Ok(Position { through: previous, part }));
-            }
-            let mut event = Event { key: Bytes::copy_from_slice(&change.key), ..Event::default() };
-            if !change.deleted {
-                match self.get(&change.key, change.timestamp.into()) {
-                    Ok(version) => {
-                        (event.value, event.expires_at) = (version.value, version.expires_at)
-                    }
-                    Err(error) => return ControlFlow::Break(Err(error)),
+        let state = self.state();
+        let (mut commits, mut bytes, mut passed) = (Vec::<Commit>::new(), 0, 0);
+        let stopped = self.read(&state, position.through, Access::Disk, |reader| {
+            let stopped = reader.changes_from(position.next_place(), |place, change| {
+                let here = Position { through: (place.timestamp - 1).into(), part: place.index };
+                if place.index == 0 && (bytes >= PAGE_BYTES || passed >= PASSED_BYTES) {
+                    return ControlFlow::Break(Ok(here));
                 }
-            }
-            bytes += EVENT_BYTES + event.key.len() + event.value.as_ref().map_or(0, Bytes::len);
-            match commits.last_mut().filter(|commit| commit.timestamp == change.timestamp) {
-                Some(commit) => commit.events.push(event),
-                None => commits.push(Commit {
-                    timestamp: change.timestamp,
-                    events: vec![event],
-                    more: false,
-                }),
-            }
-            ControlFlow::Continue(())
-        });
-        // Collection may have taken blocks of the log during the read.
-        self.check(after)?;
-        *position = stopped.map_err(Error::internal)?.unwrap_or(Ok(Position::after(applied)))?;
+                passed += CHANGE_BYTES + change.key.len();
+                if !range.contains(change.key) {
+                    return ControlFlow::Continue(());
+                }
+                if let Some(commit) = commits.last_mut().filter(|_| bytes >= PAGE_BYTES) {
+                    commit.more = true;
+                    return ControlFlow::Break(Ok(here));
+                }
+                let mut event =
+                    Event { key: Bytes::copy_from_slice(change.key), ..Event::default() };
+                if !change.deleted {
+                    match reader.get(change.key, change.timestamp) {
+                        Ok(new) => {
+                            (event.value, event.expires_at) = (new.value, new.attributes.expires_at)
+                        }
+                        Err(error) => return ControlFlow::Break(Err(error)),
+                    }
+                }
+                bytes += EVENT_BYTES + event.key.len() + event.value.as_ref().map_or(0, Bytes::len);
+                let timestamp = change.timestamp;
+                match commits.last_mut().filter(|commit| commit.timestamp == timestamp) {
+                    Some(commit) => commit.events.push(event),
+                    None => commits.push(Commit { timestamp, events: vec![event], more: false }),
+                }
+                ControlFlow::Continue(())
+            });
+            stopped?.transpose()
+        })?;
+        *position = stopped.unwrap_or(Position::after(state.meta.applied.into()));
         Ok(WatchResponse { commits, through: position.through.get() })
+    }
+
+    /// Visits the keys written later than `after`, and returns true, if memory has them all. It never waits
+    /// for the disk.
+    pub fn recently_written_keys(&self, after: Timestamp, mut visit: impl FnMut(&[u8])) -> bool {
+        let read = self.read(&self.state(), after, Access::Memory, |reader| {
+            cached(reader.changes_from(Position::after(after).next_place(), |_, change| {
+                visit(change.key);
+                ControlFlow::<()>::Continue(())
+            }))
+        });
+        matches!(read, Ok(Some(_)))
     }
 }

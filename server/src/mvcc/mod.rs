@@ -1,8 +1,8 @@
-//! The replicated state machine: multi-version concurrency control over an [`Engine`].
+//! The replicated state machine: multi-version concurrency control (MVCC).
 //!
-//! A commit never overwrites. It adds a *version* of each key it writes, marked with the commit's
-//! timestamp; a delete adds a *tombstone*. A read at timestamp T, its *snapshot*, takes each key's
-//! newest version at or below T, and so sees the same data however many commits follow:
+//! A commit adds a *version* of each key it writes, marked with the commit's timestamp; a delete adds a
+//! *tombstone*. A read at timestamp T, its *snapshot*, takes each key's newest version at or below T, and
+//! so sees the same data however many commits follow:
 //!
 //! ```text
 //! timestamp   1     2     3     4          read at 2:  a = x, b = y
@@ -10,48 +10,64 @@
 //! key b             y           deleted    read at 4:  a = z
 //! ```
 //!
-//! A transaction reads at its snapshot and keeps its writes to itself. Its commit arrives here with
-//! what it read, and is [validated](validate): if nothing it depends on has a newer version, it could
-//! as well have run all at once, now. So there are no locks, and nothing is left behind by a
-//! transaction that never commits.
+//! Only a key's newest version is stored under the key. The one that it replaced goes to the *history*,
+//! an undo log in timestamp order, and the new version links to it:
 //!
-//! The *watermark* is the oldest snapshot still allowed. With it at 3 above, no read can see `x`, and
-//! [collection](collect) removes it. `y` stays, though it is older than the watermark: a read at 3
-//! needs it. With the watermark at 4, `y` and the tombstone both go.
+//! ```text
+//! live table       a = z @3 ---------------------.
+//! deleted table    b @4 -------------------------|------------------.
+//!                                                v                  v
+//! history          1: a was absent   2: b was absent   3: a was x @1   4: b was y @2
+//! ```
+//!
+//! So a read of the present meets nothing but live keys, and a read of the past follows links.
+//!
+//! Transactions are optimistic. One reads at its snapshot and keeps its writes to itself. Its commit
+//! arrives here with what it read, and is [validated](validate): if nothing it depends on has a newer
+//! version, it could as well have run all at once, now. There are no locks, and nothing is left behind by
+//! a transaction that never commits.
+//!
+//! The *watermark* is the oldest snapshot still allowed. With it at 3 above, no read follows a link to the
+//! first three changes, and [garbage collection](collect) cuts them off the front of the history.
 //!
 //! Invariants:
-//! - [`Store::apply`] is deterministic. Its verdicts depend on the commands so far, never on a clock,
-//!   a cache or how far collection has got.
-//! - Versions are written once and later removed, never changed. That is what makes a consistent
-//!   [export](transfer) possible on an engine without snapshots.
-//! - Readers use only published timestamps, and a timestamp is published after its versions.
+//! - [`Store::apply`] is deterministic. Its verdicts depend on the commands so far, never on a clock, the
+//!   cache or how far collection has got.
+//! - A reader has a [`State`] that nothing changes, and nothing that a `State` refers to is removed.
+//! - What is on disk is always one whole [checkpoint](checkpoint). The log replays what came after it.
 //!
-//! Left to the layers above: ordering the commands, durability, and choosing the watermark.
+//! Left to the layers above: ordering the commands, durability between checkpoints, choosing the watermark,
+//! and calling the background steps.
 
 mod apply;
 mod changes;
+mod checkpoint;
 mod collect;
 mod effects;
 mod events;
 mod expiry;
+pub(crate) mod format1;
+mod garbage;
 mod history;
-mod keys;
 mod outcomes;
 mod read;
 mod restore;
-mod staging;
+mod state;
 #[cfg(test)]
 mod tests;
 mod tokens;
 mod transfer;
 mod validate;
 mod version;
+mod walk;
+mod writer;
 
 use std::{
-    fmt, io,
+    collections::VecDeque,
+    io,
     sync::{
-        Arc,
-        atomic::{AtomicBool, AtomicU64, Ordering},
+        Arc, OnceLock,
+        atomic::{AtomicU64, Ordering::SeqCst},
     },
     time::Duration,
 };
@@ -59,149 +75,163 @@ use std::{
 use bytes::Bytes;
 use neap_proto::Timestamp;
 use parking_lot::{Mutex, RwLock};
-use prost::Message;
 
 use self::{
-    changes::RecentChanges, collect::Collector, outcomes::Outcomes, read::NewestCache,
-    staging::Staging,
+    checkpoint::Checkpoints,
+    state::{Files, State},
+    walk::Walk,
+    writer::Writer,
 };
 pub(crate) use self::{
+    checkpoint::holds_state,
     events::Position,
     tokens::revoked,
     transfer::{Export, Import},
     version::Version,
 };
 use crate::{
-    engine::Engine,
-    pb::{Collected, Meta, Tokens},
+    damage::is_damage,
+    pb::{Collected, Digest},
 };
 
+/// The switch to this protocol starts the digest, and the counting of each key's writes.
+pub(crate) const PROTOCOL_2: u32 = 2;
+
 pub(crate) struct Store {
-    records: Staging,
-    /// The state as of the last published apply. Its lock also orders updates of `newest`.
-    meta: Mutex<Meta>,
-    /// Copies from `meta`, for readers.
+    files: Arc<Files>,
+    writer: Mutex<Writer>,
+    /// The writer's state as of its last whole step.
+    published: RwLock<Arc<State>>,
+    /// A copy from `published`.
     applied: AtomicU64,
-    watermark: AtomicU64,
-    restoring: AtomicBool,
-    newest: NewestCache,
-    /// Changed only while `meta` is locked.
-    tokens: RwLock<Arc<Tokens>>,
-    recent: RwLock<RecentChanges>,
-    /// Locked for the whole of an apply.
-    outcomes: Mutex<Outcomes>,
-    /// Locked for the whole of a collection step.
-    collector: Mutex<Collector>,
-    collected: Mutex<Collected>,
-    /// Held shared by a cursor over versions, and exclusively while tombstones are removed. A cursor
-    /// that saw the value under a tombstone and then missed the tombstone would revive the key.
-    tombstones: RwLock<()>,
+    checkpoints: Checkpoints,
+    scrub: Mutex<Walk>,
+    /// The digest at each recent tick, oldest first.
+    digests: Mutex<VecDeque<Digest>>,
+    /// Set once a change has failed half way, or damage has been found. Nothing is served after that.
+    failure: OnceLock<String>,
+    damage: OnceLock<String>,
 }
 
 impl Store {
-    pub fn open(engine: Arc<dyn Engine>) -> io::Result<Self> {
-        let collected = decode(engine.get(keys::COLLECTED)?.unwrap_or_default())?;
-        let tokens = RwLock::new(Arc::new(decode(engine.get(keys::TOKENS)?.unwrap_or_default())?));
-        let records = Staging::open(engine)?;
-        let meta = records.written();
-        Ok(Self {
-            records,
-            applied: meta.applied.into(),
-            watermark: meta.watermark.into(),
-            restoring: (!meta.restoring.is_empty()).into(),
-            newest: read::newest_cache(),
-            tokens,
-            recent: RwLock::new(RecentChanges::starting_after(meta.applied.into())),
-            meta: Mutex::new(meta),
-            outcomes: Mutex::default(),
-            collector: Mutex::default(),
-            collected: Mutex::new(collected),
-            tombstones: RwLock::default(),
-        })
+    fn state(&self) -> Arc<State> {
+        self.published.read().clone()
+    }
+
+    /// Runs `change` on the writer, and shows readers the result. Until then they see the state before.
+    fn write<T>(&self, change: impl FnOnce(&mut Writer) -> io::Result<T>) -> io::Result<T> {
+        let mut writer = self.writer.lock();
+        self.check_sound()?;
+        let result = change(&mut writer).inspect_err(|error| self.fail(error))?;
+        let before = self.publish(&writer, &mut self.published.write());
+        // Freeing the pages that only it holds can take a while.
+        drop((writer, before));
+        Ok(result)
+    }
+
+    fn publish(&self, writer: &Writer, published: &mut Arc<State>) -> Arc<State> {
+        self.applied.store(writer.state.meta.applied, SeqCst);
+        std::mem::replace(published, Arc::new(writer.snapshot()))
+    }
+
+    fn fail(&self, error: &io::Error) {
+        self.note_damage(error);
+        self.failure.get_or_init(|| error.to_string());
+    }
+
+    fn note_damage(&self, error: &io::Error) {
+        if is_damage(error) {
+            self.condemn(&error.to_string());
+        }
+    }
+
+    /// Stops serving for good, because the state cannot be trusted.
+    pub fn condemn(&self, why: &str) {
+        self.damage.get_or_init(|| why.into());
+        self.failure.get_or_init(|| why.into());
+    }
+
+    /// Why the state cannot be trusted, once that has been found.
+    pub fn damage(&self) -> Option<&str> {
+        self.damage.get().map(String::as_str)
+    }
+
+    fn check_sound(&self) -> io::Result<()> {
+        self.failure.get().map_or(Ok(()), |why| Err(io::Error::other(why.clone())))
     }
 
     /// The newest timestamp that can be read. No later commit gets it or an earlier one.
     pub fn applied(&self) -> Timestamp {
-        self.applied.load(Ordering::SeqCst).into()
+        self.applied.load(SeqCst).into()
     }
 
     pub fn watermark(&self) -> Timestamp {
-        self.watermark.load(Ordering::SeqCst).into()
+        self.published.read().meta.watermark.into()
     }
 
     /// What the last [`Store::apply`] was given as its position.
     pub fn position(&self) -> Bytes {
-        self.meta.lock().position.clone()
+        self.published.read().meta.position.clone()
+    }
+
+    /// The peer protocol that the cluster has switched to.
+    pub fn protocol(&self) -> u32 {
+        self.published.read().meta.protocol.max(1)
+    }
+
+    /// The digest at each of the last `count` ticks that this process has applied, newest first.
+    pub fn digests(&self, count: usize) -> Vec<Digest> {
+        self.digests.lock().iter().rev().take(count).copied().collect()
     }
 
     /// The `history` setting; `None` until it is first set.
     pub fn history_setting(&self) -> Option<Duration> {
-        Some(Duration::from_millis(self.meta.lock().history_ms)).filter(|set| !set.is_zero())
+        let set = self.published.read().meta.history_ms;
+        (set != 0).then(|| Duration::from_millis(set))
     }
 
     /// How many keys are present.
     pub fn keys(&self) -> u64 {
-        self.meta.lock().keys
+        self.published.read().meta.keys
     }
 
     /// How many versions are stored, tombstones included.
     pub fn versions(&self) -> u64 {
-        let removed = self.collected().versions;
-        self.meta.lock().versions_written - removed
+        let state = self.published.read();
+        state.meta.versions_written - state.collected.versions
     }
 
     /// The size of the stored versions' keys and values.
     pub fn stored_bytes(&self) -> u64 {
-        let removed = self.collected().bytes;
-        self.meta.lock().bytes_written.saturating_sub(removed)
+        self.published.read().stored_bytes()
     }
 
     /// How far the stored bytes are below their peak. An engine's files may not shrink, but it can take
     /// about this much more without growing.
     pub fn reusable_bytes(&self) -> u64 {
-        self.collected().peak_bytes.saturating_sub(self.stored_bytes())
+        let state = self.published.read();
+        state.collected.peak_bytes.saturating_sub(state.stored_bytes())
     }
 
     /// What collection has removed so far.
     pub fn collected(&self) -> Collected {
-        *self.collected.lock()
+        self.published.read().collected
     }
 
-    /// See [`Engine::reserve`].
+    /// The memory that cached and dirty pages and cached values take.
+    pub fn cached_bytes(&self) -> u64 {
+        self.files.pager.cached_bytes() + self.published.read().held_bytes
+    }
+
+    /// Sets how much that may be.
+    pub fn set_cache_bytes(&self, bytes: u64) {
+        self.writer.lock().set_cache_bytes(bytes);
+    }
+
+    /// Sets disk space aside for the next `bytes` of writes, in case something else fills the disk.
     pub fn reserve(&self, bytes: u64) -> io::Result<()> {
-        self.records.engine.reserve(bytes)
+        self.files.history.reserve(bytes / 8)?;
+        self.files.outcomes.reserve(bytes / 32)?;
+        self.files.pager.engine().reserve(bytes - bytes / 8 - bytes / 32)
     }
-
-    /// Makes everything applied so far survive a power loss.
-    pub fn flush(&self) -> io::Result<()> {
-        self.write_all().and_then(|()| self.records.engine.flush())
-    }
-
-    /// Gives the engine everything applied so far, which lets collection reach the watermark.
-    pub fn write_all(&self) -> io::Result<()> {
-        self.records.write_all()
-    }
-
-    /// Gives the engine a bounded part of what is due. Returns whether there may be more.
-    pub fn write_some(&self) -> io::Result<bool> {
-        self.records.write_some()
-    }
-
-    /// About how much has been applied that the engine has yet to be given.
-    pub fn unwritten_bytes(&self) -> u64 {
-        self.records.bytes() as u64
-    }
-
-    /// Whether a crash has left versions that only the rest of the log accounts for.
-    pub fn has_unapplied_versions(&self) -> bool {
-        self.records.is_ahead_of(self.applied())
-    }
-}
-
-fn decode<M: Message + Default>(stored: impl bytes::Buf) -> io::Result<M> {
-    M::decode(stored).map_err(damaged)
-}
-
-fn damaged(what: impl fmt::Display) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidData, format!("the stored state is damaged: {what}"))
 }

@@ -11,30 +11,46 @@
 //! So an outcome lasts at least 10 minutes, and a copy that arrives after its outcome is forgotten is
 //! refused, never applied again.
 //!
-//! Ids are grouped by time into buckets. A batch of commits writes one block to each bucket it
-//! touches, which is usually one; recently used buckets are kept whole in memory. A commit therefore
-//! costs no engine read and no engine write of its own here.
+//! Ids are grouped by time into buckets. An apply stores one block for each bucket that it touches, which is
+//! usually one; recently used buckets are kept whole in memory. A block of current ids goes to a journal, and
+//! its table has only the offset. Any other block is in the table, since it would keep the journal from
+//! being trimmed.
 
 use std::{
     collections::{BTreeMap, HashMap},
     io,
+    time::Duration,
 };
 
 use bytes::Bytes;
 use neap_proto::{Error, RequestId, Result, Timestamp, limits};
-use prost::Message;
+use prost::{
+    Message,
+    encoding::{decode_varint, encode_varint},
+};
 
 use super::{
-    keys,
-    staging::{Splice, Staging},
+    state::{Reader, Table, split_number},
+    writer::Writer,
 };
-use crate::pb::{Failure, OutcomeBlock};
+use crate::{
+    btree::{Access, Entry},
+    damage::{damaged, decode},
+    pb::{Failure, OutcomeBlock},
+};
 
 const BUCKET_MS: u64 = 256;
+/// The bytes of an id that its bucket does not tell.
+const ID_TAIL_BYTES: usize = 11;
 const CACHED_BYTES: usize = 8 << 20;
-const COMMIT_BYTES: usize = 24;
+/// A block ends once it is this large.
+const BLOCK_BYTES: usize = 16 << 10;
+/// A shorter block takes less space in the table than in the journal.
+const JOURNAL_FROM_BYTES: usize = 64;
+/// Ids are current if their time is within this of the applied timestamp.
+const CURRENT: Duration = Duration::from_secs(10);
 
-fn bucket_of(time: Timestamp) -> u64 {
+pub(super) fn bucket_of(time: Timestamp) -> u64 {
     time.unix_ms() / BUCKET_MS
 }
 
@@ -43,102 +59,122 @@ pub(super) fn horizon(now: Timestamp) -> Timestamp {
     now.saturating_sub(limits::REQUEST_ID_AGE + limits::OUTCOME_RETENTION)
 }
 
-/// The engine key below which every block is forgotten.
-pub(super) fn forgotten_below(now: Timestamp) -> Vec<u8> {
-    keys::outcomes(bucket_of(horizon(now)), 0)
+/// The key below which a block is forgotten, and so is every block before it in the journal.
+pub(super) fn removable_below(now: Timestamp) -> [u8; 8] {
+    bucket_of(horizon(now).saturating_sub(3 * CURRENT)).to_be_bytes()
 }
 
 pub(super) fn parse_id(bytes: &[u8]) -> io::Result<RequestId> {
-    let bytes = bytes.try_into().map_err(|_| super::damaged("a request id is not 16 bytes"))?;
+    let bytes = bytes.try_into().map_err(|_| io::Error::other("a request id is not 16 bytes"))?;
     Ok(RequestId::from_bytes(bytes))
+}
+
+/// The offset in the journal of an entry's block, unless the entry holds the block itself.
+pub(super) fn journal_offset(entry: Entry) -> Option<u64> {
+    entry.value.is_empty().then_some(entry.stamp)
 }
 
 #[derive(Default)]
 pub(super) struct Outcomes {
-    cached: HashMap<u64, Bucket>,
+    cached: HashMap<u64, Bucket, foldhash::fast::RandomState>,
     /// Recorded by the apply in progress.
-    unwritten: BTreeMap<u64, (Vec<u8>, Vec<Failure>)>,
+    unstored: BTreeMap<u64, Vec<(RequestId, Result<Timestamp>)>>,
     applies: u64,
 }
 
 #[derive(Default)]
 pub(super) struct Bucket {
-    outcomes: HashMap<RequestId, Result<Timestamp>>,
+    commits: HashMap<RequestId, Timestamp, foldhash::fast::RandomState>,
+    failures: HashMap<RequestId, Error>,
     bytes: usize,
     last_used: u64,
 }
 
 impl Bucket {
-    pub fn get(&self, id: RequestId) -> Option<&Result<Timestamp>> {
-        self.outcomes.get(&id)
+    pub fn get(&self, id: RequestId) -> Option<Result<Timestamp>> {
+        self.commits.get(&id).copied().map(Ok).or_else(|| self.failures.get(&id).cloned().map(Err))
     }
 
     pub fn is_full(&self) -> bool {
-        self.outcomes.len() >= limits::REQUEST_IDS_PER_INSTANT
+        self.commits.len() + self.failures.len() >= limits::REQUEST_IDS_PER_INSTANT
     }
 
     fn insert(&mut self, id: RequestId, outcome: Result<Timestamp>) {
-        self.bytes += if outcome.is_ok() { 64 } else { 512 };
-        self.outcomes.insert(id, outcome);
+        match outcome {
+            Ok(timestamp) => {
+                self.bytes += 48;
+                self.commits.insert(id, timestamp);
+            }
+            Err(error) => {
+                self.bytes += 512 + error.key().map_or(0, <[u8]>::len);
+                self.failures.insert(id, error);
+            }
+        }
+    }
+}
+
+/// Visits the outcomes of a block of either format.
+pub(super) fn unpack(
+    bucket: u64,
+    block: OutcomeBlock,
+    mut visit: impl FnMut(RequestId, Result<Timestamp>),
+) -> io::Result<()> {
+    for commit in block.commits.chunks_exact(24) {
+        let (id, timestamp) = commit.split_at(16);
+        visit(parse_id(id)?, Ok(split_number(timestamp)?.0.into()));
+    }
+    let (mut rest, mut timestamp) = (&block.packed_commits[..], 0_u64);
+    while let Some((tail, after)) = rest.split_first_chunk::<ID_TAIL_BYTES>() {
+        rest = after;
+        timestamp = timestamp.wrapping_add(decode_varint(&mut rest).map_err(damaged)?);
+        visit(parse_id(&[&bucket.to_be_bytes()[3..], tail].concat())?, Ok(timestamp.into()));
+    }
+    for failure in block.failures {
+        visit(parse_id(&failure.request_id)?, Err(failure.error.unwrap_or_default().into()));
+    }
+    Ok(())
+}
+
+pub(super) fn failure(id: RequestId, error: Error) -> Failure {
+    Failure { request_id: Bytes::copy_from_slice(&id.to_bytes()), error: Some(error.into()) }
+}
+
+impl Reader<'_> {
+    /// Visits the outcomes that an entry of the table stands for.
+    pub(super) fn outcomes_in(
+        self,
+        entry: Entry,
+        visit: impl FnMut(RequestId, Result<Timestamp>),
+    ) -> io::Result<()> {
+        let block = match journal_offset(entry) {
+            Some(offset) => decode(self.files.outcomes.record(offset, self.access)?)?,
+            None => decode(entry.value)?,
+        };
+        unpack(split_number(entry.key)?.0, block, visit)
     }
 
-    fn load(records: &Staging, bucket: u64) -> io::Result<Self> {
-        let mut loaded = Self { bytes: 256, ..Self::default() };
-        let mut cursor =
-            records.range(&keys::outcomes(bucket, 0), &keys::outcomes(bucket + 1, 0), false);
-        while let Some((_, stored)) = cursor.next()? {
-            let block: OutcomeBlock = super::decode(stored)?;
-            for commit in block.commits.chunks_exact(COMMIT_BYTES) {
-                let (id, timestamp) = commit.split_last_chunk().expect("a whole chunk");
-                loaded.insert(parse_id(id)?, Ok(u64::from_be_bytes(*timestamp).into()));
-            }
-            for failure in block.failures {
-                let error = Error::from(failure.error.unwrap_or_default());
-                loaded.insert(parse_id(&failure.request_id)?, Err(error));
-            }
+    fn bucket(self, bucket: u64) -> io::Result<Bucket> {
+        let mut loaded = Bucket { bytes: 256, ..Bucket::default() };
+        let (start, end) = (bucket.to_be_bytes(), (bucket + 1).to_be_bytes());
+        let mut blocks = self.range(Table::Outcomes, &start, &end);
+        while let Some(entry) = blocks.next()? {
+            self.outcomes_in(entry, |id, outcome| loaded.insert(id, outcome))?;
         }
         Ok(loaded)
     }
 }
 
 impl Outcomes {
-    /// The bucket that holds `id`'s outcome, if it has one. The id must not be forgotten.
-    pub fn bucket(&mut self, records: &Staging, id: RequestId) -> io::Result<&Bucket> {
-        use std::collections::hash_map::Entry;
-        let bucket = match self.cached.entry(bucket_of(id.time())) {
-            Entry::Occupied(entry) => entry.into_mut(),
-            Entry::Vacant(entry) => {
-                let loaded = Bucket::load(records, *entry.key())?;
-                entry.insert(loaded)
-            }
-        };
-        bucket.last_used = self.applies;
-        Ok(bucket)
-    }
-
-    /// Records an outcome, after [`Outcomes::bucket`] has shown that the id has none.
+    /// Records an outcome, after [`Writer::outcome_bucket`] has shown that the id has none.
     pub fn record(&mut self, id: RequestId, outcome: Result<Timestamp>) {
         let bucket = bucket_of(id.time());
-        let (commits, failures) = self.unwritten.entry(bucket).or_default();
-        match &outcome {
-            Ok(timestamp) => {
-                commits.extend(id.to_bytes());
-                commits.extend(timestamp.get().to_be_bytes());
-            }
-            Err(error) => failures.push(Failure {
-                request_id: Bytes::copy_from_slice(&id.to_bytes()),
-                error: Some(error.clone().into()),
-            }),
+        if let Some(cached) = self.cached.get_mut(&bucket) {
+            cached.insert(id, outcome.clone());
         }
-        self.cached.get_mut(&bucket).expect("the bucket was looked up").insert(id, outcome);
+        self.unstored.entry(bucket).or_default().push((id, outcome));
     }
 
-    /// Ends an apply: adds what it recorded to `writes`, and bounds the cache.
-    pub fn finish(&mut self, sequence: u64, writes: &mut Vec<Splice>) {
-        for (bucket, (commits, failures)) in std::mem::take(&mut self.unwritten) {
-            let block = OutcomeBlock { commits: commits.into(), failures };
-            writes.push((keys::outcomes(bucket, sequence), 0, block.encode_to_vec().into()));
-        }
+    fn bound_cache(&mut self) {
         // Summing costs a pass over the buckets, so it is not done for every apply.
         self.applies += 1;
         if !self.applies.is_multiple_of(16) {
@@ -158,4 +194,66 @@ impl Outcomes {
             }
         }
     }
+}
+
+impl Writer {
+    /// The bucket that holds `id`'s outcome, if it has one. The id must not be forgotten.
+    pub(super) fn outcome_bucket(&mut self, id: RequestId) -> io::Result<&Bucket> {
+        let number = bucket_of(id.time());
+        if !self.outcomes.cached.contains_key(&number) {
+            let loaded = self.reader(Access::Disk).bucket(number)?;
+            self.outcomes.cached.insert(number, loaded);
+        }
+        let bucket = self.outcomes.cached.get_mut(&number).expect("it has been loaded");
+        bucket.last_used = self.outcomes.applies;
+        Ok(bucket)
+    }
+
+    /// Ends an apply: stores what it recorded, and bounds the cache.
+    pub(super) fn store_outcomes(&mut self) -> io::Result<()> {
+        for (bucket, outcomes) in std::mem::take(&mut self.outcomes.unstored) {
+            let mut outcomes = outcomes.into_iter();
+            while outcomes.len() > 0 {
+                self.store_block(bucket, &pack(&mut outcomes))?;
+            }
+        }
+        self.outcomes.bound_cache();
+        self.bound_journals()
+    }
+
+    fn store_block(&mut self, bucket: u64, block: &[u8]) -> io::Result<()> {
+        let meta = &mut self.state.meta;
+        meta.sequence += 1;
+        let key = [bucket.to_be_bytes(), meta.sequence.to_be_bytes()].concat();
+        let distance_ms = bucket.abs_diff(bucket_of(meta.applied.into())) * BUCKET_MS;
+        if block.len() < JOURNAL_FROM_BYTES || u128::from(distance_ms) > CURRENT.as_millis() {
+            return self.insert(Table::Outcomes, Entry { key: &key, stamp: 0, value: block });
+        }
+        let offset = self.state.outcomes.end;
+        self.state.outcomes.end = self.files().outcomes.append(|out| out.extend_from_slice(block));
+        self.insert(Table::Outcomes, Entry { key: &key, stamp: offset, value: &[] })
+    }
+}
+
+/// Encodes as many outcomes as make one block.
+fn pack(outcomes: &mut impl Iterator<Item = (RequestId, Result<Timestamp>)>) -> Vec<u8> {
+    let (mut commits, mut failures) = (Vec::with_capacity(1024), Vec::new());
+    let (mut last, mut failure_bytes) = (0, 0);
+    while commits.len() + failure_bytes < BLOCK_BYTES
+        && let Some((id, outcome)) = outcomes.next()
+    {
+        match outcome {
+            Ok(timestamp) => {
+                commits.extend_from_slice(&id.to_bytes()[16 - ID_TAIL_BYTES..]);
+                encode_varint(timestamp.get().wrapping_sub(last), &mut commits);
+                last = timestamp.get();
+            }
+            Err(error) => {
+                let failure = failure(id, error);
+                failure_bytes += failure.encoded_len();
+                failures.push(failure);
+            }
+        }
+    }
+    OutcomeBlock { packed_commits: commits.into(), failures, ..Default::default() }.encode_to_vec()
 }

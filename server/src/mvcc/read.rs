@@ -1,56 +1,50 @@
 //! Reads at a snapshot.
 
-use std::{io, ops::ControlFlow};
+use std::io;
 
 use bytes::{Bytes, BytesMut};
 use neap_proto::{Error, KeyRange, Result, Timestamp, buffer::Page, v1::Entry};
-use quick_cache::{Weighter, sync::Cache};
 
 use super::{
     Store, Version,
-    keys::{self, VersionKey},
+    changes::Change,
+    state::{Reader, State, Table},
+    version::{Attributes, Stored, Value},
 };
+use crate::btree::{Access, Found};
 
-const NEWEST_CACHE_BYTES: u64 = 48 << 20;
-/// After stepping over this many versions of one key, a seek is cheaper than going on.
-const STEPS_BEFORE_SEEK: usize = 8;
 /// A page ends, even if empty, after this many keys, so that one call does bounded work.
 const PAGE_KEYS_VISITED: usize = 20_000;
-
-/// The newest version of recently used keys. An apply updates it before it publishes its timestamp.
-pub(super) type NewestCache = Cache<Bytes, Version, VersionBytes>;
-
-#[derive(Clone)]
-pub(super) struct VersionBytes;
-
-impl Weighter<Bytes, Version> for VersionBytes {
-    fn weight(&self, key: &Bytes, version: &Version) -> u64 {
-        const OVERHEAD_BYTES: usize = 224;
-        (key.len() + version.value.as_ref().map_or(0, Bytes::len) + OVERHEAD_BYTES) as u64
-    }
-}
-
-pub(super) fn newest_cache() -> NewestCache {
-    Cache::with_weighter(100_000, NEWEST_CACHE_BYTES, VersionBytes)
-}
+/// Or after this much of keys that it does not return.
+const PAGE_BYTES_PASSED: usize = 4 << 20;
+/// A scan that goes through more keys than this is too long to count as one that does not block.
+const QUICK_KEYS_VISITED: usize = 512;
 
 impl Store {
-    /// The version of `key` at `snapshot`, if memory can tell. It never blocks.
+    /// The version of `key` at `snapshot`, if memory can tell. It never waits for the disk.
     pub fn get_cached(&self, key: &[u8], snapshot: Timestamp) -> Result<Option<Version>> {
-        self.check(snapshot)?;
-        let version = self.newest.get(key).filter(|newest| newest.timestamp <= snapshot);
-        self.check(snapshot).map(|()| version)
+        // While the lock is held, and no clone, the next apply can change pages in place.
+        let state = self.published.read();
+        self.read(&state, snapshot, Access::Memory, |reader| {
+            cached(reader.get(key, snapshot.get()))
+        })
     }
 
     /// The version of `key` at `snapshot`.
     pub fn get(&self, key: &[u8], snapshot: Timestamp) -> Result<Version> {
-        self.check(snapshot)?;
-        let mut version = self.newest_published(key).map_err(Error::internal)?;
-        if version.timestamp > snapshot {
-            version = self.seek(key, snapshot).map_err(Error::internal)?;
-        }
-        // Collection may have passed the snapshot during the read.
-        self.check(snapshot).map(|()| version)
+        self.read(&self.state(), snapshot, Access::Disk, |reader| reader.get(key, snapshot.get()))
+    }
+
+    /// As [`Store::scan`], if the page is short and memory has it. It never waits for the disk.
+    pub fn scan_cached(
+        &self,
+        range: &KeyRange,
+        reverse: bool,
+        limit: usize,
+        snapshot: Timestamp,
+    ) -> Result<Option<Page>> {
+        let scan = |reader: Reader| cached(reader.scan(range, reverse, limit, snapshot.get()));
+        self.read(&self.state(), snapshot, Access::Memory, scan)
     }
 
     /// The first page of `range` at `snapshot`, with at most `limit` entries.
@@ -61,136 +55,155 @@ impl Store {
         limit: usize,
         snapshot: Timestamp,
     ) -> Result<Page> {
-        self.check(snapshot)?;
-        let mut page = Page::default();
-        let mut visited = 0;
-        let visit = |key: Bytes, version: Version| {
-            visited += 1;
-            match version.value {
-                Some(value) => {
-                    let entry = Entry {
-                        key,
-                        value,
-                        version: version.timestamp.get(),
-                        expires_at: version.expires_at,
-                    };
-                    page.push(entry, range, reverse, limit)
-                }
-                None if visited < PAGE_KEYS_VISITED => ControlFlow::Continue(()),
-                None => {
-                    page.remaining = range.past(&key, reverse);
-                    ControlFlow::Break(())
-                }
-            }
-        };
-        self.walk(range, reverse, snapshot, visit).map_err(Error::internal)?;
-        self.check(snapshot).map(|()| page)
+        let scan = |reader: Reader| reader.scan(range, reverse, limit, snapshot.get());
+        self.read(&self.state(), snapshot, Access::Disk, scan)
     }
 
     /// Fails unless reads at `snapshot` are exact.
     pub fn check(&self, snapshot: Timestamp) -> Result<()> {
-        // First, because the end of a restore raises the watermark before it shows here.
-        self.check_whole()?;
-        let watermark = self.watermark();
-        if snapshot < watermark {
-            return Err(Error::below_watermark(snapshot, watermark));
+        self.read(&self.published.read(), snapshot, Access::Memory, |_| Ok(()))
+    }
+
+    /// Runs `read`, if `state` is exact at `snapshot`.
+    pub(super) fn read<T>(
+        &self,
+        state: &State,
+        snapshot: Timestamp,
+        access: Access,
+        read: impl FnOnce(Reader) -> io::Result<T>,
+    ) -> Result<T> {
+        // Another node can answer.
+        let unavailable = |error| Error::unavailable(format!("the node is stopping: {error}"));
+        self.check_sound().map_err(unavailable)?;
+        state.check_whole()?;
+        if snapshot.get() < state.meta.watermark {
+            return Err(Error::below_watermark(snapshot, state.meta.watermark.into()));
         }
-        if snapshot > self.applied() {
+        if snapshot.get() > state.meta.applied {
             return Err(Error::internal(format!("snapshot {snapshot} is not applied yet")));
         }
-        Ok(())
+        read(Reader { state, files: &self.files, access }).map_err(|error| {
+            self.note_damage(&error);
+            if self.damage().is_some() { unavailable(error) } else { Error::internal(error) }
+        })
     }
+}
 
-    pub(super) fn newest_published(&self, key: &[u8]) -> io::Result<Version> {
-        self.newest.get(key).map_or_else(|| self.load_newest(key), Ok)
+/// `None` for a read that needs the disk.
+pub(super) fn cached<T>(read: io::Result<T>) -> io::Result<Option<T>> {
+    match read {
+        Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(None),
+        read => read.map(Some),
     }
+}
 
-    /// Reads the newest published version from the engine, and caches it if it still is the newest.
-    fn load_newest(&self, key: &[u8]) -> io::Result<Version> {
-        let applied = self.applied();
-        let version = self.seek(key, applied)?;
-        // If `applied` has moved, the version may be outdated, or even collected; the caller's own
-        // snapshot is no later than `applied`, so its last check covers that.
-        if let Some(meta) = self.meta.try_lock()
-            && meta.applied == applied.get()
-        {
-            self.newest.insert(Bytes::copy_from_slice(key), version.clone());
+impl Reader<'_> {
+    /// The entry of the newest version of `key`. A tombstone at or below the watermark may show as none.
+    pub(super) fn find_newest(self, key: &[u8]) -> io::Result<Option<Found>> {
+        match self.find(Table::Live, key)? {
+            None => self.find(Table::Deleted, key),
+            live => Ok(live),
         }
-        Ok(version)
     }
 
-    /// The newest version of `key` at or below `snapshot`, from the engine.
-    fn seek(&self, key: &[u8], snapshot: Timestamp) -> io::Result<Version> {
-        let _tombstones = self.tombstones.read();
-        self.seek_prefix(keys::version_prefix(key), snapshot)
+    /// Has `look` look at the version of `key` at `snapshot`, which is the default if there is none.
+    pub(super) fn with_version<T>(
+        self,
+        key: &[u8],
+        snapshot: u64,
+        look: impl FnOnce(Stored) -> io::Result<T>,
+    ) -> io::Result<T> {
+        match self.find_newest(key)? {
+            Some(newest) => self.go_back(Stored::in_entry(newest.entry())?, snapshot, look),
+            None => look(Stored::default()),
+        }
     }
 
-    fn seek_prefix(&self, prefix: Vec<u8>, snapshot: Timestamp) -> io::Result<Version> {
-        let end = keys::after_versions(&prefix);
-        let mut cursor = self.records.range(&keys::with_timestamp(prefix, snapshot), &end, false);
-        match cursor.next()? {
-            Some((key, stored)) => {
-                Version::decode(VersionKey::decode(key)?.timestamp, stored, snapshot)
+    /// Has `look` look at the version at `snapshot` in the chain that starts with `newest`.
+    fn go_back<T>(
+        self,
+        newest: Stored,
+        snapshot: u64,
+        look: impl FnOnce(Stored) -> io::Result<T>,
+    ) -> io::Result<T> {
+        let mut record;
+        let mut version = newest;
+        while version.timestamp > snapshot {
+            if version.depth == 0 {
+                return look(Stored::default());
             }
-            None => Ok(Version::default()),
+            record = self.files.history.record(version.link_towards(snapshot), self.access)?;
+            version = Change::decode(&record)?.replaced.unwrap_or_default();
+        }
+        look(version)
+    }
+
+    pub(super) fn get(self, key: &[u8], snapshot: u64) -> io::Result<Version> {
+        self.with_version(key, snapshot, |stored| self.load(stored))
+    }
+
+    pub(super) fn load(self, stored: Stored) -> io::Result<Version> {
+        let value = self.value(stored.value, Bytes::copy_from_slice)?;
+        Ok(Version { timestamp: stored.timestamp.into(), value, attributes: stored.attributes })
+    }
+
+    fn value(self, value: Value, copy: impl FnOnce(&[u8]) -> Bytes) -> io::Result<Option<Bytes>> {
+        match value {
+            Value::Tombstone => Ok(None),
+            Value::Inline(value) => Ok(Some(copy(value))),
+            Value::Block(block) => self.files.pager.value(block, self.access).map(Some),
         }
     }
 
-    /// Visits each key in `range` that has any version, with its version at `snapshot`. They
-    /// share memory with their neighbours, so copy what is to be kept.
-    pub(super) fn walk(
-        &self,
+    /// Merges the live keys with those that have been deleted since `snapshot`.
+    fn scan(
+        self,
         range: &KeyRange,
         reverse: bool,
-        snapshot: Timestamp,
-        mut visit: impl FnMut(Bytes, Version) -> ControlFlow<()>,
-    ) -> io::Result<()> {
+        limit: usize,
+        snapshot: u64,
+    ) -> io::Result<Page> {
+        let mut page = Page::default();
         if range.is_empty() {
-            return Ok(());
+            return Ok(page);
         }
-        let _tombstones = self.tombstones.read();
-        let (start, end) = keys::versions_in(range);
-        let mut cursor = self.records.range(&start, &end, reverse);
-        // The key whose versions the cursor is in, the best of them so far, and how many it has seen.
-        let mut prefix = Vec::new();
-        let mut best = Version::default();
-        let (mut steps, mut arena) = (0, Arena::default());
-        loop {
-            let record = cursor.next()?;
-            let key = record.map(|(key, _)| VersionKey::decode(key)).transpose()?;
-            if key.as_ref().is_none_or(|key| key.prefix != prefix) {
-                if steps > 0
-                    && visit(arena.copy(&keys::user_key(&prefix)), std::mem::take(&mut best))
-                        .is_break()
-                {
-                    return Ok(());
-                }
-                steps = 0;
+        page.entries.reserve(if limit <= QUICK_KEYS_VISITED { limit } else { 0 });
+        let cursor = |table| self.range(table, &range.start, &range.end).reverse(reverse);
+        let (mut live, mut deleted) =
+            (cursor(Table::Live), cursor(Table::Deleted).later_than(snapshot));
+        live.advance()?;
+        deleted.advance()?;
+        let (mut arena, mut passed_bytes) = (Arena::default(), 0);
+        for visited in 1.. {
+            if visited > QUICK_KEYS_VISITED && self.access == Access::Memory {
+                return Err(crate::btree::would_block());
             }
-            let (Some(key), Some((_, stored))) = (key, record) else {
-                return Ok(());
-            };
-            if steps == 0 {
-                key.prefix.clone_into(&mut prefix);
+            let is_live = deleted.current().is_none_or(|deleted| {
+                live.current().is_some_and(|live| (live.key < deleted.key) != reverse)
+            });
+            let cursor = if is_live { &mut live } else { &mut deleted };
+            let Some(newest) = cursor.current() else { break };
+            let entry = self.go_back(Stored::in_entry(newest)?, snapshot, |stored| {
+                let value = self.value(stored.value, |value| arena.copy(value))?;
+                Ok(value.map(|value| entry(arena.copy(newest.key), value, &stored)))
+            })?;
+            passed_bytes += if entry.is_none() { newest.key.len() } else { 0 };
+            if entry.is_some_and(|entry| page.push(entry, range, reverse, limit).is_break()) {
+                break;
             }
-            if key.timestamp <= snapshot && key.timestamp > best.filed {
-                best = Version::decode_with(key.timestamp, stored, snapshot, |value| {
-                    arena.copy(value)
-                })?;
+            if visited >= PAGE_KEYS_VISITED || passed_bytes >= PAGE_BYTES_PASSED {
+                page.remaining = range.past(newest.key, reverse);
+                break;
             }
-            steps += 1;
-            if steps > STEPS_BEFORE_SEEK {
-                // Forwards the newest come first, so any version found is the right one.
-                if reverse || best.timestamp == Timestamp::ZERO {
-                    best = self.seek_prefix(prefix.clone(), snapshot)?;
-                }
-                cursor = match reverse {
-                    true => self.records.range(&start, &prefix, true),
-                    false => self.records.range(&keys::after_versions(&prefix), &end, false),
-                };
-            }
+            cursor.advance()?;
         }
+        Ok(page)
     }
+}
+
+fn entry(key: Bytes, value: Bytes, stored: &Stored) -> Entry {
+    let Attributes { expires_at, created, writes, .. } = stored.attributes;
+    Entry { key, value, version: stored.timestamp, expires_at, created, writes }
 }
 
 /// Makes many small copies with few allocations.

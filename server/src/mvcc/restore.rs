@@ -3,15 +3,17 @@
 //! From the first step to the last, the store names the backup and serves nothing else. The last step
 //! raises the watermark over the loading. So no read ever sees a part of a backup.
 
-use std::{io, ops::ControlFlow, sync::atomic::Ordering};
+use std::{collections::BTreeMap, io, ops::ControlFlow};
 
 use bytes::Bytes;
 use neap_proto::{
     Error, KeyRange, Result, Timestamp, limits,
-    v1::{Mutation, RestoreRequest, restore_request::Step},
+    v1::{Entry, RestoreRequest, restore_request::Step},
 };
 
-use super::{Store, apply::Applier};
+use super::{
+    Store, apply::Applier, effects::Effects, state::State, version::Attributes, writer::NewVersion,
+};
 
 pub(super) fn unfinished() -> Error {
     Error::unavailable(
@@ -22,21 +24,28 @@ pub(super) fn unfinished() -> Error {
 
 impl Store {
     pub fn is_restoring(&self) -> bool {
-        self.restoring.load(Ordering::SeqCst)
+        self.check_whole().is_err()
     }
 
     /// Fails while a restore is under way.
     pub fn check_whole(&self) -> Result<()> {
-        if self.is_restoring() { Err(unfinished()) } else { Ok(()) }
+        self.published.read().check_whole()
+    }
+}
+
+impl State {
+    pub(super) fn check_whole(&self) -> Result<()> {
+        if self.meta.restoring.is_empty() { Ok(()) } else { Err(unfinished()) }
     }
 }
 
 impl Applier<'_> {
-    pub(super) fn restore(&mut self, request: RestoreRequest) -> io::Result<Result<Timestamp>> {
+    pub(super) fn restore(&mut self, request: &RestoreRequest) -> io::Result<Result<Timestamp>> {
         let refuse = |why: &str| Ok(Err(Error::invalid(why)));
-        let (idle, keys) = (self.meta.restoring.is_empty(), self.meta.keys);
+        let (idle, keys) = (self.meta().restoring.is_empty(), self.meta().keys);
         let step = request
             .step
+            .as_ref()
             .ok_or_else(|| io::Error::other("the log holds a restore step from a newer release"))?;
         match step {
             Step::Begin(_) if idle && keys > 0 => {
@@ -48,55 +57,59 @@ impl Applier<'_> {
                 return refuse("no restore is under way");
             }
             Step::Abort(_) => return self.unload(),
-            _ if !idle && self.meta.restoring != request.backup_id => {
+            _ if !idle && self.meta().restoring != request.backup_id => {
                 return refuse(
                     "the cluster holds a part of another backup: finish restoring that one, or run \
                      `neap restore --abort`",
                 );
             }
             Step::Begin(taken_at) => {
-                // Before any of it is published.
-                self.store.restoring.store(true, Ordering::SeqCst);
-                self.meta.restoring = Bytes::copy_from_slice(&request.backup_id);
-                self.meta.applied = self.meta.applied.max(taken_at) + 1;
+                self.meta().restoring = Bytes::copy_from_slice(&request.backup_id);
+                self.meta().applied = self.meta().applied.max(*taken_at) + 1;
             }
-            Step::Load(load) => {
-                let puts = load
-                    .entries
-                    .into_iter()
-                    .map(|entry| Mutation::put_until(entry.key, entry.value, entry.expires_at));
-                return self.mutate(puts.collect());
-            }
-            Step::Finish(expected) if expected != keys => {
+            Step::Load(load) => return self.load(&load.entries).map(Ok),
+            Step::Finish(expected) if *expected != keys => {
                 return refuse(&format!("the backup has {expected} keys, but {keys} were loaded"));
             }
             Step::Finish(_) => self.end_restore(),
         }
-        Ok(Ok(self.meta.applied.into()))
+        Ok(Ok(self.meta().applied.into()))
+    }
+
+    fn load(&mut self, entries: &[Entry]) -> io::Result<Timestamp> {
+        let applied = self.meta().applied;
+        let version = |&Entry { ref key, ref value, expires_at, created, writes, .. }| {
+            // No key can have been created after the backup was taken.
+            let created = if created <= applied { created } else { 0 };
+            let attributes = Attributes { expires_at, created, writes: writes.max(1), lease: 0 };
+            (key.clone(), NewVersion { value: Some(value.clone()), attributes })
+        };
+        let writes: BTreeMap<_, _> = entries.iter().map(version).collect();
+        self.take_effect(Effects { writes: writes.into_iter().collect(), ranges: Vec::new() })
     }
 
     /// Deletes a bounded part of what was loaded.
     fn unload(&mut self) -> io::Result<Result<Timestamp>> {
         let (mut deletes, mut bytes) = (Vec::new(), 0);
-        // The tombstones of earlier steps are walked over each time, so the steps are large.
-        let flow = self.present_keys(&[KeyRange::all()].into_iter().collect(), |key| {
+        let flow = self.reader().present_keys(&[KeyRange::all()].into_iter().collect(), |key| {
             bytes += key.len();
-            deletes.push(Mutation::delete(key));
+            deletes.push((key, NewVersion::default()));
             match deletes.len() < limits::RANGE_DELETE_KEYS / 2 && bytes < limits::TXN_BYTES / 2 {
                 true => ControlFlow::Continue(()),
                 false => ControlFlow::Break(()),
             }
         })?;
-        let deleted = self.mutate(deletes)?;
+        let deleted = self.take_effect(Effects { writes: deletes, ranges: Vec::new() })?;
         if flow.is_continue() {
             self.end_restore();
         }
-        Ok(deleted)
+        Ok(Ok(deleted))
     }
 
     fn end_restore(&mut self) {
-        self.meta.applied += 1;
-        self.meta.watermark = self.meta.applied;
-        self.meta.restoring.clear();
+        let meta = self.meta();
+        meta.applied += 1;
+        meta.watermark = meta.applied;
+        meta.restoring.clear();
     }
 }

@@ -1,12 +1,21 @@
-//! The access tokens. They are one record, which is also kept in memory.
+//! The access tokens. Their table is also kept in memory.
 
 use std::{io, sync::Arc};
 
 use neap_proto::{Error, ErrorKind, Result, Timestamp, limits};
 use prost::Message;
 
-use super::{Store, apply::Applier};
-use crate::pb::{ChangeTokens, StoredToken, Tokens, change_tokens::Change};
+use super::{
+    Store,
+    apply::Applier,
+    state::{Reader, Table},
+    writer::Writer,
+};
+use crate::{
+    btree::{Access, Entry},
+    damage::decode,
+    pb::{ChangeTokens, StoredToken, Tokens, change_tokens::Change},
+};
 
 impl StoredToken {
     pub fn name(&self) -> &str {
@@ -26,26 +35,46 @@ pub(crate) fn revoked() -> Error {
 impl Store {
     /// It is the same allocation until they change.
     pub fn tokens(&self) -> Arc<Tokens> {
-        self.tokens.read().clone()
+        self.published.read().tokens.clone()
+    }
+}
+
+impl Reader<'_> {
+    pub(super) fn tokens(self) -> io::Result<Arc<Tokens>> {
+        let (mut entries, mut tokens) = (self.range(Table::Tokens, &[], &[]), Vec::new());
+        while let Some(entry) = entries.next()? {
+            tokens.push(decode(entry.value)?);
+        }
+        Ok(Arc::new(Tokens { tokens }))
+    }
+}
+
+impl Writer {
+    pub(super) fn add_token(&mut self, token: &StoredToken) -> io::Result<()> {
+        let (key, value) = (token.id().to_be_bytes(), token.encode_to_vec());
+        self.insert(Table::Tokens, Entry { key: &key, stamp: 0, value: &value })
     }
 }
 
 impl Applier<'_> {
     /// The node that took a call may not have applied the revocation of its token yet.
     pub(super) fn is_in_force(&self, id: u64) -> bool {
-        id == 0 || self.tokens.tokens.binary_search_by_key(&id, StoredToken::id).is_ok()
+        id == 0
+            || self.writer.state.tokens.tokens.binary_search_by_key(&id, StoredToken::id).is_ok()
     }
 
     pub(super) fn change_tokens(
         &mut self,
-        ChangeTokens { change, token, .. }: ChangeTokens,
+        ChangeTokens { change, token, .. }: &ChangeTokens,
     ) -> io::Result<Result<Timestamp>> {
-        if !self.is_in_force(token) {
+        if !self.is_in_force(*token) {
             return Ok(Err(revoked()));
         }
-        let mut tokens = self.tokens.tokens.clone();
+        let before = self.writer.state.tokens.clone();
+        let tokens = &before.tokens;
         let refuse = |why: String| Ok(Err(Error::invalid(why)));
         match change
+            .clone()
             .ok_or_else(|| io::Error::other("the log holds a token change from a newer release"))?
         {
             Change::Create(mut new) => {
@@ -61,17 +90,16 @@ impl Applier<'_> {
                         limits::TOKENS
                     ))));
                 }
-                new.token.get_or_insert_default().created = self.meta.applied + 1;
-                // Decoded afresh, so that it does not keep its log entry alive.
-                tokens.push(super::decode(new.encode_to_vec().as_slice())?);
+                new.token.get_or_insert_default().created = self.meta().applied + 1;
+                self.writer.add_token(&new)?;
             }
-            Change::Revoke(name) => match tokens.iter().position(|token| token.name() == name) {
-                Some(position) => drop(tokens.remove(position)),
+            Change::Revoke(name) => match tokens.iter().find(|token| token.name() == name) {
+                Some(token) => self.writer.remove(Table::Tokens, &token.id().to_be_bytes())?,
                 None => return refuse(format!("there is no token named {name}")),
             },
         }
-        self.tokens = Arc::new(Tokens { tokens });
-        self.meta.applied += 1;
-        Ok(Ok(self.meta.applied.into()))
+        self.writer.state.tokens = self.writer.reader(Access::Disk).tokens()?;
+        self.meta().applied += 1;
+        Ok(Ok(self.meta().applied.into()))
     }
 }

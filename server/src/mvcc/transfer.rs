@@ -1,117 +1,163 @@
-//! Copies the whole state as of one apply to another engine, of any kind, in bounded memory.
+//! Copies a checkpoint to another store, on an engine of any kind, in bounded memory.
 //!
-//! Commits go on during an export. They only add records and versions, each marked with its timestamp or
-//! sequence, so the export leaves those out. Collection would remove records, so it waits.
+//! The tables go entry by entry, and the receiver builds pages of its own. The journals and the large values
+//! keep their offsets and ids, so the links between them hold. Commits and collection go on meanwhile; only
+//! the removal of garbage waits.
 
-use std::{io, sync::Arc};
+use std::{io, path::Path, sync::Arc};
 
 use bytes::Bytes;
-use prost::Message;
 
 use super::{
     Store,
-    keys::{self, Key},
+    state::{Reader, State, Table},
+    walk::{Item, Walk},
+    writer::Writer,
 };
 use crate::{
+    btree::{Access, Entry, Space},
     engine::Engine,
-    pb::{Collected, Meta, Record, Records},
+    pb::{Collected, Manifest, Meta, Record, Records, Span, record::Kind},
 };
-
-const CHUNK_BYTES: usize = 256 << 10;
 
 pub(crate) struct Export {
     store: Arc<Store>,
-    meta: Meta,
-    /// As of `meta`, until they have been sent.
-    tokens: Option<Record>,
-    /// The first engine key not yet read; `None` at the end.
-    next: Option<Vec<u8>>,
+    state: Arc<State>,
+    /// `None` at the end.
+    walk: Option<Walk>,
 }
 
 impl Store {
+    /// The last checkpoint.
     pub fn export(self: &Arc<Self>) -> Export {
-        self.collector.lock().exports += 1;
-        let meta = self.meta.lock();
-        let tokens =
-            Some(Record { key: keys::TOKENS.into(), value: self.tokens().encode_to_vec().into() });
-        Export { store: self.clone(), meta: meta.clone(), tokens, next: Some(vec![0]) }
+        Export { store: self.clone(), state: self.last_checkpoint(), walk: Some(Walk::default()) }
     }
 }
 
 impl Export {
     pub fn meta(&self) -> &Meta {
-        &self.meta
+        &self.state.meta
     }
 
-    /// The next records, which may be none though more follow; `None` at the end.
+    pub fn manifest(&self) -> Manifest {
+        self.state.manifest()
+    }
+
+    pub(super) fn state(&self) -> &State {
+        &self.state
+    }
+
+    /// The next records; `None` at the end.
     pub fn next_chunk(&mut self) -> io::Result<Option<Records>> {
-        let Some(from) = self.next.take() else {
-            return Ok(None);
-        };
-        let mut cursor = self.store.records.range(&from, keys::END, false);
-        let mut records = Vec::from_iter(self.tokens.take());
-        let mut bytes = 0;
-        while let Some((key, mut value)) = cursor.next()? {
-            if bytes >= CHUNK_BYTES {
-                self.next = Some(key.into());
-                break;
-            }
-            bytes += key.len() + value.len();
-            let wanted = match keys::decode(key)? {
-                Key::Meta | Key::Tokens | Key::Early => false,
-                Key::Collected => true,
-                Key::Changes { last: timestamp }
-                | Key::Range { timestamp }
-                | Key::Expiry { timestamp } => timestamp.get() <= self.meta.applied,
-                Key::Outcomes { sequence } => sequence <= self.meta.sequence,
-                Key::Version(version) if version.timestamp.get() > self.meta.applied => false,
-                Key::Version(version) => {
-                    value =
-                        super::version::up_to(version.timestamp, value, self.meta.applied.into())?;
-                    true
-                }
+        let mut records = Vec::new();
+        let went_on = self.step(|reader, item| {
+            let record = |kind: Kind, value: &[u8]| Record {
+                kind: kind.into(),
+                value: Bytes::copy_from_slice(value),
+                ..Record::default()
             };
-            if wanted {
-                let (key, value) = (Bytes::copy_from_slice(key), Bytes::copy_from_slice(value));
-                records.push(Record { key, value });
+            if let Some(block) = item.block()? {
+                let value = reader.files.pager.read(block)?.into();
+                records.push(Record { number: block.id, value, ..record(Kind::Value, &[]) });
             }
+            records.push(match item {
+                Item::Entry(table, Entry { key, stamp, value }) => Record {
+                    table: table as u32,
+                    key: Bytes::copy_from_slice(key),
+                    number: stamp,
+                    ..record(Kind::Entry, value)
+                },
+                Item::Change(body) => record(Kind::History, body),
+                Item::Outcomes(body) => record(Kind::Outcomes, body),
+            });
+            Ok(())
+        })?;
+        Ok(went_on.then_some(Records { records }))
+    }
+
+    /// Visits the next items. Returns false if it had reached the end already.
+    pub(super) fn step(
+        &mut self,
+        mut visit: impl FnMut(Reader, Item) -> io::Result<()>,
+    ) -> io::Result<bool> {
+        let Some(walk) = &mut self.walk else { return Ok(false) };
+        self.store.check_sound()?;
+        let reader =
+            Reader { state: &self.state, files: &self.store.files, access: Access::Uncached };
+        let more = walk.step(reader, |item| visit(reader, item));
+        if !more.inspect_err(|error| self.store.note_damage(error))? {
+            self.walk = None;
         }
-        Ok(Some(Records { records }))
+        Ok(true)
     }
 }
 
-impl Drop for Export {
-    fn drop(&mut self) {
-        self.store.collector.lock().exports -= 1;
-    }
+/// Fills a new store from an [`Export`].
+pub(crate) struct Import {
+    store: Store,
+    source: Manifest,
 }
 
-/// Fills an empty engine from an [`Export`].
-pub(crate) struct Import(Arc<dyn Engine>);
+fn malformed(what: &str) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, format!("the copy of the state {what}"))
+}
 
 impl Import {
-    pub fn new(engine: Arc<dyn Engine>) -> Self {
-        Self(engine)
+    pub fn new(
+        engine: Arc<dyn Engine>,
+        dir: &Path,
+        source: Manifest,
+        cache_bytes: u64,
+    ) -> io::Result<Self> {
+        let empty = |span: Option<Span>| span.map(|span| Span { end: span.start, ..span });
+        let manifest = Manifest {
+            meta: source.meta.clone(),
+            // The peak was that of the sender's files.
+            collected: source.collected.map(|collected| Collected { peak_bytes: 0, ..collected }),
+            history: empty(source.history),
+            outcomes: empty(source.outcomes),
+            values: source.values,
+            ..Manifest::default()
+        };
+        Ok(Self { store: Store::create(engine, dir, manifest, cache_bytes)?, source })
     }
 
-    pub fn add(&self, chunk: Records) -> io::Result<()> {
-        let checked = chunk.records.into_iter().map(|record| {
-            keys::decode(&record.key)?;
-            Ok((record.key.to_vec(), Some(record.value)))
-        });
-        self.0.write(checked.collect::<io::Result<_>>()?)
+    pub fn add(&mut self, chunk: Records) -> io::Result<()> {
+        let writer = self.store.writer.get_mut();
+        chunk.records.iter().try_for_each(|record| add(writer, record))?;
+        writer.bound_journals()
     }
 
     /// Completes the copy and makes it durable.
-    pub fn finish(self, meta: &Meta) -> io::Result<Store> {
-        // The peak was that of the sender's files.
-        let collected = super::decode(self.0.get(keys::COLLECTED)?.unwrap_or_default())?;
-        let collected = Collected { peak_bytes: 0, ..collected };
-        self.0.write(vec![
-            (keys::META.into(), Some(meta.encode_to_vec().into())),
-            (keys::COLLECTED.into(), Some(collected.encode_to_vec().into())),
-        ])?;
-        self.0.flush()?;
-        Store::open(self.0)
+    pub fn finish(mut self) -> io::Result<Store> {
+        let writer = self.store.writer.get_mut();
+        let end = |span: Option<Span>| span.unwrap_or_default().end;
+        let expected = (end(self.source.history), end(self.source.outcomes));
+        if (writer.state.history.end, writer.state.outcomes.end) != expected {
+            return Err(malformed("lacks a part of a journal"));
+        }
+        writer.state.tokens = writer.reader(Access::Disk).tokens()?;
+        self.store.checkpoint()?;
+        Ok(self.store)
     }
+}
+
+fn add(writer: &mut Writer, record: &Record) -> io::Result<()> {
+    let Record { key, value, number, .. } = record;
+    let append = |out: &mut Vec<u8>| out.extend_from_slice(value);
+    match record.kind() {
+        Kind::Entry => {
+            let table =
+                Table::ALL.get(record.table as usize).filter(|_| u16::try_from(key.len()).is_ok());
+            let table = table.ok_or_else(|| malformed("has an entry that fits no table"))?;
+            writer.insert(*table, Entry { key, stamp: *number, value })?;
+        }
+        Kind::Value if *number >= Space::Values.first_id() => {
+            writer.files().pager.write_at(*number, value)?;
+        }
+        Kind::History => writer.state.history.end = writer.files().history.append(append),
+        Kind::Outcomes => writer.state.outcomes.end = writer.files().outcomes.append(append),
+        Kind::Value | Kind::Format1 => return Err(malformed("has a record of an unknown kind")),
+    }
+    Ok(())
 }

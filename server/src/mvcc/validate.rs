@@ -6,10 +6,10 @@
 //!
 //! A key that is only added to is not checked: the add goes to whatever it holds at the commit.
 //!
-//! The snapshot is at or above the watermark, so collection has touched none of that. Each check names
-//! the same conflict however it finds it, because replicas record the error and must agree.
+//! The snapshot is at or above the watermark, so collection has touched none of that. Replicas record
+//! the error and must agree on it, so the checks go in a fixed order and name the least key.
 
-use std::{io, ops::ControlFlow};
+use std::io;
 
 use bytes::Bytes;
 use neap_proto::{
@@ -19,48 +19,48 @@ use neap_proto::{
     v1::{Condition, Mutation, ReadSet, mutation::Kind},
 };
 
-use super::{apply::Applier, keys};
+use super::state::{Reader, Table, time_key};
+use crate::damage::decode;
 
-/// Ranges with more keys than this are checked against the change log instead, however old the snapshot.
-const WALKED_KEYS: usize = 50_000;
-
-impl Applier<'_> {
+impl Reader<'_> {
     /// The reason why this commit must fail, if there is one.
     pub(super) fn validate(
-        &self,
+        self,
         reads: &ReadSet,
         mutations: &[Mutation],
     ) -> io::Result<Option<Error>> {
         let snapshot = Timestamp::from(reads.snapshot);
-        if reads.snapshot < self.meta.watermark {
-            return Ok(Some(Error::below_watermark(snapshot, self.meta.watermark.into())));
+        if reads.snapshot < self.state.meta.watermark {
+            return Ok(Some(Error::below_watermark(snapshot, self.state.meta.watermark.into())));
         }
-        if reads.snapshot > self.meta.applied {
+        if reads.snapshot > self.state.meta.applied {
             let message = format!("snapshot {snapshot} is ahead of the cluster's history");
             return Ok(Some(Error::invalid(message)));
         }
 
         let keys = || mutations.iter().filter_map(written_key).chain(&reads.keys);
         for key in keys() {
-            let newest = self.newest(key)?.timestamp;
+            let newest: Timestamp =
+                self.find_newest(key)?.map_or(0, |found| found.entry().stamp).into();
             if newest > snapshot {
                 return Ok(Some(Error::conflict(key, newest)));
             }
         }
         let ranges = || mutations.iter().filter_map(deleted_range).chain(&reads.ranges).cloned();
-        if let Some(key) = self.first_written(&ranges().collect(), snapshot)? {
-            return Ok(Some(Error::conflict(&key, self.newest(&key)?.timestamp)));
+        if let Some(error) = self.first_written(&ranges().collect(), snapshot)? {
+            return Ok(Some(error));
         }
-        if self.meta.last_range_delete <= reads.snapshot {
+        if self.state.meta.last_range_delete <= reads.snapshot {
             return Ok(None);
         }
         self.first_range_deleted(&keys().map(KeyRange::key).chain(ranges()).collect(), snapshot)
     }
 
     /// The error for the first of the conditions that does not hold.
-    pub(super) fn failed_condition(&self, conditions: &[Condition]) -> io::Result<Option<Error>> {
+    pub(super) fn failed_condition(self, conditions: &[Condition]) -> io::Result<Option<Error>> {
         for Condition { key, version } in conditions {
-            let why = match (self.newest(key)?.number(), *version) {
+            let found = self.find(Table::Live, key)?.map_or(0, |found| found.entry().stamp);
+            let why = match (found, *version) {
                 (found, wanted) if found == wanted => continue,
                 (0, wanted) => (0, format!("is absent, not at version {wanted}")),
                 (found, 0) => (found, format!("is present, at version {found}")),
@@ -73,73 +73,31 @@ impl Applier<'_> {
         Ok(None)
     }
 
-    /// The least key in `spans` that has a version after `snapshot`.
-    fn first_written(&self, spans: &Spans, snapshot: Timestamp) -> io::Result<Option<Bytes>> {
-        if spans.is_empty() {
-            return Ok(None);
-        }
-        let pending = self
-            .pending
-            .iter()
-            .filter(|(key, new)| new.timestamp > snapshot && spans.contains(key));
-        let walked = match self.store.has_recent_changes(snapshot) {
-            true => None,
-            false => self.walk_for_written(spans, snapshot)?,
-        };
-        let mut stored = walked.clone().flatten();
-        if walked.is_none() {
-            self.store.changes_after(snapshot, |change| {
-                if stored.as_ref().is_none_or(|least| change.key < least)
-                    && spans.contains(&change.key)
-                {
-                    stored = Some(change.key.clone());
-                }
-                ControlFlow::<()>::Continue(())
-            })?;
-        }
-        Ok(stored.into_iter().chain(pending.map(|(key, _)| key.clone())).min())
-    }
-
-    /// Looks at each stored key in `spans`, so that an old transaction pays for what it scanned and not
-    /// for all that the cluster has written since. `None` if there are too many.
-    fn walk_for_written(
-        &self,
-        spans: &Spans,
-        snapshot: Timestamp,
-    ) -> io::Result<Option<Option<Bytes>>> {
-        let (mut walked, mut found) = (0, None);
+    /// The conflict on the least key in `spans` that has a version after `snapshot`. It costs a search for
+    /// each span, however many keys that holds and however old the snapshot is.
+    fn first_written(self, spans: &Spans, snapshot: Timestamp) -> io::Result<Option<Error>> {
         for range in spans.iter() {
-            self.store.walk(&range, false, self.store.applied(), |key, version| {
-                walked += 1;
-                found = (version.timestamp > snapshot).then_some(key);
-                if found.is_some() || walked > WALKED_KEYS {
-                    ControlFlow::Break(())
-                } else {
-                    ControlFlow::Continue(())
-                }
-            })?;
-            if found.is_some() || walked > WALKED_KEYS {
-                return Ok(found.map(Some));
+            let later =
+                |table| self.range(table, &range.start, &range.end).later_than(snapshot.get());
+            let (mut live, mut deleted) = (later(Table::Live), later(Table::Deleted));
+            let firsts = live.next()?.into_iter().chain(deleted.next()?);
+            if let Some(first) = firsts.min_by_key(|entry| entry.key) {
+                return Ok(Some(Error::conflict(first.key, first.stamp.into())));
             }
         }
-        Ok(Some(None))
+        Ok(None)
     }
 
     /// The conflict with the first range delete after `snapshot` that reaches into `spans`.
-    fn first_range_deleted(&self, spans: &Spans, snapshot: Timestamp) -> io::Result<Option<Error>> {
-        let conflict =
-            |timestamp, range: &KeyRange| Some(Error::conflict(&spans.first_in(range)?, timestamp));
-        let mut stored =
-            self.store.records.range(&keys::range(snapshot.next(), 0), keys::RANGES_END, false);
-        while let Some((key, range)) = stored.next()? {
-            if let keys::Key::Range { timestamp } = keys::decode(key)?
-                && let Some(error) = conflict(timestamp, &super::decode(range)?)
-            {
-                return Ok(Some(error));
+    fn first_range_deleted(self, spans: &Spans, snapshot: Timestamp) -> io::Result<Option<Error>> {
+        let first = time_key(snapshot.next().get(), 0);
+        let mut ranges = self.range(Table::DeletedRanges, &first, &[]);
+        while let Some(entry) = ranges.next()? {
+            if let Some(key) = spans.first_in(&decode(entry.value)?) {
+                return Ok(Some(Error::conflict(&key, entry.stamp.into())));
             }
         }
-        let mut pending = self.ranges.iter().filter(|(timestamp, _)| *timestamp > snapshot);
-        Ok(pending.find_map(|(timestamp, range)| conflict(*timestamp, range)))
+        Ok(None)
     }
 }
 

@@ -47,7 +47,7 @@ impl Node {
                 ));
             }
             request.request_id = id.unwrap_or_else(|| RequestId::new(self.now())).to_string();
-            return self.txn_step(token, txn_call::Kind::Write(request), deadline).await;
+            return Box::pin(self.txn_step(token, txn_call::Kind::Write(request), deadline)).await;
         }
         if request.mutations.is_empty() && request.conditions.is_empty() {
             return match request.reads {
@@ -69,15 +69,32 @@ impl Node {
         access_id: u64,
         deadline: Instant,
     ) -> Result<Timestamp> {
+        let command = self.commit_command(id, mutations, reads, conditions, access_id)?;
+        self.apply_once(id, command, deadline).await
+    }
+
+    /// Checks a request for which [`is_plain_commit`] holds, and makes it a command.
+    pub fn check_commit(
+        &self,
+        request: v1::WriteRequest,
+        access: &Access,
+    ) -> Result<(RequestId, command::Kind)> {
+        check::guarded(&request.mutations, &request.conditions)?;
+        let (id, reads) = (request.request_id.parse()?, request.reads.map(bounded).transpose()?);
+        Ok((id, self.commit_command(id, request.mutations, reads, request.conditions, access.id)?))
+    }
+
+    fn commit_command(
+        &self,
+        id: RequestId,
+        mutations: Vec<Mutation>,
+        reads: Option<ReadSet>,
+        conditions: Vec<v1::Condition>,
+        access_id: u64,
+    ) -> Result<command::Kind> {
         self.check_space(&mutations)?;
-        let commit = pb::Commit {
-            request_id: id_bytes(id),
-            mutations,
-            reads,
-            conditions,
-            token: Access::stored_id(access_id),
-        };
-        self.apply_once(id, command::Kind::Commit(commit), deadline).await
+        let (request_id, token) = (id_bytes(id), Access::stored_id(access_id));
+        Ok(command::Kind::Commit(pb::Commit { request_id, mutations, reads, conditions, token }))
     }
 
     /// Gets the outcome of a command that carries `id`.
@@ -87,16 +104,25 @@ impl Node {
         command: command::Kind,
         deadline: Instant,
     ) -> Result<Timestamp> {
-        match self.propose(Some(command), deadline).await {
-            Ok((outcome::Kind::Applied(timestamp), _)) => Ok(timestamp.into()),
-            Ok((outcome::Kind::Failed(error), _) | (outcome::Kind::Refused(error), false)) => {
-                Err(error.into())
+        result_of(id, self.propose(Some(command), deadline).await)
+    }
+
+    /// Likewise for many commands, which go to the log together.
+    pub async fn apply_all(
+        &self,
+        commands: Vec<(RequestId, command::Kind)>,
+        deadline: Instant,
+    ) -> Vec<Result<Timestamp>> {
+        let (ids, commands): (Vec<_>, _) =
+            commands.into_iter().map(|(id, command)| (id, Some(command))).unzip();
+        match self.propose_all(commands, deadline).await {
+            Ok((outcomes, in_doubt)) => {
+                let result = |(id, outcome)| result_of(id, Ok((outcome, in_doubt)));
+                ids.into_iter().zip(outcomes).map(result).collect()
             }
-            Ok((outcome::Kind::Refused(error), true)) => {
-                Err(Error::outcome_unknown(id, error.message))
+            Err(unanswered) => {
+                ids.into_iter().map(|id| result_of(id, Err(unanswered.clone()))).collect()
             }
-            Err(Unanswered { cause, in_doubt: true }) => Err(Error::outcome_unknown(id, cause)),
-            Err(Unanswered { cause, in_doubt: false }) => Err(cause),
         }
     }
 
@@ -137,6 +163,26 @@ impl Node {
     async fn known_time(&self, deadline: Instant) -> Result<Timestamp> {
         let unknown = || Error::unavailable("this node cannot reach a majority of the nodes");
         retry(deadline, || async { self.cluster_time().ok_or_else(unknown) }).await
+    }
+}
+
+/// Whether the request is a commit of its own, under an id that it brings.
+pub(crate) fn is_plain_commit(request: &v1::WriteRequest) -> bool {
+    request.txn.is_none() && !request.mutations.is_empty() && !request.request_id.is_empty()
+}
+
+fn result_of(
+    id: RequestId,
+    answer: Result<(outcome::Kind, bool), Unanswered>,
+) -> Result<Timestamp> {
+    match answer {
+        Ok((outcome::Kind::Applied(timestamp), _)) => Ok(timestamp.into()),
+        Ok((outcome::Kind::Failed(error), _) | (outcome::Kind::Refused(error), false)) => {
+            Err(error.into())
+        }
+        Ok((outcome::Kind::Refused(error), true)) => Err(Error::outcome_unknown(id, error.message)),
+        Err(Unanswered { cause, in_doubt: true }) => Err(Error::outcome_unknown(id, cause)),
+        Err(Unanswered { cause, in_doubt: false }) => Err(cause),
     }
 }
 

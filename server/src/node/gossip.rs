@@ -1,4 +1,5 @@
-//! What nodes tell each other outside the log: their wall clocks, oldest open snapshots and free space.
+//! What nodes tell each other outside the log: their wall clocks, oldest open snapshots, free space
+//! and digests.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -17,7 +18,7 @@ use super::Node;
 use crate::{
     NodeId, clock,
     pb::{Report, ReportReply, call, reply},
-    transport::expect_reply,
+    transport::{Protocols, expect_reply},
 };
 
 const INTERVAL: Duration = Duration::from_millis(250);
@@ -83,6 +84,7 @@ impl Node {
             if self.reports.removed.load(Ordering::SeqCst) || self.raft.is_retired(self.id) {
                 return super::formation::removed(self.id);
             }
+            self.stop_if_diverged();
             while let Some(Ok(id)) = exchanges.try_join_next() {
                 under_way.remove(&id);
             }
@@ -146,6 +148,8 @@ impl Node {
             sequence: *sequence,
             floor: floor.get(),
             room_bytes: self.space.room(),
+            protocol: Protocols::OWN.newest,
+            digests: self.raft.store().digests(super::divergence::REPORTED_TICKS),
         }
     }
 }

@@ -100,6 +100,9 @@ impl Collector for Scrape {
             )?,
             node.raft.elections(),
         )?;
+        let help = "Passes over the whole stored state that found no damage.";
+        let scrubs = node.scrubs.load(std::sync::atomic::Ordering::Relaxed);
+        count(out.encode_descriptor("scrubs", help, None, Counter)?, scrubs)?;
         buckets(
             out.encode_descriptor(
                 "wal_sync_duration_seconds",
@@ -158,6 +161,11 @@ impl Collector for Scrape {
             ),
             ("keys", "Keys that are present.", status.keys as f64),
             ("versions", "Versions that are stored.", status.versions as f64),
+            (
+                "cache_bytes",
+                "The memory that cached data takes.",
+                node.raft.store().cached_bytes() as f64,
+            ),
             ("disk_used_bytes", "The size of the data directory.", status.disk_bytes as f64),
             ("disk_free_bytes", "The space left on its filesystem.", status.free_bytes as f64),
             (

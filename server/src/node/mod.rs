@@ -3,11 +3,13 @@
 mod access;
 mod activity;
 mod commit;
+mod divergence;
 mod expiry;
 pub(crate) mod formation;
 mod gossip;
 mod holders;
 mod holds;
+mod maintenance;
 mod members;
 mod metrics;
 mod overview;
@@ -23,12 +25,16 @@ mod token;
 mod tokens;
 mod txn;
 mod txn_route;
+mod upgrade;
 mod verify;
 mod watch;
 mod watchers;
 mod watermark;
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, atomic::AtomicU64},
+    time::Duration,
+};
 
 use neap_proto::{Error, Result, Timestamp, limits};
 use tokio::{
@@ -44,7 +50,7 @@ use self::{
 pub(crate) use self::{
     access::{Access, Caller},
     activity::Method,
-    commit::Resolution,
+    commit::{Resolution, is_plain_commit},
     token::Token,
 };
 use crate::{
@@ -84,6 +90,8 @@ pub(crate) struct Node {
     engine_readers: Arc<Semaphore>,
     open_scans: Arc<Budget>,
     unread_scan_bytes: Arc<Budget>,
+    /// How many times the scrub has read the whole state.
+    scrubs: AtomicU64,
 }
 
 /// Where the leader is.
@@ -96,10 +104,10 @@ impl Node {
     /// Starts a node whose directory belongs to a cluster. It serves once [`Node::run`] runs.
     pub async fn start(
         config: Config,
-        dir: &DataDir,
+        dir: &mut DataDir,
         credentials: Arc<Credentials>,
     ) -> Result<Arc<Self>, crate::Error> {
-        let identity = &dir.identity;
+        let identity = dir.identity.clone();
         let cluster_id = identity.cluster_id.clone().expect("the node has joined a cluster");
         let header =
             cluster_id.parse().map_err(|_| crate::Error::fault("the cluster id is not valid"))?;
@@ -141,6 +149,7 @@ impl Node {
             engine_readers: Arc::new(Semaphore::new(ENGINE_READERS)),
             open_scans: Budget::new("open scans", limits::OPEN_SCANS),
             unread_scan_bytes: Budget::new("bytes of unread scans", limits::UNREAD_SCAN_BYTES),
+            scrubs: 0.into(),
             config,
         }))
     }
@@ -154,7 +163,9 @@ impl Node {
         tasks.spawn(self.clone().run_barrier());
         tasks.spawn(self.clone().run_gossip());
         tasks.spawn(self.clone().run_ticks());
+        tasks.spawn(self.clone().run_checkpoints());
         tasks.spawn(self.clone().run_collection());
+        tasks.spawn(self.clone().run_scrub());
         tasks.spawn(self.clone().run_space_checks());
         tasks.spawn(self.clone().run_rewrites());
         tasks.spawn(self.clone().run_expiry());

@@ -1,18 +1,11 @@
-//! Gets commands into the log.
+//! Gets commands into the log, by group commit.
 //!
 //! Commands wait in one queue. When no batch is under way, all that is waiting becomes the next batch:
 //! so there is no delay when idle, and batches grow with the load. A second batch follows the first
 //! without waiting for it, once it is as large: a batch costs about as much as twenty commits do. The
 //! leader makes a batch one log entry. Any other node sends it to the leader's queue.
 
-use std::{
-    collections::VecDeque,
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering::Relaxed},
-    },
-    time::Duration,
-};
+use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use neap_proto::{Error, ErrorKind, Result, limits};
@@ -41,10 +34,16 @@ const FORWARD_TIMEOUT: Duration = Duration::from_secs(30);
 type Answer = Result<Vec<Outcome>, CallError>;
 
 pub(super) struct Proposer {
-    queue: Mutex<VecDeque<Waiting>>,
-    queued_bytes: AtomicUsize,
+    queue: Mutex<Queue>,
     arrived: Notify,
     bytes: Arc<Budget>,
+}
+
+#[derive(Default)]
+struct Queue {
+    waiting: VecDeque<Waiting>,
+    commands: usize,
+    bytes: usize,
 }
 
 struct Waiting {
@@ -56,6 +55,7 @@ struct Waiting {
 }
 
 /// A command that got no outcome.
+#[derive(Clone)]
 pub(super) struct Unanswered {
     pub cause: Error,
     /// Whether a copy of it may be in the log.
@@ -65,7 +65,7 @@ pub(super) struct Unanswered {
 impl Proposer {
     pub fn new() -> Self {
         let bytes = Budget::new("bytes of waiting commits", limits::COMMIT_QUEUE_BYTES);
-        Self { queue: Mutex::default(), queued_bytes: 0.into(), arrived: Notify::new(), bytes }
+        Self { queue: Mutex::default(), arrived: Notify::new(), bytes }
     }
 
     async fn submit(
@@ -75,8 +75,12 @@ impl Proposer {
         charge: Option<Charge>,
     ) -> Answer {
         let (answer, answered) = oneshot::channel();
-        self.queued_bytes.fetch_add(proposal.commands.len(), Relaxed);
-        self.queue.lock().push_back(Waiting { proposal, leader_only, answer, _charge: charge });
+        {
+            let mut queue = self.queue.lock();
+            queue.commands += proposal.count as usize;
+            queue.bytes += proposal.commands.len();
+            queue.waiting.push_back(Waiting { proposal, leader_only, answer, _charge: charge });
+        }
         self.arrived.notify_one();
         answered.await.unwrap_or(Err(CallError::Lost(0.into())))
     }
@@ -84,14 +88,15 @@ impl Proposer {
     /// Takes what is waiting, up to the size of a batch, if that is at least `commands` or is full.
     fn take_batch(&self, commands: usize) -> Vec<Waiting> {
         let mut queue = self.queue.lock();
-        if queue.len() < commands && self.queued_bytes.load(Relaxed) < BATCH_BYTES {
+        if queue.commands < commands && queue.bytes < BATCH_BYTES {
             return Vec::new();
         }
-        let (mut batch, mut bytes) = (Vec::with_capacity(queue.len().min(1024)), 0);
+        let (mut batch, mut bytes) = (Vec::with_capacity(queue.waiting.len().min(1024)), 0);
         while bytes < BATCH_BYTES
-            && let Some(waiting) = queue.pop_front()
+            && let Some(waiting) = queue.waiting.pop_front()
         {
-            self.queued_bytes.fetch_sub(waiting.proposal.commands.len(), Relaxed);
+            queue.commands -= waiting.proposal.count as usize;
+            queue.bytes -= waiting.proposal.commands.len();
             if !waiting.answer.is_closed() {
                 bytes += waiting.proposal.commands.len();
                 batch.push(waiting);
@@ -115,7 +120,17 @@ impl Node {
         command: Option<command::Kind>,
         deadline: Instant,
     ) -> Result<(outcome::Kind, bool), Unanswered> {
-        let proposal = proposal(vec![command]);
+        let (mut outcomes, in_doubt) = self.propose_all(vec![command], deadline).await?;
+        Ok((outcomes.pop().expect("each command has an outcome"), in_doubt))
+    }
+
+    /// Likewise for many commands, which stay together.
+    pub(super) async fn propose_all(
+        &self,
+        commands: Vec<Option<command::Kind>>,
+        deadline: Instant,
+    ) -> Result<(Vec<outcome::Kind>, bool), Unanswered> {
+        let proposal = proposal(commands);
         let mut in_doubt = false;
         loop {
             let attempt = async {
@@ -123,15 +138,17 @@ impl Node {
                 self.proposer.submit(proposal.clone(), false, Some(charge)).await
             };
             let cause = match timeout_at(deadline, attempt).await {
-                Ok(Ok(mut outcomes)) => match outcomes.pop().and_then(|outcome| outcome.kind) {
-                    Some(outcome) => return Ok((outcome, in_doubt)),
-                    None => {
-                        return Err(Unanswered {
-                            cause: Error::internal("unknown outcome"),
-                            in_doubt: true,
-                        });
+                Ok(Ok(outcomes)) => {
+                    match outcomes.into_iter().map(|outcome| outcome.kind).collect() {
+                        Some(outcomes) => return Ok((outcomes, in_doubt)),
+                        None => {
+                            return Err(Unanswered {
+                                cause: Error::internal("unknown outcome"),
+                                in_doubt: true,
+                            });
+                        }
                     }
-                },
+                }
                 Ok(Err(CallError::Failed(cause))) => cause,
                 Ok(Err(CallError::Lost(_))) | Err(_) => {
                     in_doubt = true;
@@ -180,7 +197,7 @@ impl Node {
                 _ => Vec::new(),
             };
             if !batch.is_empty() {
-                last_commands = batch.len();
+                last_commands = batch.iter().map(|waiting| waiting.proposal.count as usize).sum();
                 let node = self.clone();
                 in_flight.spawn(async move { node.dispatch(batch).await });
                 continue;

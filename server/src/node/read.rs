@@ -82,7 +82,7 @@ impl Node {
     }
 
     /// A snapshot that holds every commit acknowledged before this call.
-    pub(super) async fn latest(&self, deadline: Instant) -> Result<Timestamp> {
+    pub async fn latest(&self, deadline: Instant) -> Result<Timestamp> {
         let pass = || async {
             let (sender, index) = oneshot::channel();
             self.barrier.waiting.lock().push(sender);
@@ -141,9 +141,28 @@ impl Node {
         let mut found = self
             .multi_get(v1::MultiGetRequest { keys: vec![key], txn, at, stale }, deadline)
             .await?;
-        let v1::Lookup { value, version, expires_at } =
-            found.results.pop().ok_or_else(|| Error::internal("no result"))?;
-        Ok(v1::GetResponse { value, version, snapshot: found.snapshot, expires_at })
+        let lookup = found.results.pop().ok_or_else(|| Error::internal("no result"))?;
+        Ok(got(lookup, found.snapshot.into()))
+    }
+
+    /// What [`Node::get`] answers at an applied `snapshot`, if memory can tell.
+    pub fn get_cached(&self, key: &[u8], snapshot: Timestamp) -> Result<Option<v1::GetResponse>> {
+        Ok(self
+            .raft
+            .store()
+            .get_cached(key, snapshot)?
+            .map(|version| got(version.into(), snapshot)))
+    }
+
+    /// The same for a few keys, from the disk.
+    pub async fn get_stored(
+        &self,
+        keys: Vec<Bytes>,
+        snapshot: Timestamp,
+    ) -> Vec<Result<v1::GetResponse>> {
+        let get =
+            move |store: &Store, key: &Bytes| Ok(got(store.get(key, snapshot)?.into(), snapshot));
+        self.with_engine(move |store| keys.iter().map(|key| get(store, key)).collect()).await
     }
 
     pub async fn key_history(
@@ -206,6 +225,13 @@ impl Node {
         let queued = tokio::spawn(async move { run(readers.acquire_owned().await.ok()).await });
         crate::joined(AbortOnDropHandle::new(queued).await).await
     }
+}
+
+fn got(
+    v1::Lookup { value, version, expires_at }: v1::Lookup,
+    snapshot: Timestamp,
+) -> v1::GetResponse {
+    v1::GetResponse { value, version, snapshot: snapshot.get(), expires_at }
 }
 
 struct Lookups {

@@ -7,7 +7,7 @@ use neap_proto::{
 use tokio::time::Instant;
 
 use super::{Node, commit::parse_id};
-use crate::pb::command;
+use crate::{mvcc::PROTOCOL_2, pb::command};
 
 /// In the year 6429. It leaves room for every later commit.
 const LATEST_BACKUP: u64 = i64::MAX as u64;
@@ -36,6 +36,9 @@ impl Node {
                 let puts: Vec<_> =
                     entries.map(|entry| Mutation::put(entry.key, entry.value)).collect();
                 check::mutations(&puts)?;
+                if load.entries.iter().any(|entry| entry.created != 0) {
+                    self.require_protocol(PROTOCOL_2)?;
+                }
                 self.check_space(&puts)?;
             }
             Some(Step::Begin(_) | Step::Finish(_)) => {}

@@ -63,6 +63,11 @@ impl Node {
     }
 
     pub(super) async fn read_page(&self, scan: Scan, snapshot: Timestamp) -> Result<Page> {
+        let cached =
+            self.raft.store().scan_cached(&scan.range, scan.reverse, scan.limit, snapshot)?;
+        if let Some(page) = cached {
+            return Ok(page);
+        }
         self.with_engine(move |store| store.scan(&scan.range, scan.reverse, scan.limit, snapshot))
             .await
     }

@@ -19,7 +19,7 @@ use neap_proto::{
 };
 
 use super::Node;
-use crate::{Config, blocking};
+use crate::{Config, blocking, durable::free_and_total_bytes};
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 const MIN_FREE_BYTES: u64 = 512 << 20;
@@ -46,17 +46,9 @@ pub(super) struct Space {
     promised: AtomicU64,
 }
 
-fn free_and_total(config: &Config) -> io::Result<(u64, u64)> {
-    let stats = rustix::fs::statvfs(&config.data_dir)?;
-    Ok((
-        stats.f_bavail.saturating_mul(stats.f_frsize),
-        stats.f_blocks.saturating_mul(stats.f_frsize),
-    ))
-}
-
 impl Space {
     pub fn measure(config: &Config) -> io::Result<Self> {
-        let (free, total) = free_and_total(config)?;
+        let (free, total) = free_and_total_bytes(&config.data_dir)?;
         let min_free = config.min_free_bytes.unwrap_or(MIN_FREE_BYTES.min(total / 4));
         Ok(Self {
             min_free,
@@ -91,7 +83,7 @@ impl Node {
                 let owed = UNWRITTEN_DISK_BYTES_PER_BYTE * store.unwritten_bytes();
                 store.reserve((ENGINE_RESERVE_BYTES + owed).min(node.space.min_free / 2)).ok();
                 node.space.owed.store(owed, Relaxed);
-                free_and_total(&node.config)
+                free_and_total_bytes(&node.config.data_dir)
             });
             self.space.reusable.store(self.raft.store().reusable_bytes(), Relaxed);
             match measured.await {

@@ -9,7 +9,7 @@ use neap_proto::{
 };
 use tokio::time::Instant;
 
-use super::{Node, time_left};
+use super::{Node, divergence::Comparison, time_left};
 use crate::{
     NodeId, blocking, clock, data_dir,
     pb::{self, call},
@@ -91,11 +91,18 @@ impl Node {
         status.watermark = self.raft.store().watermark().get();
         status.cluster_time = self.now().get();
         status.history_ms = self.history().as_millis() as u64;
+        status.protocol = self.raft.store().protocol();
         status.restoring = self.raft.store().is_restoring();
         if !local {
             status
                 .problems
                 .extend(self.raft.store().check_whole().err().map(|error| error.to_string()));
+            if let Comparison::Undecided(id) = self.compare_digests() {
+                status.problems.push(format!(
+                    "nodes {} and {id} have reached different results, and no majority says which is right",
+                    self.id
+                ));
+            }
             let newest = status.nodes.iter().map(|node| node.applied_timestamp).max().unwrap_or(0);
             status.problems.extend(status.nodes.iter().flat_map(|node| problems(node, newest)));
             status.set_health(match (serving, status.problems.is_empty()) {

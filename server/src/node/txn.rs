@@ -272,7 +272,8 @@ impl Node {
         txn.bytes.grow(request.encoded_len())?;
         let snapshot = self.txn_snapshot(txn, request.at, deadline).await?;
         let scan = Scan::new(&request)?;
-        let stored = self.read_page(scan.clone(), snapshot).await?;
+        let (range, limit) = txn.buffer.to_scan(&scan.range, scan.reverse, scan.limit);
+        let stored = self.read_page(Scan { range, limit, ..scan }, snapshot).await?;
         let page = txn.buffer.merge(&scan.range, scan.reverse, scan.limit, stored)?;
         txn.buffer.note_span(scan.range.covered(page.remaining.as_ref(), scan.reverse));
         Ok(page.into_response(snapshot))

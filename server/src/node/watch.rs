@@ -1,6 +1,6 @@
 //! Watches: streams of the commits that write a range.
 //!
-//! A watch is only a position in the change log. It reads its next page when the connection can take
+//! A watch is only a position in the history. It reads its next page when the connection can take
 //! one, so a slow watcher queues nothing and delays no one. If the watermark passes it, it has expired.
 
 use std::{sync::Arc, time::Duration};

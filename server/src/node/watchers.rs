@@ -1,6 +1,6 @@
 //! Wakes the watches that a commit concerns, and no others.
 //!
-//! One task follows the change log for all of them. A change outside every watched range costs one
+//! One task follows the history for all of them. A change outside every watched range costs one
 //! lookup, however many watches are open.
 
 use std::{
@@ -86,9 +86,9 @@ impl Watchers {
         let registry = self.registry.lock();
         let mut keys = Vec::<Bytes>::new();
         let known = registry.open.is_empty()
-            || store.recent_changes_after(after, |change| {
-                if registry.union.contains(&change.key) {
-                    keys.push(change.key.clone());
+            || store.recently_written_keys(after, |key| {
+                if registry.union.contains(key) {
+                    keys.push(Bytes::copy_from_slice(key));
                 }
             });
         keys.sort_unstable();

@@ -1,4 +1,4 @@
-//! Moves the watermark, and collects what falls behind it.
+//! Moves the watermark, behind which garbage is collected.
 //!
 //! Once a second the leader proposes `min(cluster time - history, every node's floor)`. That entry is
 //! also what moves time on in an idle cluster.
@@ -10,7 +10,7 @@ use std::{
 
 use futures::future::join_all;
 use neap_proto::{Error, Result, Timestamp, limits, text, v1};
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::{Node, RETRY_DELAY, retry, time_left};
 use crate::{
@@ -21,7 +21,6 @@ use crate::{
 const TICK_INTERVAL: Duration = Duration::from_secs(1);
 /// A node that has not reported for this long stops holding the watermark back.
 const SILENCE_LIMIT: Duration = Duration::from_secs(30);
-const COLLECTION_INTERVAL: Duration = Duration::from_millis(250);
 
 impl Node {
     pub(super) async fn run_ticks(self: Arc<Self>) -> crate::Error {
@@ -38,7 +37,7 @@ impl Node {
 
     /// Proposes the watermark, on the leader.
     async fn tick(&self) -> Result<()> {
-        let mut commands = Vec::new();
+        let mut commands = Vec::from_iter(self.switch_to_propose());
         if self.raft.store().history_setting().is_none() {
             commands.push(command::Kind::DefaultHistoryMs(self.history().as_millis() as u64));
         }
@@ -92,32 +91,16 @@ impl Node {
         Ok(self.raft.store().watermark())
     }
 
-    pub(super) async fn run_collection(self: Arc<Self>) -> crate::Error {
-        loop {
-            sleep(COLLECTION_INTERVAL).await;
-            if let Err(error) = self.collect_steps().await {
-                return crate::Error::fault(format!("cannot write to the engine: {error}"));
-            }
-        }
-    }
-
     /// Collects all that can be collected once `watermark` is applied here.
     pub(super) async fn collect_here(&self, watermark: Timestamp) -> Result<()> {
         self.raft.wait_until(|raft| raft.store().watermark() >= watermark).await;
         let store = self.raft.store();
-        blocking(move || store.write_all()).await.map_err(Error::internal)?;
-        self.collect_steps().await
-    }
-
-    /// Writes out what is staged and due, and collects as far as that allows.
-    async fn collect_steps(&self) -> Result<()> {
-        loop {
-            let store = self.raft.store();
-            let step = move || std::io::Result::Ok(store.write_some()? | store.collect_step()?);
-            if !blocking(step).await.map_err(Error::internal)? {
-                return Ok(());
-            }
-        }
+        let collect = async {
+            self.collect_steps().await?;
+            blocking(move || store.checkpoint()).await?;
+            self.collect_steps().await
+        };
+        collect.await.map_err(Error::internal)
     }
 
     /// Advances the watermark and collects on every node.

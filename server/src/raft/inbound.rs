@@ -78,6 +78,11 @@ impl Raft {
             .boxed()
     }
 
+    /// A copy of the state, for a node whose own is damaged.
+    pub fn on_fetch(&self) -> BoxStream<'static, pb::SnapshotPart> {
+        catch_up::serve(self.store()).boxed()
+    }
+
     pub async fn on_snapshot(
         &self,
         parts: impl Stream<Item = Result<pb::SnapshotPart, tonic::Status>> + Unpin,
@@ -85,8 +90,9 @@ impl Raft {
         // One at a time, to bound the disk and memory. The newer wins: the older sender may be gone.
         let superseded = CancellationToken::new();
         std::mem::replace(&mut *self.receiving.lock(), superseded.clone()).cancel();
-        let received =
-            superseded.run_until_cancelled(catch_up::receive(self.replica.clone(), parts)).await;
+        let received = superseded
+            .run_until_cancelled(catch_up::receive(self.replica.dir.clone(), parts))
+            .await;
         let received =
             received.ok_or_else(|| Error::unavailable("a newer snapshot is arriving"))?;
         let (vote, snapshot) = received.map_err(|error| {

@@ -59,6 +59,20 @@ impl Log {
         bodies.into_iter().map(|body| decode::<pb::LogEntry>(body)?.try_into()).collect()
     }
 
+    /// Makes the log lead up to `applied`, as installing a snapshot does, if it does not have that entry.
+    pub async fn continue_from(&mut self, applied: LogId) -> io::Result<()> {
+        let own = self.read(applied.index..applied.index + 1, 0)?.pop().map(|entry| entry.log_id);
+        if own == Some(applied) || self.get_log_state().await?.last_purged_log_id >= Some(applied) {
+            return Ok(());
+        }
+        // Another entry was committed in its place, so neither it nor those after it ever were.
+        if own.is_some() {
+            self.synced(|wal, done| wal.truncate(applied.index, done)).await?;
+        }
+        let id = pb::LogId::from(applied).encode_to_vec().into();
+        self.synced(|wal, done| wal.purge(applied.index, id, done)).await
+    }
+
     pub async fn synced(&self, write: impl FnOnce(&Wal, Done) -> io::Result<()>) -> io::Result<()> {
         let (sender, done) = oneshot::channel();
         write(&self.wal, Box::new(|result| drop(sender.send(result))))?;
@@ -155,7 +169,7 @@ impl RaftLogStorage<Types> for Log {
         self.wal.append(entries.into_iter().map(encode).collect(), done)
     }
 
-    /// Waits for the sync. Otherwise the engine could make the replacing entries durable while the
+    /// Waits for the sync. Otherwise a checkpoint could make the replacing entries durable while the
     /// WAL still held the replaced ones, and openraft refuses to start on that.
     async fn truncate_after(&mut self, last: Option<LogId>) -> io::Result<()> {
         let from = last.map_or(0, |id| id.index + 1);

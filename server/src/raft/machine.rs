@@ -1,9 +1,9 @@
 //! openraft's state machine, on the MVCC store.
 //!
-//! No snapshot is ever stored. "Building" one is an engine flush, after which the log up to there may
-//! be trimmed; "the current snapshot" is an export of the live state.
+//! openraft's snapshot is the store's last checkpoint. The node writes those by itself, so "building" one
+//! mostly just tells openraft how far the log may be trimmed.
 
-use std::{io, path::Path, sync::Arc};
+use std::{io, sync::Arc};
 
 use futures::{Stream, StreamExt};
 use openraft::{
@@ -11,17 +11,17 @@ use openraft::{
     storage::{ApplyResponder, EntryResponder, RaftStateMachine},
     type_config::alias::{SnapshotMetaOf, SnapshotOf, StoredMembershipOf},
 };
-use parking_lot::{Mutex, MutexGuard, RwLock};
+use parking_lot::{Mutex, RwLock};
 use prost::Message;
 use tokio::sync::watch;
 
 use super::{
-    state_dir::{Generation, StateDir},
+    state_dir::{Source, State, StateDir},
     types::{LogId, Types, invalid},
 };
 use crate::{
-    EngineKind, blocking,
-    mvcc::{Export, Import, Store},
+    blocking,
+    mvcc::{Export, Store},
     pb,
 };
 
@@ -30,25 +30,14 @@ const APPLY_BYTES: usize = 1 << 20;
 
 /// The applied state, shared with readers.
 pub(super) struct Replica {
-    dir: StateDir,
+    pub dir: Arc<StateDir>,
     current: RwLock<State>,
     /// Locked while the state is being changed or replaced.
     changing: Mutex<()>,
+    /// The position of the last snapshot that was built.
+    built: Mutex<bytes::Bytes>,
     /// Published after the store shows everything up to it.
     pub position: watch::Sender<pb::Position>,
-}
-
-/// A whole copy of the state.
-#[derive(Clone)]
-pub(super) struct State {
-    store: Arc<Store>,
-    generation: Arc<Generation>,
-}
-
-/// A copy of the state that is being received.
-pub(super) struct Incoming {
-    import: Import,
-    generation: Arc<Generation>,
 }
 
 struct Prepared {
@@ -56,6 +45,7 @@ struct Prepared {
     responders: Vec<Option<ApplyResponder<Types>>>,
     /// After these batches.
     position: pb::Position,
+    encoded_position: bytes::Bytes,
 }
 
 pub(super) enum SnapshotData {
@@ -66,22 +56,21 @@ pub(super) enum SnapshotData {
 pub(super) type Snapshot = SnapshotOf<Types, SnapshotData>;
 
 impl Replica {
-    pub fn open(path: &Path, kind: EngineKind) -> io::Result<Arc<Self>> {
-        let (dir, generation) = StateDir::open(path, kind)?;
-        let store = Arc::new(Store::open(generation.clone())?);
-        let position = watch::Sender::new(pb::Position::decode(store.position())?);
-        let current = RwLock::new(State { store, generation });
-        Ok(Arc::new(Self { dir, current, changing: Mutex::default(), position }))
+    /// `state` is the current one in `dir`.
+    pub fn new(dir: Arc<StateDir>, state: State) -> io::Result<Arc<Self>> {
+        let position = watch::Sender::new(pb::Position::decode(state.store.position())?);
+        Ok(Arc::new(Self {
+            dir,
+            current: RwLock::new(state),
+            changing: Mutex::default(),
+            built: Mutex::default(),
+            position,
+        }))
     }
 
     /// The store as of now. After a snapshot is installed it goes on showing the state before.
     pub fn store(&self) -> Arc<Store> {
         self.current.read().store.clone()
-    }
-
-    pub fn receive(&self) -> io::Result<Incoming> {
-        let generation = self.dir.new_generation()?;
-        Ok(Incoming { import: Import::new(generation.clone()), generation })
     }
 
     fn install(&self, data: SnapshotData) -> io::Result<()> {
@@ -97,7 +86,8 @@ impl Replica {
     /// not be made within `max_bytes`.
     pub fn rewrite(&self, max_bytes: u64) -> io::Result<bool> {
         let _changing = self.changing.lock();
-        match self.copy(self.store().export(), max_bytes) {
+        let store = self.store();
+        match store.checkpoint().and_then(|()| self.copy(store.export(), max_bytes)) {
             Ok(copy) => self.switch_to(copy).map(|()| true),
             Err(error) => {
                 tracing::debug!(%error, "cannot rewrite the state");
@@ -107,34 +97,28 @@ impl Replica {
     }
 
     fn copy(&self, mut export: Export, mut max_bytes: u64) -> io::Result<State> {
-        let incoming = self.receive()?;
+        let mut incoming = self.dir.receive(Source::Manifest(export.manifest()))?;
         while let Some(records) = export.next_chunk()? {
             let left = max_bytes.checked_sub(records.encoded_len() as u64);
             max_bytes = left.ok_or(io::ErrorKind::StorageFull)?;
             incoming.add(records)?;
         }
-        incoming.finish(export.meta())
+        incoming.finish(&self.dir)
     }
 
     fn switch_to(&self, new: State) -> io::Result<()> {
         let position = pb::Position::decode(new.store.position())?;
-        let old = self.current.read().clone();
-        self.dir.switch(&old.generation, &new.generation)?;
-        *self.current.write() = new;
+        self.dir.switch(&new)?;
+        let old = std::mem::replace(&mut *self.current.write(), new);
+        old.store.set_cache_bytes(self.dir.incoming_cache_bytes());
         self.position.send_replace(position);
         Ok(())
     }
 
-    /// Decodes the entries for one engine write, stopping after one that may be large.
-    fn prepare(
-        &self,
-        entries: &mut impl Iterator<Item = EntryResponder<Types>>,
-    ) -> io::Result<Prepared> {
+    fn prepare(&self, entries: Vec<EntryResponder<Types>>) -> io::Result<Prepared> {
         let mut position = self.position.borrow().clone();
         let (mut batches, mut responders) = (Vec::new(), Vec::new());
-        while !batches.last().is_some_and(pb::Batch::may_expand)
-            && let Some((entry, responder)) = entries.next()
-        {
+        for (entry, responder) in entries {
             position.applied = Some(entry.log_id.into());
             responders.push(responder);
             batches.push(match entry.payload {
@@ -152,48 +136,44 @@ impl Replica {
                 }
             });
         }
-        Ok(Prepared { batches, responders, position })
+        let encoded_position = position.encode_to_vec().into();
+        Ok(Prepared { batches, responders, position, encoded_position })
     }
 
     /// Applies it if that will not block, and otherwise gives it back.
     fn apply_if_quick(&self, prepared: Prepared) -> io::Result<Option<Prepared>> {
-        match self.changing.try_lock() {
-            Some(changing) if self.store().is_quick_to_apply(&prepared.batches) => {
-                self.apply(prepared, changing).map(|()| None)
-            }
-            _ => Ok(Some(prepared)),
+        let Some(_changing) = self.changing.try_lock() else { return Ok(Some(prepared)) };
+        match self.store().apply_if_quick(&prepared.batches, &prepared.encoded_position)? {
+            Some(answers) => self.answer(prepared, answers),
+            None => return Ok(Some(prepared)),
         }
+        Ok(None)
     }
 
-    fn apply(
+    fn apply(&self, prepared: Prepared) -> io::Result<()> {
+        let _changing = self.changing.lock();
+        let answers = self.store().apply(&prepared.batches, &prepared.encoded_position)?;
+        self.answer(prepared, answers);
+        Ok(())
+    }
+
+    fn answer(
         &self,
-        Prepared { batches, responders, position }: Prepared,
-        _changing: MutexGuard<()>,
-    ) -> io::Result<()> {
-        let answers = self.store().apply(batches, position.encode_to_vec().into())?;
+        Prepared { responders, position, .. }: Prepared,
+        answers: Vec<Vec<pb::Outcome>>,
+    ) {
         self.position.send_replace(position);
         for (responder, answer) in responders.into_iter().zip(answers) {
             if let Some(responder) = responder {
                 responder.send(answer);
             }
         }
-        Ok(())
     }
 
     fn snapshot(&self) -> io::Result<Snapshot> {
         let export = self.store().export();
         let meta = snapshot_meta(pb::Position::decode(export.meta().position.clone())?)?;
         Ok(Snapshot { meta, snapshot: SnapshotData::Outgoing(export.into()) })
-    }
-}
-
-impl Incoming {
-    pub fn add(&self, records: pb::Records) -> io::Result<()> {
-        self.import.add(records)
-    }
-
-    pub fn finish(self, meta: &pb::Meta) -> io::Result<State> {
-        Ok(State { store: Arc::new(self.import.finish(meta)?), generation: self.generation })
     }
 }
 
@@ -244,13 +224,11 @@ impl RaftStateMachine<Types> for Machine {
                 }
                 group.push((entry, responder));
             }
-            let mut group = group.into_iter();
-            while group.len() > 0 {
-                let prepared = self.0.prepare(&mut group)?;
-                // Waking another thread takes longer than applying a small write.
-                if let Some(slow) = self.0.apply_if_quick(prepared)? {
-                    self.run(|replica| replica.apply(slow, replica.changing.lock())).await?;
-                }
+            // Waking another thread takes longer than applying a small write.
+            if !group.is_empty()
+                && let Some(slow) = self.0.apply_if_quick(self.0.prepare(group)?)?
+            {
+                self.run(|replica| replica.apply(slow)).await?;
             }
         }
         Ok(())
@@ -273,7 +251,7 @@ impl RaftStateMachine<Types> for Machine {
     }
 
     async fn get_current_snapshot(&mut self) -> io::Result<Option<Snapshot>> {
-        let snapshot = self.run(Replica::snapshot).await?;
+        let snapshot = self.0.snapshot()?;
         Ok(snapshot.meta.last_log_id.is_some().then_some(snapshot))
     }
 }
@@ -283,10 +261,12 @@ impl RaftSnapshotBuilder<Types> for Machine {
 
     async fn build_snapshot(&mut self) -> io::Result<Snapshot> {
         self.run(|replica| {
-            // The position is taken first, so the flush covers it. If a snapshot is installed in
-            // between, that one is later and already durable.
-            let snapshot = replica.snapshot()?;
-            replica.store().flush().map(|()| snapshot)
+            let (store, mut built) = (replica.store(), replica.built.lock());
+            if store.checkpoint_position() == *built {
+                store.checkpoint()?;
+            }
+            *built = store.checkpoint_position();
+            replica.snapshot()
         })
         .await
     }

@@ -1,7 +1,7 @@
 //! The Raft group: turns proposals into one order of entries, which every replica applies.
 //!
 //! This is the only module that knows openraft. An entry is committed once a majority has synced it
-//! to its WAL. The engine is not synced on apply; the log is trimmed only up to an engine flush.
+//! to its WAL. The state is not synced on apply; the log is trimmed only up to its last checkpoint.
 
 mod catch_up;
 mod inbound;
@@ -11,6 +11,7 @@ mod membership;
 mod network;
 mod read_index;
 mod recover;
+mod repair;
 mod state_dir;
 #[cfg(test)]
 mod tests;
@@ -48,7 +49,8 @@ use self::{
     types::{EncodedBatch, Types},
 };
 pub(crate) use self::{
-    membership::Roster, recover::make_sole_member, state_dir::StateDir, types::Member, view::View,
+    membership::Roster, recover::make_sole_member, repair::mark_damaged, state_dir::StateDir,
+    types::Member, view::View,
 };
 use crate::{
     Config, NodeId, blocking,
@@ -72,6 +74,8 @@ pub(crate) struct Raft {
     receiving: Mutex<CancellationToken>,
     election_timeout: Duration,
     elections: AtomicU64,
+    /// The entry that a checkpoint must cover for the log to be trimmed enough.
+    checkpoint_wanted: AtomicU64,
 }
 
 fn settings(config: &Config) -> Result<openraft::Config, openraft::ConfigError> {
@@ -99,13 +103,13 @@ impl Raft {
     /// Recovers the log and the state, and starts taking part.
     pub async fn start(
         config: &Config,
-        dir: &DataDir,
+        dir: &mut DataDir,
         peers: Arc<Peers>,
     ) -> Result<Self, crate::Error> {
         let (wal_dir, segment_bytes) = (dir.wal(), config.segment_bytes());
-        let (state_dir, engine) = (dir.state(), dir.identity.engine);
-        let log = Log::new(blocking(move || Wal::open(&wal_dir, segment_bytes)).await?);
-        let replica = blocking(move || Replica::open(&state_dir, engine)).await?;
+        let mut log = Log::new(blocking(move || Wal::open(&wal_dir, segment_bytes)).await?);
+        let (state_dir, state) = repair::open_state(config, dir, &mut log, &peers).await?;
+        let replica = Replica::new(state_dir, state)?;
 
         let settings = Arc::new(settings(config).map_err(crate::Error::fault)?);
         let network = Network { peers: peers.clone(), log: log.clone(), core: Arc::default() };
@@ -134,6 +138,7 @@ impl Raft {
             receiving: Mutex::default(),
             election_timeout: config.election_timeout,
             elections: 0.into(),
+            checkpoint_wanted: 0.into(),
         })
     }
 
@@ -158,8 +163,17 @@ impl Raft {
                 }
             }
         };
+        let remember = async {
+            let mut views = self.watch_view();
+            loop {
+                let view = views.borrow_and_update().clone();
+                repair::remember_members(self.replica.dir.path().into(), &view).await;
+                views.changed().await.expect("the sender is part of `self`");
+            }
+        };
         tokio::select! {
             () = follow => {}
+            () = remember => {}
             () = self.trim_log(log_retain_bytes) => {}
         }
         let state = self.metrics.borrow_watched().running_state.clone();
@@ -168,13 +182,13 @@ impl Raft {
         )
     }
 
-    /// Stops, and leaves the engine flushed so that the next start has nothing to replay.
+    /// Stops, and leaves a checkpoint so that the next start has nothing to replay.
     pub async fn shut_down(&self) -> Result<(), crate::Error> {
         self.core.shutdown().await.map_err(crate::Error::fault)?;
         let (wal, store) = (self.log.wal.clone(), self.store());
         let close = move || {
             wal.close();
-            store.flush()
+            store.checkpoint()
         };
         Ok(blocking(close).await?)
     }

@@ -1,6 +1,9 @@
 //! Ends a stopped node's log with a membership of that node alone.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use openraft::{
     EntryPayload, RaftLogReader, StorageHelper,
@@ -12,6 +15,8 @@ use prost::Message;
 use super::{
     log::Log,
     machine::{Machine, Replica},
+    repair,
+    state_dir::StateDir,
     types::{Entry, LogId, Member, Membership, Vote},
 };
 use crate::{
@@ -28,7 +33,18 @@ pub(crate) async fn make_sole_member(
 ) -> Result<Recovered, Error> {
     let id = dir.identity.node_id;
     let mut log = Log::new(Wal::open(&dir.wal(), Config::default().segment_bytes())?);
-    let mut machine = Machine(Replica::open(&dir.state(), dir.identity.engine)?);
+    if let Some(why) = repair::marked_damage(&dir.state()) {
+        return Err(Error::fault(format!(
+            "{why}. Recover from another survivor, or restore a backup"
+        )));
+    }
+    let state_dir = Arc::new(StateDir::open(
+        &dir.state(),
+        dir.identity.engine,
+        Config::default().cache_bytes(),
+    )?);
+    let state = repair::load(&state_dir, log.get_log_state().await?.last_purged_log_id)?;
+    let mut machine = Machine(Replica::new(state_dir.clone(), state.clone())?);
     let (applied, _) = machine.applied_state().await?;
     let logged = log.get_log_state().await?.last_log_id;
     let last = logged
@@ -57,12 +73,8 @@ pub(crate) async fn make_sole_member(
         return Ok(found);
     }
 
-    // The log may lack the commits that those came from, and then nothing would account for them.
-    if machine.0.store().has_unapplied_versions() && !machine.0.rewrite(u64::MAX)? {
-        return Err(Error::fault(
-            "cannot make a clean copy of the state; it needs as much free space as it takes",
-        ));
-    }
+    dir.raise_format()?;
+    state_dir.switch(&state)?;
 
     // The new id comes first: from then on the old cluster and this node refuse each other. After a
     // crash at any later point, running this again finishes the job.

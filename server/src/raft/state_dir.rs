@@ -1,8 +1,8 @@
-//! Where the state machine's engine lives.
+//! Where the state machine's files live.
 //!
-//! Each *generation* is a numbered directory with one engine in it, and the file `current` names the
-//! one in use. A snapshot is received into a new generation and takes effect when that file is
-//! replaced, so a crash leaves either the whole old state or the whole new one.
+//! Each *generation* is a numbered directory with one whole state in it, and the file `current` names the
+//! one in use. A copy that is received, rewritten or migrated is built as a new generation, and takes effect
+//! when that file is replaced. So a crash leaves either the whole old state or the whole new one.
 
 use std::{
     fs, io,
@@ -11,38 +11,48 @@ use std::{
         Arc,
         atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
     },
+    time::Duration,
 };
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 
-use super::types::invalid;
 use crate::{
-    EngineKind, durable,
-    engine::{Cursor, Engine, WriteBatch},
+    EngineKind,
+    damage::damaged,
+    durable,
+    engine::{Engine, format1::Table},
+    mvcc::{self, Import, Store, format1},
+    pb,
+    throttle::Throttle,
 };
 
 const CURRENT_FILE: &str = "current";
+/// What `current` holds until there is a first generation.
+const NONE: u64 = 0;
+/// The cache of a copy that is being built beside the state in use.
+const INCOMING_CACHE_BYTES: u64 = 24 << 20;
+/// A migration needs this much free space for each byte of keys and values, and some to start with.
+const MIGRATION_BYTES_PER_BYTE: u64 = 3;
+const MIGRATION_BYTES: u64 = 8 << 20;
 
 pub(crate) struct StateDir {
     path: PathBuf,
     kind: EngineKind,
+    cache_bytes: u64,
     next_number: AtomicU64,
+    /// `None` if `current` names none.
+    current: Mutex<Option<Arc<Generation>>>,
 }
 
-/// An engine that, unless it is the current one, takes its files along when its last user goes.
-pub(super) struct Generation {
-    // Declared first, so that it closes before `files` is dropped.
-    engine: Arc<dyn Engine>,
-    files: Files,
-    number: u64,
-}
-
-struct Files {
+/// A directory that, unless it is the current one, is removed when its last user goes.
+struct Generation {
     path: PathBuf,
+    number: u64,
     keep: AtomicBool,
 }
 
-impl Drop for Files {
+impl Drop for Generation {
     fn drop(&mut self) {
         if !self.keep.load(SeqCst) {
             // What this misses is removed at the next start.
@@ -51,73 +61,234 @@ impl Drop for Files {
     }
 }
 
+/// A whole, durable copy of the state.
+#[derive(Clone)]
+pub(super) struct State {
+    pub store: Arc<Store>,
+    generation: Arc<Generation>,
+}
+
+/// A copy of the state that is being received.
+pub(super) struct Incoming {
+    form: Form,
+    generation: Arc<Generation>,
+}
+
+/// What a copy begins with.
+#[derive(Clone)]
+pub(super) enum Source {
+    Manifest(pb::Manifest),
+    Format1(pb::Meta),
+}
+
+enum Form {
+    Current(Box<Import>),
+    /// Its records come in no useful order, so they are gathered first, and then migrated.
+    Format1(Table, Box<pb::Meta>),
+}
+
 impl StateDir {
-    /// Starts an empty state in `path`, unless one is there.
+    /// Sets `path` up for a state, unless that has been done.
     pub fn create(path: &Path) -> io::Result<()> {
         if path.join(CURRENT_FILE).exists() {
             return Ok(());
         }
-        durable::create_dir(&path.join("1"))?;
-        durable::write(&path.join(CURRENT_FILE), b"1\n")
+        durable::create_dir(path)?;
+        durable::write(&path.join(CURRENT_FILE), format!("{NONE}\n").as_bytes())
     }
 
-    /// Opens the current generation, and removes any other that a crash left.
-    pub(super) fn open(path: &Path, kind: EngineKind) -> io::Result<(Self, Arc<Generation>)> {
-        let pointer = path.join(CURRENT_FILE);
-        let number =
-            fs::read_to_string(&pointer).ok().and_then(|text| text.trim().parse::<u64>().ok());
-        let number = number
-            .filter(|number| path.join(number.to_string()).is_dir())
-            .ok_or_else(|| invalid(format_args!("{} names no stored state", pointer.display())))?;
+    /// Finds the current generation, and removes any other that a crash left.
+    pub(super) fn open(path: &Path, kind: EngineKind, cache_bytes: u64) -> io::Result<Self> {
+        let number = |name: &[u8]| str::from_utf8(name).ok()?.trim().parse::<u64>().ok();
+        let named = match fs::read(path.join(CURRENT_FILE)) {
+            Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
+            read => read.ok().and_then(|text| number(&text)),
+        };
+        let mut numbers = Vec::new();
         for entry in fs::read_dir(path)? {
-            let entry = entry?;
-            let other = entry.file_name().to_str().and_then(|name| name.parse::<u64>().ok());
-            if other.is_some_and(|other| other != number) {
-                fs::remove_dir_all(entry.path())?;
-            }
+            numbers.extend(number(entry?.file_name().as_encoded_bytes()));
         }
-        let dir = Self { path: path.into(), kind, next_number: AtomicU64::new(number + 1) };
-        let current = dir.open_generation(number, true)?;
-        Ok((dir, current))
+        let generation = |number: u64| {
+            Arc::new(Generation { path: path.join(number.to_string()), number, keep: true.into() })
+        };
+        let current = named.filter(|named| *named == NONE || numbers.contains(named));
+        for &other in
+            numbers.iter().filter(|&&other| current.is_some_and(|current| other != current))
+        {
+            fs::remove_dir_all(&generation(other).path)?;
+        }
+        let next_number = (numbers.into_iter().max().unwrap_or(NONE) + 1).into();
+        Ok(Self {
+            path: path.into(),
+            kind,
+            cache_bytes,
+            next_number,
+            current: Mutex::new(current.map(generation)),
+        })
     }
 
-    pub(super) fn new_generation(&self) -> io::Result<Arc<Generation>> {
-        self.open_generation(self.next_number.fetch_add(1, SeqCst), false)
+    pub(super) fn path(&self) -> &Path {
+        &self.path
     }
 
-    /// Makes `new`, which has been flushed, the current generation in place of `old`.
-    pub(super) fn switch(&self, old: &Generation, new: &Generation) -> io::Result<()> {
-        // If the write fails, either may be the one that it names.
-        new.files.keep.store(true, SeqCst);
-        durable::write(&self.path.join(CURRENT_FILE), format!("{}\n", new.number).as_bytes())?;
-        old.files.keep.store(false, SeqCst);
+    /// Opens the current state. If there is none yet, or it is of format 1, the result is a new generation,
+    /// and nothing is changed until the [switch](Self::switch) to it.
+    pub(super) fn load(&self) -> io::Result<State> {
+        let unnamed =
+            || damaged(format_args!("{} names no state", self.path.join(CURRENT_FILE).display()));
+        let generation = self.current.lock().clone().ok_or_else(unnamed)?;
+        if generation.number == NONE {
+            return self.receive(Source::Manifest(pb::Manifest::default()))?.finish(self);
+        }
+        if !mvcc::holds_state(&generation.path) {
+            return self.migrate(&generation.path);
+        }
+        let store =
+            Store::open(self.engine(&generation)?, &generation.path, self.store_cache_bytes())?;
+        Ok(State { store: Arc::new(store), generation })
+    }
+
+    fn migrate(&self, from: &Path) -> io::Result<State> {
+        let old = Table::open(self.kind, from)?;
+        let needed = format1::stored_bytes(&old)? * MIGRATION_BYTES_PER_BYTE + MIGRATION_BYTES;
+        let (free, _) = durable::free_and_total_bytes(&self.path)?;
+        if free < needed {
+            let (shown, needed, free) = (self.path.display(), needed.div_ceil(1 << 20), free >> 20);
+            let message = format!(
+                "migrating {shown} to format 2 needs {needed} MiB of free space, and there are {free}. Free \
+                 some and start again; until then the last release still runs on it"
+            );
+            return Err(io::Error::new(io::ErrorKind::StorageFull, message));
+        }
+        tracing::info!("migrating the state from format 1 to format 2");
+        let state = self.build_from(&old, None, self.store_cache_bytes())?;
+        tracing::info!(keys = state.store.keys(), "migrated the state");
+        Ok(state)
+    }
+
+    fn build_from(
+        &self,
+        old: &Table,
+        meta: Option<pb::Meta>,
+        cache_bytes: u64,
+    ) -> io::Result<State> {
+        let (generation, notices) = (self.new_generation()?, Throttle::new(Duration::from_secs(2)));
+        let progress = |done: u64, total: u64| {
+            if notices.pass().is_some() {
+                tracing::info!(
+                    "migrating: {}% of {total} versions",
+                    (100 * done / total.max(1)).min(99)
+                );
+            }
+        };
+        let to = (self.engine(&generation)?, &*generation.path);
+        let store = format1::migrate(old, meta, to, cache_bytes, progress)?;
+        Ok(State { store: Arc::new(store), generation })
+    }
+
+    pub(super) fn receive(&self, source: Source) -> io::Result<Incoming> {
+        let generation = self.new_generation()?;
+        let form = match source {
+            Source::Format1(meta) => {
+                Form::Format1(Table::open(EngineKind::Fjall, &generation.path)?, meta.into())
+            }
+            Source::Manifest(manifest) => {
+                let (engine, cache_bytes) =
+                    (self.engine(&generation)?, self.incoming_cache_bytes());
+                Form::Current(Import::new(engine, &generation.path, manifest, cache_bytes)?.into())
+            }
+        };
+        Ok(Incoming { form, generation })
+    }
+
+    /// Makes `new` the current generation, and gives it the cache.
+    pub(super) fn switch(&self, new: &State) -> io::Result<()> {
+        let (mut current, generation) = (self.current.lock(), &new.generation);
+        if current.as_ref().is_none_or(|current| current.number != generation.number) {
+            durable::sync_tree(&generation.path)?;
+            // If the write fails, either may be the one that it names.
+            generation.keep.store(true, SeqCst);
+            durable::write(
+                &self.path.join(CURRENT_FILE),
+                format!("{}\n", generation.number).as_bytes(),
+            )?;
+            current.replace(generation.clone()).inspect(|old| old.keep.store(false, SeqCst));
+        }
+        new.store.set_cache_bytes(self.store_cache_bytes());
         Ok(())
     }
 
-    fn open_generation(&self, number: u64, keep: bool) -> io::Result<Arc<Generation>> {
-        let files = Files { path: self.path.join(number.to_string()), keep: keep.into() };
-        durable::create_dir(&files.path)?;
-        let engine = self.kind.open(&files.path).map_err(|error| {
-            io::Error::new(error.kind(), format!("cannot open {}: {error}", files.path.display()))
-        })?;
+    /// An engine's own cache only saves it system calls, and takes about twice what it is told.
+    fn engine_cache_bytes(&self) -> u64 {
+        (self.cache_bytes / 32).min(16 << 20)
+    }
+
+    fn store_cache_bytes(&self) -> u64 {
+        self.cache_bytes - 2 * self.engine_cache_bytes()
+    }
+
+    pub(super) fn incoming_cache_bytes(&self) -> u64 {
+        INCOMING_CACHE_BYTES.min(self.store_cache_bytes())
+    }
+
+    fn new_generation(&self) -> io::Result<Arc<Generation>> {
+        let number = self.next_number.fetch_add(1, SeqCst);
+        let generation =
+            Generation { path: self.path.join(number.to_string()), number, keep: false.into() };
+        durable::create_dir(&generation.path)?;
+        Ok(Arc::new(generation))
+    }
+
+    fn engine(&self, generation: &Arc<Generation>) -> io::Result<Arc<dyn Engine>> {
+        let engine = self.kind.open(&generation.path, self.engine_cache_bytes())?;
         // An engine may not sync the files it creates, nor what it recovers from the page cache.
         engine.flush()?;
-        durable::sync_tree(&files.path)?;
-        Ok(Arc::new(Generation { engine, files, number }))
+        durable::sync_tree(&generation.path)?;
+        Ok(Arc::new(InGeneration { engine, _generation: generation.clone() }))
     }
 }
 
-impl Engine for Generation {
-    fn range(&self, start: &[u8], end: &[u8], reverse: bool) -> Box<dyn Cursor + '_> {
-        self.engine.range(start, end, reverse)
+impl Incoming {
+    pub fn add(&mut self, records: pb::Records) -> io::Result<()> {
+        match &mut self.form {
+            Form::Current(import) => import.add(records),
+            Form::Format1(table, _) => records
+                .records
+                .iter()
+                .try_for_each(|record| table.insert(&record.key, &record.value)),
+        }
     }
 
-    fn get(&self, key: &[u8]) -> io::Result<Option<Bytes>> {
-        self.engine.get(key)
+    pub fn finish(self, dir: &StateDir) -> io::Result<State> {
+        match self.form {
+            Form::Current(import) => {
+                Ok(State { store: Arc::new(import.finish()?), generation: self.generation })
+            }
+            Form::Format1(table, meta) => {
+                dir.build_from(&table, Some(*meta), dir.incoming_cache_bytes())
+            }
+        }
+    }
+}
+
+/// An engine that keeps its directory for as long as it is used.
+struct InGeneration {
+    // Declared first, so that it closes before the directory goes.
+    engine: Arc<dyn Engine>,
+    _generation: Arc<Generation>,
+}
+
+impl Engine for InGeneration {
+    fn get(&self, id: u64) -> io::Result<Option<Bytes>> {
+        self.engine.get(id)
     }
 
-    fn write(&self, batch: WriteBatch) -> io::Result<()> {
-        self.engine.write(batch)
+    fn put(&self, id: u64, record: &[u8]) -> io::Result<()> {
+        self.engine.put(id, record)
+    }
+
+    fn remove(&self, id: u64) -> io::Result<()> {
+        self.engine.remove(id)
     }
 
     fn reserve(&self, bytes: u64) -> io::Result<()> {

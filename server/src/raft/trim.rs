@@ -1,10 +1,13 @@
-//! Keeps the log short. Trimming costs an engine flush, never a copy of the data.
+//! Log compaction: keeps the log short. It is trimmed up to the last checkpoint, and never costs a copy of the data.
 
-use std::time::Duration;
+use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 
 use openraft::{Instant, async_runtime::WatchReceiver};
 
+use prost::Message;
+
 use super::Raft;
+use crate::pb;
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(200);
 /// A follower that has answered this recently is worth keeping the log for.
@@ -17,27 +20,51 @@ impl Raft {
     pub(super) async fn trim_log(&self, retain_bytes: u64) {
         loop {
             tokio::time::sleep(CHECK_INTERVAL).await;
-            // Trimming by halves keeps the flushes rare.
-            if self.log.wal.bytes() <= retain_bytes.saturating_add(retain_bytes / 2) {
+            // Trimming by halves keeps it rare.
+            let (bytes, trim_from) =
+                (self.log.wal.bytes(), retain_bytes.saturating_add(retain_bytes / 2));
+            let Some(wanted) = (bytes > trim_from).then(|| self.trim_point(retain_bytes)).flatten()
+            else {
                 continue;
+            };
+            let store = self.store();
+            let last = self.checkpoint_index().map(|index| index.min(wanted));
+            // A checkpoint with much to write is put off for longer, so that more commits share it.
+            let patience = store.dirty_bytes().min(retain_bytes.saturating_mul(2));
+            if bytes - trim_from > patience {
+                self.checkpoint_wanted.store(wanted, Relaxed);
             }
-            let Some(last) = self.trim_point(retain_bytes) else { continue };
-            let flushed = self.metrics.borrow_watched().snapshot.is_some_and(|id| id.index >= last);
-            if !flushed {
+            drop(store);
+            let Some(last) = last.filter(|&last| last >= self.log.wal.indexes().start) else {
+                continue;
+            };
+            let reported =
+                self.metrics.borrow_watched().snapshot.is_some_and(|id| id.index >= last);
+            if !reported {
                 if self.core.trigger().snapshot().await.is_err() {
                     return;
                 }
                 let waiting = self.core.wait(Some(Duration::from_secs(5)));
                 waiting
-                    .metrics(|now| now.snapshot.is_some_and(|id| id.index >= last), "flush")
+                    .metrics(|now| now.snapshot.is_some_and(|id| id.index >= last), "checkpoint")
                     .await
                     .ok();
             }
-            // openraft trims no further than the last flush.
+            // openraft trims no further than the checkpoint that it has been told of.
             if self.core.trigger().purge_log(last).await.is_err() {
                 return;
             }
         }
+    }
+
+    fn checkpoint_index(&self) -> Option<u64> {
+        let position = pb::Position::decode(self.store().checkpoint_position()).ok()?;
+        position.applied.map(|id| id.index)
+    }
+
+    /// Whether the log has grown too long for lack of a newer checkpoint.
+    pub fn needs_checkpoint(&self) -> bool {
+        self.checkpoint_index().unwrap_or(0) < self.checkpoint_wanted.load(Relaxed)
     }
 
     /// The last entry that can go.

@@ -44,22 +44,32 @@ impl<'a> Context<'a> {
         request: Q,
         work: impl FnOnce(Self, Q) -> F,
     ) -> Result<A> {
-        let Self { node, caller, .. } = self;
         let key = request.first_key().cloned().unwrap_or_default();
-        let mut allowed =
-            node.check_access(&caller.access).and_then(|()| request.authorize(&caller.access));
+        let mut allowed = self.authorize(&request);
         if Q::ADMINISTERS && allowed.is_ok() {
-            allowed = Box::pin(node.confirm_access(&caller.access, self.deadline)).await;
+            allowed = Box::pin(self.node.confirm_access(&self.caller.access, self.deadline)).await;
         }
-        let mut result = match allowed {
+        let result = match allowed {
             Ok(()) => work(self, request).await,
             Err(error) => Err(error),
         };
+        self.finish::<Q, A>(&key, result)
+    }
+
+    /// The first half of [`Context::run`], for a call that is run together with others.
+    pub fn authorize(self, request: &impl Guarded) -> Result<()> {
+        let access = &self.caller.access;
+        self.node.check_access(access).and_then(|()| request.authorize(access))
+    }
+
+    /// The second half. `key` is the request's first.
+    pub fn finish<Q: Guarded, A>(self, key: &[u8], mut result: Result<A>) -> Result<A> {
+        let Self { node, caller, .. } = self;
         // By now a linearizable read has applied any revocation that came before it.
         if Q::METHOD.is_read() {
             result = node.check_access(&caller.access).and(result);
         }
-        node.record_call(Q::METHOD, &key, caller, self.began.elapsed(), result.as_ref().err());
+        node.record_call(Q::METHOD, key, caller, self.began.elapsed(), result.as_ref().err());
         result.map_err(|error| without_foreign_key(error, &caller.access))
     }
 }

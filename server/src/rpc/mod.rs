@@ -17,7 +17,10 @@ use std::{
 
 use neap_proto::{
     Error, limits,
-    v1::{self, admin_server::AdminServer, kv_server::KvServer, pipeline_server::PipelineServer},
+    v1::{
+        self, admin_server::AdminServer, batch_pipeline_server::BatchPipelineServer,
+        kv_server::KvServer, pipeline_server::PipelineServer,
+    },
 };
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
@@ -86,12 +89,15 @@ pub(crate) async fn serve_clients(
     };
     let pipeline = PipelineServer::new(service.clone())
         .max_decoding_message_size(limits::PIPELINE_MESSAGE_BYTES);
+    let batch_pipeline = BatchPipelineServer::new(service.clone())
+        .max_decoding_message_size(limits::PIPELINE_MESSAGE_BYTES);
     let (v1, v1alpha) = (
         reflection().build_v1().map_err(crate::Error::fault)?,
         reflection().build_v1alpha().map_err(crate::Error::fault)?,
     );
     let admin = AdminServer::new(service.clone());
     let others = Routes::new(pipeline)
+        .add_service(batch_pipeline)
         .add_service(admin.clone().max_decoding_message_size(UNCHARGED_BYTES))
         .add_service(health.max_decoding_message_size(UNCHARGED_BYTES))
         .add_service(v1.max_decoding_message_size(UNCHARGED_BYTES))

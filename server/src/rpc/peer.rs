@@ -49,13 +49,17 @@ fn until_broken<T>(stream: Streaming<T>) -> impl futures::Stream<Item = T> {
 impl Peer for Service {
     type ExchangeStream = BoxStream<'static, Result<pb::Reply, Status>>;
     type AppendStream = BoxStream<'static, Result<pb::AppendReply, Status>>;
+    type FetchStream = BoxStream<'static, Result<pb::SnapshotPart, Status>>;
 
     async fn hello(&self, _: Request<pb::Empty>) -> Answer<pb::HelloResponse> {
         Ok(Response::new(pb::HelloResponse {
             node_id: self.0.id.get(),
             instance: self.0.instance,
             cluster_id: self.0.cluster_id.get().cloned().unwrap_or_default(),
-            oldest_protocol: Protocols::OWN.oldest,
+            // After the switch, an older release must not join.
+            oldest_protocol: self
+                .node()
+                .map_or(Protocols::OWN.oldest, |node| node.raft.store().protocol()),
             newest_protocol: Protocols::OWN.newest,
         }))
     }
@@ -84,6 +88,16 @@ impl Peer for Service {
         let (node, _) = self.open(&request)?;
         let replies = node.raft.on_append(until_broken(request.into_inner()));
         Ok(Response::new(replies.map_err(Status::from).boxed()))
+    }
+
+    async fn fetch(&self, request: Request<pb::Empty>) -> Answer<Self::FetchStream> {
+        let (node, from) = self.open(&request)?;
+        if node.raft.is_retired(from) {
+            return Err(Status::failed_precondition(format!(
+                "node {from} was removed from the cluster"
+            )));
+        }
+        Ok(Response::new(node.raft.on_fetch().map(Ok).boxed()))
     }
 
     async fn install(&self, request: Request<Streaming<pb::SnapshotPart>>) -> Answer<pb::Vote> {

@@ -83,7 +83,7 @@ impl Link {
         let slot =
             slot.ok().and_then(Result::ok).ok_or_else(|| unreachable("it takes no calls"))?;
 
-        let ticket = waiting.expect().ok_or_else(|| unreachable("the connection broke"))?;
+        let ticket = waiting.expect(None).ok_or_else(|| unreachable("the connection broke"))?;
         let timeout_ms = timeout.as_millis().try_into().unwrap_or(u32::MAX);
         slot.send(Call { id: ticket.id, timeout_ms, kind: Some(kind) });
         match timeout_at(deadline, ticket.reply()).await {

@@ -13,7 +13,7 @@ pub(crate) struct Protocols {
 }
 
 impl Protocols {
-    pub const OWN: Self = Self { oldest: 1, newest: 1 };
+    pub const OWN: Self = Self { oldest: 1, newest: 2 };
 
     /// Fails with what to tell an operator, if this node cannot work with one that speaks these.
     pub fn check(self) -> Result<(), String> {

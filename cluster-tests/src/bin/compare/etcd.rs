@@ -163,9 +163,10 @@ impl Target for Etcd {
         }
     }
 
-    async fn load(&self, keys: &[Bytes], value: &Bytes) -> Result<()> {
-        for keys in keys.chunks(TXN_OPERATIONS) {
-            self.txn(Vec::new(), keys.iter().map(|key| put(key, value.clone())).collect()).await?;
+    async fn load(&self, entries: &[(Bytes, Bytes)]) -> Result<()> {
+        for entries in entries.chunks(TXN_OPERATIONS) {
+            let puts = entries.iter().map(|(key, value)| put(key, value.clone()));
+            self.txn(Vec::new(), puts.collect()).await?;
         }
         Ok(())
     }

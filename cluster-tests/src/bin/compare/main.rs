@@ -1,17 +1,18 @@
 //! Measures three Neap nodes against three etcd nodes: in turn, on the same disk, with the same callers.
 //!
-//! Each system gets a new cluster in each round, with its default settings, and is called at its leader.
+//! For each number of keys and each round, each system gets a new cluster with its default settings, and is
+//! called at its leader. The keys are loaded once. The writes come next, and the reads last, on the same keys.
 
 mod etcd;
 mod summary;
 mod unary;
 
-use std::{future::pending, path::PathBuf, time::Duration};
+use std::{path::PathBuf, time::Duration};
 
 use anyhow::{Result, ensure};
 use clap::Parser;
 use neap_bench::{
-    Plan, Report, Target,
+    Keys, Report, Target,
     Workload::{self, Get, Put, Scan, Transfer},
 };
 use neap_cluster_tests::{Cluster, Etcd};
@@ -19,7 +20,7 @@ use neap_proto::text::parse_duration;
 use tonic::transport::Channel;
 
 use self::{
-    summary::{Figures, Row},
+    summary::{Figure, Figures, Row},
     unary::Unary,
 };
 
@@ -27,19 +28,44 @@ use self::{
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 const CONNECTIONS: usize = 4;
-/// Each with its callers, and whether Neap is called by plain unary gRPC. Reads come first, so that
-/// neither system is still digesting writes while they run.
-const CASES: [(&str, Workload, usize, bool); 9] = [
-    ("get, 256 callers", Get, 256, false),
-    ("get, 256 callers, unary", Get, 256, true),
-    ("scan of 100 keys, 64 callers", Scan, 64, false),
-    ("get, one caller", Get, 1, false),
-    ("put, one caller", Put, 1, false),
-    ("transfer, one caller", Transfer, 1, false),
-    ("put, 256 callers, unary", Put, 256, true),
-    ("transfer, 256 callers", Transfer, 256, false),
-    ("put, 256 callers", Put, 256, false),
+const VALUE_BYTES: usize = 256;
+const LOAD_BATCH_KEYS: usize = 100;
+const LOAD_CALLERS: usize = 16;
+const LOAD: &str = "bulk load in batches of 100";
+
+#[derive(Clone, Copy)]
+struct Case {
+    name: &'static str,
+    workload: Workload,
+    callers: usize,
+    /// Whether Neap is called through plain generated stubs, as etcd always is.
+    unary: bool,
+    per_second: Option<u32>,
+}
+
+const fn case(name: &'static str, workload: Workload, callers: usize) -> Case {
+    Case { name, workload, callers, unary: false, per_second: None }
+}
+
+/// Transfers come before puts, which would hide whether they had kept the total.
+const CASES: [Case; 10] = [
+    case("transfer, one caller", Transfer, 1),
+    case("transfer, 256 callers", Transfer, 256),
+    case("put, one caller", Put, 1),
+    case("put, 256 callers", Put, 256),
+    Case { unary: true, ..case("put through plain stubs", Put, 256) },
+    Case { per_second: Some(2000), ..case("put at a fixed 2,000 a second", Put, 256) },
+    case("get, 256 callers", Get, 256),
+    Case { unary: true, ..case("get through plain stubs", Get, 256) },
+    case("scan of 100 keys, 64 callers", Scan, 64),
+    case("get, one caller", Get, 1),
 ];
+
+/// What one system did in one round: a report for the load and for each case.
+struct Round {
+    reports: Vec<Report>,
+    peak_memory_bytes: u64,
+}
 
 /// Measures Neap against etcd, and prints the median ratios.
 #[derive(Parser)]
@@ -50,10 +76,13 @@ struct Args {
     /// Neap's engines. One that ends in +tls runs with TLS and an access token
     #[arg(long, value_delimiter = ',', default_value = "sled,fjall")]
     engines: Vec<String>,
+    /// The numbers of keys
+    #[arg(long, value_delimiter = ',', default_value = "1000000,10000")]
+    keys: Vec<usize>,
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..))]
     rounds: u8,
-    /// How long each workload runs in each round
-    #[arg(long, default_value = "5s", value_parser = parse_duration)]
+    /// How long each workload runs in each round; a row with one caller takes a third of it
+    #[arg(long, default_value = "6s", value_parser = parse_duration)]
     duration: Duration,
     /// Only the rows whose names contain this
     #[arg(long, default_value = "")]
@@ -67,66 +96,120 @@ struct Args {
 }
 
 impl Args {
-    fn cases(&self) -> impl Iterator<Item = (&'static str, Workload, usize, bool)> {
-        CASES.into_iter().filter(|(name, ..)| name.contains(&self.only))
+    fn cases(&self) -> impl Iterator<Item = Case> {
+        CASES.into_iter().filter(|case| case.name.contains(&self.only))
     }
 
-    async fn measure(
+    /// Loads the keys and runs every case. `stubs` are for the unary ones.
+    async fn run<T: Target>(
         &self,
-        workload: Workload,
-        callers: usize,
-        connections: &[impl Target],
-    ) -> Result<Report> {
-        let plan =
-            Plan { workload, callers, duration: self.duration, keys: 10_000, value_bytes: 256 };
-        let report = plan.run(connections, pending()).await?;
-        eprintln!("  {}", serde_json::to_string(&report)?);
-        ensure!(
-            report.errors == 0 && report.operations > 0,
-            "calls failed: {:?}",
-            report.first_error
-        );
-        Ok(report)
-    }
-
-    async fn round_of_etcd(&self) -> Result<Vec<Report>> {
-        let cluster = Etcd::start(&self.etcd, 3).await?;
-        let mut reports = Vec::<Report>::new();
-        for (_, workload, callers, _) in self.cases() {
-            // All of its calls are unary, so one measurement serves both of Neap's.
-            if let Some(same) =
-                reports.iter().find(|done| (done.workload, done.callers) == (workload, callers))
-            {
-                reports.push(same.clone());
-                continue;
+        keys: usize,
+        usual: &[T],
+        stubs: Option<&[Unary]>,
+    ) -> Result<Vec<Report>> {
+        let keys = Keys::new(keys, VALUE_BYTES)?;
+        let mut reports = vec![keys.load(usual, LOAD_BATCH_KEYS, LOAD_CALLERS).await?];
+        eprintln!("  {LOAD}: {}", serde_json::to_string(&reports[0])?);
+        let mut cases = self.cases().peekable();
+        while let Some(Case { name, workload, callers, unary, per_second }) = cases.next() {
+            let duration = if callers == 1 { self.duration / 3 } else { self.duration };
+            let report = match stubs {
+                _ if !unary => keys.measure(usual, workload, callers, duration, per_second).await?,
+                Some(stubs) => keys.measure(stubs, workload, callers, duration, per_second).await?,
+                None => match reports.last().filter(|_| self.only.is_empty()) {
+                    // All of etcd's calls are unary, so the case before has measured this.
+                    Some(same) => same.clone(),
+                    None => keys.measure(usual, workload, callers, duration, per_second).await?,
+                },
+            };
+            eprintln!("  {name}: {}", serde_json::to_string(&report)?);
+            ensure!(
+                report.errors == 0 && report.operations > 0,
+                "calls failed: {:?}",
+                report.first_error
+            );
+            reports.push(report);
+            if workload == Transfer && cases.peek().is_none_or(|next| next.workload != Transfer) {
+                ensure!(keys.sum(&usual[0]).await? == 0, "transfers changed the total");
             }
-            let leader = Channel::from_shared(format!("http://{}", cluster.leader().await?))?;
-            let connections = [(); CONNECTIONS].map(|()| etcd::Etcd(leader.connect_lazy()));
-            reports.push(self.measure(workload, callers, &connections).await?);
         }
-        Ok(reports)
+        keys.sum(&usual[0]).await.map(|_| reports)
     }
 
-    async fn round_of_neap(&self, engine: &str) -> Result<Vec<Report>> {
+    async fn round_of_etcd(&self, keys: usize) -> Result<Round> {
+        let cluster = Etcd::start(&self.etcd, 3).await?;
+        let leader = Channel::from_shared(format!("http://{}", cluster.leader().await?))?;
+        let connections = [(); CONNECTIONS].map(|()| etcd::Etcd(leader.connect_lazy()));
+        let reports = self.run(keys, &connections, None).await?;
+        Ok(Round { reports, peak_memory_bytes: cluster.peak_memory_bytes()? })
+    }
+
+    async fn round_of_neap(&self, engine: &str, keys: usize) -> Result<Round> {
         let builder =
             Cluster::of(3).default_timeouts().flag("--engine", engine.trim_end_matches("+tls"));
         let cluster =
             if engine.ends_with("+tls") { builder.secured() } else { builder }.start().await;
-        let mut reports = Vec::new();
-        for (_, workload, callers, unary) in self.cases() {
-            let (leader, mut clients) = (cluster.leader().await, Vec::new());
-            for _ in 0..CONNECTIONS {
-                clients.push(cluster.client_of(&[leader]).await);
-            }
-            reports.push(if unary {
-                let stubs =
-                    clients.into_iter().map(|client| Unary(cluster[leader].channel(), client));
-                self.measure(workload, callers, &stubs.collect::<Vec<_>>()).await?
-            } else {
-                self.measure(workload, callers, &clients).await?
-            });
+        let (leader, mut clients, mut stubs) = (cluster.leader().await, Vec::new(), Vec::new());
+        for _ in 0..CONNECTIONS {
+            let client = cluster.client_of(&[leader]).await;
+            stubs.push(Unary(cluster[leader].channel(), client.clone()));
+            clients.push(client);
         }
-        cluster.verify().await.map(|()| reports)
+        let reports = self.run(keys, &clients, Some(&stubs)).await?;
+        ensure!(cluster.leader().await == leader, "there was an election");
+        let mut peaks = cluster.up().map(|node| node.memory_bytes("VmHWM"));
+        let peak_memory_bytes = peaks.try_fold(0, |most, peak| peak.map(|peak| peak.max(most)))?;
+        cluster.verify().await.map(|()| Round { reports, peak_memory_bytes })
+    }
+
+    /// The rows for one number of keys.
+    async fn compare(&self, keys: usize) -> Result<Vec<Row>> {
+        let neap = self.engines.iter().map(|engine| format!("Neap on {engine}"));
+        let mut systems: Vec<_> =
+            ["etcd".into()].into_iter().chain(neap).map(|name| (name, Vec::new())).collect();
+        for round in 1..=self.rounds {
+            for (position, (system, rounds)) in systems.iter_mut().enumerate() {
+                eprintln!("{keys} keys, round {round}: {system}");
+                rounds.push(match position.checked_sub(1) {
+                    None => self.round_of_etcd(keys).await?,
+                    Some(engine) => self.round_of_neap(&self.engines[engine], keys).await?,
+                });
+                // What one system left unwritten must not slow the next.
+                rustix::fs::sync();
+            }
+        }
+
+        let row = |name, figure: Figure, case: usize| {
+            let measured = |round: &Round| {
+                let Report { ops_per_second, p50_us, p99_us, .. } = round.reports[case];
+                let value = match figure {
+                    Figure::PerSecond => ops_per_second,
+                    Figure::P50Us => p50_us as f64,
+                    Figure::P99Us => p99_us as f64,
+                    Figure::Bytes => round.peak_memory_bytes as f64,
+                };
+                (value, p99_us as f64)
+            };
+            let of = |rounds: &[Round]| rounds.iter().map(measured).collect::<Vec<_>>();
+            let figures = |(name, rounds): &(String, Vec<_>)| {
+                Figures::new(name.clone(), &of(rounds), &of(&systems[0].1))
+            };
+            Row { keys, name, figure, systems: systems.iter().map(figures).collect() }
+        };
+        let mut rows: Vec<_> = (1..)
+            .zip(self.cases())
+            .map(|(position, case)| match case {
+                Case { per_second: Some(_), .. } => row(case.name, Figure::P99Us, position),
+                Case { callers: 1, .. } => row(case.name, Figure::P50Us, position),
+                _ => row(case.name, Figure::PerSecond, position),
+            })
+            .collect();
+        rows.extend([
+            row(LOAD, Figure::PerSecond, 0),
+            row("a node's peak memory", Figure::Bytes, 0),
+        ]);
+        rows.sort_by_key(|row| (row.figure, row.name.ends_with("stubs")));
+        Ok(rows)
     }
 }
 
@@ -134,41 +217,22 @@ impl Args {
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
     let args = Args::parse();
-    ensure!(args.cases().count() > 0, "no row's name contains {:?}", args.only);
-    let systems: Vec<_> = ["etcd".into()]
-        .into_iter()
-        .chain(args.engines.iter().map(|engine| format!("Neap on {engine}")))
-        .collect();
-    // By system, round and case.
-    let mut reports = vec![Vec::new(); systems.len()];
-    for round in 1..=args.rounds {
-        for (position, system) in systems.iter().enumerate() {
-            eprintln!("round {round}: {system}");
-            reports[position].push(match position.checked_sub(1) {
-                None => args.round_of_etcd().await?,
-                Some(engine) => args.round_of_neap(&args.engines[engine]).await?,
-            });
-            // What one system left unwritten must not slow the next.
-            rustix::fs::sync();
-        }
+    ensure!(
+        args.cases().count() > 0 || LOAD.contains(&args.only),
+        "no row's name contains {:?}",
+        args.only
+    );
+    let mut rows = Vec::new();
+    for &keys in &args.keys {
+        let compared = args.compare(keys).await?;
+        println!("{}\n", summary::table(&compared));
+        rows.extend(compared);
     }
-
-    let rows = args.cases().enumerate().map(|(case, (name, _, callers, _))| {
-        let rounds =
-            |system: usize| reports[system].iter().map(|round| &round[case]).collect::<Vec<_>>();
-        let figures = systems
-            .iter()
-            .enumerate()
-            .map(|(n, name)| Figures::new(name.clone(), &rounds(n), &rounds(0)));
-        Row { name, latency: callers == 1, systems: figures.collect() }
-    });
-    let mut rows: Vec<_> = rows.collect();
-    rows.sort_by_key(|row| (row.latency, row.name.ends_with("unary")));
-    println!("{}", summary::table(&rows));
     if let Some(path) = &args.json {
         std::fs::write(path, serde_json::to_string_pretty(&rows)?)?;
     }
     if let Some(path) = &args.chart {
+        rows.retain(|row| row.keys == args.keys[0]);
         std::fs::write(path, summary::chart(&rows)?)?;
     }
     Ok(())

@@ -2,28 +2,34 @@
 
 use std::fmt::Write;
 
-use neap_bench::Report;
 use serde::Serialize;
+
+/// What a row compares.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Figure {
+    PerSecond,
+    P99Us,
+    P50Us,
+    Bytes,
+}
 
 #[derive(Serialize)]
 pub struct Row {
+    pub keys: usize,
     pub name: &'static str,
-    /// Whether the row is about one caller's latency rather than throughput.
-    pub latency: bool,
+    pub figure: Figure,
     /// etcd comes first.
     pub systems: Vec<Figures>,
 }
 
-/// Each is the median over the rounds. A ratio is to etcd in the same round.
+/// Each is the median over the rounds. The ratio is to etcd in the same round.
 #[derive(Serialize)]
 pub struct Figures {
-    pub system: String,
-    ops_per_second: f64,
-    p50_us: f64,
+    system: String,
+    value: f64,
+    ratio: f64,
     p99_us: f64,
-    throughput_ratio: f64,
-    p50_ratio: f64,
-    p99_ratio: f64,
 }
 
 fn median(values: impl Iterator<Item = f64>) -> f64 {
@@ -33,15 +39,14 @@ fn median(values: impl Iterator<Item = f64>) -> f64 {
 }
 
 impl Figures {
-    pub fn new(system: String, rounds: &[&Report], etcd: &[&Report]) -> Self {
-        let both = |figure: fn(&Report) -> f64| {
-            let ratios = rounds.iter().zip(etcd).map(|(own, etcd)| figure(own) / figure(etcd));
-            (median(rounds.iter().map(|own| figure(own))), (median(ratios) * 100.0).round() / 100.0)
-        };
-        let (ops_per_second, throughput_ratio) = both(|report| report.ops_per_second);
-        let (p50_us, p50_ratio) = both(|report| report.p50_us as f64);
-        let (p99_us, p99_ratio) = both(|report| report.p99_us as f64);
-        Self { system, ops_per_second, p50_us, p99_us, throughput_ratio, p50_ratio, p99_ratio }
+    /// Each round has its value and its p99.
+    pub fn new(system: String, rounds: &[(f64, f64)], etcd: &[(f64, f64)]) -> Self {
+        Self {
+            system,
+            value: median(rounds.iter().map(|own| own.0)),
+            ratio: median(rounds.iter().zip(etcd).map(|(own, etcd)| own.0 / etcd.0)),
+            p99_us: median(rounds.iter().map(|own| own.1)),
+        }
     }
 }
 
@@ -49,21 +54,17 @@ impl Figures {
 pub fn table(rows: &[Row]) -> String {
     let names: Vec<_> = rows[0].systems.iter().map(|figures| figures.system.as_str()).collect();
     let mut lines = vec![
-        format!("| workload | {} |", names.join(" | ")),
+        format!("| {} keys | {} |", rows[0].keys, names.join(" | ")),
         format!("|{}", " --- |".repeat(names.len() + 1)),
     ];
     for row in rows {
         let cells = row.systems.iter().enumerate().map(|(position, figures)| {
-            let (figure, ratio) = match row.latency {
-                true => (format!("p50 {:.2} ms", figures.p50_us / 1000.0), figures.p50_ratio),
-                false => (
-                    format!(
-                        "{:.0}/s, p99 {:.1} ms",
-                        figures.ops_per_second,
-                        figures.p99_us / 1000.0
-                    ),
-                    figures.throughput_ratio,
-                ),
+            let Figures { value, ratio, p99_us, .. } = figures;
+            let figure = match row.figure {
+                Figure::PerSecond => format!("{value:.0}/s, p99 {:.0} ms", p99_us / 1000.0),
+                Figure::P50Us => format!("p50 {:.2} ms", value / 1000.0),
+                Figure::P99Us => format!("p99 {:.1} ms", value / 1000.0),
+                Figure::Bytes => format!("{} MiB", *value as u64 >> 20),
             };
             if position == 0 { figure } else { format!("**{ratio:.2}x**: {figure}") }
         });
@@ -75,17 +76,15 @@ pub fn table(rows: &[Row]) -> String {
 /// The throughput ratios, as an SVG bar chart.
 pub fn chart(rows: &[Row]) -> Result<String, std::fmt::Error> {
     const COLOURS: [&str; 4] = ["#9aa3ad", "#2f7fc1", "#1f9d74", "#b9772b"];
-    let rows = rows.iter().filter(|row| !row.latency);
-    let longest = rows
-        .clone()
-        .flat_map(|row| &row.systems)
-        .map(|figures| figures.throughput_ratio)
-        .fold(1.0, f64::max);
+    let keys = rows[0].keys;
+    let rows = rows.iter().filter(|row| row.figure == Figure::PerSecond);
+    let longest =
+        rows.clone().flat_map(|row| &row.systems).map(|figures| figures.ratio).fold(1.0, f64::max);
     let (mut bars, mut y) = (String::new(), 40);
     for row in rows {
         writeln!(bars, r#"<text x="12" y="{}">{}</text>"#, y + 12, row.name)?;
         for (figures, colour) in row.systems.iter().zip(COLOURS.iter().cycle()) {
-            let (ratio, system) = (figures.throughput_ratio, &figures.system);
+            let (ratio, system) = (figures.ratio, &figures.system);
             let width = (ratio / longest * 330.0).round();
             writeln!(
                 bars,
@@ -104,7 +103,7 @@ pub fn chart(rows: &[Row]) -> Result<String, std::fmt::Error> {
     Ok(format!(
         r#"<svg xmlns="http://www.w3.org/2000/svg" width="740" height="{y}" font-family="sans-serif" font-size="13">
 <rect width="100%" height="100%" fill="white"/>
-<text x="12" y="22" font-weight="bold">Throughput, as a multiple of etcd's in the same run</text>
+<text x="12" y="22" font-weight="bold">Throughput on {keys} keys, as a multiple of etcd's in the same run</text>
 {bars}</svg>
 "#
     ))

@@ -41,8 +41,8 @@ impl Target for Unary {
         self.1.update(keys, change).await
     }
 
-    async fn load(&self, keys: &[Bytes], value: &Bytes) -> Result<()> {
-        self.1.load(keys, value).await
+    async fn load(&self, entries: &[(Bytes, Bytes)]) -> Result<()> {
+        self.1.load(entries).await
     }
 
     async fn delete(&self, start: &Bytes, end: &Bytes) -> Result<()> {

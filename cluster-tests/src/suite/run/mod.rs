@@ -3,7 +3,14 @@
 mod report;
 mod verdict;
 
-use std::{fmt::Write, fs, panic::AssertUnwindSafe, path::Path, sync::Arc, time::Duration};
+use std::{
+    fmt::Write,
+    fs,
+    panic::AssertUnwindSafe,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
 
 use anyhow::{Context, Result, anyhow};
 use futures::FutureExt;
@@ -42,6 +49,8 @@ pub struct Run {
     pub flags: Vec<(String, String)>,
     /// Whether the nodes require TLS and access tokens.
     pub secured: bool,
+    /// An older `neap` that the nodes start with. Between faults, they are upgraded one at a time.
+    pub upgrade_from: Option<PathBuf>,
 }
 
 impl Default for Run {
@@ -56,6 +65,7 @@ impl Default for Run {
             recovery_writes: 100,
             flags: Vec::new(),
             secured: false,
+            upgrade_from: None,
         }
     }
 }
@@ -73,7 +83,8 @@ struct Trial {
 impl Run {
     /// Panics on an anomaly, keeping the seed, the journal of faults, the history and the logs.
     pub async fn check(&self) -> Report {
-        let cluster = self.cluster().start().await;
+        let mut cluster = self.cluster().start().await;
+        cluster.upgrade_new_nodes();
         let routes = Arc::new(Routes::default());
         routes.refresh(&cluster).await.expect("the nodes serve");
         let traffic =
@@ -109,6 +120,9 @@ impl Run {
         let mut builder = Cluster::of(self.nodes).default_timeouts().proxied();
         if self.secured {
             builder = builder.secured();
+        }
+        if let Some(binary) = &self.upgrade_from {
+            builder = builder.binary(binary.clone());
         }
         if needs(Needs::Faketime) {
             builder = builder.fake_clocks();
@@ -146,13 +160,41 @@ impl Trial {
         let mut episodes = 0;
         self.traffic.wait_for_writes(run.recovery_writes).await?;
         while episodes < run.faults.len() || self.traffic.elapsed() < run.duration {
+            // The faults are shared out among the stages from one upgraded node to all.
+            if episodes % (run.faults.len() / run.nodes as usize).max(1) == 0 {
+                self.upgrade_a_node(episodes % 2 == 1).await?;
+            }
             self.play(schedule.deal()).await?;
             self.routes.refresh(&self.cluster).await?;
             self.traffic.wait_for_writes(run.recovery_writes).await?;
             episodes += 1;
         }
+        if run.upgrade_from.is_some() {
+            self.cluster.wait_for_protocol(2).await;
+        }
         let watched = self.traffic.finish().await?;
+        // A node that had mended itself would pass every other check.
+        for node in self.cluster.nodes() {
+            let log = node.log();
+            let found =
+                log.lines().find(|line| line.contains("is damaged") || line.contains("diverged"));
+            found.map_or(Ok(()), |line| Err(anyhow!("node {}: {line}", node.id())))?;
+        }
         self.cluster.verify().await.map(|()| watched)
+    }
+
+    /// Upgrades a member that runs the older release, if there is one.
+    async fn upgrade_a_node(&mut self, by_kill: bool) -> Result<()> {
+        let old = self.cluster.members().find(|node| node.binary.is_some());
+        let Some(id) = old.map(crate::Node::id) else { return Ok(()) };
+        writeln!(self.journal, "{:.3?} upgrade node {id}", self.traffic.elapsed())?;
+        match by_kill {
+            true => self.cluster[id].kill(),
+            false => drop(self.cluster[id].terminate().await),
+        }
+        self.cluster[id].binary = None;
+        self.cluster.start_all().await;
+        self.cluster.verify().await
     }
 
     async fn play(&mut self, episode: Episode) -> Result<()> {

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 
-/// sled gives a page of over 128 KiB a file of its own, which a power cut could lose by itself.
+/// A large value is many records of the engine, of which a power cut could lose some.
 const LARGE_BYTES: usize = 160 << 10;
 
 /// Repeats the text, so that a reader can tell whether all of it came back.

@@ -10,5 +10,6 @@ mod full_disk;
 mod late_commits;
 mod power_cut;
 mod snapshot_install;
+mod state_damage;
 mod strangers;
 mod wal_damage;

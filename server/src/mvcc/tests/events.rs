@@ -7,7 +7,7 @@ use crate::mvcc::Position;
 
 #[test]
 fn a_large_commit_comes_in_marked_parts_with_each_key_once() {
-    let bench = Bench::new(EngineKind::Sled, Timestamp::ZERO);
+    let bench = Bench::new(Timestamp::ZERO);
     let keys: Vec<_> = (0..40).map(|n| Bytes::from(format!("in/{n:02}"))).collect();
     let puts = keys.iter().map(|key| put(key.clone(), vec![7; 10 << 10]));
     let large = bench.write(puts.chain([put("out", "")]).collect()).unwrap();
@@ -31,7 +31,7 @@ fn a_large_commit_comes_in_marked_parts_with_each_key_once() {
 
 #[test]
 fn history_is_the_same_before_and_after_collection() {
-    let bench = Bench::new(EngineKind::Sled, Timestamp::ZERO);
+    let bench = Bench::new(Timestamp::ZERO);
     for write in [put("k", "1"), put("k", "2"), Mutation::delete("k".into()), put("k", "4")] {
         bench.write(vec![write, put("k\0", "neighbour")]).unwrap();
     }

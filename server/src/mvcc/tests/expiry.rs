@@ -27,7 +27,7 @@ impl Bench {
 
 #[test]
 fn a_key_goes_when_its_latest_ttl_ends_and_no_sooner() {
-    let mut bench = Bench::new(EngineKind::Sled, START);
+    let mut bench = Bench::new(START);
     bench
         .write(["added", "cleared", "renewed", "simple"].map(|key| expiring(key, 5)).into())
         .unwrap();
@@ -40,15 +40,12 @@ fn a_key_goes_when_its_latest_ttl_ends_and_no_sooner() {
     bench = bench.copy(|| ());
     assert_eq!(bench.expire_after(10), ["cleared"]);
 
-    bench.advance_watermark(bench.store.applied());
-    bench.collect();
-    let mut index = bench.store.records.range(&keys::expiries_from(0), b"u", false);
-    assert!(index.next().unwrap().is_none(), "collection left an entry in the index");
+    assert_eq!(bench.entries_in(Table::Expiries), 0);
 }
 
 #[test]
 fn an_overwrite_beats_a_proposed_expiry_and_an_add_does_not() {
-    let mut bench = Bench::new(EngineKind::Sled, START);
+    let mut bench = Bench::new(START);
     bench.write(vec![expiring("added", 1), expiring("overwritten", 1)]).unwrap();
     let expire = bench.due_after(2).unwrap();
     bench.write(vec![Mutation::add("added".into(), 1), put("overwritten", "2")]).unwrap();
@@ -59,7 +56,7 @@ fn an_overwrite_beats_a_proposed_expiry_and_an_add_does_not() {
 
 #[test]
 fn no_key_is_missed_in_a_crowd_or_behind_the_search() {
-    let mut bench = Bench::new(EngineKind::Sled, START);
+    let mut bench = Bench::new(START);
     bench.write((0..9000).map(|n| expiring(&n.to_string(), 1)).collect()).unwrap();
     assert!(bench.expire_after(2).is_empty());
     bench.write(vec![Mutation::put_until("overdue".into(), "1".into(), START.get())]).unwrap();

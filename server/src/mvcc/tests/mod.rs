@@ -1,16 +1,20 @@
-//! Tests of the state machine, on a real engine in a temporary directory.
+//! Tests of the state machine, on an engine in memory that counts its work, or on a real one.
 
+mod attributes;
+mod checkpoints;
+mod costs;
+mod damage;
 mod decoders;
 mod events;
 mod expiry;
+mod format1;
 mod model;
 mod outcomes;
 mod restore;
-mod staging;
 mod stories;
 mod tokens;
 
-use std::sync::Arc;
+use std::{io, path::Path, sync::Arc};
 
 use bytes::Bytes;
 use neap_proto::{
@@ -20,9 +24,16 @@ use neap_proto::{
 use parking_lot::Mutex;
 use tempfile::TempDir;
 
-use super::{Import, Store, keys};
+use super::{
+    Import, PROTOCOL_2, Store,
+    changes::Change,
+    state::{Reader, Table},
+    version::Stored,
+};
 use crate::{
     EngineKind,
+    btree::Access,
+    engine::{Engine, tests::MemoryEngine},
     pb::{self, command, outcome},
 };
 
@@ -30,17 +41,38 @@ use crate::{
 struct Bench {
     store: Arc<Store>,
     now: Timestamp,
-    engine: EngineKind,
+    /// `None` for `memory`, which is otherwise unused.
+    kind: Option<EngineKind>,
+    memory: Arc<MemoryEngine>,
+    engine: Arc<dyn Engine>,
+    cache_bytes: u64,
     /// Every batch applied. A position is how many have been.
     log: Mutex<Vec<pb::Batch>>,
-    _dir: TempDir,
+    dir: TempDir,
 }
 
 impl Bench {
-    fn new(engine: EngineKind, now: Timestamp) -> Self {
-        let dir = tempfile::tempdir().unwrap();
-        let store = Arc::new(Store::open(engine.open(dir.path()).unwrap()).unwrap());
-        Self { store, now, engine, log: Mutex::default(), _dir: dir }
+    fn new(now: Timestamp) -> Self {
+        Self::on(None, 64 << 20, now)
+    }
+
+    fn on(kind: Option<EngineKind>, cache_bytes: u64, now: Timestamp) -> Self {
+        Self::build(kind, cache_bytes, now, |engine, dir| {
+            Import::new(engine, dir, pb::Manifest::default(), cache_bytes)?.finish()
+        })
+    }
+
+    fn build(
+        kind: Option<EngineKind>,
+        cache_bytes: u64,
+        now: Timestamp,
+        fill: impl FnOnce(Arc<dyn Engine>, &Path) -> io::Result<Store>,
+    ) -> Self {
+        let (dir, memory) = (tempfile::tempdir().unwrap(), Arc::<MemoryEngine>::default());
+        let engine =
+            kind.map_or(memory.clone() as _, |kind| kind.open(dir.path(), 1 << 20).unwrap());
+        let store = Arc::new(fill(engine.clone(), dir.path()).unwrap());
+        Self { store, now, kind, memory, engine, cache_bytes, log: Mutex::default(), dir }
     }
 
     fn apply(&self, commands: Vec<command::Kind>) -> Vec<Result<Timestamp>> {
@@ -61,7 +93,9 @@ impl Bench {
 
     fn apply_entry(&self, index: usize) -> Vec<pb::Outcome> {
         let (batch, position) = (self.log.lock()[index].clone(), (index + 1).to_string());
-        self.store.apply(vec![batch], position.into()).unwrap().remove(0)
+        let (batches, position) = ([batch], position.into());
+        let quick = self.store.apply_if_quick(&batches, &position).unwrap();
+        quick.unwrap_or_else(|| self.store.apply(&batches, &position).unwrap()).remove(0)
     }
 
     fn run(&self, command: command::Kind) -> Result<Timestamp> {
@@ -76,20 +110,30 @@ impl Bench {
         self.run(command::Kind::AdvanceWatermark(to.get())).unwrap();
     }
 
+    fn switch_protocol(&self) {
+        self.run(command::Kind::SwitchProtocol(PROTOCOL_2)).unwrap();
+    }
+
+    /// Collects all that can be, and removes it from the engine.
     fn collect(&self) {
-        self.store.write_all().unwrap();
         while self.store.collect_step().unwrap() {}
+        self.store.checkpoint().unwrap();
+        while self.store.remove_garbage_step().unwrap() {}
     }
 
     /// Forgets everything that is only in memory, as a clean restart does.
     fn reopen(&mut self) {
-        self.store.write_all().unwrap();
+        self.store.checkpoint().unwrap();
         self.crash();
     }
 
-    /// Forgets it without writing it out first, and applies the log again from where the engine was.
+    fn open(&self) -> io::Result<Store> {
+        Store::open(self.engine.clone(), self.dir.path(), self.cache_bytes)
+    }
+
+    /// Forgets it without a checkpoint first, and applies the log again from the last one.
     fn crash(&mut self) {
-        self.store = Arc::new(Store::open(self.store.records.engine.clone()).unwrap());
+        self.store = Arc::new(self.open().unwrap());
         let applied = str::from_utf8(&self.store.position()).unwrap().parse().unwrap_or(0);
         for index in applied..self.logged() {
             self.apply_entry(index);
@@ -98,34 +142,79 @@ impl Bench {
 
     /// A new replica, as of now. `meanwhile` runs between the start of the export and its first read.
     fn copy(&self, meanwhile: impl FnOnce()) -> Self {
-        let dir = tempfile::tempdir().unwrap();
-        let import = Import::new(self.engine.open(dir.path()).unwrap());
-        let mut export = self.store.export();
-        let log = Mutex::new(self.log.lock().clone());
+        self.store.checkpoint().unwrap();
+        let (mut export, log) = (self.store.export(), Mutex::new(self.log.lock().clone()));
         meanwhile();
-        while let Some(records) = export.next_chunk().unwrap() {
-            import.add(records).unwrap();
-        }
-        let store = Arc::new(import.finish(export.meta()).unwrap());
-        Self { store, now: self.now, engine: self.engine, log, _dir: dir }
+        let copy = Self::build(self.kind, self.cache_bytes, self.now, |engine, dir| {
+            let mut import = Import::new(engine, dir, export.manifest(), self.cache_bytes)?;
+            while let Some(records) = export.next_chunk()? {
+                import.add(records)?;
+            }
+            import.finish()
+        });
+        Self { log, ..copy }
     }
 
-    /// Every stored version, as its key, timestamp and value.
+    /// A new replica, by way of the records that an older release would be sent, and would send.
+    fn copy_through_format_1(&self) -> Self {
+        self.store.checkpoint().unwrap();
+        let (export, scratch) = (self.store.export(), tempfile::tempdir().unwrap());
+        let copy = Self::build(self.kind, self.cache_bytes, self.now, |engine, dir| {
+            let table = crate::engine::format1::Table::open(EngineKind::Fjall, scratch.path())?;
+            let (meta, mut export) = (export.meta().clone(), super::format1::Export::new(export)?);
+            while let Some(chunk) = export.next_chunk()? {
+                chunk
+                    .records
+                    .iter()
+                    .try_for_each(|record| table.insert(&record.key, &record.value))?;
+            }
+            super::format1::migrate(&table, Some(meta), (engine, dir), self.cache_bytes, |_, _| ())
+        });
+        Self { log: Mutex::new(self.log.lock().clone()), ..copy }
+    }
+
+    fn with_reader<T>(&self, read: impl FnOnce(Reader) -> io::Result<T>) -> T {
+        read(Reader { state: &self.store.state(), files: &self.store.files, access: Access::Disk })
+            .unwrap()
+    }
+
+    fn entries_in(&self, table: Table) -> usize {
+        self.with_reader(|reader| {
+            let (mut entries, mut count) = (reader.range(table, &[], &[]), 0);
+            while entries.next()?.is_some() {
+                count += 1;
+            }
+            Ok(count)
+        })
+    }
+
+    /// Every version that has not been collected, as its key, timestamp and value, by key and newest first.
     fn versions(&self) -> Vec<(Vec<u8>, Timestamp, Option<Bytes>)> {
-        let (start, end) = keys::versions_in(&KeyRange::all());
-        let mut cursor = self.store.records.range(&start, &end, false);
         let mut versions = Vec::new();
-        while let Some((key, stored)) = cursor.next().unwrap() {
-            let key = keys::VersionKey::decode(key).unwrap();
-            let mut run = Vec::new();
-            super::version::for_each_item(key.timestamp, stored, |item| {
-                run.push(super::Version::from(item))
-            })
-            .unwrap();
-            versions.extend(run.into_iter().rev().map(|version| {
-                (keys::user_key(key.prefix).to_vec(), version.timestamp, version.value)
-            }));
-        }
+        self.with_reader(|reader| {
+            let mut add = |key: &[u8], stored: Stored| {
+                reader
+                    .load(stored)
+                    .map(|version| versions.push((key.to_vec(), version.timestamp, version.value)))
+            };
+            let mut live = reader.range(Table::Live, &[], &[]);
+            while let Some(entry) = live.next()? {
+                add(entry.key, Stored::in_entry(entry)?)?;
+            }
+            let mut history =
+                reader.files.history.records(reader.state.history.clone(), Access::Disk, 4096);
+            while let Some(record) = history.next()? {
+                let Change { timestamp, key, deleted, replaced } = Change::decode(&record)?;
+                let tombstone = deleted.then(|| Stored { timestamp, ..Stored::default() });
+                replaced
+                    .filter(Stored::is_present)
+                    .into_iter()
+                    .chain(tombstone)
+                    .try_for_each(|old| add(key, old))?;
+            }
+            Ok(())
+        });
+        versions.sort_by(|a, b| (&a.0, b.1).cmp(&(&b.0, a.1)));
         versions
     }
 }

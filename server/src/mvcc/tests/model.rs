@@ -4,7 +4,7 @@
 //! Two replicas take the same commands. One collects, crashes, restarts and is replaced by copies of itself;
 //! the other does none of that. They must give the same answers as each other and as the model.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::atomic::Ordering::Relaxed};
 
 use neap_proto::{ErrorKind, Isolation, buffer::TxnBuffer, v1::mutation::Kind};
 use proptest::{collection::vec, prelude::*, sample::select, test_runner::RngSeed};
@@ -22,20 +22,23 @@ enum Step {
     Write(usize, Mutation),
     /// Commits these transactions, and then these batches, in one log entry.
     Commit(Vec<usize>, Vec<Vec<Mutation>>),
-    /// Overwrites one key many times, to make runs, and a chain of records that scans seek past.
+    /// Overwrites one key many times, to make a chain with anchors, of short and large values.
     Churn(Bytes),
     Resend(usize),
     Watermark(u64),
     Collect,
-    /// Writes out this many staged records, and collects as far as that allows.
-    WriteOut(usize),
-    Crash,
+    /// Makes one step of collection, and a checkpoint that fails at this write, if it has so many.
+    Checkpoint(u64),
+    /// Loses the unflushed records whose ids are multiples of this.
+    Crash(u64),
     Reopen,
     Copy,
+    CopyThroughFormat1,
+    SwitchProtocol,
 }
 
 fn any_key() -> impl Strategy<Value = Bytes> {
-    // Mostly the bytes that the key encoding treats specially, so that keys are prefixes of each other.
+    // Mostly the bytes that format 1 escapes, so that keys are prefixes of each other.
     let byte = prop_oneof![12 => select(vec![0, 1, 0xff]), 1 => any::<u8>()];
     vec(byte, 1..4).prop_map(Bytes::from)
 }
@@ -70,9 +73,9 @@ fn any_step() -> impl Strategy<Value = Step> {
         2 => any::<usize>().prop_map(Step::Resend),
         2 => (0..12u64).prop_map(Step::Watermark),
         2 => Just(Step::Collect),
-        5 => (1..6usize).prop_map(Step::WriteOut),
-        2 => Just(Step::Crash),
-        1 => prop_oneof![4 => Just(Step::Reopen), 1 => Just(Step::Copy)],
+        5 => (1..16u64).prop_map(Step::Checkpoint),
+        2 => (1..4u64).prop_map(Step::Crash),
+        2 => prop_oneof![3 => Just(Step::Reopen), 2 => Just(Step::Copy), 1 => Just(Step::CopyThroughFormat1), 1 => Just(Step::SwitchProtocol)],
     ]
 }
 
@@ -295,12 +298,29 @@ impl World {
             }
             Step::Collect => self.busy.collect(),
             Step::Reopen => self.busy.reopen(),
-            Step::WriteOut(records) => {
-                self.busy.store.records.close_layer();
-                self.busy.store.records.write_step(records).unwrap();
-                self.busy.store.collect_step().unwrap();
+            Step::Checkpoint(failing) => {
+                let (store, memory) = (&self.busy.store, &self.busy.memory);
+                store.collect_step().unwrap();
+                memory.failing_write.store(memory.writes.load(Relaxed) + failing, Relaxed);
+                assert!(
+                    store
+                        .checkpoint()
+                        .err()
+                        .is_none_or(|error| error.kind() == io::ErrorKind::StorageFull)
+                );
+                memory.failing_write.store(0, Relaxed);
             }
-            Step::Crash => self.busy.crash(),
+            Step::Crash(lost) => {
+                self.busy.memory.lose_power(|id| id % lost == 0);
+                self.busy.crash();
+            }
+            Step::CopyThroughFormat1 if self.busy.store.protocol() == 1 => {
+                self.busy = self.busy.copy_through_format_1();
+            }
+            Step::CopyThroughFormat1 => {}
+            Step::SwitchProtocol => {
+                drop(self.apply(vec![command::Kind::SwitchProtocol(PROTOCOL_2)]))
+            }
             // The original runs ahead during the export; none of that may reach the copy.
             Step::Copy => {
                 self.busy = self.busy.copy(|| {
@@ -317,13 +337,15 @@ impl World {
         for at in self.watermark..=self.now() {
             let page =
                 self.busy.store.scan(&KeyRange::all(), at % 2 == 0, usize::MAX, at.into()).unwrap();
+            let plain = self.plain.store.scan(&KeyRange::all(), at % 2 == 0, usize::MAX, at.into());
+            assert!(page.entries == plain.unwrap().entries, "the replicas differ at {at}");
             let found: Map =
                 page.entries.into_iter().map(|entry| (entry.key, entry.value)).collect();
             assert_eq!(found, self.history[at as usize].0, "at {at}");
         }
-        // A run keeps the versions that are counted as collected until all of it can go.
+        assert_eq!(self.busy.store.state().meta.digest, self.plain.store.state().meta.digest);
         let stored = self.busy.versions();
-        assert!(self.busy.store.versions() <= stored.len() as u64);
+        assert_eq!(self.busy.store.versions(), stored.len() as u64);
         assert!(stored.is_sorted_by(|a, b| (&a.0, b.1) < (&b.0, a.1)), "a version is stored twice");
 
         // The data at the watermark and the events since give the data after each commit.
@@ -350,10 +372,11 @@ impl World {
     }
 }
 
-fn run(engine: EngineKind, steps: Vec<Step>) {
+fn run(engine: Option<EngineKind>, steps: Vec<Step>) {
     let mut world = World {
-        busy: Bench::new(engine, Timestamp::ZERO),
-        plain: Bench::new(engine, Timestamp::ZERO),
+        // So little cache that pages are spilled, and read back, all the time.
+        busy: Bench::on(engine, 48 << 10, Timestamp::ZERO),
+        plain: Bench::new(Timestamp::ZERO),
         history: vec![Default::default()],
         watermark: 0,
         txns: Default::default(),
@@ -376,6 +399,9 @@ fn run(engine: EngineKind, steps: Vec<Step>) {
         (world.busy.store.keys(), world.busy.store.versions()),
         (left.len() as u64, left.len() as u64)
     );
+    for table in [Table::Deleted, Table::DeletedRanges, Table::Marks] {
+        assert_eq!(world.busy.entries_in(table), 0, "{table:?}");
+    }
 }
 
 proptest! {
@@ -383,23 +409,16 @@ proptest! {
 
     #[test]
     fn sled_matches_the_model(steps in vec(any_step(), 20..200)) {
-        run(EngineKind::Sled, steps);
+        run(Some(EngineKind::Sled), steps);
     }
 
     #[test]
-fn fjall_matches_the_model(steps in vec(any_step(), 20..200)) {
-    run(EngineKind::Fjall, steps);
-}
+    fn fjall_matches_the_model(steps in vec(any_step(), 20..200)) {
+        run(Some(EngineKind::Fjall), steps);
+    }
 
     #[test]
-    fn version_keys_sort_by_key_and_then_newest_first(
-        a in (any_key(), any::<u64>()),
-        b in (any_key(), any::<u64>()),
-    ) {
-        let encode = |(key, at): &(Bytes, u64)| keys::version(key, (*at).into());
-        prop_assert_eq!(encode(&a).cmp(&encode(&b)), a.0.cmp(&b.0).then(b.1.cmp(&a.1)));
-        let encoded = encode(&a);
-        let decoded = keys::VersionKey::decode(&encoded).unwrap();
-        prop_assert_eq!((keys::user_key(decoded.prefix).to_vec(), decoded.timestamp.get()), (a.0.to_vec(), a.1));
+    fn an_engine_that_fails_and_loses_writes_matches_the_model(steps in vec(any_step(), 20..200)) {
+        run(None, steps);
     }
 }

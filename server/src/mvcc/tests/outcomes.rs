@@ -7,7 +7,7 @@ use neap_proto::{ErrorKind, limits};
 use super::*;
 
 fn bench() -> Bench {
-    Bench::new(EngineKind::Sled, Timestamp::from_unix_ms(1_800_000_000_000))
+    Bench::new(Timestamp::from_unix_ms(1_800_000_000_000))
 }
 
 fn minutes(count: u64) -> Duration {
@@ -40,8 +40,7 @@ fn a_copy_that_comes_after_its_outcome_is_forgotten_is_refused() {
     let later = bench.write(vec![put("k", "later")]).unwrap();
     bench.collect();
     bench.reopen();
-    let blocks = keys::outcomes(0, 0)..super::super::outcomes::forgotten_below(later);
-    assert!(bench.store.records.range(&blocks.start, &blocks.end, false).next().unwrap().is_none());
+    assert_eq!(bench.entries_in(Table::Outcomes), 1, "only that of the write at {later}");
 
     for command in [commit(id, vec![put("k", "first")], None), resolve(id)] {
         assert_eq!(bench.run(command).unwrap_err().kind(), ErrorKind::StaleRequestId);
@@ -80,4 +79,33 @@ fn outcomes_are_found_after_they_leave_the_cache() {
     let run_all = || commits.iter().map(|commit| bench.run(commit.clone())).collect::<Vec<_>>();
     assert_eq!(run_all(), run_all());
     assert_eq!(bench.store.versions(), 700);
+}
+
+#[test]
+fn the_journal_is_trimmed_behind_the_outcomes_that_are_kept() {
+    let mut bench = bench();
+    let mut sent = Vec::new();
+    for _ in 0..60 {
+        bench.now = bench.now.saturating_add(Duration::from_secs(20));
+        // Ids of every age share the batches, as do those that a server-held transaction has.
+        let times = [0, 9, 100].map(|s| bench.now.saturating_sub(Duration::from_secs(s)));
+        let times = times
+            .into_iter()
+            .chain([9, 3600].map(|s| bench.now.saturating_add(Duration::from_secs(s))));
+        let ids: Vec<_> =
+            times.flat_map(|time| (0..20).map(move |_| RequestId::new(time))).collect();
+        let outcomes =
+            bench.apply(ids.iter().map(|&id| commit(id, vec![put("k", "")], None)).collect());
+        sent.extend(ids.into_iter().zip(outcomes));
+        while bench.store.collect_step().unwrap() {}
+    }
+    let journal = bench.store.state().outcomes.clone();
+    assert!(journal.start > journal.end / 4, "{journal:?}");
+    assert!(journal.end < 14 * 60 * 60, "an outcome takes more than 14 bytes: {journal:?}");
+
+    let bench = bench.copy(|| ());
+    let horizon = crate::mvcc::outcomes::horizon(bench.store.applied());
+    for (id, outcome) in sent.into_iter().filter(|(id, _)| id.time() > horizon) {
+        assert_eq!(bench.run(resolve(id)), outcome);
+    }
 }

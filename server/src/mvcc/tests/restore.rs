@@ -24,7 +24,7 @@ fn load(key: &'static str) -> Step {
 
 #[test]
 fn an_interrupted_restore_serves_nothing_and_can_be_run_again() {
-    let mut bench = Bench::new(EngineKind::Sled, Timestamp::ZERO);
+    let mut bench = Bench::new(Timestamp::ZERO);
     bench.step("monday", Step::Begin(500)).unwrap();
     let halfway = bench.step("monday", load("a")).unwrap();
     bench.reopen();
@@ -47,7 +47,7 @@ fn an_interrupted_restore_serves_nothing_and_can_be_run_again() {
 
 #[test]
 fn an_aborted_restore_leaves_an_empty_store_that_serves() {
-    let bench = Bench::new(EngineKind::Sled, Timestamp::ZERO);
+    let bench = Bench::new(Timestamp::ZERO);
     for step in [Step::Begin(5), load("a"), Step::Abort(true)] {
         bench.step("monday", step).unwrap();
     }

@@ -53,14 +53,13 @@ impl goldenscript::Runner for Bench {
 #[test]
 fn golden_scripts() {
     let scripts = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/stories")).unwrap();
-    let run =
-        |path| goldenscript::run(&mut Bench::new(EngineKind::Sled, Timestamp::ZERO), path).unwrap();
+    let run = |path| goldenscript::run(&mut Bench::new(Timestamp::ZERO), path).unwrap();
     assert!(scripts.map(|script| run(script.unwrap().path())).count() >= 3);
 }
 
 #[test]
 fn a_range_delete_past_the_limit_writes_nothing() {
-    let bench = Bench::new(EngineKind::Sled, Timestamp::ZERO);
+    let bench = Bench::new(Timestamp::ZERO);
     let count = limits::TXN_BYTES / limits::KEY_BYTES + 1;
     let key = |n: usize| [&n.to_be_bytes()[..], &[1; limits::KEY_BYTES - 8]].concat();
     bench.write((0..count).map(|n| put(key(n), "")).collect()).unwrap();
@@ -71,17 +70,8 @@ fn a_range_delete_past_the_limit_writes_nothing() {
 }
 
 #[test]
-fn a_value_too_large_to_cache_still_displaces_the_cached_one() {
-    let bench = Bench::new(EngineKind::Sled, Timestamp::ZERO);
-    bench.store.newest.set_capacity(1 << 20);
-    bench.write(vec![put("k", "small")]).unwrap();
-    let at = bench.write(vec![put("k", vec![7; limits::VALUE_BYTES])]).unwrap();
-    assert_eq!(bench.store.get(b"k", at).unwrap().value.unwrap().len(), limits::VALUE_BYTES);
-}
-
-#[test]
 fn reads_are_exact_or_expired_while_commits_and_collection_run() {
-    let bench = Bench::new(EngineKind::Sled, Timestamp::ZERO);
+    let bench = Bench::new(Timestamp::ZERO);
     let keys: Vec<Bytes> = (0..40u8).map(|n| vec![n].into()).collect();
     let done = AtomicBool::new(false);
     // Odd timestamps write every key, and even ones delete them all.
@@ -131,7 +121,7 @@ fn reads_are_exact_or_expired_while_commits_and_collection_run() {
 
 #[test]
 fn a_reverse_scan_crosses_pages_between_keys_with_long_runs_of_ff() {
-    let bench = Bench::new(EngineKind::Sled, Timestamp::ZERO);
+    let bench = Bench::new(Timestamp::ZERO);
     let key = |id: u8, sequence: u64| [&[id][..], &(u64::MAX - sequence).to_be_bytes()].concat();
     let keys: Vec<_> =
         (1..40).flat_map(|id| (0..30 + u64::from(id)).rev().map(move |n| key(id, n))).collect();
@@ -142,7 +132,7 @@ fn a_reverse_scan_crosses_pages_between_keys_with_long_runs_of_ff() {
 
 #[test]
 fn one_entry_does_a_bounded_amount_of_range_deleting() {
-    let bench = Bench::new(EngineKind::Sled, Timestamp::ZERO);
+    let bench = Bench::new(Timestamp::ZERO);
     let key =
         |group: u8, n: u16| [&[group][..], &n.to_be_bytes(), &[1; limits::KEY_BYTES - 3]].concat();
     bench

@@ -7,7 +7,7 @@ use crate::pb::change_tokens::Change;
 
 #[test]
 fn a_change_that_follows_the_revocation_of_its_token_is_refused() {
-    let mut bench = Bench::new(EngineKind::Sled, Timestamp::ZERO);
+    let mut bench = Bench::new(Timestamp::ZERO);
     let id = || Bytes::from(RequestId::new(Timestamp::ZERO).to_bytes().to_vec());
     let change_by = |token, change| {
         command::Kind::ChangeTokens(pb::ChangeTokens {

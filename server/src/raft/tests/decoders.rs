@@ -8,7 +8,6 @@ use prost::Message;
 use tempfile::TempDir;
 
 use crate::{
-    EngineKind,
     arbitrary::{damage, seeded},
     pb::{
         self, SnapshotPart,
@@ -16,7 +15,7 @@ use crate::{
         snapshot_part::{Chunk, Header, Kind},
     },
     raft::{
-        StateDir, catch_up,
+        catch_up,
         machine::Replica,
         types::{AppendRequest, Entry},
     },
@@ -86,7 +85,7 @@ proptest! {
 /// A replica with some data, which receives copies of itself.
 struct Receiver {
     replica: Arc<Replica>,
-    meta: pb::Meta,
+    manifest: pb::Manifest,
     /// One encoded [`pb::Records`] for each record.
     chunks: Vec<Vec<u8>>,
     dir: TempDir,
@@ -95,18 +94,18 @@ struct Receiver {
 impl Receiver {
     fn new() -> Self {
         let dir = tempfile::tempdir().unwrap();
-        StateDir::create(dir.path()).unwrap();
-        let replica = Replica::open(dir.path(), EngineKind::Sled).unwrap();
+        let replica = super::new_replica(dir.path());
         let position = pb::Position {
             applied: Some(LOG_ID),
             membership: Some(membership()),
             ..Default::default()
         };
-        replica.store().apply(vec![batch()], position.encode_to_vec().into()).unwrap();
+        replica.store().apply(&[batch()], &position.encode_to_vec().into()).unwrap();
+        replica.store().checkpoint().unwrap();
         let mut export = replica.store().export();
         let records = export.next_chunk().unwrap().unwrap().records.into_iter();
         let chunks = records.map(|record| pb::Records { records: vec![record] }.encode_to_vec());
-        Self { replica, meta: export.meta().clone(), chunks: chunks.collect(), dir }
+        Self { replica, manifest: export.manifest(), chunks: chunks.collect(), dir }
     }
 
     /// Whether it takes the stream. Either way it must leave no files behind.
@@ -115,7 +114,7 @@ impl Receiver {
             SnapshotPart::decode(part.as_slice())
                 .map_err(|error| tonic::Status::internal(error.to_string()))
         });
-        let receive = catch_up::receive(self.replica.clone(), futures::stream::iter(parts));
+        let receive = catch_up::receive(self.replica.dir.clone(), futures::stream::iter(parts));
         let accepted = tokio::runtime::Runtime::new().unwrap().block_on(receive).is_ok();
         assert_eq!(fs::read_dir(self.dir.path()).unwrap().count(), 2, "`current` and one state");
         accepted
@@ -123,8 +122,9 @@ impl Receiver {
 }
 
 /// The encoded parts of a stream whose checksums are right for whatever it holds.
-fn stream(meta: &pb::Meta, chunks: &[Vec<u8>]) -> Vec<Vec<u8>> {
-    let header = Header { vote: Some(pb::Vote::default()), meta: Some(meta.clone()) };
+fn stream(manifest: &pb::Manifest, chunks: &[Vec<u8>]) -> Vec<Vec<u8>> {
+    let header =
+        Header { vote: Some(pb::Vote::default()), meta: None, manifest: Some(manifest.clone()) };
     let mut kinds = vec![Kind::Header(header)];
     let mut checksum = crc32fast::Hasher::new();
     for chunk in chunks {
@@ -132,7 +132,7 @@ fn stream(meta: &pb::Meta, chunks: &[Vec<u8>]) -> Vec<Vec<u8>> {
         let checksum = checksum.clone().finalize();
         kinds.push(Kind::Chunk(Chunk { records: chunk.clone().into(), checksum }));
     }
-    checksum.update(&meta.encode_to_vec());
+    checksum.update(&manifest.encode_to_vec());
     kinds.push(Kind::End(checksum.finalize()));
     kinds.into_iter().map(|kind| SnapshotPart { kind: Some(kind) }.encode_to_vec()).collect()
 }
@@ -140,7 +140,7 @@ fn stream(meta: &pb::Meta, chunks: &[Vec<u8>]) -> Vec<Vec<u8>> {
 #[test]
 fn a_snapshot_with_a_part_missing_repeated_or_out_of_order_is_refused() {
     let receiver = Receiver::new();
-    let whole = stream(&receiver.meta, &receiver.chunks);
+    let whole = stream(&receiver.manifest, &receiver.chunks);
     assert!(receiver.accepts(&whole));
     for at in 0..whole.len() {
         assert!(!receiver.accepts(&whole[..at]), "cut before part {at}");
@@ -157,7 +157,7 @@ fn a_snapshot_with_a_part_missing_repeated_or_out_of_order_is_refused() {
 #[test]
 fn a_damaged_snapshot_is_refused() {
     let receiver = Receiver::new();
-    let whole = stream(&receiver.meta, &receiver.chunks);
+    let whole = stream(&receiver.manifest, &receiver.chunks);
     // Damage can fall on an unknown field or on the vote, which Raft judges; neither is state.
     let state_in = |part: &[u8]| match SnapshotPart::decode(part).ok()?.kind? {
         Kind::Header(header) => Some(Kind::Header(Header { vote: None, ..header })),
@@ -174,13 +174,13 @@ fn a_damaged_snapshot_is_refused() {
 fn noise_under_a_right_checksum_does_not_panic() {
     let receiver = Receiver::new();
     proptest!(seeded(128), |(at: Index, damage in damage())| {
-        let (mut meta, mut chunks) = (receiver.meta.clone(), receiver.chunks.clone());
+        let (mut manifest, mut chunks) = (receiver.manifest.clone(), receiver.chunks.clone());
         match chunks.get_mut(at.index(receiver.chunks.len() + 2)) {
             Some(chunk) => *chunk = damage.to(chunk.clone()),
-            None => meta.position = damage.to(meta.position.to_vec()).into(),
+            None => manifest = pb::Manifest::decode(&damage.to(manifest.encode_to_vec())[..]).unwrap_or_default(),
         }
-        receiver.accepts(&stream(&meta, &chunks));
+        receiver.accepts(&stream(&manifest, &chunks));
     });
     let no_key = pb::Records { records: vec![pb::Record::default()] }.encode_to_vec();
-    assert!(!receiver.accepts(&stream(&receiver.meta, &[no_key])));
+    assert!(!receiver.accepts(&stream(&receiver.manifest, &[no_key])));
 }

@@ -2,12 +2,22 @@ mod decoders;
 
 use openraft::{
     StorageError,
+    storage::RaftLogStorage,
     testing::log::{StoreBuilder, Suite},
 };
+use prost::Message;
 use tempfile::TempDir;
 
 use super::*;
 use crate::EngineKind;
+
+fn new_replica(path: &std::path::Path) -> Arc<Replica> {
+    StateDir::create(path).unwrap();
+    let dir = StateDir::open(path, EngineKind::Sled, 16 << 20).unwrap();
+    let state = dir.load().unwrap();
+    dir.switch(&state).unwrap();
+    Replica::new(Arc::new(dir), state).unwrap()
+}
 
 struct Builder;
 
@@ -16,14 +26,34 @@ impl StoreBuilder<Types, Log, Machine, TempDir> for Builder {
         let dir = tempfile::tempdir().unwrap();
         let (wal, state) = (dir.path().join("wal"), dir.path().join("state"));
         Wal::create(&wal).unwrap();
-        StateDir::create(&state).unwrap();
         // Tiny segments, so that the suite's few entries span several.
         let log = Log::new(Wal::open(&wal, 200).unwrap());
-        Ok((dir, log, Machine(Replica::open(&state, EngineKind::Sled).unwrap())))
+        Ok((dir, log, Machine(new_replica(&state))))
     }
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn openrafts_storage_suite_passes() {
     Suite::test_all(Builder).await.unwrap();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_log_goes_on_from_a_fetched_state_and_keeps_what_agrees_with_it() {
+    let id = |term, index| types::LogId::from(pb::LogId { term, leader: 1, index });
+    // The log holds entries 0 to 9, of term 2.
+    for (applied, kept, last) in
+        [(id(2, 5), 10, id(2, 9)), (id(3, 5), 0, id(3, 5)), (id(2, 14), 0, id(2, 14))]
+    {
+        let (dir, mut log, _) = Builder.build().await.unwrap();
+        let entry = |index| pb::LogEntry { id: Some(id(2, index).into()), payload: None };
+        let entries = (0..10).map(|index| (index, entry(index).encode_to_vec().into())).collect();
+        log.synced(|wal, done| wal.append(entries, done)).await.unwrap();
+        log.continue_from(applied).await.unwrap();
+        log.wal.close();
+        let mut log = Log::new(Wal::open(&dir.path().join("wal"), 200).unwrap());
+        assert_eq!(
+            (log.wal.indexes().count(), log.get_log_state().await.unwrap().last_log_id),
+            (kept, Some(last))
+        );
+    }
 }

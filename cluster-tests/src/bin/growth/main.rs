@@ -1,5 +1,7 @@
 //! Measures how nodes with default settings bear up as data, history and watchers grow.
 
+mod deletes;
+
 use std::{
     cell::Cell,
     future::pending,
@@ -9,7 +11,7 @@ use std::{
 use anyhow::{Result, ensure};
 use clap::Parser;
 use futures::{StreamExt, TryStreamExt, future::try_join_all, stream};
-use neap_bench::{Plan, Report, Workload};
+use neap_bench::{Keys, Plan, Report, Workload};
 use neap_client::{Batch, Client, KeyRange, Timestamp};
 use neap_cluster_tests::{Cluster, ENGINES};
 use neap_proto::text::parse_duration;
@@ -23,8 +25,16 @@ const LONG: Duration = Duration::from_secs(3600);
 
 #[derive(Parser)]
 enum Measure {
-    /// On each engine, load a node, and then restart it, back it up, and copy it to a new one under load
-    Size { keys: usize },
+    /// On each engine, load a node, put and get, and then kill it, back it up, and copy it to a new one under load
+    Size {
+        keys: usize,
+        #[arg(long, default_value = "256MiB")]
+        cache: String,
+        #[arg(long, value_delimiter = ',', default_value = "sled,fjall")]
+        engines: Vec<String>,
+    },
+    /// On each engine, delete and collect large values, long keys and many keys, while another caller writes
+    Deletes,
     /// Overwrite 10,000 keys flat out on three nodes of both engines, with a history of 10 s. An
     /// election is a failure
     Overwrite {
@@ -40,9 +50,10 @@ enum Measure {
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
     match Measure::parse() {
-        Measure::Size { keys } => {
-            stream::iter(ENGINES).map(Ok).try_for_each(|engine| size(engine, keys)).await
+        Measure::Size { keys, cache, engines } => {
+            stream::iter(&engines).map(Ok).try_for_each(|engine| size(engine, keys, &cache)).await
         }
+        Measure::Deletes => stream::iter(ENGINES).map(Ok).try_for_each(deletes::measure).await,
         Measure::Overwrite { duration } => overwrite(duration).await,
         Measure::Shapes => stream::iter(ENGINES).map(Ok).try_for_each(shapes).await,
         Measure::Watchers => stream::iter(ENGINES).map(Ok).try_for_each(watchers).await,
@@ -69,16 +80,38 @@ async fn timed<T>(work: impl Future<Output = T>) -> (T, Duration) {
     (work.await, start.elapsed())
 }
 
-async fn size(engine: &str, keys: usize) -> Result<()> {
-    let mut cluster = Cluster::of(1).default_timeouts().flag("--engine", engine).start().await;
-    let db = cluster.client().await.with_timeout(LONG);
-    let (loaded, loading) = timed(load(&db, "key/", keys)).await;
-    loaded?;
+async fn size(engine: &str, keys: usize, cache: &str) -> Result<()> {
+    const WINDOW: Duration = Duration::from_secs(20);
+    let mut cluster = Cluster::of(1)
+        .default_timeouts()
+        .flag("--engine", engine)
+        .flag("--cache", cache)
+        .start()
+        .await;
+    let connections = futures::future::join_all([(); 4].map(|()| cluster.client())).await;
+    let (db, data) = (connections[0].with_timeout(LONG), Keys::new(keys, 256)?);
+    let loading = Duration::from_secs_f64(data.load(&connections, 1000, 4).await?.seconds);
+    let mut rates = Vec::new();
+    for (workload, time) in [(Workload::Put, WINDOW), (Workload::Get, WINDOW / 2)] {
+        let report = data.measure(&connections, workload, 256, time, None).await?;
+        ensure!(report.errors == 0, "{report:?}");
+        rates.push(report.ops_per_second);
+    }
     let (mut peak, disk) =
         (cluster[1].memory_bytes("VmHWM")?, cluster[1].status().await?.disk_bytes);
 
+    // It is killed in the middle of writes, with as much to replay as it ever has.
+    data.measure(&connections, Workload::Put, 256, WINDOW / 2, None).await?;
     cluster.kill_all();
     let ((), restarting) = timed(cluster.start_all()).await;
+    println!(
+        "{engine}, {keys} keys: load {loading:.1?}, {} puts/s, {} gets/s, disk {} MiB, peak memory {} MiB, \
+         restart after SIGKILL {restarting:.1?}",
+        rates[0],
+        rates[1],
+        disk >> 20,
+        peak >> 20
+    );
     let (backup, backing_up) =
         timed(db.snapshot().await?.backup(cluster.dir().join("backup"), |_| ())).await;
     ensure!(backup?.keys() == keys as u64, "the backup lacks keys");
@@ -111,9 +144,8 @@ async fn size(engine: &str, keys: usize) -> Result<()> {
         peak = peak.max(node.memory_bytes("VmHWM")?);
     }
     println!(
-        "{engine}, {keys} keys: load {loading:.1?}, disk {} MiB, peak memory {} MiB, restart after SIGKILL \
-         {restarting:.1?}, backup {backing_up:.1?}, catch-up {catching_up:.1?} with {copies} snapshot(s)",
-        disk >> 20,
+        "{engine}, {keys} keys: backup {backing_up:.1?}, catch-up {catching_up:.1?} with {copies} snapshot(s), \
+         peak memory {} MiB",
         peak >> 20
     );
     Ok(())
@@ -220,8 +252,8 @@ async fn shapes(engine: &str) -> Result<()> {
 }
 
 async fn watchers(engine: &str) -> Result<()> {
-    // A node writes to its engine every 2,048 ms. Each window has the same share of that.
-    const WINDOW: Duration = Duration::from_millis(2 * 2048);
+    // A node writes a checkpoint about every two seconds. Each window has the same share of that.
+    const WINDOW: Duration = Duration::from_secs(4);
     let cluster = Cluster::of(3).default_timeouts().flag("--engine", engine).start().await;
     let leader = [cluster.leader().await];
     let (db, watching) = (cluster.client_of(&leader).await, cluster.client_of(&leader).await);

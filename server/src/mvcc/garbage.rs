@@ -1,0 +1,92 @@
+//! Removes from the disk what the state has stopped using, once nothing can read it.
+//!
+//! Every [`State`](super::State) holds the *pin* of its epoch, and so does the last checkpoint. What an epoch
+//! gave up is removed when its pin and those of all earlier epochs have been dropped. By then a later
+//! checkpoint is on disk, and every reader that could reach it has finished. This is epoch-based reclamation.
+
+use std::{collections::VecDeque, io, ops::Range, sync::Weak};
+
+use parking_lot::Mutex;
+
+use super::state::Files;
+use crate::btree::BlockRef;
+
+/// What one epoch gave up.
+pub(super) struct Garbage {
+    pub pin: Weak<()>,
+    /// Engine records, in descending runs.
+    pub ids: Vec<Range<u64>>,
+    /// Where each journal began at its end.
+    pub history_start: u64,
+    pub outcomes_start: u64,
+}
+
+/// Sorts the ids into descending runs that do not touch.
+pub(super) fn runs(ids: impl IntoIterator<Item = Range<u64>>) -> Vec<Range<u64>> {
+    let mut runs: Vec<_> = ids.into_iter().collect();
+    runs.sort_unstable_by_key(|run| std::cmp::Reverse(run.start));
+    runs.dedup_by(|earlier, later| {
+        let touches = earlier.end >= later.start;
+        if touches {
+            later.start = earlier.start;
+        }
+        touches
+    });
+    runs
+}
+
+pub(super) fn runs_of(blocks: Vec<BlockRef>) -> Vec<Range<u64>> {
+    runs(blocks.into_iter().map(BlockRef::ids))
+}
+
+#[derive(Default)]
+pub(super) struct GarbageQueue(Mutex<VecDeque<Garbage>>);
+
+impl GarbageQueue {
+    pub fn push(&self, garbage: Garbage) {
+        self.0.lock().push_back(garbage);
+    }
+
+    /// All the ids that are waiting, in the form of [`Manifest::garbage`](crate::pb::Manifest).
+    pub fn encode(&self) -> Vec<u64> {
+        let all: Vec<_> = self.0.lock().iter().flat_map(|garbage| garbage.ids.clone()).collect();
+        let mut end = 0;
+        let pair = |run: Range<u64>| {
+            [run.start - std::mem::replace(&mut end, run.end), run.end - run.start]
+        };
+        runs(all).into_iter().rev().flat_map(pair).collect()
+    }
+
+    pub fn decode(pairs: &[u64]) -> Vec<Range<u64>> {
+        let mut end = 0_u64;
+        runs(pairs.chunks_exact(2).map(|pair| {
+            let start = end.saturating_add(pair[0]);
+            end = start.saturating_add(pair[1]);
+            start..end
+        }))
+    }
+
+    /// Removes up to `records` that nothing can read. Returns whether there may be more.
+    pub fn remove_some(&self, files: &Files, mut records: u64) -> io::Result<bool> {
+        // Held throughout, so that a checkpoint lists whatever the engine has not been told to remove.
+        let mut queue = self.0.lock();
+        while let Some(garbage) = queue.front_mut().filter(|oldest| oldest.pin.strong_count() == 0)
+        {
+            while let Some(run) = garbage.ids.last_mut() {
+                while !run.is_empty() {
+                    if records == 0 {
+                        return Ok(true);
+                    }
+                    files.pager.forget(run.start);
+                    files.pager.engine().remove(run.start)?;
+                    (run.start, records) = (run.start + 1, records - 1);
+                }
+                garbage.ids.pop();
+            }
+            files.history.trim(garbage.history_start)?;
+            files.outcomes.trim(garbage.outcomes_start)?;
+            queue.pop_front();
+        }
+        Ok(false)
+    }
+}

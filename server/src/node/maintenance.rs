@@ -1,0 +1,109 @@
+//! The state's background work: checkpoints, garbage collection and the scrub.
+
+use std::{io, sync::Arc, time::Duration};
+
+use tokio::time::{Instant, sleep};
+
+use super::Node;
+use crate::{blocking, mvcc::Store};
+
+const CHECK_INTERVAL: Duration = Duration::from_millis(100);
+/// The least and the most time between checkpoints, while there is room for more dirty pages.
+const CHECKPOINT_INTERVAL: std::ops::RangeInclusive<f64> = 2.0..=60.0;
+/// Between those, checkpoints are spaced to write this much a second on average. The longer a page stays
+/// dirty, the more writes share the cost of storing it.
+const MEAN_CHECKPOINT_BYTES_PER_S: f64 = (4 << 20) as f64;
+/// A checkpoint writes no faster than this, unless something is waiting, so that the log's syncs get their turn.
+const CHECKPOINT_BYTES_PER_S: f64 = (24 << 20) as f64;
+/// Shares of the limit on dirty pages: at which a checkpoint begins at once, and one under way hurries.
+const CHECKPOINT_AT: f64 = 0.9;
+const HURRY_AT: f64 = 0.25;
+/// A step reads 256 KiB, so this makes at most 4 MiB a second.
+const SCRUB_STEP_PAUSE: Duration = Duration::from_micros(62_500);
+const SCRUB_PASS_PAUSE: Duration = Duration::from_secs(10 * 60);
+
+fn failed(doing: &str, error: io::Error) -> crate::Error {
+    crate::Error::fault(format!("cannot {doing}: {error}"))
+}
+
+impl Node {
+    pub(super) async fn run_checkpoints(self: Arc<Self>) -> crate::Error {
+        let mut last = Instant::now();
+        loop {
+            sleep(CHECK_INTERVAL).await;
+            let store = self.raft.store();
+            let interval = match store.has_changed() {
+                true => store.dirty_bytes() as f64 / MEAN_CHECKPOINT_BYTES_PER_S,
+                false => f64::MAX,
+            };
+            let interval = interval.clamp(*CHECKPOINT_INTERVAL.start(), *CHECKPOINT_INTERVAL.end());
+            let due =
+                last.elapsed().as_secs_f64() >= interval || store.dirtiness() >= CHECKPOINT_AT;
+            if due || self.raft.needs_checkpoint() {
+                last = Instant::now();
+                if let Err(error) = blocking(move || paced_checkpoint(&store)).await {
+                    return failed("write a checkpoint", error);
+                }
+            }
+        }
+    }
+
+    pub(super) async fn run_collection(self: Arc<Self>) -> crate::Error {
+        loop {
+            sleep(CHECK_INTERVAL).await;
+            if let Err(error) = self.collect_steps().await {
+                return failed("collect garbage", error);
+            }
+        }
+    }
+
+    /// Collects up to the watermark, and removes from the disk what checkpoints have let go of.
+    pub(super) async fn collect_steps(&self) -> io::Result<()> {
+        loop {
+            let store = self.raft.store();
+            let step = move || {
+                store.write_journals()?;
+                io::Result::Ok(store.collect_step()? | store.remove_garbage_step()?)
+            };
+            if !blocking(step).await? {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Reads the whole stored state, slowly and over and over, to find damage in data that nobody reads.
+    pub(super) async fn run_scrub(self: Arc<Self>) -> crate::Error {
+        loop {
+            let store = self.raft.store();
+            match blocking(move || store.scrub_step()).await {
+                Ok(true) => sleep(SCRUB_STEP_PAUSE).await,
+                Ok(false) => {
+                    self.scrubs.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
+                    sleep(SCRUB_PASS_PAUSE).await;
+                }
+                Err(error) if crate::damage::is_damage(&error) => {
+                    return failed("scrub the state", error);
+                }
+                Err(error) => {
+                    tracing::warn!(%error, "cannot scrub the state");
+                    sleep(SCRUB_PASS_PAUSE).await;
+                }
+            }
+        }
+    }
+}
+
+fn paced_checkpoint(store: &Store) -> io::Result<()> {
+    const PAUSE_EVERY_BYTES: usize = 128 << 10;
+    let (mut since, mut bytes) = (std::time::Instant::now(), 0);
+    store.paced_checkpoint(|page_bytes| {
+        bytes += page_bytes;
+        if bytes >= PAUSE_EVERY_BYTES {
+            if store.dirtiness() < HURRY_AT && !store.is_checkpoint_awaited() {
+                let share = Duration::from_secs_f64(bytes as f64 / CHECKPOINT_BYTES_PER_S);
+                std::thread::sleep(share.saturating_sub(since.elapsed()));
+            }
+            (since, bytes) = (std::time::Instant::now(), 0);
+        }
+    })
+}
