@@ -11,6 +11,7 @@ use neap_cluster_tests::{
     wait_for,
 };
 use neap_proto::v1;
+use rand::RngCore;
 
 /// Well past `--history`: by this age only an open reader keeps a snapshot readable.
 const OVERDUE: Duration = Duration::from_secs(8);
@@ -161,4 +162,48 @@ async fn a_client_held_transaction_outlives_the_node_that_had_its_pin() -> Resul
 
     drop(txn);
     story.end(snapshot).await
+}
+
+#[tokio::test]
+async fn the_disk_space_of_deleted_keys_comes_back_while_writes_go_on() -> Result<()> {
+    let mut cluster =
+        Cluster::of(2).flag("--history", "5s").flag("--log-retain", "256KiB").start().await;
+    let db = cluster.client().await;
+    for group in 0..30 {
+        let key = |_| {
+            let mut key = vec![group; neap_proto::limits::KEY_BYTES];
+            rand::rng().fill_bytes(&mut key[1..]);
+            key
+        };
+        db.write((0..64).map(key).fold(Batch::new(), |batch, key| batch.put(key, ""))).await?;
+    }
+    db.collect().await?;
+    for group in 0..30 {
+        db.delete_range(KeyRange::prefix([group])).await?;
+    }
+
+    let given_back = wait_for("each engine's files to shrink", async || {
+        for node in cluster.statuses().await? {
+            // Most of that is the space that a node sets aside.
+            ensure!(node.disk_bytes < 32 << 20, "{node:?}");
+        }
+        Ok(())
+    });
+    let (mut given_back, mut adds) = (Box::pin(given_back), 0);
+    loop {
+        let (added, done) =
+            (db.add("counter", 1).await?, futures::poll!(&mut given_back).is_ready());
+        adds += 1;
+        assert_eq!(db.get_entry("counter").await?.map(|entry| entry.version), Some(added));
+        if done {
+            break;
+        }
+    }
+    drop(given_back);
+    cluster.kill_all();
+    cluster.start_all().await;
+    let left: Vec<_> =
+        cluster.agreed_contents().await.into_iter().map(|entry| entry.value).collect();
+    assert_eq!(left, [adds.to_string()]);
+    Ok(())
 }

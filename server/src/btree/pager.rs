@@ -3,16 +3,10 @@
 //! A block is stored once, as engine records with consecutive ids, and is checked against its hash each
 //! time that it comes from the engine.
 
-use std::{
-    io,
-    ops::Range,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
-};
+use std::{io, ops::Range, sync::Arc};
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 use quick_cache::{Weighter, sync::Cache};
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -24,6 +18,9 @@ use crate::{
     damage::{damaged, unreadable},
     engine::{Engine, RECORD_BYTES},
 };
+
+/// How far ahead of its writes the engine is told of ids.
+const PREPARED_AHEAD: u64 = 20;
 
 /// How far a read may go.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -119,9 +116,9 @@ pub(crate) struct Pager {
     engine: Arc<dyn Engine>,
     cache: Cache<u64, Block, MemoryBytes, foldhash::fast::RandomState>,
     /// For each space, how many ids it has given out.
-    allocated: [AtomicU64; 3],
+    allocated: [Mutex<u64>; 3],
     #[cfg(test)]
-    pub visits: AtomicU64,
+    pub visits: std::sync::atomic::AtomicU64,
 }
 
 impl Pager {
@@ -149,18 +146,18 @@ impl Pager {
     }
 
     pub fn allocated(&self, space: Space) -> u64 {
-        self.allocated[space as usize].load(Relaxed)
+        *self.allocated[space as usize].lock()
     }
 
     /// How many records it has written, and those before it on the same engine.
     pub fn records_written(&self) -> u64 {
-        self.allocated.iter().map(|count| count.load(Relaxed)).fold(0, u64::saturating_add)
+        self.allocated.iter().map(|count| *count.lock()).fold(0, u64::saturating_add)
     }
 
     /// Goes on from what a checkpoint had allocated. Records past that are a crash's leftovers, and are
     /// written over as their ids are given out again.
     pub fn set_allocated(&self, space: Space, count: u64) {
-        self.allocated[space as usize].store(count, Relaxed);
+        *self.allocated[space as usize].lock() = count;
     }
 
     pub(super) fn page(&self, stored: BlockRef, access: Access) -> io::Result<Arc<Page>> {
@@ -193,7 +190,7 @@ impl Pager {
         load: impl FnOnce(Vec<u8>) -> io::Result<Block>,
     ) -> io::Result<Block> {
         #[cfg(test)]
-        self.visits.fetch_add(1, Relaxed);
+        self.visits.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
         if access == Access::Uncached {
             return load(self.read(stored)?);
         }
@@ -225,7 +222,14 @@ impl Pager {
     /// Stores a new block, which is not empty.
     pub fn write(&self, space: Space, bytes: &[u8]) -> io::Result<BlockRef> {
         let records = bytes.len().div_ceil(RECORD_BYTES) as u64;
-        let id = space.first_id() + self.allocated[space as usize].fetch_add(records, Relaxed);
+        let id = {
+            // Locked, so that no id is prepared after another writer has put it.
+            let mut allocated = self.allocated[space as usize].lock();
+            let id = space.first_id() + *allocated;
+            (id..id + records).try_for_each(|id| self.engine.prepare(id + PREPARED_AHEAD))?;
+            *allocated += records;
+            id
+        };
         self.write_at(id, bytes)?;
         Ok(BlockRef { id, len: bytes.len() as u32, hash: xxh3_64(bytes) })
     }

@@ -11,7 +11,9 @@ use crate::{
     engine::{Engine, tests::MemoryEngine},
 };
 
-type Map = BTreeMap<Vec<u8>, (u64, Vec<u8>)>;
+/// A stamp and a value.
+type Held = (u64, Vec<u8>);
+type Map = BTreeMap<Vec<u8>, Held>;
 
 struct Bench {
     engine: Arc<MemoryEngine>,
@@ -51,7 +53,7 @@ fn any_step() -> impl Strategy<Value = Step> {
     ]
 }
 
-fn contents(mut cursor: Cursor) -> io::Result<Vec<(Vec<u8>, (u64, Vec<u8>))>> {
+fn contents(mut cursor: Cursor) -> io::Result<Vec<(Vec<u8>, Held)>> {
     let mut found = Vec::new();
     while let Some(Entry { key, stamp, value }) = cursor.next()? {
         found.push((key.to_vec(), (stamp, value.to_vec())));

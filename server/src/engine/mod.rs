@@ -23,6 +23,12 @@ pub(crate) trait Engine: Send + Sync {
 
     fn put(&self, id: u64, record: &[u8]) -> io::Result<()>;
 
+    /// Says that `id`, which is not in use, will be put soon, after some ids before it. Until then it may
+    /// hold anything.
+    fn prepare(&self, _id: u64) -> io::Result<()> {
+        Ok(())
+    }
+
     fn remove(&self, id: u64) -> io::Result<()>;
 
     /// Makes every change so far survive a power loss.

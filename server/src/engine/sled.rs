@@ -1,6 +1,10 @@
 //! The default engine.
 //!
 //! sled's own flush does not survive a power loss on Linux: it stops short of `fsync`.
+//!
+//! sled splits a page of its own at 17 records, and writes both halves again. Records with rising ids would
+//! so each be written almost four times. Empty *placeholders* go ahead of them and take the splits, and a
+//! record that replaces one is written about once.
 
 use std::{
     fs::File,
@@ -23,6 +27,13 @@ pub(super) struct Sled {
 
 pub(super) fn failure(error: sled::Error) -> io::Error {
     match error {
+        // sled passes these on as text alone, which would make them count as damage.
+        sled::Error::Io(error) if error.to_string().contains("could not acquire lock") => {
+            io::Error::new(io::ErrorKind::WouldBlock, error)
+        }
+        sled::Error::Io(error) if error.to_string().contains("Too many open files") => {
+            rustix::io::Errno::MFILE.into()
+        }
         sled::Error::Io(error) => error,
         other => damaged(format_args!("sled: {other}")),
     }
@@ -50,6 +61,10 @@ impl Engine for Sled {
 
     fn put(&self, id: u64, record: &[u8]) -> io::Result<()> {
         self.db.insert(id.to_be_bytes(), record).map(drop).map_err(failure)
+    }
+
+    fn prepare(&self, id: u64) -> io::Result<()> {
+        self.put(id, &[])
     }
 
     fn remove(&self, id: u64) -> io::Result<()> {

@@ -19,6 +19,7 @@ pub(crate) struct MemoryEngine {
     unflushed: Mutex<BTreeMap<u64, Option<Bytes>>>,
     pub bytes_read: AtomicU64,
     pub writes: AtomicU64,
+    pub peak_records: AtomicU64,
     /// The write or flush with this number fails, counting from 1.
     pub failing_write: AtomicU64,
 }
@@ -53,6 +54,7 @@ impl MemoryEngine {
     fn write(&self, id: u64, record: Option<Bytes>) -> io::Result<()> {
         self.count_write()?;
         let before = self.set(id, record);
+        self.peak_records.fetch_max(self.records.lock().len() as u64, Relaxed);
         self.unflushed.lock().entry(id).or_insert(before);
         Ok(())
     }
@@ -68,6 +70,12 @@ impl Engine for MemoryEngine {
     fn put(&self, id: u64, record: &[u8]) -> io::Result<()> {
         assert!(record.len() <= RECORD_BYTES);
         self.write(id, Some(Bytes::copy_from_slice(record)))
+    }
+
+    fn prepare(&self, id: u64) -> io::Result<()> {
+        // As harmful as it may be to a record that is in use, and leaves nothing to count.
+        self.set(id, None);
+        Ok(())
     }
 
     fn remove(&self, id: u64) -> io::Result<()> {
@@ -125,5 +133,17 @@ fn the_longest_records_get_no_file_of_their_own_in_sled() -> io::Result<()> {
     (0..500).filter(|id| id % 3 != 0).try_for_each(|id| engine.remove(id))?;
     engine.flush()?;
     assert_eq!(std::fs::read_dir(dir.path().join("blobs"))?.count(), 0);
+    Ok(())
+}
+
+#[test]
+fn an_engine_that_is_in_use_is_not_taken_for_damaged() -> io::Result<()> {
+    for kind in [EngineKind::Sled, EngineKind::Fjall] {
+        let dir = tempfile::tempdir()?;
+        let _in_use = kind.open(dir.path(), 1 << 20)?;
+        assert!(
+            kind.open(dir.path(), 1 << 20).is_err_and(|error| !crate::damage::is_damage(&error))
+        );
+    }
     Ok(())
 }

@@ -57,7 +57,7 @@ impl Store {
     ) -> io::Result<Option<Vec<Vec<Outcome>>>> {
         let Some(mut writer) = self.writer.try_lock() else { return Ok(None) };
         self.check_sound()?;
-        if !writer.has_room() || !is_quick(writer.reader(Access::Memory), batches) {
+        if !is_quick(&writer, batches) {
             return Ok(None);
         }
         // Readers wait this once, so that the writer has the pages to itself and need not copy them.
@@ -90,30 +90,43 @@ impl Store {
     }
 }
 
-fn is_quick(reader: Reader, batches: &[pb::Batch]) -> bool {
-    let mut keys = 0;
+/// It can still wait for the disk now and then, for a neighbour of a page that a delete has nearly emptied.
+fn is_quick(writer: &Writer, batches: &[pb::Batch]) -> bool {
+    let (reader, mut keys) = (writer.reader(Access::Memory), 0);
     let mut is_cached = |key: &Bytes| {
         keys += 1 + key.len() / INLINE_BYTES;
-        keys <= QUICK_KEYS && reader.find_newest(key).is_ok()
+        // A TTL has an entry in another table.
+        keys <= QUICK_KEYS
+            && reader
+                .with_version(key, u64::MAX, |newest| Ok(newest.attributes.expires_at))
+                .is_ok_and(|at| at == 0)
     };
-    batches.iter().flat_map(|batch| &batch.commands).all(|command| match &command.kind {
+    let all_cached = batches.iter().flat_map(|batch| &batch.commands).all(|command| match &command
+        .kind
+    {
         None | Some(command::Kind::AdvanceWatermark(_)) => true,
         Some(command::Kind::Commit(commit)) => {
             let no_range_deleted = |snapshot| reader.state.meta.last_range_delete <= snapshot;
-            commit.reads.iter().all(|reads| {
-                reads.ranges.is_empty()
-                    && no_range_deleted(reads.snapshot)
-                    && reads.keys.iter().all(&mut is_cached)
-            }) && commit.conditions.iter().all(|condition| is_cached(&condition.key))
+            outcomes::parse_id(&commit.request_id).is_ok_and(|id| writer.knows_outcomes_around(id))
+                && commit.reads.iter().all(|reads| {
+                    reads.ranges.is_empty()
+                        && no_range_deleted(reads.snapshot)
+                        && reads.keys.iter().all(&mut is_cached)
+                })
+                && commit.conditions.iter().all(|condition| is_cached(&condition.key))
                 && commit.mutations.iter().all(|mutation| match &mutation.kind {
-                    Some(Kind::Put(put)) => put.value.len() <= INLINE_BYTES && is_cached(&put.key),
+                    Some(Kind::Put(put)) => {
+                        let is_plain = put.ttl_ms.is_none() && put.expires_at == 0;
+                        is_plain && put.value.len() <= INLINE_BYTES && is_cached(&put.key)
+                    }
                     Some(Kind::Add(add)) => is_cached(&add.key),
                     Some(Kind::Delete(key)) => is_cached(key),
                     Some(Kind::DeleteRange(_)) | None => false,
                 })
         }
         Some(_) => false,
-    })
+    });
+    all_cached && writer.has_room_for(keys)
 }
 
 impl Applier<'_> {

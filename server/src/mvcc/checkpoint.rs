@@ -27,7 +27,7 @@ use super::{
 use crate::{
     btree::{Access, BlockRef, Pager, Space, Tree, Written},
     damage::{damaged, decode, unreadable},
-    engine::Engine,
+    engine::{Engine, RECORD_BYTES},
     journal::Journal,
     pb::{Manifest, Span},
 };
@@ -197,16 +197,17 @@ impl Store {
 
     /// As [`Store::checkpoint`]. `pace` is told the size of each page that is written, and may pause.
     /// After an error that is not damage, a later checkpoint can still succeed.
-    pub fn paced_checkpoint(&self, pace: impl FnMut(usize)) -> io::Result<()> {
+    pub fn paced_checkpoint(&self, mut pace: impl FnMut(usize)) -> io::Result<()> {
         self.checkpoints.waiting.fetch_add(1, SeqCst);
         let mut progress = self.checkpoints.progress.lock();
         self.checkpoints.waiting.fetch_sub(1, SeqCst);
-        self.write_checkpoint(&mut progress, pace).inspect_err(|error| self.note_damage(error))?;
+        self.write_checkpoint(&mut progress, &mut pace)
+            .inspect_err(|error| self.note_damage(error))?;
         // Removing must keep up with writing, however busy the machine is.
         let records = self.files.pager.records_written();
         let written = records - std::mem::replace(&mut progress.records, records);
         for _ in 0..=written / REMOVAL_STEP {
-            if !self.remove_garbage_step()? {
+            if !self.remove_garbage_step(&mut pace)? {
                 break;
             }
         }
@@ -257,8 +258,11 @@ impl Store {
     }
 
     /// Removes from the disk a bounded part of what nothing can read. Returns whether there may be more.
-    pub fn remove_garbage_step(&self) -> io::Result<bool> {
+    /// If so, `pace` is told how many bytes of writing it was worth.
+    pub fn remove_garbage_step(&self, mut pace: impl FnMut(usize)) -> io::Result<bool> {
         let removed = self.checkpoints.garbage.remove_some(&self.files, REMOVAL_STEP);
-        removed.inspect_err(|error| self.note_damage(error))
+        let more = removed.inspect_err(|error| self.note_damage(error))?;
+        pace(if more { REMOVAL_STEP as usize * RECORD_BYTES / 2 } else { 0 });
+        Ok(more)
     }
 }

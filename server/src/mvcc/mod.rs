@@ -206,6 +206,14 @@ impl Store {
         self.published.read().stored_bytes()
     }
 
+    /// About how large a copy of the state would be.
+    pub fn copy_bytes(&self) -> u64 {
+        /// What a version takes beyond its key and value.
+        const VERSION_BYTES: u64 = 32;
+        let outcomes = self.published.read().outcomes.clone();
+        self.stored_bytes() + VERSION_BYTES * self.versions() + (outcomes.end - outcomes.start)
+    }
+
     /// How far the stored bytes are below their peak. An engine's files may not shrink, but it can take
     /// about this much more without growing.
     pub fn reusable_bytes(&self) -> u64 {

@@ -209,6 +209,18 @@ impl Writer {
         Ok(bucket)
     }
 
+    /// Whether [`Writer::outcome_bucket`] would have nothing to load.
+    pub(super) fn knows_outcomes_around(&self, id: RequestId) -> bool {
+        let number = bucket_of(id.time());
+        self.outcomes.cached.contains_key(&number) || {
+            let (start, end) = (number.to_be_bytes(), (number + 1).to_be_bytes());
+            matches!(
+                self.reader(Access::Memory).range(Table::Outcomes, &start, &end).next(),
+                Ok(None)
+            )
+        }
+    }
+
     /// Ends an apply: stores what it recorded, and bounds the cache.
     pub(super) fn store_outcomes(&mut self) -> io::Result<()> {
         for (bucket, outcomes) in std::mem::take(&mut self.outcomes.unstored) {

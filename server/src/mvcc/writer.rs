@@ -196,9 +196,11 @@ impl Writer {
         }
     }
 
-    /// Whether a little more could be written without a wait for the disk.
-    pub fn has_room(&self) -> bool {
-        self.editor.dirty_bytes() + 8 * SPILL_BYTES < self.dirty_limit()
+    /// Whether so many short versions could be written without a wait for the disk.
+    pub fn has_room_for(&self, versions: usize) -> bool {
+        /// A leaf and its parent, and as much for the other tables.
+        const DIRTIED_BYTES: usize = 16 << 10;
+        self.editor.dirty_bytes() + (versions + 2) * DIRTIED_BYTES < self.dirty_limit()
             && self.unwritten_journal_bytes() < UNWRITTEN_HISTORY_BYTES / 2
     }
 

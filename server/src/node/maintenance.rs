@@ -14,10 +14,9 @@ const CHECKPOINT_INTERVAL: std::ops::RangeInclusive<f64> = 2.0..=60.0;
 /// dirty, the more writes share the cost of storing it.
 const MEAN_CHECKPOINT_BYTES_PER_S: f64 = (4 << 20) as f64;
 /// A checkpoint writes no faster than this, unless something is waiting, so that the log's syncs get their turn.
-const CHECKPOINT_BYTES_PER_S: f64 = (24 << 20) as f64;
-/// Shares of the limit on dirty pages: at which a checkpoint begins at once, and one under way hurries.
-const CHECKPOINT_AT: f64 = 0.9;
-const HURRY_AT: f64 = 0.25;
+const CHECKPOINT_BYTES_PER_S: f64 = (12 << 20) as f64;
+/// With this share of the limit on dirty pages, a checkpoint begins at once, and one under way hurries.
+const HURRY_AT: f64 = 0.9;
 /// A step reads 256 KiB, so this makes at most 4 MiB a second.
 const SCRUB_STEP_PAUSE: Duration = Duration::from_micros(62_500);
 const SCRUB_PASS_PAUSE: Duration = Duration::from_secs(10 * 60);
@@ -28,22 +27,29 @@ fn failed(doing: &str, error: io::Error) -> crate::Error {
 
 impl Node {
     pub(super) async fn run_checkpoints(self: Arc<Self>) -> crate::Error {
-        let mut last = Instant::now();
+        let (mut last, mut more_garbage) = (Instant::now(), false);
         loop {
-            sleep(CHECK_INTERVAL).await;
+            if !more_garbage {
+                sleep(CHECK_INTERVAL).await;
+            }
             let store = self.raft.store();
             let interval = match store.has_changed() {
                 true => store.dirty_bytes() as f64 / MEAN_CHECKPOINT_BYTES_PER_S,
                 false => f64::MAX,
             };
             let interval = interval.clamp(*CHECKPOINT_INTERVAL.start(), *CHECKPOINT_INTERVAL.end());
-            let due =
-                last.elapsed().as_secs_f64() >= interval || store.dirtiness() >= CHECKPOINT_AT;
-            if due || self.raft.needs_checkpoint() {
+            let due = last.elapsed().as_secs_f64() >= interval || store.dirtiness() >= HURRY_AT;
+            let due = due || self.raft.needs_checkpoint();
+            if due {
                 last = Instant::now();
-                if let Err(error) = blocking(move || paced_checkpoint(&store)).await {
-                    return failed("write a checkpoint", error);
-                }
+            }
+            let work = move || match due {
+                true => store.paced_checkpoint(pace(&store)).map(|()| true),
+                false => store.remove_garbage_step(pace(&store)),
+            };
+            match blocking(work).await {
+                Ok(more) => more_garbage = more,
+                Err(error) => return failed("write to the engine", error),
             }
         }
     }
@@ -57,14 +63,23 @@ impl Node {
         }
     }
 
-    /// Collects up to the watermark, and removes from the disk what checkpoints have let go of.
-    pub(super) async fn collect_steps(&self) -> io::Result<()> {
+    /// Collects up to the watermark, and gives the disk space back without waiting for a checkpoint to be due.
+    pub(super) async fn collect_now(&self) -> io::Result<()> {
+        self.collect_steps().await?;
+        let store = self.raft.store();
+        blocking(move || store.checkpoint()).await?;
         loop {
             let store = self.raft.store();
-            let step = move || {
-                store.write_journals()?;
-                io::Result::Ok(store.collect_step()? | store.remove_garbage_step()?)
-            };
+            if !blocking(move || store.remove_garbage_step(|_| ())).await? {
+                return Ok(());
+            }
+        }
+    }
+
+    async fn collect_steps(&self) -> io::Result<()> {
+        loop {
+            let store = self.raft.store();
+            let step = move || store.write_journals().and_then(|()| store.collect_step());
             if !blocking(step).await? {
                 return Ok(());
             }
@@ -93,10 +108,11 @@ impl Node {
     }
 }
 
-fn paced_checkpoint(store: &Store) -> io::Result<()> {
+/// Pauses, as it is told of each piece of work, for as long as keeps to [`CHECKPOINT_BYTES_PER_S`].
+fn pace(store: &Store) -> impl FnMut(usize) {
     const PAUSE_EVERY_BYTES: usize = 128 << 10;
     let (mut since, mut bytes) = (std::time::Instant::now(), 0);
-    store.paced_checkpoint(|page_bytes| {
+    move |page_bytes| {
         bytes += page_bytes;
         if bytes >= PAUSE_EVERY_BYTES {
             if store.dirtiness() < HURRY_AT && !store.is_checkpoint_awaited() {
@@ -105,5 +121,5 @@ fn paced_checkpoint(store: &Store) -> io::Result<()> {
             }
             (since, bytes) = (std::time::Instant::now(), 0);
         }
-    })
+    }
 }

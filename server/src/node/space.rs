@@ -32,6 +32,8 @@ const UNWRITTEN_DISK_BYTES_PER_BYTE: u64 = 2;
 const REPORT_LIFE: Duration = Duration::from_secs(2);
 /// What an engine's files may take when they hold nothing.
 const EMPTY_ENGINE_BYTES: u64 = 2 << 20;
+/// Less waste than this is not worth a rewrite.
+const WASTED_BYTES: u64 = 16 << 20;
 const REWRITE_PAUSE: Duration = Duration::from_secs(5);
 
 pub(super) struct Space {
@@ -109,23 +111,30 @@ impl Node {
         }
     }
 
-    /// Deletes take disk space too, and an engine may keep it. So a node that is still out of space when
-    /// most of its data has been collected copies the rest to new files, if that fits.
+    /// An engine may keep the disk space of what was deleted. So once most of its data has been collected, a node
+    /// copies the rest to new files, if that fits, and if it is out of space or its files are mostly waste.
     pub(super) async fn run_rewrites(self: Arc<Self>) -> crate::Error {
         loop {
             tokio::time::sleep(REWRITE_PAUSE).await;
             let store = self.raft.store();
-            let (stored, garbage) = (store.stored_bytes(), store.reusable_bytes());
+            let (stored, garbage, copy) =
+                (store.stored_bytes(), store.reusable_bytes(), store.copy_bytes());
             // Its files go when its last user does.
             drop(store);
             let fitting =
                 self.space.free().saturating_sub(EMPTY_ENGINE_BYTES) / DISK_BYTES_PER_BYTE;
-            if self.space.room() > 0 || garbage <= stored || stored >= fitting {
+            if garbage <= stored || copy >= fitting {
+                continue;
+            }
+            let tolerated = DISK_BYTES_PER_BYTE * copy + ENGINE_RESERVE_BYTES + WASTED_BYTES;
+            if self.space.room() > 0
+                && (garbage < WASTED_BYTES || self.raft.state_disk_bytes().await < tolerated)
+            {
                 continue;
             }
             match self.raft.rewrite_state(fitting).await {
                 Ok(true) => tracing::info!("rewrote the state to give disk space back"),
-                Ok(false) => {}
+                Ok(false) => tokio::time::sleep(2 * REWRITE_PAUSE).await,
                 Err(error) => {
                     return crate::Error::fault(format!(
                         "cannot switch to a rewritten state: {error}"

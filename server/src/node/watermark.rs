@@ -13,10 +13,7 @@ use neap_proto::{Error, Result, Timestamp, limits, text, v1};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::{Node, RETRY_DELAY, retry, time_left};
-use crate::{
-    blocking,
-    pb::{self, call, command},
-};
+use crate::pb::{self, call, command};
 
 const TICK_INTERVAL: Duration = Duration::from_secs(1);
 /// A node that has not reported for this long stops holding the watermark back.
@@ -94,13 +91,7 @@ impl Node {
     /// Collects all that can be collected once `watermark` is applied here.
     pub(super) async fn collect_here(&self, watermark: Timestamp) -> Result<()> {
         self.raft.wait_until(|raft| raft.store().watermark() >= watermark).await;
-        let store = self.raft.store();
-        let collect = async {
-            self.collect_steps().await?;
-            blocking(move || store.checkpoint()).await?;
-            self.collect_steps().await
-        };
-        collect.await.map_err(Error::internal)
+        self.collect_now().await.map_err(Error::internal)
     }
 
     /// Advances the watermark and collects on every node.

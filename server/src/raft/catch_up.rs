@@ -143,7 +143,13 @@ pub(super) async fn fetch(
     purged: Option<LogId>,
 ) -> io::Result<State> {
     let parts = timeout(5 * CONNECT_TIMEOUT, peer.new_connection().fetch(pb::Empty {})).await?;
-    let mut parts = parts.map_err(io::Error::other)?.into_inner();
+    let refused = |status: tonic::Status| match status.code() {
+        tonic::Code::Unimplemented => {
+            io::Error::other("that node's release is too old; upgrade it")
+        }
+        _ => io::Error::other(status),
+    };
+    let mut parts = parts.map_err(refused)?.into_inner();
     let (_, source) = read_header(&mut parts).await?;
     if source.position()?.applied.map(LogId::from) < purged {
         return Err(io::Error::other("that node is too far behind"));

@@ -61,6 +61,10 @@ impl Log {
 
     /// Makes the log lead up to `applied`, as installing a snapshot does, if it does not have that entry.
     pub async fn continue_from(&mut self, applied: LogId) -> io::Result<()> {
+        // Else it would take entries from a deposed leader, on top of those of a later one.
+        if self.vote()?.is_none_or(|vote| vote.leader_id < applied.leader_id) {
+            self.save_vote(&Vote::new(applied.leader_id.term, applied.leader_id.node_id)).await?;
+        }
         let own = self.read(applied.index..applied.index + 1, 0)?.pop().map(|entry| entry.log_id);
         if own == Some(applied) || self.get_log_state().await?.last_purged_log_id >= Some(applied) {
             return Ok(());

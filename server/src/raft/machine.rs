@@ -16,6 +16,7 @@ use prost::Message;
 use tokio::sync::watch;
 
 use super::{
+    rewrite::Backlog,
     state_dir::{Source, State, StateDir},
     types::{LogId, Types, invalid},
 };
@@ -32,10 +33,10 @@ const APPLY_BYTES: usize = 1 << 20;
 pub(super) struct Replica {
     pub dir: Arc<StateDir>,
     current: RwLock<State>,
-    /// Locked while the state is being changed or replaced.
-    changing: Mutex<()>,
-    /// The position of the last snapshot that was built.
-    built: Mutex<bytes::Bytes>,
+    /// Locked while the state is being changed or replaced. It has a backlog during a rewrite.
+    pub changing: Mutex<Option<Backlog>>,
+    /// The position of the last snapshot that was built. It is locked before `changing`.
+    pub built: Mutex<bytes::Bytes>,
     /// Published after the store shows everything up to it.
     pub position: watch::Sender<pb::Position>,
 }
@@ -74,29 +75,17 @@ impl Replica {
     }
 
     fn install(&self, data: SnapshotData) -> io::Result<()> {
-        let _changing = self.changing.lock();
-        self.switch_to(match data {
+        let (_built, mut backlog) = (self.built.lock(), self.changing.lock());
+        *backlog = None;
+        let state = match data {
             SnapshotData::Received(state) => state,
             SnapshotData::Outgoing(export) => self.copy(*export, u64::MAX)?,
-        })
+        };
+        self.dir.switch(&state)?;
+        self.put_in_use(state)
     }
 
-    /// Replaces the state with a fresh copy of itself, which gives back the disk space that the engine
-    /// would keep. Nothing is applied meanwhile. Returns false, with nothing changed, if the copy could
-    /// not be made within `max_bytes`.
-    pub fn rewrite(&self, max_bytes: u64) -> io::Result<bool> {
-        let _changing = self.changing.lock();
-        let store = self.store();
-        match store.checkpoint().and_then(|()| self.copy(store.export(), max_bytes)) {
-            Ok(copy) => self.switch_to(copy).map(|()| true),
-            Err(error) => {
-                tracing::debug!(%error, "cannot rewrite the state");
-                Ok(false)
-            }
-        }
-    }
-
-    fn copy(&self, mut export: Export, mut max_bytes: u64) -> io::Result<State> {
+    pub fn copy(&self, mut export: Export, mut max_bytes: u64) -> io::Result<State> {
         let mut incoming = self.dir.receive(Source::Manifest(export.manifest()))?;
         while let Some(records) = export.next_chunk()? {
             let left = max_bytes.checked_sub(records.encoded_len() as u64);
@@ -106,13 +95,21 @@ impl Replica {
         incoming.finish(&self.dir)
     }
 
-    fn switch_to(&self, new: State) -> io::Result<()> {
+    /// The caller has locked `changing`, and has made `new` the current generation.
+    pub fn put_in_use(&self, new: State) -> io::Result<()> {
         let position = pb::Position::decode(new.store.position())?;
-        self.dir.switch(&new)?;
         let old = std::mem::replace(&mut *self.current.write(), new);
-        old.store.set_cache_bytes(self.dir.incoming_cache_bytes());
         self.position.send_replace(position);
-        Ok(())
+        let cache_bytes = self.dir.incoming_cache_bytes();
+        // Removing its files can take seconds, which must not fall to whichever reader is the last.
+        let retire = move || {
+            old.store.set_cache_bytes(cache_bytes);
+            while Arc::strong_count(&old.store) > 1 {
+                std::thread::sleep(std::time::Duration::from_millis(20));
+            }
+            drop(old);
+        };
+        std::thread::Builder::new().name("retire".into()).spawn(retire).map(drop)
     }
 
     fn prepare(&self, entries: Vec<EntryResponder<Types>>) -> io::Result<Prepared> {
@@ -142,26 +139,28 @@ impl Replica {
 
     /// Applies it if that will not block, and otherwise gives it back.
     fn apply_if_quick(&self, prepared: Prepared) -> io::Result<Option<Prepared>> {
-        let Some(_changing) = self.changing.try_lock() else { return Ok(Some(prepared)) };
+        let Some(mut backlog) = self.changing.try_lock() else { return Ok(Some(prepared)) };
         match self.store().apply_if_quick(&prepared.batches, &prepared.encoded_position)? {
-            Some(answers) => self.answer(prepared, answers),
+            Some(answers) => self.answer(prepared, answers, &mut backlog),
             None => return Ok(Some(prepared)),
         }
         Ok(None)
     }
 
     fn apply(&self, prepared: Prepared) -> io::Result<()> {
-        let _changing = self.changing.lock();
+        let mut backlog = self.changing.lock();
         let answers = self.store().apply(&prepared.batches, &prepared.encoded_position)?;
-        self.answer(prepared, answers);
+        self.answer(prepared, answers, &mut backlog);
         Ok(())
     }
 
     fn answer(
         &self,
-        Prepared { responders, position, .. }: Prepared,
+        Prepared { batches, responders, position, encoded_position }: Prepared,
         answers: Vec<Vec<pb::Outcome>>,
+        backlog: &mut Option<Backlog>,
     ) {
+        backlog.take_if(|backlog| !backlog.push(batches, encoded_position));
         self.position.send_replace(position);
         for (responder, answer) in responders.into_iter().zip(answers) {
             if let Some(responder) = responder {
@@ -261,7 +260,8 @@ impl RaftSnapshotBuilder<Types> for Machine {
 
     async fn build_snapshot(&mut self) -> io::Result<Snapshot> {
         self.run(|replica| {
-            let (store, mut built) = (replica.store(), replica.built.lock());
+            let mut built = replica.built.lock();
+            let store = replica.store();
             if store.checkpoint_position() == *built {
                 store.checkpoint()?;
             }

@@ -12,6 +12,7 @@ mod network;
 mod read_index;
 mod recover;
 mod repair;
+mod rewrite;
 mod state_dir;
 #[cfg(test)]
 mod tests;
@@ -195,6 +196,12 @@ impl Raft {
 
     pub fn store(&self) -> Arc<Store> {
         self.replica.store()
+    }
+
+    /// The disk space that the state's files take.
+    pub async fn state_disk_bytes(&self) -> u64 {
+        let dir = self.replica.dir.clone();
+        blocking(move || crate::data_dir::disk_bytes(dir.path())).await
     }
 
     /// See [`Replica::rewrite`].

@@ -27,7 +27,6 @@ use crate::{
     damage::{damaged, is_damage},
     data_dir::DataDir,
     durable, pb,
-    throttle::Throttle,
     transport::Peers,
 };
 
@@ -35,7 +34,8 @@ use crate::{
 const DAMAGE_FILE: &str = "damaged";
 /// The members' addresses, for when the state cannot tell them.
 const MEMBERS_FILE: &str = "members.json";
-const RETRY_DELAY: Duration = Duration::from_millis(250);
+/// The pause between rounds of attempts doubles from the first to the second: each can cost a source a checkpoint.
+const RETRY_DELAYS: (Duration, Duration) = (Duration::from_millis(250), Duration::from_secs(8));
 
 /// Has the next start replace the state in `state_dir`.
 pub(crate) fn mark_damaged(state_dir: &Path, why: &str) -> io::Result<()> {
@@ -149,7 +149,7 @@ async fn fetch_copy(
         )));
     }
     tracing::error!("{why}; fetching a copy from another node");
-    let notices = Throttle::new(Duration::from_secs(10));
+    let mut delay = RETRY_DELAYS.0;
     loop {
         for (&id, address) in &sources {
             match catch_up::fetch(dir.clone(), &peers.get(id, address), purged).await {
@@ -157,12 +157,12 @@ async fn fetch_copy(
                     tracing::info!(from = %id, "replaced the damaged state with a copy");
                     return Ok(state);
                 }
-                Err(error) if notices.pass().is_some() => {
-                    tracing::warn!(from = %id, %error, "cannot fetch a copy of the state yet");
+                Err(error) => {
+                    tracing::warn!(from = %id, %error, "cannot fetch a copy of the state yet")
                 }
-                Err(_) => {}
             }
         }
-        tokio::time::sleep(RETRY_DELAY).await;
+        tokio::time::sleep(delay).await;
+        delay = (2 * delay).min(RETRY_DELAYS.1);
     }
 }

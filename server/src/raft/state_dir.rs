@@ -150,7 +150,16 @@ impl StateDir {
 
     fn migrate(&self, from: &Path) -> io::Result<State> {
         let old = Table::open(self.kind, from)?;
-        let needed = format1::stored_bytes(&old)? * MIGRATION_BYTES_PER_BYTE + MIGRATION_BYTES;
+        tracing::info!("migrating the state from format 1 to format 2");
+        let state = self.build_from(&old, format1::read_meta(&old)?, self.store_cache_bytes())?;
+        tracing::info!(keys = state.store.keys(), "migrated the state");
+        Ok(state)
+    }
+
+    fn build_from(&self, old: &Table, meta: pb::Meta, cache_bytes: u64) -> io::Result<State> {
+        let needed = format1::stored_bytes(old, &meta)?
+            .saturating_mul(MIGRATION_BYTES_PER_BYTE)
+            .saturating_add(MIGRATION_BYTES);
         let (free, _) = durable::free_and_total_bytes(&self.path)?;
         if free < needed {
             let (shown, needed, free) = (self.path.display(), needed.div_ceil(1 << 20), free >> 20);
@@ -160,18 +169,6 @@ impl StateDir {
             );
             return Err(io::Error::new(io::ErrorKind::StorageFull, message));
         }
-        tracing::info!("migrating the state from format 1 to format 2");
-        let state = self.build_from(&old, None, self.store_cache_bytes())?;
-        tracing::info!(keys = state.store.keys(), "migrated the state");
-        Ok(state)
-    }
-
-    fn build_from(
-        &self,
-        old: &Table,
-        meta: Option<pb::Meta>,
-        cache_bytes: u64,
-    ) -> io::Result<State> {
         let (generation, notices) = (self.new_generation()?, Throttle::new(Duration::from_secs(2)));
         let progress = |done: u64, total: u64| {
             if notices.pass().is_some() {
@@ -264,9 +261,7 @@ impl Incoming {
             Form::Current(import) => {
                 Ok(State { store: Arc::new(import.finish()?), generation: self.generation })
             }
-            Form::Format1(table, meta) => {
-                dir.build_from(&table, Some(*meta), dir.incoming_cache_bytes())
-            }
+            Form::Format1(table, meta) => dir.build_from(&table, *meta, dir.incoming_cache_bytes()),
         }
     }
 }
@@ -285,6 +280,10 @@ impl Engine for InGeneration {
 
     fn put(&self, id: u64, record: &[u8]) -> io::Result<()> {
         self.engine.put(id, record)
+    }
+
+    fn prepare(&self, id: u64) -> io::Result<()> {
+        self.engine.prepare(id)
     }
 
     fn remove(&self, id: u64) -> io::Result<()> {

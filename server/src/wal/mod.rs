@@ -10,6 +10,8 @@
 mod frame;
 mod index;
 mod recover;
+mod remover;
+mod reserve;
 mod segment;
 #[cfg(test)]
 mod tests;
@@ -23,6 +25,8 @@ use parking_lot::{Condvar, Mutex};
 use self::{
     frame::{Kind, SEGMENT_HEADER_BYTES},
     index::{Index, Place},
+    remover::Remover,
+    reserve::Reserve,
     segment::{Record, Segment},
     writer::{Job, Writer},
 };
@@ -78,7 +82,8 @@ impl Wal {
         segment.preallocate(segment_bytes);
         segment.file.sync_all()?;
         segment.mark(Kind::Seal, tail.offset)?;
-        writer::keep_reserve(dir, segment_bytes);
+        let reserve = Reserve::new(dir, segment_bytes);
+        reserve.keep();
 
         let state = State { index, segments, tail, jobs: Vec::new(), closed: false };
         let shared = Arc::new(Shared {
@@ -90,6 +95,8 @@ impl Wal {
             shared: shared.clone(),
             dir: dir.into(),
             segment_bytes,
+            remover: Remover::start(dir.into(), reserve.clone())?,
+            reserve,
             segment,
             synced: tail.offset,
             buffer: Vec::new(),

@@ -1,32 +1,18 @@
 //! The thread that writes and syncs. Whatever queued up during one sync shares the next.
 
-use std::{
-    fs, io,
-    os::unix::fs::FileExt,
-    path::{Path, PathBuf},
-    sync::Arc,
-};
+use std::{io, os::unix::fs::FileExt, path::PathBuf, sync::Arc};
 
 use super::{
-    Done, Shared,
+    Done, Remover, Reserve, Shared,
     frame::Kind,
     index::Place,
     segment::{Record, Segment},
 };
-use crate::durable;
 
 /// How much of the newest entries stays in memory, for replication and apply.
 const CACHE_BYTES: usize = 16 << 20;
 /// The write buffer is given back when one large entry has grown it past this.
 const BUFFER_BYTES: usize = 4 << 20;
-
-const RESERVE_FILE: &str = "reserve";
-
-/// Sets disk space aside for the next segment, if there is any to be had.
-pub(super) fn keep_reserve(dir: &Path, segment_bytes: u64) {
-    let reserve = fs::File::options().create(true).append(true).open(dir.join(RESERVE_FILE));
-    reserve.and_then(|file| durable::reserve(&file, 0..segment_bytes.max(1 << 20))).ok();
-}
 
 pub(super) enum Job {
     Write(Record),
@@ -42,6 +28,8 @@ pub(super) struct Writer {
     pub shared: Arc<Shared>,
     pub dir: PathBuf,
     pub segment_bytes: u64,
+    pub reserve: Reserve,
+    pub remover: Remover,
     pub segment: Arc<Segment>,
     /// The segment is synced up to here, and `buffer` goes next.
     pub synced: u64,
@@ -75,6 +63,7 @@ impl Writer {
         if let Err(error) = self.segment.file.sync_data() {
             tracing::warn!("{}", self.describe(&error));
         }
+        self.remover.finish();
     }
 
     fn next_jobs(&self) -> Option<Vec<Job>> {
@@ -113,11 +102,10 @@ impl Writer {
 
     fn roll(&mut self, records: &[Record]) -> io::Result<()> {
         self.sync()?;
-        // The reserve becomes the new segment's space, so that a full disk does not stop the log.
-        fs::remove_file(self.dir.join(RESERVE_FILE)).ok();
-        let (next, offset) = Segment::create(&self.dir, self.segment.id + 1, self.synced, records)?;
-        next.preallocate(self.segment_bytes);
-        keep_reserve(&self.dir, self.segment_bytes);
+        let (next, offset) = self.reserve.spend(|| {
+            let created = Segment::create(&self.dir, self.segment.id + 1, self.synced, records);
+            created.inspect(|(next, _)| next.preallocate(self.segment_bytes))
+        })?;
         // Only now, so that an end mark with no segment after it always means a lost file.
         self.segment.mark(Kind::End, self.synced)?;
         self.segment.file.sync_data()?;
@@ -134,12 +122,8 @@ impl Writer {
             let kept = segments.split_off(&before);
             std::mem::replace(segments, kept)
         };
-        // Oldest first and one at a time, so that a crash leaves no gap.
-        for segment in obsolete.into_values() {
-            fs::remove_file(&segment.path)?;
-            durable::sync_dir(&self.dir)?;
-        }
-        keep_reserve(&self.dir, self.segment_bytes);
+        // The files are closed first, so that freeing their space falls to the remover too.
+        self.remover.remove(obsolete.into_values().map(|segment| segment.path.clone()).collect());
         Ok(())
     }
 

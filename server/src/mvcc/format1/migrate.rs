@@ -7,9 +7,9 @@ use std::{io, path::Path, sync::Arc};
 
 use super::keys;
 use crate::{
-    btree::{Access, Entry},
+    btree::{Access, Entry, Space},
     damage::{damaged, decode},
-    engine::{Engine, format1::Table as Old},
+    engine::{Engine, RECORD_BYTES, format1::Table as Old},
     mvcc::{
         Store, outcomes,
         state::{Table, split_number},
@@ -18,23 +18,31 @@ use crate::{
     pb::{ChangeBlock, Collected, Manifest, Meta, Tokens},
 };
 
-/// The size of the keys and values in `old`.
-pub(crate) fn stored_bytes(old: &Old) -> io::Result<u64> {
-    let (meta, collected): (Meta, Collected) =
-        (decode(old.get(keys::META)?)?, decode(old.get(keys::COLLECTED)?)?);
-    Ok(meta.bytes_written.saturating_sub(collected.bytes))
+/// About how much the versions in `old` take: their keys and values, and a little for each.
+pub(crate) fn stored_bytes(old: &Old, meta: &Meta) -> io::Result<u64> {
+    /// What a version takes beyond those.
+    const VERSION_BYTES: u64 = 32;
+    let collected: Collected = decode(old.get(keys::COLLECTED)?)?;
+    let versions = meta.versions_written.saturating_sub(collected.versions);
+    Ok(meta
+        .bytes_written
+        .saturating_sub(collected.bytes)
+        .saturating_add(versions.saturating_mul(VERSION_BYTES)))
 }
 
-/// Returns a store with a checkpoint. `meta` takes the place of the table's own record, which a stream does not
-/// have. `progress` is told how many versions are done, and how many there are.
+/// The meta record of a data directory's table. A stream has it in its header.
+pub(crate) fn read_meta(old: &Old) -> io::Result<Meta> {
+    decode(old.get(keys::META)?)
+}
+
+/// Returns a store with a checkpoint. `progress` is told how many versions are done, and how many there are.
 pub(crate) fn migrate(
     old: &Old,
-    meta: Option<Meta>,
+    meta: Meta,
     (engine, dir): (Arc<dyn Engine>, &Path),
     cache_bytes: u64,
     mut progress: impl FnMut(u64, u64),
 ) -> io::Result<Store> {
-    let meta = meta.map_or_else(|| decode(old.get(keys::META)?), Ok)?;
     let collected: Collected = decode(old.get(keys::COLLECTED)?)?;
     let (keys, versions) = (meta.keys, meta.versions_written.saturating_sub(collected.versions));
     let counted_anew = Meta { keys: 0, versions_written: 0, bytes_written: 0, ..meta };
@@ -42,10 +50,10 @@ pub(crate) fn migrate(
     let mut store =
         Store::create(engine, dir, Manifest { meta, ..Manifest::default() }, cache_bytes)?;
 
-    let writer = store.writer.get_mut();
     let mut report = |writer: &Writer| progress(writer.state.meta.versions_written, versions);
-    write_base(old, writer, &mut report)?;
-    write_changes(old, writer, &mut report)?;
+    write_base(old, store.writer.get_mut(), &mut report)?;
+    write_changes(old, &mut store, &mut report)?;
+    let writer = store.writer.get_mut();
     write_rest(old, writer)?;
     if writer.state.meta.keys != keys {
         return Err(damaged(format_args!("it has {} keys, not {keys}", writer.state.meta.keys)));
@@ -78,14 +86,18 @@ fn write_base(old: &Old, writer: &mut Writer, report: &mut impl FnMut(&Writer)) 
     Ok(())
 }
 
-fn write_changes(
-    old: &Old,
-    writer: &mut Writer,
-    report: &mut impl FnMut(&Writer),
-) -> io::Result<()> {
-    let kept = writer.state.meta.watermark.saturating_add(1)..=writer.state.meta.applied;
+fn write_changes(old: &Old, store: &mut Store, report: &mut impl FnMut(&Writer)) -> io::Result<()> {
+    let kept = store.watermark().next().get()..=store.applied().get();
+    let spill_limit = store.state().dirty_limit / RECORD_BYTES as u64;
+    let mut spills = store.files.pager.allocated(Space::Spills);
     let mut last = (0, bytes::Bytes::new());
     for block in table(old, keys::CHANGES) {
+        // The pages that spills replace are removed only after a checkpoint.
+        if store.files.pager.allocated(Space::Spills) - spills > spill_limit {
+            store.checkpoint()?;
+            spills = store.files.pager.allocated(Space::Spills);
+        }
+        let writer = store.writer.get_mut();
         let changes = decode::<ChangeBlock>(block?.1)?.changes.into_iter();
         for change in changes.filter(|change| kept.contains(&change.timestamp)) {
             let (key, timestamp) = (checked(&change.key)?, change.timestamp);

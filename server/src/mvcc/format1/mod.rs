@@ -9,5 +9,5 @@ mod migrate;
 
 pub(crate) use self::{
     export::Export,
-    migrate::{migrate, stored_bytes},
+    migrate::{migrate, read_meta, stored_bytes},
 };

@@ -108,7 +108,7 @@ fn a_large_value_is_read_only_to_be_returned() {
     let (_, collection) = bench.cold_cost(|bench| {
         while bench.store.collect_step().unwrap() {}
         bench.store.checkpoint().unwrap();
-        bench.store.remove_garbage_step().unwrap()
+        bench.store.remove_garbage_step(|_| ()).unwrap()
     });
     assert!(
         collection.engine_bytes_read < few_pages && collection.engine_writes < 300,

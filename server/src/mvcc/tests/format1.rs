@@ -42,3 +42,16 @@ fn after_the_switch_there_is_no_way_back() {
     bench.store.checkpoint().unwrap();
     assert!(crate::mvcc::format1::Export::new(bench.store.export()).is_err());
 }
+
+#[test]
+fn a_long_history_of_scattered_keys_leaves_few_replaced_pages_behind() {
+    let bench = Bench::on(None, 256 << 10, Timestamp::ZERO);
+    for part in 0..40_u32 {
+        let scattered =
+            |n: u32| put((n % 2000).reverse_bits().to_be_bytes().to_vec(), vec![0; 200]);
+        bench.write((0..200).map(|n| scattered(n * 40 + part)).collect()).unwrap();
+    }
+    let copy = bench.copy_through_format_1();
+    let peak_bytes = copy.memory.peak_records.load(std::sync::atomic::Ordering::Relaxed) << 12;
+    assert!(peak_bytes < bench.store.stored_bytes() * 2, "{peak_bytes}");
+}

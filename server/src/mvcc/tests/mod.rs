@@ -118,7 +118,7 @@ impl Bench {
     fn collect(&self) {
         while self.store.collect_step().unwrap() {}
         self.store.checkpoint().unwrap();
-        while self.store.remove_garbage_step().unwrap() {}
+        while self.store.remove_garbage_step(|_| ()).unwrap() {}
     }
 
     /// Forgets everything that is only in memory, as a clean restart does.
@@ -168,7 +168,7 @@ impl Bench {
                     .iter()
                     .try_for_each(|record| table.insert(&record.key, &record.value))?;
             }
-            super::format1::migrate(&table, Some(meta), (engine, dir), self.cache_bytes, |_, _| ())
+            super::format1::migrate(&table, meta, (engine, dir), self.cache_bytes, |_, _| ())
         });
         Self { log: Mutex::new(self.log.lock().clone()), ..copy }
     }

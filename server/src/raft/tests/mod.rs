@@ -49,6 +49,7 @@ async fn a_log_goes_on_from_a_fetched_state_and_keeps_what_agrees_with_it() {
         let entries = (0..10).map(|index| (index, entry(index).encode_to_vec().into())).collect();
         log.synced(|wal, done| wal.append(entries, done)).await.unwrap();
         log.continue_from(applied).await.unwrap();
+        assert_eq!(log.vote().unwrap().map(|vote| vote.leader_id), Some(applied.leader_id));
         log.wal.close();
         let mut log = Log::new(Wal::open(&dir.path().join("wal"), 200).unwrap());
         assert_eq!(

@@ -1,0 +1,49 @@
+//! The thread that removes old segments. On some filesystems that takes far longer than a sync, so the writer
+//! leaves it to this.
+
+use std::{collections::VecDeque, fs, io, path::PathBuf, sync::mpsc, thread};
+
+use super::Reserve;
+use crate::durable;
+
+pub(super) struct Remover {
+    obsolete: mpsc::Sender<Vec<PathBuf>>,
+    thread: thread::JoinHandle<()>,
+}
+
+impl Remover {
+    pub fn start(dir: PathBuf, reserve: Reserve) -> io::Result<Self> {
+        let (obsolete, arrivals) = mpsc::channel::<Vec<PathBuf>>();
+        let run = move || {
+            let mut paths = VecDeque::new();
+            for more in arrivals {
+                paths.extend(more);
+                // Oldest first and one at a time, so that a crash leaves no gap. After a failure the next
+                // round tries again.
+                while let Some(path) = paths.front() {
+                    let removed = fs::remove_file(path).or_else(|error| match error.kind() {
+                        io::ErrorKind::NotFound => Ok(()),
+                        _ => Err(error),
+                    });
+                    if let Err(error) = removed.and_then(|()| durable::sync_dir(&dir)) {
+                        tracing::warn!(path = %path.display(), %error, "cannot remove an old part of the log");
+                        break;
+                    }
+                    paths.pop_front();
+                }
+                reserve.keep();
+            }
+        };
+        Ok(Self { obsolete, thread: thread::Builder::new().name("wal-remover".into()).spawn(run)? })
+    }
+
+    /// The segments come oldest first.
+    pub fn remove(&self, segments: Vec<PathBuf>) {
+        self.obsolete.send(segments).ok();
+    }
+
+    pub fn finish(self) {
+        drop(self.obsolete);
+        self.thread.join().expect("the WAL's remover panicked");
+    }
+}
