@@ -5,6 +5,7 @@ use std::{
     io::IsTerminal,
     os::unix::{ffi::OsStrExt, process::CommandExt},
     path::PathBuf,
+    sync::atomic::{AtomicBool, Ordering::SeqCst},
     time::Duration,
 };
 
@@ -20,6 +21,8 @@ use tracing_subscriber::EnvFilter;
 const DEFAULT_LOG_FILTER: &str = "warn,neap=info,neap_server=info,openraft=off";
 /// Below this level they log headers and frames, which hold secrets.
 const SECRET_FREE_FILTER: &str = "h2=info,hyper=info,hyper_util=info,rustls=info,tonic=info";
+
+static STOPPING: AtomicBool = AtomicBool::new(false);
 
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
 enum LogFormat {
@@ -179,13 +182,16 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let served = runtime.block_on(async {
         let mut terminate = signal(SignalKind::terminate())?;
         let mut interrupt = signal(SignalKind::interrupt())?;
-        let shutdown = async {
+        // A task of its own, which hears of a stop even while the node is on its way to a restart.
+        let told_to_stop = tokio::spawn(async move {
             tokio::select! {
                 _ = terminate.recv() => {}
                 _ = interrupt.recv() => {}
                 _ = stdin_closed => {}
             }
-        };
+            STOPPING.store(true, SeqCst);
+        });
+        let shutdown = async { drop(told_to_stop.await) };
         Ok(neap_server::serve(config, shutdown).await?)
     });
     runtime.shutdown_timeout(Duration::from_secs(1));
@@ -194,6 +200,9 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 
 /// Runs this program again in this process, which leaves nothing of a failed engine behind.
 fn restart() {
+    if STOPPING.load(SeqCst) {
+        std::process::exit(0);
+    }
     // The link still leads to this release if an upgrade has replaced the file.
     let own = Some(PathBuf::from("/proc/self/exe")).filter(|link| link.exists());
     let mut arguments = std::env::args_os();

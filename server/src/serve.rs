@@ -105,16 +105,15 @@ async fn live(mut config: Config, shutdown: BoxFuture<'_, ()>) -> Result<(), Err
         failed = run => Some(failed),
         () = shutdown => None,
     };
+    let record_damage = || {
+        let why = endpoint.node.get().and_then(|node| node.raft.store().damage().map(String::from));
+        why.map(|why| raft::mark_damaged(&state_dir, &why).map(|()| why)).transpose()
+    };
     if let Some(failed) = failure {
         // A node may be asked to remove itself, and learn that it was removed before it has answered.
         stop.cancel();
         timeout(DRAIN_TIMEOUT / 2, client_port.join_next()).await.ok();
-        let Some(why) =
-            endpoint.node.get().and_then(|node| node.raft.store().damage().map(String::from))
-        else {
-            return failed;
-        };
-        raft::mark_damaged(&state_dir, &why)?;
+        let Some(why) = record_damage()? else { return failed };
         config.restart.inspect(|restart| restart());
         return Err(Error::fault(format!("{why}. Start the node again, and it will fetch a copy")));
     }
@@ -127,7 +126,10 @@ async fn live(mut config: Config, shutdown: BoxFuture<'_, ()>) -> Result<(), Err
     timeout(DRAIN_TIMEOUT, client_port.join_next()).await.ok();
     background.shutdown().await;
     if let Some(node) = endpoint.node.get() {
-        node.raft.shut_down().await?;
+        let closed = node.raft.shut_down().await;
+        if record_damage()?.is_none() {
+            closed?;
+        }
     }
     tracing::info!("stopped");
     Ok(())

@@ -95,17 +95,19 @@ impl Walk {
 }
 
 impl Store {
-    /// Reads and checks about 256 KiB more of the last checkpoint. Returns false at the end of a pass.
-    pub fn scrub_step(&self) -> io::Result<bool> {
+    /// Reads and checks about 256 KiB more of the last checkpoint. Returns how much; `None` at the end of a pass.
+    pub fn scrub_step(&self) -> io::Result<Option<usize>> {
         let (state, mut walk) = (self.last_checkpoint(), self.scrub.lock());
         let reader = Reader { state: &state, files: &self.files, access: Access::Uncached };
+        let mut bytes = 0;
         let check = |item: Item| {
+            bytes += item.bytes()?;
             item.block()?.map_or(Ok(()), |block| self.files.pager.read(block).map(drop))
         };
         let more = walk.step(reader, check).inspect_err(|error| self.note_damage(error));
         if !matches!(more, Ok(true)) {
             *walk = Walk::default();
         }
-        more
+        Ok(more?.then_some(bytes))
     }
 }

@@ -17,8 +17,7 @@ const MEAN_CHECKPOINT_BYTES_PER_S: f64 = (4 << 20) as f64;
 const CHECKPOINT_BYTES_PER_S: f64 = (12 << 20) as f64;
 /// With this share of the limit on dirty pages, a checkpoint begins at once, and one under way hurries.
 const HURRY_AT: f64 = 0.9;
-/// A step reads 256 KiB, so this makes at most 4 MiB a second.
-const SCRUB_STEP_PAUSE: Duration = Duration::from_micros(62_500);
+const SCRUB_BYTES_PER_S: f64 = (4 << 20) as f64;
 const SCRUB_PASS_PAUSE: Duration = Duration::from_secs(10 * 60);
 
 fn failed(doing: &str, error: io::Error) -> crate::Error {
@@ -91,8 +90,10 @@ impl Node {
         loop {
             let store = self.raft.store();
             match blocking(move || store.scrub_step()).await {
-                Ok(true) => sleep(SCRUB_STEP_PAUSE).await,
-                Ok(false) => {
+                Ok(Some(bytes)) => {
+                    sleep(Duration::from_secs_f64(bytes as f64 / SCRUB_BYTES_PER_S)).await
+                }
+                Ok(None) => {
                     self.scrubs.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
                     sleep(SCRUB_PASS_PAUSE).await;
                 }

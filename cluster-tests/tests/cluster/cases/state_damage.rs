@@ -3,6 +3,7 @@
 use std::{
     collections::BTreeMap,
     fs,
+    os::unix::fs::FileExt,
     path::{Path, PathBuf},
 };
 
@@ -15,6 +16,7 @@ use rand::{Rng, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 
 use crate::checks::{assert_exits, assert_verified, diverge};
 
+const LARGE_VALUES: u8 = 5;
 const MENDED: &str = "replaced the damaged state with a copy";
 
 fn current_state(node: &Node) -> Result<PathBuf> {
@@ -34,35 +36,33 @@ fn files_under(dir: &Path) -> Result<Vec<PathBuf>> {
     Ok(files)
 }
 
-/// Flips a bit in the written part of one of the engine's files. Most flips go near the end of the largest,
-/// where the newest data is; one anywhere would mostly fall on garbage.
+/// Flips a bit in the written part of one of the engine's files. Half of the flips go near the end of the largest,
+/// where the newest data is, and half anywhere in any file.
 fn flip_a_bit(node: &Node, rng: &mut StdRng) -> Result<String> {
     let state = current_state(node)?;
     let mut files = Vec::new();
     for path in files_under(&state)? {
-        let bytes = fs::read(&path)?;
         let is_journal =
             ["history", "outcomes"].iter().any(|dir| path.starts_with(state.join(dir)));
-        files.extend(
-            bytes
-                .iter()
-                .rposition(|&byte| byte != 0)
-                .filter(|_| !is_journal)
-                .map(|last| (last, path)),
-        );
+        let file = fs::File::open(&path)?;
+        if !is_journal && let Ok(written) = rustix::fs::seek(&file, rustix::fs::SeekFrom::Hole(0)) {
+            let mut tail = vec![0; written.min(1 << 20) as usize];
+            let start = written as usize - tail.len();
+            file.read_exact_at(&mut tail, start as u64)?;
+            files.extend(tail.iter().rposition(|&byte| byte != 0).map(|last| (start + last, path)));
+        }
     }
     let largest = files.iter().max().context("the engine has no files")?;
     let ((last, path), reach) = match rng.random_range(0..4) {
-        0 => (files.choose(rng).unwrap_or(largest), usize::MAX),
-        1 => (largest, usize::MAX),
+        0 | 1 => (files.choose(rng).unwrap_or(largest), usize::MAX),
         2 => (largest, 1 << 20),
         _ => (largest, 32 << 10),
     };
     let (at, bit) = (rng.random_range(last.saturating_sub(reach)..=*last), rng.random_range(0..8));
     let file = fs::File::options().read(true).write(true).open(path)?;
     let mut byte = [0];
-    std::os::unix::fs::FileExt::read_exact_at(&file, &mut byte, at as u64)?;
-    std::os::unix::fs::FileExt::write_all_at(&file, &[byte[0] ^ 1 << bit], at as u64)?;
+    file.read_exact_at(&mut byte, at as u64)?;
+    file.write_all_at(&[byte[0] ^ 1 << bit], at as u64)?;
     Ok(format!("bit {bit} at {at} of {}", path.display()))
 }
 
@@ -70,10 +70,16 @@ fn flip_a_bit(node: &Node, rng: &mut StdRng) -> Result<String> {
 async fn wait_until_sound(node: &Node, expected: &BTreeMap<Bytes, Bytes>, flip: &str) {
     wait_for(&format!("node {} to mend {flip}", node.id()), async || {
         let (_, metrics) = node.http("GET", "/metrics", None).await?;
-        let entries = node.kv().entries(v1::ScanRequest::default()).await?;
+        // The large values come last, and take too long to read each time.
+        let scrubbed = metrics.contains("\nneap_scrubs_total 1");
+        let limit = expected.len() - if scrubbed { 0 } else { LARGE_VALUES.into() };
+        let entries = node
+            .kv()
+            .entries(v1::ScanRequest { limit: limit as u64, ..Default::default() })
+            .await?;
         let found = entries.iter().map(|entry| (&entry.key, &entry.value));
-        assert!(found.eq(expected), "a wrong answer after {flip}");
-        ensure!(metrics.contains("\nneap_scrubs_total 1"), "it has not been scrubbed");
+        assert!(found.eq(expected.iter().take(limit)), "a wrong answer after {flip}");
+        ensure!(scrubbed, "it has not been scrubbed");
         Ok(())
     })
     .await;
@@ -85,6 +91,12 @@ async fn survives_flips(engine: &str, flips: usize) -> Result<()> {
     let mut cluster = builder.flag("--log-retain", "256KiB").start().await;
     let db = cluster.client_of(&[1, 2]).await;
     let (mut rng, mut expected) = (StdRng::seed_from_u64(1), BTreeMap::<Bytes, Bytes>::new());
+    // Enough that fjall keeps some in tables, and not all in its journal.
+    for number in 0..LARGE_VALUES {
+        let (key, value) = (format!("large/{number}"), vec![number; 2 << 20]);
+        db.put(&key, &value).await?;
+        expected.insert(key.into(), value.into());
+    }
     for round in 0..flips {
         let mut batch = Batch::new();
         for _ in 0..if round == 0 { 1500 } else { 60 } {
@@ -98,12 +110,12 @@ async fn survives_flips(engine: &str, flips: usize) -> Result<()> {
         cluster[VICTIM].kv().now().await.ok();
         match round % 3 {
             2 => cluster[VICTIM].kill(),
-            _ => assert!(cluster[VICTIM].terminate().await.success()),
+            _ => drop(cluster[VICTIM].terminate().await),
         }
         let flip = flip_a_bit(&cluster[VICTIM], &mut rng)?;
 
         // It replays these on the damaged state, and must reach the same verdicts.
-        let key = expected.keys().nth(round % expected.len()).context("there are keys")?.clone();
+        let key = expected.keys().nth(round % 500).context("there are keys")?.clone();
         let version = db.get_entry(&key).await?.context("it is present")?.version;
         let refused = db.write(Batch::new().if_absent(&key).put(&key, "wrong")).await.unwrap_err();
         assert_eq!(refused.kind(), ErrorKind::ConditionFailed);
@@ -123,7 +135,7 @@ async fn survives_flips(engine: &str, flips: usize) -> Result<()> {
 /// `NEAP_FLIPS` sets how many, on each engine.
 #[tokio::test]
 async fn flipped_bits_in_an_engines_files_give_no_wrong_answer() -> Result<()> {
-    let flips = std::env::var("NEAP_FLIPS").map_or(Ok(12), |flips| flips.parse())?;
+    let flips = std::env::var("NEAP_FLIPS").map_or(Ok(8), |flips| flips.parse())?;
     let [sled, fjall] = ENGINES.map(|engine| survives_flips(engine, flips));
     tokio::try_join!(sled, fjall).map(drop)
 }

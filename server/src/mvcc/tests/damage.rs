@@ -36,7 +36,7 @@ fn assert_noticed(bench: &Bench) {
             Err(error) => assert_eq!(error.kind(), ErrorKind::Unavailable),
         }
     }
-    while store.scrub_step().is_ok_and(|more| more) {}
+    while store.scrub_step().is_ok_and(|read| read.is_some()) {}
     assert!(store.damage().is_some());
     assert_eq!(store.get(b"119", store.applied()).unwrap_err().kind(), ErrorKind::Unavailable);
     assert!(store.apply(&[], &Bytes::new()).is_err());
@@ -49,7 +49,7 @@ fn every_record_that_is_altered_or_lost_is_noticed() {
     for at in [bench.store.applied(), (bench.now.get() + 150).into()] {
         bench.store.scan(&KeyRange::all(), false, usize::MAX, at).unwrap();
     }
-    while bench.store.scrub_step().unwrap() {}
+    while bench.store.scrub_step().unwrap().is_some() {}
     let records = bench.memory.records.lock().clone();
     assert!(records.len() > 20);
     for (id, record) in records {
