@@ -52,10 +52,17 @@ impl Sled {
     pub(super) fn open(dir: &Path, cache_bytes: u64) -> io::Result<Self> {
         Ok(Self { db: open_db(dir, cache_bytes)?, file: dir.join("db") })
     }
+
+    /// Each of the 256 parts of sled's cache evicts only at every 64th use of it. With one use for each page that
+    /// is read in, 200 MiB of them would wait there, whatever size the cache is set to.
+    fn use_again(&self, id: u64, times: usize) -> sled::Result<()> {
+        (0..times).try_for_each(|_| self.db.contains_key(id.to_be_bytes()).map(drop))
+    }
 }
 
 impl Engine for Sled {
     fn get(&self, id: u64) -> io::Result<Option<Bytes>> {
+        self.use_again(id, 3).map_err(failure)?;
         Ok(self.db.get(id.to_be_bytes()).map_err(failure)?.map(Bytes::from_owner))
     }
 
@@ -68,6 +75,7 @@ impl Engine for Sled {
     }
 
     fn remove(&self, id: u64) -> io::Result<()> {
+        self.use_again(id, 1).map_err(failure)?;
         self.db.remove(id.to_be_bytes()).map(drop).map_err(failure)
     }
 
