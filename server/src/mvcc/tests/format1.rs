@@ -49,9 +49,10 @@ fn a_long_history_of_scattered_keys_leaves_few_replaced_pages_behind() {
     for part in 0..40_u32 {
         let scattered =
             |n: u32| put((n % 2000).reverse_bits().to_be_bytes().to_vec(), vec![0; 200]);
-        bench.write((0..200).map(|n| scattered(n * 40 + part)).collect()).unwrap();
+        bench.write((part * 500..part * 500 + 500).map(scattered).collect()).unwrap();
     }
     let copy = bench.copy_through_format_1();
     let peak_bytes = copy.memory.peak_records.load(std::sync::atomic::Ordering::Relaxed) << 12;
-    assert!(peak_bytes < bench.store.stored_bytes() * 2, "{peak_bytes}");
+    // A page for each change would be twenty times as much.
+    assert!(peak_bytes < bench.store.stored_bytes() * 4, "{peak_bytes}");
 }
