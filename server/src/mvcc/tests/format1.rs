@@ -53,6 +53,6 @@ fn a_long_history_of_scattered_keys_leaves_few_replaced_pages_behind() {
     }
     let copy = bench.copy_through_format_1();
     let peak_bytes = copy.memory.peak_records.load(std::sync::atomic::Ordering::Relaxed) << 12;
-    // A page for each change would be twenty times as much.
+    // A page for each change would be many times as much.
     assert!(peak_bytes < bench.store.stored_bytes() * 4, "{peak_bytes}");
 }
