@@ -134,13 +134,14 @@ impl Error {
     }
 
     pub fn conflict(key: &[u8], winner: Timestamp) -> Self {
-        let message =
-            format!("conflict on key {}: the commit at {winner} wrote it first", text::quote(key));
+        let (shown, at) = (text::quote(key), text::print_timestamp(winner));
+        let message = format!("conflict on key {shown}: the commit at {at} wrote it first");
         Self::new(ErrorKind::Conflict, message).with_key(key).with_timestamp(winner)
     }
 
     pub fn below_watermark(snapshot: Timestamp, watermark: Timestamp) -> Self {
-        Self::expired(format!("snapshot {snapshot} has expired: the watermark is at {watermark}"))
+        let [at, limit] = [snapshot, watermark].map(text::print_timestamp);
+        Self::expired(format!("snapshot {at} has expired: the watermark is at {limit}"))
             .with_timestamp(watermark)
     }
 
@@ -166,6 +167,11 @@ impl Error {
             ErrorKind::Invalid => self.key().is_some(),
             _ => false,
         }
+    }
+
+    /// Whether `key` is the key at fault, as far as the error holds that.
+    pub fn is_about(&self, key: &[u8]) -> bool {
+        self.0.key == key[..key.len().min(KEY_BYTES)]
     }
 
     pub fn with_key(mut self, key: &[u8]) -> Self {

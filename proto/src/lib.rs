@@ -19,6 +19,8 @@ pub mod check;
 #[doc(hidden)]
 pub mod counter;
 #[doc(hidden)]
+pub mod net;
+#[doc(hidden)]
 pub mod pending;
 #[doc(hidden)]
 pub mod secret;

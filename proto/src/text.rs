@@ -98,6 +98,11 @@ pub fn print_time(timestamp: Timestamp) -> String {
     format!("{:.3}", time.unwrap_or(jiff::Timestamp::MAX))
 }
 
+/// Prints a timestamp inside a message, with its time beside it.
+pub fn print_timestamp(timestamp: Timestamp) -> String {
+    format!("{timestamp} ({})", print_time(timestamp))
+}
+
 /// Prints a duration as [`parse_duration`] reads it, such as `1h30m`.
 pub fn print_duration(duration: Duration) -> String {
     let duration = SignedDuration::try_from(duration).unwrap_or(SignedDuration::MAX);

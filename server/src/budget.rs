@@ -25,6 +25,10 @@ impl Budget {
         Arc::new(Self { what, limit, used: AtomicUsize::new(0) })
     }
 
+    pub fn used(&self) -> usize {
+        self.used.load(Relaxed)
+    }
+
     pub fn charge(self: &Arc<Self>, amount: usize) -> Result<Charge> {
         let mut charge = Charge { budget: self.clone(), amount: 0 };
         charge.grow(amount).map(|()| charge)

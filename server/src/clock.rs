@@ -3,6 +3,9 @@
 //! *Cluster time* is the median of the voters' wall clocks, so one wild clock, even the leader's,
 //! moves nothing. *Stamps* come from a hybrid logical clock that follows cluster time and never goes
 //! back. Order never depends on either: the state machine raises a stamp that is too low.
+//!
+//! If most clocks were ahead and have been corrected, the timestamps are ahead of them. Cluster time then
+//! *slews*: it goes on from the last timestamp a tenth slower than real time, until the clocks catch up.
 
 use std::{
     collections::HashMap,
@@ -28,11 +31,14 @@ pub(crate) struct Clock {
     /// jump of this node's wall clock does not move the others'.
     readings: Mutex<HashMap<NodeId, (u64, Instant)>>,
     last_stamp: Mutex<Timestamp>,
+    /// The applied timestamp that slewing starts from, in milliseconds, and when that was first seen.
+    slew_start: Mutex<(u64, Instant)>,
 }
 
 impl Clock {
     pub fn new(id: NodeId) -> Self {
-        Self { id, readings: Mutex::default(), last_stamp: Mutex::default() }
+        let slew_start = Mutex::new((0, Instant::now()));
+        Self { id, readings: Mutex::default(), last_stamp: Mutex::default(), slew_start }
     }
 
     /// Records that `peer`'s wall clock showed `wall_ms` at the instant `at`.
@@ -43,7 +49,7 @@ impl Clock {
     /// The latest time that a majority of the voters' clocks has reached: their median, the lower one
     /// of an even count. A silent voter counts as behind, or a minority of fast clocks could outvote
     /// the rest, and timestamps never come back. `None` without recent readings from a majority.
-    pub fn cluster_time(&self, voters: &[NodeId]) -> Option<Timestamp> {
+    pub fn median(&self, voters: &[NodeId]) -> Option<Timestamp> {
         let readings = self.readings.lock();
         let read = |voter: &NodeId| {
             if *voter == self.id {
@@ -56,6 +62,18 @@ impl Clock {
         let mut times: Vec<u64> = voters.iter().filter_map(read).collect();
         times.sort_unstable();
         times.into_iter().nth_back(voters.len() / 2).map(Timestamp::from_unix_ms)
+    }
+
+    /// The least that cluster time can be at the instant `now`, whatever the wall clocks say. Only what has been
+    /// `applied` counts, so that one node's passing error in the median does not last.
+    pub fn slewed(&self, applied: Timestamp, now: Instant) -> Timestamp {
+        let mut start = self.slew_start.lock();
+        let elapsed_ms = now.saturating_duration_since(start.1).as_millis() as u64;
+        let slewed_ms = start.0 + elapsed_ms * 9 / 10;
+        if applied.unix_ms() > slewed_ms {
+            *start = (applied.unix_ms(), now);
+        }
+        applied.max(Timestamp::from_unix_ms(slewed_ms))
     }
 
     /// A stamp above `floor` and every earlier stamp, and not below `now`.
@@ -74,7 +92,8 @@ impl Clock {
             clock.logical = 0;
         }
         // A counter past 16 bits carries into the milliseconds.
-        *last = (Timestamp::from_unix_ms(clock.physical).get() + u64::from(clock.logical)).into();
+        let start_of_ms = Timestamp::from_unix_ms(clock.physical).get();
+        *last = start_of_ms.saturating_add(clock.logical.into()).into();
         *last
     }
 }
@@ -98,7 +117,7 @@ mod tests {
                 Instant::now(),
             );
         }
-        let time = clock.cluster_time(&(1..=voters).map(NodeId::from).collect::<Vec<_>>())?;
+        let time = clock.median(&(1..=voters).map(NodeId::from).collect::<Vec<_>>())?;
         Some(((time.unix_ms() as f64 - now as f64) / HOUR_MS as f64).round() as i64)
     }
 
@@ -112,6 +131,19 @@ mod tests {
         assert_eq!(hours_off(5, &[1, 1]), Some(0), "two wild peers, while two more are silent");
         assert_eq!(hours_off(3, &[]), None, "this node's clock alone is not trusted");
         assert_eq!(hours_off(1, &[1, 1]), Some(0), "learners do not count");
+    }
+
+    #[test]
+    fn timestamps_ahead_of_the_clocks_go_on_a_tenth_slower_however_often_they_are_given() {
+        for step_us in [100, 700, 1_000_000] {
+            let (clock, start) = (Clock::new(1.into()), Instant::now());
+            let mut applied = Timestamp::from_unix_ms(HOUR_MS);
+            for us in (0..=10_000_000).step_by(step_us) {
+                let now = clock.slewed(applied, start + Duration::from_micros(us));
+                applied = clock.stamp(applied, now);
+            }
+            assert!((8999..=9000).contains(&(applied.unix_ms() - HOUR_MS)), "{applied}");
+        }
     }
 
     #[test]

@@ -7,6 +7,8 @@ use neap_proto::{limits, secret::Secret, text};
 use crate::{EngineKind, Error, NodeId};
 
 const CACHE_BYTES_MIN: u64 = 4 << 20;
+/// The longest name that DNS allows.
+const HOST_BYTES: usize = 255;
 
 /// A node's settings. The default is a cluster of one on `127.0.0.1:7400`.
 #[derive(Clone, Debug)]
@@ -18,6 +20,9 @@ pub struct Config {
     pub data_dir: PathBuf,
     /// The `HOST:PORT` on which to listen for clients.
     pub listen: String,
+    /// The `HOST:PORT` at which clients reach this node, for `status` to show. By default it is `listen`, or if
+    /// that stands for every address, the host of this node's peer address.
+    pub advertise: Option<String>,
     /// The `HOST:PORT` on which to listen for other nodes. By default it is this node's entry in
     /// `peers`, or else the port after `listen`.
     pub peer_listen: Option<String>,
@@ -58,6 +63,9 @@ pub struct Config {
     /// the node stops, and mends it at its next start.
     #[doc(hidden)]
     pub restart: Option<fn()>,
+    /// When this is notified, the node reads its TLS files and its root token at once.
+    #[doc(hidden)]
+    pub reread: std::sync::Arc<tokio::sync::Notify>,
 }
 
 /// The PEM files for TLS. They are read again when they change.
@@ -106,6 +114,7 @@ impl Default for Config {
             id: 1.into(),
             data_dir: "neap-data".into(),
             listen: "127.0.0.1:7400".into(),
+            advertise: None,
             peer_listen: None,
             peers: BTreeMap::new(),
             join: false,
@@ -114,6 +123,7 @@ impl Default for Config {
             engine: None,
             cache_bytes: None,
             restart: None,
+            reread: Default::default(),
             log_retain_bytes: 64 << 20,
             txn_idle: limits::TXN_IDLE,
             txn_lifetime: limits::TXN_LIFETIME,
@@ -147,6 +157,15 @@ impl Config {
             "--join needs --peers, with this node and a member",
         )?;
         split_address("--listen", &self.listen)?;
+        if let Some(address) = &self.advertise {
+            let (_, port) = split_address("--advertise", address)?;
+            require(
+                port != 0 && !is_wildcard(address),
+                &format!(
+                    "--advertise is {address}, which no client can reach: give this machine's name or address"
+                ),
+            )?;
+        }
         split_address("--peer-listen", &self.peer_listen_address()?)?;
         for (id, address) in &self.peers {
             split_address("--peers", address)?;
@@ -223,12 +242,23 @@ impl Config {
     }
 }
 
+/// Whether a `HOST:PORT` stands for every address of a machine, as `0.0.0.0:7400` does.
+pub(crate) fn is_wildcard(address: &str) -> bool {
+    address.parse().is_ok_and(|address: std::net::SocketAddr| address.ip().is_unspecified())
+}
+
+/// The host of a `HOST:PORT`, without the brackets of an IPv6 address.
+pub(crate) fn host_of(address: &str) -> &str {
+    address.rsplit_once(':').map_or(address, |(host, _)| host).trim_matches(['[', ']'])
+}
+
 /// Splits `HOST:PORT`, where the host may be a name, an IPv4 address or an IPv6 one in brackets.
 pub(crate) fn split_address<'a>(what: &str, address: &'a str) -> Result<(&'a str, u16), Error> {
     let well_formed = address.parse::<tonic::codegen::http::uri::Authority>().is_ok();
     address
         .rsplit_once(':')
-        .filter(|(host, _)| well_formed && !host.is_empty() && !host.contains('@'))
+        .filter(|(host, _)| well_formed && (1..=HOST_BYTES).contains(&host.len()) && !host.contains('@'))
+        .filter(|(_, port)| port.len() <= 5)
         .and_then(|(host, port)| Some((host, port.parse().ok()?)))
         .ok_or_else(|| {
             Error::usage(format!(

@@ -1,19 +1,27 @@
 //! The node's certificate, its CAs and its root token, kept up to date with their files.
 //!
 //! A renewal takes effect for new connections. One that cannot be used, such as a new certificate whose
-//! key has yet to follow, leaves the old in force.
+//! key has yet to follow, or one that lacks a name by which the node is called, leaves the old in force.
 
-use std::{fmt, fs, path::Path, sync::Arc, time::Duration};
+use std::{collections::BTreeSet, fmt, fs, path::Path, sync::Arc, time::Duration};
 
-use neap_proto::secret::{Secret, shown_path};
-use parking_lot::RwLock;
+use neap_proto::{
+    Timestamp,
+    secret::{Secret, shown_path},
+};
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::Notify;
 use tokio_rustls::rustls::{
-    ClientConfig, RootCertStore, ServerConfig,
-    pki_types::{CertificateDer, PrivateKeyDer, UnixTime, pem::PemObject},
-    server::WebPkiClientVerifier,
+    self, CertificateError, ClientConfig, RootCertStore, ServerConfig,
+    client::{WebPkiServerVerifier, danger::ServerCertVerifier},
+    pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject},
+    server::{WebPkiClientVerifier, danger::ClientCertVerifier},
 };
 
-use crate::{Config, Error, RootToken, TlsFiles, blocking, config::Source};
+use crate::{
+    Config, Error, RootToken, TlsFiles, blocking,
+    config::{Source, host_of},
+};
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -29,6 +37,10 @@ pub(crate) struct Credentials {
     root_token: Option<RootToken>,
     tls: RwLock<Option<Arc<Tls>>>,
     root: RwLock<Option<Hash>>,
+    /// The hosts at which others call this node.
+    hosts: Mutex<BTreeSet<String>>,
+    /// Why the files as they are now have not been taken up.
+    refusals: Mutex<Vec<String>>,
 }
 
 pub(crate) struct Tls {
@@ -36,6 +48,11 @@ pub(crate) struct Tls {
     pem: [Vec<u8>; 3],
     /// Why a node with the same CAs would refuse this certificate, if it would.
     flaw: Option<String>,
+    chain: Vec<CertificateDer<'static>>,
+    /// What a node that calls this one checks it with.
+    callers: Arc<WebPkiServerVerifier>,
+    /// When the certificate, or one that it depends on, ends.
+    pub end: Option<Timestamp>,
     pub for_clients: Arc<ServerConfig>,
     pub for_peers: Arc<ServerConfig>,
     pub to_peers: Arc<ClientConfig>,
@@ -60,7 +77,26 @@ fn certificates(
         .ok_or_else(|| unusable(flag, path, "it holds no PEM certificate"))
 }
 
+/// When a certificate ends, which a verifier tells when it is asked about a later time.
+fn end_of(certificate: &CertificateDer, verifier: &dyn ClientCertVerifier) -> Option<Timestamp> {
+    let after_all = UnixTime::since_unix_epoch(Duration::from_secs(u64::MAX >> 1));
+    match verifier.verify_client_cert(certificate, &[], after_all) {
+        Err(rustls::Error::InvalidCertificate(CertificateError::ExpiredContext {
+            not_after,
+            ..
+        })) => Some(Timestamp::from_unix_ms(not_after.as_secs().saturating_mul(1000))),
+        _ => None,
+    }
+}
+
 impl Tls {
+    /// Fails if a node with the same CAs would refuse this certificate, when it calls `host`.
+    fn check_host(&self, host: &str) -> Result<(), rustls::Error> {
+        let name = ServerName::try_from(host).map_err(|_| CertificateError::NotValidForName)?;
+        let (own, intermediates) = (&self.chain[0], &self.chain[1..]);
+        self.callers.verify_server_cert(own, intermediates, &name, &[], UnixTime::now()).map(drop)
+    }
+
     fn new(files: &TlsFiles, pem: [Vec<u8>; 3]) -> Result<Self, Error> {
         let chain = certificates("--tls-cert", &files.cert, &pem[0])?;
         // The parser's own errors may quote the file.
@@ -68,7 +104,8 @@ impl Tls {
             unusable("--tls-key", &files.key, "it holds no unencrypted PEM private key")
         })?;
         let mut roots = RootCertStore::empty();
-        for ca in certificates("--tls-ca", &files.ca, &pem[2])? {
+        let cas = certificates("--tls-ca", &files.ca, &pem[2])?;
+        for ca in cas.iter().cloned() {
             roots.add(ca).map_err(|error| unusable("--tls-ca", &files.ca, error))?;
         }
         #[allow(
@@ -88,7 +125,14 @@ impl Tls {
             WebPkiClientVerifier::builder_with_provider(roots.clone().into(), crypto.clone())
                 .build()
                 .map_err(|error| unusable("--tls-ca", &files.ca, error))?;
+        let callers =
+            WebPkiServerVerifier::builder_with_provider(roots.clone().into(), crypto.clone())
+                .build()
+                .map_err(|error| unusable("--tls-ca", &files.ca, error))?;
 
+        // During a change of CA the file holds both, and the later is the one that counts.
+        let last_ca = cas.iter().filter_map(|ca| end_of(ca, &*nodes)).max();
+        let end = chain.iter().filter_map(|own| end_of(own, &*nodes)).chain(last_ca).min();
         let flaw = nodes
             .verify_client_cert(&chain[0], &chain[1..], UnixTime::now())
             .err()
@@ -110,7 +154,7 @@ impl Tls {
             .map_err(mismatch)?;
         let mut to_peers = client
             .with_root_certificates(roots)
-            .with_client_auth_cert(chain, key)
+            .with_client_auth_cert(chain.clone(), key)
             .map_err(mismatch)?;
         for_clients.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
         for_peers.alpn_protocols = vec![b"h2".into()];
@@ -118,6 +162,9 @@ impl Tls {
         Ok(Self {
             pem,
             flaw,
+            chain,
+            callers,
+            end,
             for_clients: for_clients.into(),
             for_peers: for_peers.into(),
             to_peers: to_peers.into(),
@@ -128,7 +175,9 @@ impl Tls {
 impl Credentials {
     pub fn load(config: &Config) -> Result<Arc<Self>, Error> {
         let (files, root_token) = (config.tls.clone(), config.root_token.clone());
-        let credentials = Self { files, root_token, tls: None.into(), root: None.into() };
+        let (tls, root, hosts, refusals) = Default::default();
+        let credentials = Self { files, root_token, tls, root, hosts, refusals };
+        config.peers.get(&config.id).inspect(|address| credentials.note_address(address));
         credentials.read_tls()?;
         credentials.read_root()?;
         Ok(Arc::new(credentials))
@@ -142,26 +191,42 @@ impl Credentials {
         *self.root.read()
     }
 
-    /// Reads the files again and again, and never returns.
-    pub async fn follow(self: Arc<Self>) -> Result<(), Error> {
-        let mut last_errors = [None, None];
+    /// Says that others call this node at `address`, so a renewed certificate must go on naming its host.
+    pub fn note_address(&self, address: &str) {
+        self.hosts.lock().insert(host_of(address).into());
+    }
+
+    /// Each completes a sentence that begins with the node.
+    pub fn refusals(&self) -> Vec<String> {
+        self.refusals.lock().clone()
+    }
+
+    /// Reads the files again and again, and at once when `asked`. It never returns.
+    pub async fn follow(self: Arc<Self>, asked: Arc<Notify>) -> Result<(), Error> {
         loop {
-            tokio::time::sleep(CHECK_INTERVAL).await;
+            let was_asked = tokio::time::timeout(CHECK_INTERVAL, asked.notified()).await.is_ok();
             let this = self.clone();
             let results = blocking(move || {
                 [("TLS files", this.read_tls()), ("root token", this.read_root())]
             })
             .await;
-            for ((what, result), last) in results.into_iter().zip(&mut last_errors) {
-                let error = result.as_ref().err().map(Error::to_string);
-                match (&result, &error) {
-                    (Ok(true), _) => tracing::info!("took up the renewed {what}"),
-                    (_, Some(why)) if error != *last => {
-                        tracing::warn!("keeping the earlier {what}: {why}")
+            let (before, mut refusals) = (self.refusals(), Vec::new());
+            for (what, result) in results {
+                match result {
+                    Ok(true) => tracing::info!("took up the renewed {what}"),
+                    Ok(false) => {}
+                    Err(why) => {
+                        let refusal = format!("is keeping the earlier {what}: {why}");
+                        if was_asked || !before.contains(&refusal) {
+                            tracing::warn!("keeping the earlier {what}: {why}");
+                        }
+                        refusals.push(refusal);
                     }
-                    _ => {}
                 }
-                *last = error;
+            }
+            *self.refusals.lock() = refusals;
+            if was_asked {
+                tracing::info!("reread the TLS files and the root token, as far as there are any");
             }
         }
     }
@@ -183,6 +248,16 @@ impl Credentials {
                 return Err(unusable("--tls-cert", &files.cert, flaw));
             }
             tracing::warn!("--tls-cert {}: {flaw}", files.cert.display());
+        }
+        let hosts = self.hosts.lock().clone();
+        for host in &hosts {
+            if self.tls().is_some_and(|earlier| earlier.check_host(host).is_ok())
+                && let Err(error) = tls.check_host(host)
+            {
+                let why =
+                    format!("other nodes call this one at {host}, and would refuse it: {error}");
+                return Err(unusable("--tls-cert", &files.cert, why));
+            }
         }
         *self.tls.write() = Some(tls.into());
         Ok(true)

@@ -5,6 +5,8 @@
 
 use std::{fmt, io};
 
+use crate::io_path::without_path;
+
 #[derive(Debug, thiserror::Error)]
 #[error("the stored state is damaged: {0}")]
 struct Damage(String);
@@ -21,16 +23,18 @@ pub(crate) fn is_damage(error: &io::Error) -> bool {
 pub(crate) fn unreadable(error: io::Error) -> io::Error {
     use io::ErrorKind::*;
     use rustix::io::Errno;
-    let lacks_resources =
-        matches!(
-            error.kind(),
-            StorageFull
-                | QuotaExceeded
-                | OutOfMemory
-                | PermissionDenied
-                | ReadOnlyFilesystem
-                | WouldBlock
-        ) || matches!(Errno::from_io_error(&error), Some(Errno::MFILE | Errno::NFILE));
+    let lacks_resources = matches!(
+        error.kind(),
+        StorageFull
+            | QuotaExceeded
+            | OutOfMemory
+            | PermissionDenied
+            | ReadOnlyFilesystem
+            | WouldBlock
+    ) || matches!(
+        Errno::from_io_error(without_path(&error)),
+        Some(Errno::MFILE | Errno::NFILE)
+    );
     if lacks_resources || is_damage(&error) { error } else { damaged(error) }
 }
 

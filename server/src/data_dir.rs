@@ -9,7 +9,7 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Config, EngineKind, Error, NodeId, durable, raft::StateDir, wal::Wal};
+use crate::{Config, EngineKind, Error, NodeId, durable, io_path::At, raft::StateDir, wal::Wal};
 
 /// Covers everything in the directory. See `docs/formats.md`.
 const FORMAT: u32 = 2;
@@ -124,8 +124,9 @@ impl DataDir {
 
 fn unusable(path: &Path, error: io::Error) -> Error {
     Error::fault(format!(
-        "cannot use the data directory {}: {error}; check --data-dir",
-        path.display()
+        "cannot use the data directory {}: {}; check --data-dir",
+        path.display(),
+        crate::io_path::without_path(&error)
     ))
 }
 
@@ -168,8 +169,8 @@ fn read_identity(json: &[u8], config: &Config) -> Result<Identity, Error> {
 
 fn new_identity(config: &Config) -> Result<Identity, Error> {
     // A fresh volume holds `lost+found`, and a crash while writing the identity leaves its temporary.
-    for entry in fs::read_dir(&config.data_dir)? {
-        let name = entry?.file_name();
+    for entry in fs::read_dir(&config.data_dir).at(&config.data_dir)? {
+        let name = entry.at(&config.data_dir)?.file_name();
         if name != "lost+found"
             && name != "identity.tmp"
             && !name.as_encoded_bytes().starts_with(b".")

@@ -31,6 +31,7 @@ use crate::{
     btree::{Access, would_block},
     damage::{damaged, unreadable},
     durable,
+    io_path::At,
 };
 
 const HEADER_BYTES: usize = 8;
@@ -72,7 +73,8 @@ fn segment_path(dir: &Path, first: u64) -> PathBuf {
 fn create_segment(dir: &Path, first: u64) -> io::Result<Arc<File>> {
     let mut options = File::options();
     options.read(true).write(true).create(true).truncate(true);
-    Ok(Arc::new(options.open(segment_path(dir, first))?))
+    let path = segment_path(dir, first);
+    Ok(Arc::new(options.open(&path).at(&path)?))
 }
 
 impl State {
@@ -95,8 +97,8 @@ impl Journal {
     pub fn open(dir: &Path, valid: Range<u64>) -> io::Result<Self> {
         durable::create_dir(dir)?;
         let mut firsts = Vec::new();
-        for entry in fs::read_dir(dir)? {
-            let name = entry?.file_name();
+        for entry in fs::read_dir(dir).at(dir)? {
+            let name = entry.at(dir)?.file_name();
             firsts.extend(name.to_str().and_then(|name| u64::from_str_radix(name, 16).ok()));
         }
         firsts.sort_unstable();
@@ -104,14 +106,15 @@ impl Journal {
         for first in firsts.into_iter().rev() {
             let path = segment_path(dir, first);
             if first >= valid.end || needed <= valid.start {
-                fs::remove_file(path)?;
+                fs::remove_file(&path).at(&path)?;
                 continue;
             }
-            let file = File::options().read(true).write(true).open(&path).map_err(unreadable)?;
-            if file.metadata()?.len() < needed - first {
+            let file =
+                File::options().read(true).write(true).open(&path).at(&path).map_err(unreadable)?;
+            if file.metadata().at(&path)?.len() < needed - first {
                 break;
             }
-            file.set_len(needed - first)?;
+            file.set_len(needed - first).at(&path)?;
             segments.insert(first, Arc::new(file));
             needed = first;
         }
@@ -167,11 +170,11 @@ impl Journal {
         for (start, chunk) in unwritten {
             if start - first >= SEGMENT_BYTES.max((start - oldest) / 32) {
                 // This frees what was reserved past its end.
-                file.set_len(start - first)?;
+                file.set_len(start - first).at(&self.dir)?;
                 (first, file) = (start, create_segment(&self.dir, start)?);
                 self.state.write().segments.insert(first, file.clone());
             }
-            file.write_all_at(&chunk, start - first)?;
+            file.write_all_at(&chunk, start - first).at(&self.dir)?;
             let state = &mut *self.state.write();
             state.written = start + chunk.len() as u64;
             while state
@@ -208,7 +211,7 @@ impl Journal {
         }
         let has_new_segment = synced < written && state.last_segment().0 >= synced;
         drop(state);
-        files.iter().try_for_each(|file| file.sync_data())?;
+        files.iter().try_for_each(|file| file.sync_data()).at(&self.dir)?;
         if has_new_segment {
             durable::sync_dir(&self.dir)?;
         }
@@ -223,7 +226,7 @@ impl Journal {
         let state = self.state.read();
         let ((first, file), written) = (state.last_segment(), state.written);
         drop(state);
-        durable::reserve(&file, written - first..written - first + bytes)
+        durable::reserve(&file, written - first..written - first + bytes).at(&self.dir)
     }
 
     /// Removes the segments that lie wholly before `offset`.
@@ -235,7 +238,7 @@ impl Journal {
             }
             let (first, _file) = state.segments.pop_first().expect("there are two");
             drop(state);
-            fs::remove_file(segment_path(&self.dir, first))?;
+            fs::remove_file(segment_path(&self.dir, first)).at(&self.dir)?;
         }
     }
 
@@ -277,7 +280,7 @@ impl Journal {
         let (at, file) = (offset - first, file.clone());
         drop(state);
         let mut bytes = vec![0; wanted.min((end - offset) as usize)];
-        file.read_exact_at(&mut bytes, at).map_err(unreadable)?;
+        file.read_exact_at(&mut bytes, at).at(&self.dir).map_err(unreadable)?;
         Ok(bytes.into())
     }
 }

@@ -26,6 +26,7 @@ mod durable;
 mod engine;
 mod error;
 mod histogram;
+mod io_path;
 mod journal;
 mod memory;
 mod mvcc;
@@ -38,6 +39,7 @@ mod serve;
 mod throttle;
 mod transport;
 mod wal;
+mod watchdog;
 
 pub use config::{Config, RootToken, TlsFiles};
 pub use engine::EngineKind;

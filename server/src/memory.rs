@@ -1,4 +1,4 @@
-//! How much memory this process may have.
+//! How much memory this process has, and may have.
 
 use std::{fs, path::Path};
 
@@ -11,13 +11,20 @@ pub(crate) fn default_cache_bytes() -> u64 {
     (limit_bytes(Path::new("/")).unwrap_or(ASSUMED_BYTES) / 4).min(CACHE_BYTES_MAX)
 }
 
+/// `None` on a system that does not tell.
+pub(crate) fn resident_bytes() -> Option<u64> {
+    size_in(&fs::read_to_string("/proc/self/status").ok()?, "VmRSS:")
+}
+
+fn size_in(text: &str, label: &str) -> Option<u64> {
+    let line = text.lines().find_map(|line| line.strip_prefix(label))?;
+    Some(line.trim().strip_suffix(" kB")?.parse::<u64>().ok()? << 10)
+}
+
 /// The least of the machine's memory and the limits of this process's control group and those above it.
 fn limit_bytes(root: &Path) -> Option<u64> {
     let read = |path: &Path| fs::read_to_string(root.join(path)).ok();
-    let machine = read("proc/meminfo".as_ref()).and_then(|text| {
-        let line = text.lines().find_map(|line| line.strip_prefix("MemTotal:"))?;
-        Some(line.trim().strip_suffix(" kB")?.parse::<u64>().ok()? << 10)
-    });
+    let machine = read("proc/meminfo".as_ref()).and_then(|text| size_in(&text, "MemTotal:"));
     let groups = read("proc/self/cgroup".as_ref()).unwrap_or_default();
     let files =
         groups.lines().filter_map(|line| match line.split_once(':')?.1.split_once(":/")? {

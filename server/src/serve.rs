@@ -14,6 +14,7 @@ use tokio_util::sync::CancellationToken;
 use crate::{
     Config, Error,
     budget::Budget,
+    config::host_of,
     credentials::Credentials,
     damage::damaged,
     data_dir::DataDir,
@@ -21,6 +22,7 @@ use crate::{
     node::{Node, formation},
     raft,
     rpc::{self, Endpoint},
+    transport::{Port, connection_places},
 };
 
 /// How long the calls under way get to finish when the node is told to stop.
@@ -66,8 +68,12 @@ async fn live(mut config: Config, shutdown: BoxFuture<'_, ()>) -> Result<(), Err
     if let Some(restart) = config.restart {
         restart_on_engine_panic(state_dir.clone(), restart);
     }
+    let names = [Some(&config.listen), config.advertise.as_ref()].into_iter().flatten();
+    let loopback_names = clients.local_addr()?.ip().to_canonical().is_loopback();
+    let loopback_names = loopback_names.then(|| names.map(|name| host_of(name).into()).collect());
     config.listen = clients.local_addr()?.to_string();
     let peer_address = peers.local_addr()?.to_string();
+    config.peer_listen = Some(peer_address.clone());
     tracing::info!(id = %config.id, clients = %config.listen, peers = %peer_address, "listening");
 
     let endpoint = Arc::new(Endpoint {
@@ -77,6 +83,9 @@ async fn live(mut config: Config, shutdown: BoxFuture<'_, ()>) -> Result<(), Err
         node: OnceLock::new(),
         call_bytes: Budget::new("bytes of calls under way", neap_proto::limits::CALL_BYTES),
         pipelines: Budget::new("open pipelines", neap_proto::limits::OPEN_PIPELINES),
+        client_connections: connection_places(Port::Clients),
+        peer_connections: connection_places(Port::Peers),
+        loopback_names,
         credentials: credentials.clone(),
         stopping: CancellationToken::new(),
     });
@@ -85,7 +94,7 @@ async fn live(mut config: Config, shutdown: BoxFuture<'_, ()>) -> Result<(), Err
     client_port.spawn(rpc::serve_clients(clients, endpoint.clone()));
     let mut background = JoinSet::new();
     background.spawn(rpc::serve_peers(peers, endpoint.clone()));
-    background.spawn(credentials.clone().follow());
+    background.spawn(credentials.clone().follow(config.reread.clone()));
 
     let run = async {
         formation::join(&config, &credentials, &mut dir, &peer_address).await?;
@@ -126,7 +135,10 @@ async fn live(mut config: Config, shutdown: BoxFuture<'_, ()>) -> Result<(), Err
     timeout(DRAIN_TIMEOUT, client_port.join_next()).await.ok();
     background.shutdown().await;
     if let Some(node) = endpoint.node.get() {
-        let closed = node.raft.shut_down().await;
+        let closed = tokio::select! {
+            closed = node.raft.shut_down() => closed,
+            stuck = node.found_stuck() => return Err(stuck),
+        };
         if record_damage()?.is_none() {
             closed?;
         }

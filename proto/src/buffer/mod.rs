@@ -73,6 +73,11 @@ impl TxnBuffer {
         self.writes.iter().filter(|(_, write)| !matches!(write, Write::Add(_))).map(|(key, _)| key)
     }
 
+    /// The keys that it writes one by one.
+    pub fn written_keys(&self) -> impl Iterator<Item = &Bytes> {
+        self.writes.keys()
+    }
+
     /// Roughly the memory that the buffer holds.
     pub fn memory_bytes(&self) -> usize {
         const ITEM_BYTES: usize = 192;

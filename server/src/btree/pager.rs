@@ -3,7 +3,14 @@
 //! A block is stored once, as engine records with consecutive ids, and is checked against its hash each
 //! time that it comes from the engine.
 
-use std::{io, ops::Range, sync::Arc};
+use std::{
+    io,
+    ops::Range,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -117,8 +124,10 @@ pub(crate) struct Pager {
     cache: Cache<u64, Block, MemoryBytes, foldhash::fast::RandomState>,
     /// For each space, how many ids it has given out.
     allocated: [Mutex<u64>; 3],
+    hits: AtomicU64,
+    misses: AtomicU64,
     #[cfg(test)]
-    pub visits: std::sync::atomic::AtomicU64,
+    pub visits: AtomicU64,
 }
 
 impl Pager {
@@ -128,6 +137,8 @@ impl Pager {
             engine,
             cache: Cache::with(pages, cache_bytes, MemoryBytes, hasher, Default::default()),
             allocated: Default::default(),
+            hits: 0.into(),
+            misses: 0.into(),
             #[cfg(test)]
             visits: 0.into(),
         }
@@ -143,6 +154,11 @@ impl Pager {
 
     pub fn cached_bytes(&self) -> u64 {
         self.cache.weight()
+    }
+
+    /// How many reads of blocks the cache has answered, and how many have gone on to the engine.
+    pub fn hits_and_misses(&self) -> (u64, u64) {
+        (self.hits.load(Relaxed), self.misses.load(Relaxed))
     }
 
     pub fn allocated(&self, space: Space) -> u64 {
@@ -190,14 +206,18 @@ impl Pager {
         load: impl FnOnce(Vec<u8>) -> io::Result<Block>,
     ) -> io::Result<Block> {
         #[cfg(test)]
-        self.visits.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
+        self.visits.fetch_add(1, Relaxed);
         if access == Access::Uncached {
             return load(self.read(stored)?);
         }
         match self.cache.get(&stored.id) {
-            Some(block) => Ok(block),
+            Some(block) => {
+                self.hits.fetch_add(1, Relaxed);
+                Ok(block)
+            }
             None if access == Access::Memory => Err(would_block()),
             None => {
+                self.misses.fetch_add(1, Relaxed);
                 let block = load(self.read(stored)?)?;
                 self.cache.insert(stored.id, block.clone());
                 Ok(block)

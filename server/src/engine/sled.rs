@@ -18,6 +18,7 @@ use super::Engine;
 use crate::{
     damage::{damaged, unreadable},
     durable,
+    io_path::At,
 };
 
 pub(super) struct Sled {
@@ -45,7 +46,7 @@ pub(super) fn open_db(dir: &Path, cache_bytes: u64) -> io::Result<sled::Db> {
         file.set_len(file.metadata()?.len())?;
     }
     let config = sled::Config::new().path(dir).cache_capacity(cache_bytes);
-    config.open().map_err(failure).map_err(unreadable)
+    config.open().map_err(failure).at(dir).map_err(unreadable)
 }
 
 impl Sled {

@@ -15,11 +15,13 @@ use super::{
     outcomes, restore,
     state::{Reader, Table, time_key},
     version::INLINE_BYTES,
+    well_formed::{self, LATEST_TIMESTAMP},
     writer::Writer,
 };
 use crate::{
     btree::{Access, Entry},
     pb::{self, Digest, Meta, Outcome, command, outcome},
+    watchdog::Watchdog,
 };
 
 /// The most keys that an apply may touch and count as quick.
@@ -34,6 +36,7 @@ pub(super) struct Applier<'a> {
     pub range_deleted_keys: usize,
     /// The digest at each tick so far.
     digests: Vec<Digest>,
+    watchdog: &'a Watchdog,
 }
 
 impl pb::Commit {
@@ -75,7 +78,12 @@ impl Store {
         batches: &[pb::Batch],
         position: &Bytes,
     ) -> io::Result<Vec<Vec<Outcome>>> {
-        let mut applier = Applier { writer, range_deleted_keys: 0, digests: Vec::new() };
+        let (watchdog, _watched) = (&self.applying, self.applying.watch());
+        if writer.state.meta.dropped {
+            writer.state.meta.position = position.clone();
+            return Ok(vec![Vec::new(); batches.len()]);
+        }
+        let mut applier = Applier { writer, range_deleted_keys: 0, digests: Vec::new(), watchdog };
         let answers =
             batches.iter().map(|batch| applier.batch(batch)).collect::<io::Result<_>>()?;
         applier.meta().position = position.clone();
@@ -141,8 +149,11 @@ impl Applier<'_> {
 
     fn batch(&mut self, batch: &pb::Batch) -> io::Result<Vec<Outcome>> {
         self.range_deleted_keys = 0;
+        self.watchdog.step();
+        // A later stamp could only use up the timestamps that are left.
+        let stamp = batch.stamp.min(LATEST_TIMESTAMP + (LATEST_TIMESTAMP >> 1));
         // The first commit then gets `max(stamp, previous + 1)`.
-        self.meta().applied = self.meta().applied.max(batch.stamp.saturating_sub(1));
+        self.meta().applied = self.meta().applied.max(stamp.saturating_sub(1));
         let mut answers = Vec::with_capacity(batch.commands.len());
         for command in &batch.commands {
             let verdict = self.command(command)?;
@@ -155,34 +166,21 @@ impl Applier<'_> {
             self.writer.add_to_digest(&[], &summary);
             answers.push(Outcome { kind: Some(verdict) });
         }
-        self.meta().applied = self.meta().applied.max(batch.stamp);
+        self.meta().applied = self.meta().applied.max(stamp);
         Ok(answers)
     }
 
     fn command(&mut self, command: &pb::Command) -> io::Result<outcome::Kind> {
+        if let Some(kind) = &command.kind
+            && let Some(id) = well_formed::request_id(kind)
+        {
+            return match id {
+                Ok(id) => self.recorded_command(id, kind),
+                Err(malformed) => Ok(outcome::Kind::Refused(malformed.into())),
+            };
+        }
         let meta = &mut self.writer.state.meta;
         match &command.kind {
-            Some(command::Kind::Commit(commit)) => {
-                let id = outcomes::parse_id(&commit.request_id)?;
-                // A few bytes of range deletes can stand for any amount of work, and the batch is atomic.
-                if self.range_deleted_keys >= limits::RANGE_DELETE_KEYS && commit.deletes_range() {
-                    let busy = Error::busy("the cluster is busy with other range deletes");
-                    return Ok(outcome::Kind::Refused(busy.into()));
-                }
-                return self.once(id, false, |applier| applier.commit(commit));
-            }
-            Some(command::Kind::Resolve(id)) => {
-                let id = outcomes::parse_id(id)?;
-                return self.once(id, true, |_| Ok(Err(fenced(id))));
-            }
-            Some(command::Kind::Restore(request)) => {
-                let id = request.request_id.parse().map_err(io::Error::other)?;
-                return self.once(id, false, |applier| applier.restore(request));
-            }
-            Some(command::Kind::ChangeTokens(change)) => {
-                let id = outcomes::parse_id(&change.request_id)?;
-                return self.once(id, false, |applier| applier.change_tokens(change));
-            }
             Some(command::Kind::Expire(expire)) => self.expire(expire)?,
             Some(command::Kind::AdvanceWatermark(to)) => {
                 meta.watermark = meta.watermark.max(meta.applied.min(*to));
@@ -199,9 +197,34 @@ impl Applier<'_> {
                 meta.protocol = meta.protocol.max(*protocol);
                 meta.digest.get_or_insert_default();
             }
-            None => {}
+            _ => {}
         }
         Ok(outcome::Kind::Applied(self.meta().applied))
+    }
+
+    fn recorded_command(
+        &mut self,
+        id: RequestId,
+        command: &command::Kind,
+    ) -> io::Result<outcome::Kind> {
+        // A few bytes of range deletes can stand for any amount of work, and the batch is atomic.
+        if self.range_deleted_keys >= limits::RANGE_DELETE_KEYS
+            && matches!(command, command::Kind::Commit(commit) if commit.deletes_range())
+        {
+            let busy = Error::busy("the cluster is busy with other range deletes");
+            return Ok(outcome::Kind::Refused(busy.into()));
+        }
+        self.once(id, matches!(command, command::Kind::Resolve(_)), |applier| {
+            if let Err(malformed) = well_formed::check(command) {
+                return Ok(Err(malformed));
+            }
+            match command {
+                command::Kind::Commit(commit) => applier.commit(commit),
+                command::Kind::Restore(request) => applier.restore(request),
+                command::Kind::ChangeTokens(change) => applier.change_tokens(change),
+                _ => Ok(Err(fenced(id))),
+            }
+        })
     }
 
     /// Answers with the outcome that `id` has, or else with the one that `decide` gives it.
@@ -281,6 +304,7 @@ impl Applier<'_> {
         let timestamp = self.meta().applied;
         for (key, version) in &writes {
             self.writer.write(key, timestamp, version)?;
+            self.watchdog.step();
         }
         for (part, range) in (0..).zip(ranges) {
             let (key, value) = (time_key(timestamp, part), range.encode_to_vec());

@@ -150,6 +150,8 @@ impl Store {
             digests: Mutex::default(),
             failure: Default::default(),
             damage: Default::default(),
+            applying: Default::default(),
+            checkpointing: Default::default(),
         })
     }
 
@@ -198,6 +200,11 @@ impl Store {
     /// As [`Store::checkpoint`]. `pace` is told the size of each page that is written, and may pause.
     /// After an error that is not damage, a later checkpoint can still succeed.
     pub fn paced_checkpoint(&self, mut pace: impl FnMut(usize)) -> io::Result<()> {
+        let _watched = self.checkpointing.watch();
+        let mut pace = |bytes| {
+            self.checkpointing.step();
+            pace(bytes)
+        };
         self.checkpoints.waiting.fetch_add(1, SeqCst);
         let mut progress = self.checkpoints.progress.lock();
         self.checkpoints.waiting.fetch_sub(1, SeqCst);
@@ -250,6 +257,11 @@ impl Store {
         progress.manifest = Some(stored);
         *self.checkpoints.last.write() = Arc::new(state);
         Ok(())
+    }
+
+    /// About how much of the disk holds what the state has stopped using, and cannot be given back yet.
+    pub fn garbage_bytes(&self) -> u64 {
+        self.checkpoints.garbage.bytes()
     }
 
     /// Gives the journals' files what is waiting in memory.

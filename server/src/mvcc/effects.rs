@@ -18,6 +18,7 @@ use super::{
     apply::Applier,
     state::{Reader, Table},
     version::Attributes,
+    well_formed::unknown,
     writer::NewVersion,
 };
 
@@ -68,10 +69,7 @@ impl Applier<'_> {
                     deleted.insert(range.clone());
                     continue;
                 }
-                // Skipping it would make this replica differ from those that know it.
-                None => {
-                    return Err(io::Error::other("the log holds a mutation from a newer release"));
-                }
+                None => return Ok(Err(unknown("mutation"))),
             };
             writes.insert(key, version);
         }

@@ -9,7 +9,7 @@ use std::{collections::VecDeque, io, ops::Range, sync::Weak};
 use parking_lot::Mutex;
 
 use super::state::Files;
-use crate::btree::BlockRef;
+use crate::{btree::BlockRef, engine::RECORD_BYTES};
 
 /// What one epoch gave up.
 pub(super) struct Garbage {
@@ -45,6 +45,18 @@ pub(super) struct GarbageQueue(Mutex<VecDeque<Garbage>>);
 impl GarbageQueue {
     pub fn push(&self, garbage: Garbage) {
         self.0.lock().push_back(garbage);
+    }
+
+    /// About how much is waiting. A record counts as half full.
+    pub fn bytes(&self) -> u64 {
+        let queue = self.0.lock();
+        let runs = queue.iter().flat_map(|garbage| &garbage.ids);
+        let records: u64 = runs.map(|run| run.end - run.start).sum();
+        let starts = |garbage: &Garbage| garbage.history_start + garbage.outcomes_start;
+        // What was found at the start knows nothing of the journals.
+        let first = queue.iter().map(starts).find(|&starts| starts > 0).unwrap_or(0);
+        let journals = queue.back().map_or(0, starts).saturating_sub(first);
+        records * RECORD_BYTES as u64 / 2 + journals
     }
 
     /// All the ids that are waiting, in the form of [`Manifest::garbage`](crate::pb::Manifest).

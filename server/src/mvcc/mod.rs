@@ -33,6 +33,7 @@
 //! Invariants:
 //! - [`Store::apply`] is deterministic. Its verdicts depend on the commands so far, never on a clock, the
 //!   cache or how far collection has got.
+//! - No command stops a replica. One that is [malformed](well_formed) fails, on all of them alike.
 //! - A reader has a [`State`] that nothing changes, and nothing that a `State` refers to is removed.
 //! - What is on disk is always one whole [checkpoint](checkpoint). The log replays what came after it.
 //!
@@ -43,6 +44,7 @@ mod apply;
 mod changes;
 mod checkpoint;
 mod collect;
+mod dropped;
 mod effects;
 mod events;
 mod expiry;
@@ -60,6 +62,7 @@ mod transfer;
 mod validate;
 mod version;
 mod walk;
+mod well_formed;
 mod writer;
 
 use std::{
@@ -85,13 +88,16 @@ use self::{
 pub(crate) use self::{
     checkpoint::holds_state,
     events::Position,
+    restore::unfinished as unfinished_restore,
     tokens::revoked,
     transfer::{Export, Import},
     version::Version,
+    well_formed::LATEST_TIMESTAMP,
 };
 use crate::{
     damage::is_damage,
     pb::{Collected, Digest},
+    watchdog::Watchdog,
 };
 
 /// The switch to this protocol starts the digest, and the counting of each key's writes.
@@ -111,6 +117,8 @@ pub(crate) struct Store {
     /// Set once a change has failed half way, or damage has been found. Nothing is served after that.
     failure: OnceLock<String>,
     damage: OnceLock<String>,
+    pub applying: Watchdog,
+    pub checkpointing: Watchdog,
 }
 
 impl Store {
@@ -231,7 +239,12 @@ impl Store {
         self.files.pager.cached_bytes() + self.published.read().held_bytes
     }
 
-    /// Sets how much that may be.
+    /// How many reads of stored pages and values the cache has answered, and how many it has not.
+    pub fn cache_hits_and_misses(&self) -> (u64, u64) {
+        self.files.pager.hits_and_misses()
+    }
+
+    /// Sets how much memory the cache may take.
     pub fn set_cache_bytes(&self, bytes: u64) {
         self.writer.lock().set_cache_bytes(bytes);
     }

@@ -164,6 +164,18 @@ impl Reader<'_> {
     }
 }
 
+impl super::Store {
+    /// The outcome that `id` has been given here so far, if it is remembered.
+    pub fn outcome(&self, id: RequestId) -> Result<Option<Result<Timestamp>>> {
+        let state = self.state();
+        let now = Timestamp::from(state.meta.applied);
+        self.read(&state, now, Access::Disk, |reader| match id.time() < horizon(now) {
+            true => Ok(None),
+            false => Ok(reader.bucket(bucket_of(id.time()))?.get(id)),
+        })
+    }
+}
+
 impl Outcomes {
     /// Records an outcome, after [`Writer::outcome_bucket`] has shown that the id has none.
     pub fn record(&mut self, id: RequestId, outcome: Result<Timestamp>) {

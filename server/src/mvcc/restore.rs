@@ -12,10 +12,11 @@ use neap_proto::{
 };
 
 use super::{
-    Store, apply::Applier, effects::Effects, state::State, version::Attributes, writer::NewVersion,
+    Store, apply::Applier, effects::Effects, state::State, version::Attributes,
+    well_formed::unknown, writer::NewVersion,
 };
 
-pub(super) fn unfinished() -> Error {
+pub(crate) fn unfinished() -> Error {
     Error::unavailable(
         "a restore has begun and not finished. If it was interrupted, run `neap restore` again with \
          the same file, or `neap restore --abort`",
@@ -24,17 +25,15 @@ pub(super) fn unfinished() -> Error {
 
 impl Store {
     pub fn is_restoring(&self) -> bool {
-        self.check_whole().is_err()
-    }
-
-    /// Fails while a restore is under way.
-    pub fn check_whole(&self) -> Result<()> {
-        self.published.read().check_whole()
+        !self.published.read().meta.restoring.is_empty()
     }
 }
 
 impl State {
     pub(super) fn check_whole(&self) -> Result<()> {
+        if self.meta.dropped {
+            return Err(super::dropped::awaits_copy());
+        }
         if self.meta.restoring.is_empty() { Ok(()) } else { Err(unfinished()) }
     }
 }
@@ -43,10 +42,7 @@ impl Applier<'_> {
     pub(super) fn restore(&mut self, request: &RestoreRequest) -> io::Result<Result<Timestamp>> {
         let refuse = |why: &str| Ok(Err(Error::invalid(why)));
         let (idle, keys) = (self.meta().restoring.is_empty(), self.meta().keys);
-        let step = request
-            .step
-            .as_ref()
-            .ok_or_else(|| io::Error::other("the log holds a restore step from a newer release"))?;
+        let Some(step) = &request.step else { return Ok(Err(unknown("restore step"))) };
         match step {
             Step::Begin(_) if idle && keys > 0 => {
                 return refuse(&format!(

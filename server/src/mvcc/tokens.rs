@@ -9,6 +9,7 @@ use super::{
     Store,
     apply::Applier,
     state::{Reader, Table},
+    well_formed::unknown,
     writer::Writer,
 };
 use crate::{
@@ -73,10 +74,8 @@ impl Applier<'_> {
         let before = self.writer.state.tokens.clone();
         let tokens = &before.tokens;
         let refuse = |why: String| Ok(Err(Error::invalid(why)));
-        match change
-            .clone()
-            .ok_or_else(|| io::Error::other("the log holds a token change from a newer release"))?
-        {
+        let Some(change) = change.clone() else { return Ok(Err(unknown("token change"))) };
+        match change {
             Change::Create(mut new) => {
                 if tokens.iter().any(|old| old.name() == new.name()) {
                     return refuse(format!("there is a token named {} already", new.name()));

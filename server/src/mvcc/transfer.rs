@@ -43,6 +43,10 @@ impl Export {
         self.state.manifest()
     }
 
+    pub fn store(&self) -> Arc<Store> {
+        self.store.clone()
+    }
+
     pub(super) fn state(&self) -> &State {
         &self.state
     }
@@ -82,6 +86,9 @@ impl Export {
     ) -> io::Result<bool> {
         let Some(walk) = &mut self.walk else { return Ok(false) };
         self.store.check_sound()?;
+        if self.state.meta.dropped {
+            return Err(io::Error::other(super::dropped::awaits_copy()));
+        }
         let reader =
             Reader { state: &self.state, files: &self.store.files, access: Access::Uncached };
         let more = walk.step(reader, |item| visit(reader, item));
@@ -126,6 +133,11 @@ impl Import {
         let writer = self.store.writer.get_mut();
         chunk.records.iter().try_for_each(|record| add(writer, record))?;
         writer.bound_journals()
+    }
+
+    /// About how much has been added that the disk has yet to be given.
+    pub fn unwritten_bytes(&self) -> u64 {
+        self.store.writer.lock().snapshot().held_bytes + self.store.files.history.unwritten_bytes()
     }
 
     /// Completes the copy and makes it durable.

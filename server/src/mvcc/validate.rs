@@ -34,6 +34,7 @@ impl Reader<'_> {
             return Ok(Some(Error::below_watermark(snapshot, self.state.meta.watermark.into())));
         }
         if reads.snapshot > self.state.meta.applied {
+            let snapshot = text::print_timestamp(snapshot);
             let message = format!("snapshot {snapshot} is ahead of the cluster's history");
             return Ok(Some(Error::invalid(message)));
         }
@@ -60,11 +61,14 @@ impl Reader<'_> {
     pub(super) fn failed_condition(self, conditions: &[Condition]) -> io::Result<Option<Error>> {
         for Condition { key, version } in conditions {
             let found = self.find(Table::Live, key)?.map_or(0, |found| found.entry().stamp);
+            let shown = |version: u64| text::print_timestamp(version.into());
             let why = match (found, *version) {
                 (found, wanted) if found == wanted => continue,
-                (0, wanted) => (0, format!("is absent, not at version {wanted}")),
-                (found, 0) => (found, format!("is present, at version {found}")),
-                (found, wanted) => (found, format!("is at version {found}, not {wanted}")),
+                (0, wanted) => (0, format!("is absent, not at version {}", shown(wanted))),
+                (found, 0) => (found, format!("is present, at version {}", shown(found))),
+                (found, wanted) => {
+                    (found, format!("is at version {}, not {}", shown(found), shown(wanted)))
+                }
             };
             let message = format!("the condition failed: key {} {}", text::quote(key), why.1);
             let error = Error::new(ErrorKind::ConditionFailed, message);

@@ -7,6 +7,7 @@
 
 use std::{collections::HashMap, net::SocketAddr, sync::Arc, time::Duration};
 
+use bytes::Bytes;
 use neap_proto::{Error, ErrorKind, KeyRange, Result, buffer::Spans, text, v1::Rights};
 use parking_lot::RwLock;
 use tokio::time::Instant;
@@ -14,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::Node;
 use crate::{
-    credentials::{Credentials, Hash, hash},
+    credentials::{Hash, hash},
     mvcc::revoked,
     pb::Tokens,
 };
@@ -44,7 +45,7 @@ pub(crate) struct Access {
 
 impl Access {
     fn new(id: u64, name: &str, rights: &Rights) -> Arc<Self> {
-        let spans = |prefixes: &[bytes::Bytes]| prefixes.iter().map(KeyRange::prefix).collect();
+        let spans = |prefixes: &[Bytes]| prefixes.iter().map(KeyRange::prefix).collect();
         Arc::new(Self {
             id,
             name: name.into(),
@@ -65,7 +66,22 @@ impl Access {
         self.admin || self.read.contains(key)
     }
 
-    pub fn can_write(&self, key: &[u8]) -> bool {
+    /// An outcome can name a key that the caller did not: through a range delete, a widened read set or
+    /// another's request id. The key stays in the error only if it may be read, or is one of the `named`.
+    pub fn without_foreign_key<'a>(
+        &self,
+        error: Error,
+        named: impl IntoIterator<Item = &'a Bytes>,
+    ) -> Error {
+        // A limit is met by the request alone.
+        let is_hidden = |key| error.kind() != ErrorKind::Limit && !self.can_read(key);
+        if !error.key().is_some_and(is_hidden) || named.into_iter().any(|key| error.is_about(key)) {
+            return error;
+        }
+        Error::new(error.kind(), "the commit failed on a key that this access token may not see")
+    }
+
+    fn can_write(&self, key: &[u8]) -> bool {
         self.admin || self.write.contains(key)
     }
 
@@ -132,8 +148,8 @@ fn describe(range: &KeyRange) -> String {
     }
 }
 
+#[derive(Default)]
 pub(super) struct Gate {
-    credentials: Arc<Credentials>,
     known: RwLock<Known>,
 }
 
@@ -147,20 +163,10 @@ struct Known {
     closed: bool,
 }
 
-impl Gate {
-    pub fn new(credentials: Arc<Credentials>) -> Self {
-        Self { credentials, known: RwLock::default() }
-    }
-
-    pub fn root(&self) -> Option<Hash> {
-        self.credentials.root()
-    }
-}
-
 impl Node {
     /// Catches up with the replica and the root token, and marks the tokens that are gone as revoked.
     pub(super) fn refresh_access(&self) {
-        let sources = || (self.gate.root(), self.raft.store().tokens());
+        let sources = || (self.credentials.root(), self.raft.store().tokens());
         let (root, tokens) = sources();
         if matches!(&self.gate.known.read().sources, (known_root, known) if *known_root == root && Arc::ptr_eq(known, &tokens))
         {
@@ -216,6 +222,14 @@ impl Node {
                 find().ok_or_else(|| refuse("the access token is unknown, or has been revoked"))
             }
         }
+    }
+
+    /// [`Access::without_foreign_key`], for the token with this id, and a request that is not at hand.
+    pub(super) fn without_unreadable_key(&self, error: Error, access_id: u64) -> Error {
+        let known = self.gate.known.read();
+        let access = known.by_hash.values().find(|access| access.id == access_id).cloned();
+        let access = access.unwrap_or_else(|| Access::new(access_id, "", &Rights::default()));
+        access.without_foreign_key(error, [])
     }
 
     /// Fails if this replica shows that the token is gone.

@@ -2,6 +2,7 @@
 
 use std::{
     collections::{BTreeMap, HashMap, VecDeque},
+    net::SocketAddr,
     sync::Arc,
     time::Duration,
 };
@@ -63,6 +64,7 @@ pub(super) struct Activity {
     hot_keys: Mutex<[HashMap<Bytes, u64>; 2]>,
     seconds: Mutex<VecDeque<Second>>,
     slow_calls: Throttle,
+    refusals: Throttle,
 }
 
 impl Default for Activity {
@@ -74,6 +76,7 @@ impl Default for Activity {
             hot_keys,
             seconds,
             slow_calls: Throttle::new(Duration::from_secs(1)),
+            refusals: Throttle::new(Duration::from_secs(1)),
         }
     }
 }
@@ -134,7 +137,7 @@ impl Node {
         error: Option<&Error>,
     ) {
         self.activity.latencies(method).record(took);
-        error.into_iter().for_each(|error| self.record_error(error));
+        error.inspect(|error| self.record_error(error, &caller.access.name, caller.address));
         if took >= self.config.slow_request
             && !method.is_slow_by_nature()
             && let Some(left_out) = self.activity.slow_calls.pass()
@@ -152,7 +155,13 @@ impl Node {
         }
     }
 
-    pub fn record_error(&self, error: &Error) {
+    /// `token` is the name of the caller's access token, or is empty.
+    pub fn record_error(&self, error: &Error, token: &str, from: SocketAddr) {
+        if matches!(error.kind(), ErrorKind::Unauthenticated | ErrorKind::PermissionDenied)
+            && let Some(left_out) = self.activity.refusals.pass()
+        {
+            tracing::warn!(token, %from, left_out, "refused access: {error}");
+        }
         *self.activity.errors.lock().entry(v1::Error::from(error.clone()).kind()).or_default() += 1;
         if let Some(key) = error.key().filter(|_| error.kind() == ErrorKind::Conflict) {
             self.activity.count_conflict(key);

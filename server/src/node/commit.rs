@@ -3,8 +3,6 @@
 //! Invariant: a commit that may have applied is never reported as failed. Once any copy of it is in
 //! doubt, the answer is its recorded outcome or *outcome unknown*.
 
-use std::time::Duration;
-
 use bytes::Bytes;
 use neap_proto::{
     Error, ErrorKind, KeyRange, RequestId, Result, Timestamp,
@@ -12,10 +10,14 @@ use neap_proto::{
     check, limits,
     v1::{self, Mutation, ReadSet},
 };
+use prost::Message;
 use tokio::time::Instant;
 
 use super::{Access, Node, proposer::Unanswered, retry};
 use crate::pb::{self, command, outcome, txn_call};
+
+/// On a slow link, a commit of this size can take longer than its caller waits before sending it again.
+const LARGE_COMMIT_BYTES: usize = 1 << 20;
 
 /// What `Resolve` finds.
 pub(crate) enum Resolution {
@@ -70,7 +72,27 @@ impl Node {
         deadline: Instant,
     ) -> Result<Timestamp> {
         let command = self.commit_command(id, mutations, reads, conditions, access_id)?;
+        if matches!(&command, command::Kind::Commit(commit) if commit.encoded_len() > LARGE_COMMIT_BYTES)
+            && let Some(outcome) = Box::pin(self.earlier_outcome(id, deadline)).await?
+        {
+            return outcome;
+        }
         self.apply_once(id, command, deadline).await
+    }
+
+    /// Waits for what is in the log already, which may be a copy of this commit, and looks its outcome up. Else
+    /// each retry of a large commit would keep the links busy for as long again.
+    async fn earlier_outcome(
+        &self,
+        id: RequestId,
+        deadline: Instant,
+    ) -> Result<Option<Result<Timestamp>>> {
+        if !self.keeps_up() {
+            return Ok(None);
+        }
+        self.propose(None, deadline).await.map_err(|unanswered| unanswered.cause)?;
+        self.latest(deadline).await?;
+        Ok(self.with_engine(move |store| store.outcome(id)).await.unwrap_or(None))
     }
 
     /// Checks a request for which [`is_plain_commit`] holds, and makes it a command.
@@ -146,21 +168,12 @@ impl Node {
     ) -> Result<RequestId> {
         match id {
             Some(id) => Ok(id),
-            None => self.id_time(deadline).await.map(RequestId::new),
+            None => self.known_now(deadline).await.map(RequestId::new),
         }
     }
 
     /// [`Node::now`], once cluster time is known: just after a start the applied timestamp may be days old.
     pub(super) async fn known_now(&self, deadline: Instant) -> Result<Timestamp> {
-        Ok(self.known_time(deadline).await?.max(self.raft.store().applied()))
-    }
-
-    /// The time for a request id that this node makes.
-    pub(super) async fn id_time(&self, deadline: Instant) -> Result<Timestamp> {
-        Ok(spread(self.known_time(deadline).await?, self.raft.store().applied()))
-    }
-
-    async fn known_time(&self, deadline: Instant) -> Result<Timestamp> {
         let unknown = || Error::unavailable("this node cannot reach a majority of the nodes");
         retry(deadline, || async { self.cluster_time().ok_or_else(unknown) }).await
     }
@@ -183,16 +196,6 @@ fn result_of(
         Ok((outcome::Kind::Refused(error), true)) => Err(Error::outcome_unknown(id, error.message)),
         Err(Unanswered { cause, in_doubt: true }) => Err(Error::outcome_unknown(id, cause)),
         Err(Unanswered { cause, in_doubt: false }) => Err(cause),
-    }
-}
-
-/// Timestamps that are ahead of the clocks, as after some restores, all but stand still. Only so many
-/// ids may carry one time, so these move on with the clock, within the lead that an id may have.
-fn spread(time: Timestamp, applied: Timestamp) -> Timestamp {
-    const SPREAD_MS: u64 = 30 * 60 * 1000;
-    match applied > time.saturating_add(Duration::from_secs(1)) {
-        true => applied.saturating_add(Duration::from_millis(time.unix_ms() % SPREAD_MS)),
-        false => time.max(applied),
     }
 }
 
@@ -223,21 +226,4 @@ fn bounded(reads: ReadSet) -> Result<ReadSet> {
         spans.widen_to(limits::READ_SET_SPANS, limits::READ_SET_BYTES);
     }
     Ok(spans.to_read_set(reads.snapshot.into()))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn ids_move_on_while_timestamps_stand_ahead_of_the_clocks() {
-        let at = |seconds| Timestamp::ZERO.saturating_add(Duration::from_secs(seconds));
-        assert_eq!(spread(at(100), at(99)), at(100));
-        let applied = at(100_000);
-        let latest = applied.saturating_add(limits::REQUEST_ID_LEAD - limits::TXN_LIFETIME_MAX);
-        for second in (0..7200).step_by(7) {
-            let time = spread(at(second), applied);
-            assert!((applied..latest).contains(&time) && time != spread(at(second + 1), applied));
-        }
-    }
 }

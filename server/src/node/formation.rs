@@ -130,7 +130,7 @@ async fn greet(
 ) -> Result<BTreeMap<NodeId, HelloResponse>, Error> {
     let others = config.peers.iter().filter(|(id, _)| **id != config.id);
     let greetings = others.map(|(&id, address)| async move {
-        let mut client = PeerClient::new(transport::channel(address, credentials));
+        let mut client = PeerClient::new(transport::channel(transport::dialer(address), credentials));
         let hello = timeout(CONNECT_TIMEOUT, client.hello(pb::Empty {})).await.ok()?.ok()?.into_inner();
         if let Err(why) = (Protocols { oldest: hello.oldest_protocol, newest: hello.newest_protocol }).check() {
 return Some(Err(Error::usage(format!("cannot work with the node at {address}: {why}"))));
@@ -157,7 +157,7 @@ async fn ask_admission(
     let id = config.id;
     let member =
         pb::Member { id: id.get(), address: String::new(), instance: dir.identity.instance };
-    let mut client = PeerClient::new(transport::channel(address, credentials));
+    let mut client = PeerClient::new(transport::channel(transport::dialer(address), credentials));
     let Ok(Ok(admission)) = timeout(ADMIT_TIMEOUT, client.admit(member)).await else {
         return Ok(false);
     };

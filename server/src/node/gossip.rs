@@ -1,5 +1,5 @@
-//! What nodes tell each other outside the log: their wall clocks, oldest open snapshots, free space
-//! and digests.
+//! What nodes tell each other outside the log: their wall clocks, health, oldest open snapshots,
+//! free space and digests.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -63,6 +63,18 @@ impl Reports {
 
     pub fn is_unreachable(&self, id: NodeId) -> bool {
         self.unreachable.lock().contains(&id)
+    }
+
+    /// Looks at the last report from node `id`, if it still answers and that says how it is now.
+    pub fn current<T>(&self, id: NodeId, look: impl FnOnce(&Report) -> T) -> Option<T> {
+        if self.is_unreachable(id) {
+            return None;
+        }
+        let heard = self.heard.lock();
+        heard
+            .get(&id)
+            .filter(|(_, at)| at.elapsed() < INTERVAL + TIMEOUT)
+            .map(|(report, _)| look(report))
     }
 
     fn hear(&self, from: NodeId, report: Report) {
@@ -142,12 +154,16 @@ impl Node {
         // Locked throughout, so that the later number has the later floor.
         let mut sequence = self.reports.sequence.lock();
         *sequence += 1;
-        let floor = self.holds.floor(self.raft.store().applied());
+        let applied = self.raft.store().applied();
+        let floor = self.holds.floor(applied, self.is_behind());
         Report {
             boot: self.reports.boot,
             sequence: *sequence,
             floor: floor.get(),
-            room_bytes: self.space.room(),
+            room_bytes: self.room_to_report(),
+            applied: applied.get(),
+            sick: self.raft.vitals.sickness().is_some(),
+            stalled_ms: self.raft.vitals.stalled_for().as_millis().try_into().unwrap_or(u32::MAX),
             protocol: Protocols::OWN.newest,
             digests: self.raft.store().digests(super::divergence::REPORTED_TICKS),
         }

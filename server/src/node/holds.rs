@@ -118,8 +118,9 @@ impl Holds {
     }
 
     /// What the watermark must not pass: the oldest snapshot that is open here or may yet be taken
-    /// here. `applied` must have been read before this call.
-    pub fn floor(&self, applied: Timestamp) -> Timestamp {
+    /// here. `applied` must have been read before this call. A node that `is_behind` the others would take
+    /// only snapshots that they have moved on from.
+    pub fn floor(&self, applied: Timestamp, is_behind: bool) -> Timestamp {
         let now = Instant::now();
         if now < self.grace_ends {
             return Timestamp::ZERO;
@@ -128,7 +129,8 @@ impl Holds {
         if applied > progress.0 {
             *progress = (applied, now);
         }
-        let future = if now - progress.1 < STUCK_AFTER { applied } else { Timestamp::MAX };
+        let keeps_up = !is_behind && now - progress.1 < STUCK_AFTER;
+        let future = if keeps_up { applied } else { Timestamp::MAX };
         self.oldest().map_or(future, |oldest| oldest.min(future))
     }
 }

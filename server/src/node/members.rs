@@ -3,10 +3,10 @@
 //! The leader decides, one voter at a time. Every change can be repeated, so any node retries it
 //! until the leader of the day confirms it.
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
 use neap_proto::{
-    Error, Result,
+    Error, Result, text,
     v1::{ChangeMembersRequest, change_members_request::Change},
 };
 use tokio::time::{Instant, timeout_at};
@@ -14,13 +14,15 @@ use tokio::time::{Instant, timeout_at};
 use super::{Node, retry};
 use crate::{
     NodeId,
-    config::split_address,
+    config::{is_wildcard, split_address},
     pb::call,
     raft::{Member, Roster},
 };
 
 /// How long a leader that is told to stop tries to hand over first.
 const HAND_OVER_TIMEOUT: Duration = Duration::from_secs(3);
+/// A learner that lacks more entries than this is not worth waiting for yet. A busy leader is always a few ahead.
+const CAUGHT_UP_ENTRIES: u64 = 64;
 
 impl Node {
     /// Returns the leader after the change.
@@ -50,12 +52,12 @@ impl Node {
                     .await?
             }
             Change::Promote(id) => {
-                self.probe_members().await;
-                self.raft.change_members(|roster| self.promote(roster, id.into())).await?
+                let synced = self.prove_voters(id.into(), true).await;
+                self.raft.change_members(|roster| self.promote(roster, id.into(), &synced)).await?
             }
             Change::Remove(id) => {
-                self.probe_members().await;
-                self.raft.change_members(|roster| self.remove(roster, id.into())).await?;
+                let synced = self.prove_voters(id.into(), false).await;
+                self.raft.change_members(|roster| self.remove(roster, id.into(), &synced)).await?;
                 if id == self.id.get() {
                     self.hand_over(None, deadline).await?;
                     return Err(Error::unavailable(
@@ -77,19 +79,28 @@ impl Node {
     }
 
     fn add(&self, roster: &mut Roster, id: NodeId, address: String) -> Result<()> {
-        split_address("the peer address", &address)
+        let (_, port) = split_address("the peer address", &address)
             .map_err(|error| Error::invalid(error.to_string()))?;
-        let same =
-            |(other, member): &(&NodeId, &Member)| **other == id || member.address == address;
+        if port == 0 || is_wildcard(&address) {
+            return Err(Error::invalid(format!(
+                "no node can be reached at {address}: give the new machine's name or address, and its peer port"
+            )));
+        }
+        let in_use = |other: NodeId| self.peer_address(other).unwrap_or_default();
+        let same = |(other, _): &(&NodeId, &Member)| **other == id || in_use(**other) == address;
         match roster.members.iter().find(same) {
             _ if id.get() == 0 => Err(Error::invalid("a node id must be above 0")),
             _ if self.raft.is_retired(id) => Err(Error::invalid(format!(
                 "node {id} was removed, and an id is never used again: choose a new one"
             ))),
-            Some((other, member)) if *other == id && member.address == address => Ok(()),
-            Some((other, member)) => Err(Error::invalid(format!(
+            Some((other, member))
+                if *other == id && (member.address == address || in_use(id) == address) =>
+            {
+                Ok(())
+            }
+            Some((other, _)) => Err(Error::invalid(format!(
                 "node {other} is a member already, at {}: choose another id and address, or remove it first",
-                member.address
+                text::quote(in_use(*other).as_bytes())
             ))),
             None => {
                 roster.members.insert(id, Member { address, instance: 0 });
@@ -98,36 +109,67 @@ impl Node {
         }
     }
 
-    fn promote(&self, roster: &mut Roster, id: NodeId) -> Result<()> {
+    fn is_sound(&self, id: NodeId) -> bool {
+        !self.reports.is_unreachable(id) && !self.is_sick(id)
+    }
+
+    fn lag(&self, id: NodeId) -> u64 {
+        self.raft.lags().into_iter().find(|(member, _)| *member == id).map_or(0, |(_, lag)| lag)
+    }
+
+    /// The members that prove able to commit, as far as the voters need them once `id` `votes` or does not.
+    async fn prove_voters(&self, id: NodeId, votes: bool) -> BTreeSet<NodeId> {
+        self.probe_members().await;
+        let view = self.raft.view();
+        let mut after = BTreeSet::from_iter(view.voters.iter().copied());
+        let changes = if votes { after.insert(id) } else { after.remove(&id) };
+        let settled = |synced: &BTreeSet<NodeId>| {
+            let sound: BTreeSet<_> =
+                after.iter().copied().filter(|&id| self.is_sound(id)).collect();
+            let is_hopeless = sound.len() <= after.len() / 2 || votes && !sound.contains(&id);
+            let is_proven = sound.intersection(synced).count() > after.len() / 2;
+            is_hopeless || is_proven && (!votes || synced.contains(&id))
+        };
+        if !changes || !view.members.contains_key(&id) || votes && self.lag(id) > CAUGHT_UP_ENTRIES
+        {
+            return BTreeSet::new();
+        }
+        self.raft.prove_syncs(settled).await
+    }
+
+    fn promote(&self, roster: &mut Roster, id: NodeId, synced: &BTreeSet<NodeId>) -> Result<()> {
         if !roster.members.contains_key(&id) {
             return Err(not_a_member(id));
         }
         if !roster.voters.insert(id) {
             return Ok(());
         }
-        let progress = self.raft.progress(self.config.election_timeout);
-        match progress.get(&id).filter(|_| !self.reports.is_unreachable(id)) {
-            Some(progress) if progress.is_caught_up() => {
-                self.check_quorum(roster, format!("promoting node {id}"))
-            }
-            Some(progress) => Err(Error::unavailable(format!(
-                "node {id} is still {} entries behind",
-                progress.lag
-            ))),
-            None => Err(Error::unavailable(format!(
-                "node {id} is not running, or is still receiving the data"
-            ))),
+        let not_yet = |why: &str| Err(Error::unavailable(format!("node {id} {why}")));
+        if self.reports.is_unreachable(id) {
+            return not_yet("is not running, or is still receiving the data");
+        }
+        if self.is_sick(id) {
+            return not_yet("is sick; `neap status` says why");
+        }
+        self.check_quorum(roster, synced, &format!("promoting node {id}")).or_else(|error| {
+            // Its own lag is the better explanation of a wait.
+            let waits = error.kind() == neap_proto::ErrorKind::Unavailable && !synced.contains(&id);
+            if waits { Ok(()) } else { Err(error) }
+        })?;
+        match synced.contains(&id) {
+            true => Ok(()),
+            false => not_yet(&format!("is still {} entries behind", self.lag(id).max(1))),
         }
     }
 
     /// For the leader itself it only checks: another leader has to make the change.
-    fn remove(&self, roster: &mut Roster, id: NodeId) -> Result<()> {
+    fn remove(&self, roster: &mut Roster, id: NodeId, synced: &BTreeSet<NodeId>) -> Result<()> {
         let mut without = roster.clone();
         if without.members.remove(&id).is_none() {
             return if self.raft.is_retired(id) { Ok(()) } else { Err(not_a_member(id)) };
         }
         if without.voters.remove(&id) {
-            self.check_quorum(&without, format!("removing node {id}"))?;
+            self.check_quorum(&without, synced, &format!("removing node {id}"))?;
         }
         if id != self.id {
             *roster = without;
@@ -135,24 +177,25 @@ impl Node {
         Ok(())
     }
 
-    fn check_quorum(&self, roster: &Roster, change: String) -> Result<()> {
-        let live = self.raft.progress(2 * self.config.election_timeout);
-        let up: Vec<_> =
-            roster.voters.iter().filter(|&&id| !self.reports.is_unreachable(id)).collect();
-        let following = up.iter().filter(|id| live.contains_key(id)).count();
-        let (up, voters) = (up.len(), roster.voters.len());
+    fn check_quorum(&self, roster: &Roster, synced: &BTreeSet<NodeId>, change: &str) -> Result<()> {
+        let (sound, unsound): (Vec<NodeId>, _) =
+            roster.voters.iter().partition(|&&id| self.is_sound(id));
+        let following = sound.iter().filter(|id| synced.contains(id)).count();
+        let (up, voters) = (sound.len(), roster.voters.len());
         if following > voters / 2 {
             return Ok(());
         }
-        // A new leader has yet to hear how far its followers are, and that is worth waiting for.
+        // They may be catching up, or have yet to be found sick.
         if up > voters / 2 {
             return Err(Error::unavailable(format!(
-                "{change} has to wait: only {following} of the {voters} voters after it follow the leader"
+                "{change} has to wait: only {following} of the {voters} voters after it keep up with the leader"
             )));
         }
+        let why = |id| format!(" Node {id} is {}.", if self.is_sick(id) { "sick" } else { "down" });
         Err(Error::invalid(format!(
-            "{change} would lose the quorum: {up} of the {voters} voters after it would be up. Bring the \
-             others back or remove them first"
+            "{change} would lose the quorum: {up} of the {voters} voters after it would be up and sound.{} Bring \
+             the others back or remove them first",
+            unsound.into_iter().map(why).collect::<String>()
         )))
     }
 
@@ -163,7 +206,7 @@ impl Node {
     }
 
     /// Hands the lead to `to`, or to the voter that is furthest along, and returns the new leader.
-    async fn hand_over(&self, to: Option<NodeId>, deadline: Instant) -> Result<NodeId> {
+    pub(super) async fn hand_over(&self, to: Option<NodeId>, deadline: Instant) -> Result<NodeId> {
         self.raft.check_leading()?;
         let mut view = self.raft.watch_view();
         let voters = view.borrow().voters.clone();
@@ -176,17 +219,15 @@ impl Node {
             }
             _ => {}
         }
-        let mut fit: Vec<_> =
-            self.raft.progress(self.config.election_timeout).into_iter().collect();
-        fit.retain(|(id, progress)| {
-            *id != self.id
-                && voters.contains(id)
-                && to.is_none_or(|to| to == *id)
-                && progress.is_caught_up()
-        });
-        fit.sort_by_key(|(_, progress)| progress.lag);
-        for (id, _) in fit {
-            if self.exchange_reports(id).await.is_ok() {
+        let is_fit =
+            |id: NodeId| id != self.id && to.is_none_or(|to| to == id) && self.is_sound(id);
+        let settled = |synced: &BTreeSet<NodeId>| {
+            let mut fit = voters.iter().filter(|&&id| is_fit(id)).peekable();
+            fit.peek().is_none() || fit.any(|id| synced.contains(id))
+        };
+        let synced = self.raft.prove_syncs(settled).await;
+        for id in synced.into_iter().filter(|id| voters.contains(id)) {
+            if self.exchange_reports(id).await.is_ok() && is_fit(id) {
                 self.raft.hand_over(id).await?;
                 let changed = timeout_at(
                     deadline,
@@ -199,7 +240,7 @@ impl Node {
             }
         }
         Err(Error::unavailable(match to {
-            Some(id) => format!("node {id} cannot lead: it is down or behind"),
+            Some(id) => format!("node {id} cannot lead: it is sick, down or behind"),
             None => "no other voter is up and caught up".into(),
         }))
     }
@@ -210,8 +251,7 @@ impl Node {
         // A voter that is merely behind is worth waiting for; one that is down is not.
         let worth_trying = || {
             let view = self.raft.view();
-            view.is_leader()
-                && view.voters.iter().any(|&id| id != self.id && !self.reports.is_unreachable(id))
+            view.is_leader() && view.voters.iter().any(|&id| id != self.id && self.is_sound(id))
         };
         let hand_over = || async {
             if worth_trying() { self.hand_over(None, deadline).await.map(drop) } else { Ok(()) }

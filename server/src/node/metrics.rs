@@ -19,6 +19,8 @@ use crate::histogram::{BOUNDS_US, Histogram};
 struct Scrape {
     node: Arc<Node>,
     status: NodeStatus,
+    /// How many are open on the client port, and on the peer port.
+    connections: [usize; 2],
 }
 
 impl fmt::Debug for Scrape {
@@ -29,11 +31,12 @@ impl fmt::Debug for Scrape {
 
 impl Node {
     /// In the OpenMetrics text format.
-    pub async fn metrics(self: &Arc<Self>) -> String {
+    pub async fn metrics(self: &Arc<Self>, connections: [usize; 2]) -> String {
         let (mut registry, mut page) = (Registry::with_prefix("neap"), String::new());
         registry.register_collector(Box::new(Scrape {
             node: self.clone(),
             status: self.own_status().await,
+            connections,
         }));
         text::encode(&mut page, &registry).expect("a string takes any write");
         page
@@ -58,7 +61,7 @@ fn buckets(mut encoder: MetricEncoder<'_>, histogram: &Histogram) -> fmt::Result
 
 impl Collector for Scrape {
     fn encode(&self, mut out: DescriptorEncoder<'_>) -> fmt::Result {
-        let Self { node, status } = self;
+        let Self { node, status, connections } = self;
         let mut family = out.encode_descriptor(
             "request_duration_seconds",
             "How long calls took on this node.",
@@ -103,6 +106,27 @@ impl Collector for Scrape {
         let help = "Passes over the whole stored state that found no damage.";
         let scrubs = node.scrubs.load(std::sync::atomic::Ordering::Relaxed);
         count(out.encode_descriptor("scrubs", help, None, Counter)?, scrubs)?;
+        let (hits, misses) = node.raft.store().cache_hits_and_misses();
+        let help = "Reads of stored pages and values that the cache answered.";
+        count(out.encode_descriptor("cache_hits", help, None, Counter)?, hits)?;
+        let help = "Reads of stored pages and values that went to the engine.";
+        count(out.encode_descriptor("cache_misses", help, None, Counter)?, misses)?;
+        let help = "Connections that are open to this node.";
+        let mut family = out.encode_descriptor("connections", help, None, Gauge)?;
+        for (port, open) in ["client", "peer"].into_iter().zip(connections) {
+            family.encode_family(&[("port", port)])?.encode_gauge(&(*open as f64))?;
+        }
+        if let Some(bytes) = crate::memory::resident_bytes() {
+            let help = "The resident memory of the process.";
+            out.encode_descriptor("memory_bytes", help, None, Gauge)?
+                .encode_gauge(&(bytes as f64))?;
+        }
+        let left = |end| {
+            (Timestamp::from(end).unix_ms() as f64 - crate::clock::wall_clock_ms() as f64) / 1000.0
+        };
+        let help = "The time until the node's certificate ends; infinite without TLS.";
+        out.encode_descriptor("certificate_left_seconds", help, None, Gauge)?
+            .encode_gauge(&status.certificate_end.map_or(f64::INFINITY, left))?;
         buckets(
             out.encode_descriptor(
                 "wal_sync_duration_seconds",
@@ -132,6 +156,30 @@ impl Collector for Scrape {
         let (view, flag) = (node.raft.view(), |set: bool| f64::from(u8::from(set)));
         for (name, help, value) in [
             ("is_leader", "Whether this node leads.", flag(view.is_leader())),
+            ("sick", "Whether this node answers, but cannot sync or apply.", flag(status.sick)),
+            ("behind", "Whether this node applies long after the others.", flag(node.is_behind())),
+            (
+                "stalled_seconds",
+                "How long a sync or an apply has made no progress.",
+                node.raft.vitals.stalled_for().as_secs_f64(),
+            ),
+            (
+                "taking_copy",
+                "Whether this node is taking a copy of the state.",
+                flag(node.raft.is_taking_copy()),
+            ),
+            (
+                "timestamps_ahead_seconds",
+                "How far the timestamps are ahead of the voters' clocks.",
+                status.timestamps_ahead_ms as f64 / 1000.0,
+            ),
+            (
+                "renewal_refused",
+                "Whether this node keeps earlier TLS files or an earlier root token.",
+                flag(!node.credentials.refusals().is_empty()),
+            ),
+            ("watchers", "Watches that are open on this node.", node.watchers.open_count() as f64),
+            ("log_bytes", "The size of the log's entries.", node.raft.log_bytes() as f64),
             ("term", "This node's election term.", status.term as f64),
             (
                 "applied_age_seconds",
@@ -140,7 +188,7 @@ impl Collector for Scrape {
             ),
             (
                 "clock_skew_seconds",
-                "This node's clock minus cluster time.",
+                "This node's clock minus the median of the voters'.",
                 status.clock_skew_ms as f64 / 1000.0,
             ),
             (

@@ -2,11 +2,13 @@
 
 mod access;
 mod activity;
+mod addresses;
 mod commit;
 mod divergence;
 mod expiry;
 pub(crate) mod formation;
 mod gossip;
+mod health;
 mod holders;
 mod holds;
 mod maintenance;
@@ -44,7 +46,7 @@ use tokio::{
 };
 
 use self::{
-    access::Gate, activity::Activity, gossip::Reports, holds::Holds, pins::Pins,
+    access::Gate, activity::Activity, gossip::Reports, health::Health, holds::Holds, pins::Pins,
     proposer::Proposer, read::Barrier, space::Space, txn::Txns, watchers::Watchers,
 };
 pub(crate) use self::{
@@ -74,6 +76,8 @@ pub(crate) struct Node {
     pub cluster_id: String,
     pub raft: Raft,
     gate: Gate,
+    credentials: Arc<Credentials>,
+    health: Health,
     activity: Activity,
     config: Config,
     engine: EngineKind,
@@ -133,7 +137,9 @@ impl Node {
             id: config.id,
             cluster_id,
             raft,
-            gate: Gate::new(credentials),
+            gate: Gate::default(),
+            credentials,
+            health: Health::default(),
             activity: Activity::default(),
             engine: identity.engine,
             peers,
@@ -158,7 +164,11 @@ impl Node {
     pub async fn run(self: Arc<Self>) -> crate::Error {
         let mut tasks = JoinSet::new();
         let node = self.clone();
-        tasks.spawn(async move { node.raft.run(node.config.log_retain_bytes).await });
+        tasks.spawn(async move {
+            node.raft.run(node.config.log_retain_bytes, |id| node.is_stalled(id)).await
+        });
+        tasks.spawn(self.clone().run_health_checks());
+        tasks.spawn(self.clone().run_resignation());
         tasks.spawn(self.clone().run_proposer());
         tasks.spawn(self.clone().run_barrier());
         tasks.spawn(self.clone().run_gossip());
@@ -180,6 +190,7 @@ impl Node {
         loop {
             sleep(Duration::from_millis(250)).await;
             self.refresh_access();
+            self.peer_address(self.id).inspect(|own| self.credentials.note_address(own));
             self.expire_txns();
             self.pins.expire();
         }
@@ -237,14 +248,23 @@ impl Node {
         retry(deadline, attempt).await
     }
 
-    /// Cluster time, unless too few of the voters have been heard from.
+    /// The median of the voters' clocks, unless too few of them have been heard from.
+    fn median_clock(&self) -> Option<Timestamp> {
+        self.clock.median(&self.raft.view().voters)
+    }
+
+    fn slewed_clock(&self) -> Timestamp {
+        self.clock.slewed(self.raft.store().applied(), std::time::Instant::now())
+    }
+
+    /// Cluster time, on the same condition. It is never behind what has been applied.
     fn cluster_time(&self) -> Option<Timestamp> {
-        self.clock.cluster_time(&self.raft.view().voters)
+        Some(self.median_clock()?.max(self.slewed_clock()))
     }
 
     /// The best this node can say of the time that the next commit will have.
     fn now(&self) -> Timestamp {
-        self.cluster_time().unwrap_or_default().max(self.raft.store().applied())
+        self.cluster_time().unwrap_or_else(|| self.raft.store().applied())
     }
 }
 

@@ -18,6 +18,7 @@ use crate::{
 
 const TIMEOUT: Duration = Duration::from_millis(1500);
 const HOT_KEYS_SHOWN: usize = 10;
+const KEY_CHARS_SHOWN: usize = 80;
 const HOLDERS_SHOWN: usize = 5;
 
 /// `HEALTH_DEGRADED` as `degraded`.
@@ -53,6 +54,7 @@ impl Node {
             role => json!({
                 "id": node.id,
                 "role": word(role.as_str_name()),
+                "sick": node.sick,
                 "address": node.peer_address,
                 "software": format!("{} on {}", node.version, node.engine),
                 "lag_entries": newest - node.applied_index,
@@ -124,6 +126,18 @@ fn hot_keys(activity: &[pb::Activity], access: &Access) -> Vec<Value> {
     }
     let mut ranked = Vec::from_iter(sums);
     ranked.sort_by_key(|&(_, conflicts)| Reverse(conflicts));
-    let row = |(key, conflicts): (&Bytes, u64)| json!({ "key": text::print(key), "conflicts": conflicts });
+    let row =
+        |(key, conflicts): (&Bytes, u64)| json!({ "key": shortened(key), "conflicts": conflicts });
     ranked.into_iter().take(HOT_KEYS_SHOWN).map(row).collect()
+}
+
+/// A long key's two ends, since keys that share a prefix differ at the end.
+fn shortened(key: &[u8]) -> String {
+    let printed: Vec<_> = text::print(key).chars().collect();
+    if printed.len() <= KEY_CHARS_SHOWN {
+        return printed.into_iter().collect();
+    }
+    let ends = [&printed[..KEY_CHARS_SHOWN / 2], &printed[printed.len() - KEY_CHARS_SHOWN / 4..]];
+    let [start, end] = ends.map(String::from_iter);
+    format!("{start}…{end} ({} bytes)", key.len())
 }

@@ -59,7 +59,8 @@ impl Node {
             {
                 let limit = text::print_duration(self.config.txn_lifetime);
                 return Err(Error::expired(format!(
-                    "snapshot {snapshot} has been pinned past the limit of {limit}"
+                    "snapshot {} has been pinned past the limit of {limit}",
+                    text::print_timestamp(snapshot)
                 )));
             }
             // Its owner is alive, so it must not lapse merely because there is no leader to confirm it.

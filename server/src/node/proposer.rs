@@ -30,6 +30,8 @@ const BATCH_BYTES: usize = 512 << 10;
 /// What a waiting command takes beyond its encoded size.
 const OVERHEAD_BYTES: usize = 2 << 10;
 const FORWARD_TIMEOUT: Duration = Duration::from_secs(30);
+/// A batch gets the time to cross the slowest link on top of that. A link that has died is noticed sooner.
+const SLOW_LINK_BYTES_PER_S: u64 = 16 << 10;
 
 type Answer = Result<Vec<Outcome>, CallError>;
 
@@ -223,9 +225,12 @@ impl Node {
                 _ if batch.is_empty() => Vec::new(),
                 Leader::Here => self.raft.propose(join(self.stamp()?, &batch)).await?,
                 Leader::At(peer) => {
-                    let call =
-                        call::Kind::Propose(pb::Proposal { commands: join(0, &batch), count });
-                    expect_reply!(peer.data.call(call, FORWARD_TIMEOUT).await, Outcomes)?.outcomes
+                    let commands = join(0, &batch);
+                    let crossing =
+                        Duration::from_secs(commands.len() as u64 / SLOW_LINK_BYTES_PER_S);
+                    let call = call::Kind::Propose(pb::Proposal { commands, count });
+                    let reply = peer.data.call(call, FORWARD_TIMEOUT + crossing).await;
+                    expect_reply!(reply, Outcomes)?.outcomes
                 }
             };
             if outcomes.len() == count as usize {

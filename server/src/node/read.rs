@@ -6,7 +6,7 @@
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use neap_proto::{Error, Result, Timestamp, check, limits, v1};
+use neap_proto::{Error, Result, Timestamp, check, limits, text, v1};
 use parking_lot::Mutex;
 use tokio::{
     sync::{Notify, oneshot},
@@ -83,6 +83,7 @@ impl Node {
 
     /// A snapshot that holds every commit acknowledged before this call.
     pub async fn latest(&self, deadline: Instant) -> Result<Timestamp> {
+        self.check_not_sidelined()?;
         let pass = || async {
             let (sender, index) = oneshot::channel();
             self.barrier.waiting.lock().push(sender);
@@ -112,12 +113,15 @@ impl Node {
             let now = self.known_now(deadline).await?;
             if at > now.saturating_add(CLOCK_SLACK) {
                 return Err(Error::invalid(format!(
-                    "timestamp {at} is ahead of cluster time, which is {now}"
+                    "timestamp {} is ahead of cluster time, which is {}",
+                    text::print_timestamp(at),
+                    text::print_timestamp(now)
                 )));
             }
             if Instant::now() >= deadline {
                 return Err(Error::unavailable(format!(
-                    "the cluster did not reach timestamp {at} in time"
+                    "the cluster did not reach timestamp {} in time",
+                    text::print_timestamp(at)
                 )));
             }
             sleep(Duration::from_millis(at.unix_ms().saturating_sub(now.unix_ms()) + 1)).await;

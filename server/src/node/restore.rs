@@ -7,10 +7,10 @@ use neap_proto::{
 use tokio::time::Instant;
 
 use super::{Node, commit::parse_id};
-use crate::{mvcc::PROTOCOL_2, pb::command};
-
-/// In the year 6429. It leaves room for every later commit.
-const LATEST_BACKUP: u64 = i64::MAX as u64;
+use crate::{
+    mvcc::{LATEST_TIMESTAMP, PROTOCOL_2},
+    pb::command,
+};
 
 impl Node {
     pub async fn restore(
@@ -28,7 +28,7 @@ impl Node {
             _ if !(1..=64).contains(&request.backup_id.len()) => {
                 return Err(Error::invalid("a backup id must be 1 to 64 bytes"));
             }
-            Some(Step::Begin(taken_at)) if *taken_at > LATEST_BACKUP => {
+            Some(Step::Begin(taken_at)) if *taken_at > LATEST_TIMESTAMP => {
                 return Err(Error::invalid(format!("no backup can have been taken at {taken_at}")));
             }
             Some(Step::Load(load)) => {

@@ -2,7 +2,7 @@
 //!
 //! A failed write would stop the node, so the last of the disk is kept for what must go on: deletes,
 //! collection, elections and the passing of time. Every replica stores every value, so the fullest
-//! voter decides.
+//! voter decides, of those that keep up.
 
 use std::{
     io,
@@ -96,6 +96,7 @@ impl Node {
                     ));
                 }
             }
+            self.raft.set_disk_room(self.space.room());
             match (had_room, self.space.room() > 0) {
                 (true, false) => tracing::warn!(
                     free_bytes = self.space.free(),
@@ -144,6 +145,13 @@ impl Node {
         }
     }
 
+    /// A node that is not keeping up is not needed for a commit, so its disk must not stop one. While it takes a
+    /// copy, that disk holds two states.
+    pub(super) fn room_to_report(&self) -> u64 {
+        let is_needed = self.keeps_up() || !self.others_can_serve();
+        if is_needed { self.space.room() } else { u64::MAX }
+    }
+
     /// Fails if the mutations add values that some voter has no room for.
     pub(super) fn check_space(&self, mutations: &[Mutation]) -> Result<()> {
         let added = mutations.iter().map(|mutation| match &mutation.kind {
@@ -158,7 +166,7 @@ impl Node {
         let view = self.raft.view();
         let heard = self.reports.heard.lock();
         let rooms = view.voters.iter().filter_map(|&id| match heard.get(&id) {
-            _ if id == self.id => Some((self.space.room(), id)),
+            _ if id == self.id => Some((self.room_to_report(), id)),
             Some((report, at)) if at.elapsed() < REPORT_LIFE => Some((report.room_bytes, id)),
             _ => None,
         });

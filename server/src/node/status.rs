@@ -4,14 +4,15 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use neap_proto::{
-    Result, text,
+    Result, Timestamp, text,
     v1::{NodeStatus, StatusResponse, node_status::Role, status_response::Health},
 };
 use tokio::time::Instant;
 
-use super::{Node, divergence::Comparison, time_left};
+use super::{Node, divergence::Comparison, health::LAG_LIMIT, time_left};
 use crate::{
     NodeId, blocking, clock, data_dir,
+    mvcc::unfinished_restore,
     pb::{self, call},
     transport::expect_reply,
 };
@@ -19,18 +20,20 @@ use crate::{
 const TIMEOUT: Duration = Duration::from_millis(1500);
 /// Less than this is not worth an operator's attention: nothing depends on clocks agreeing.
 const NOTABLE_SKEW_MS: u64 = 2000;
-const NOTABLE_LAG_MS: u64 = 5000;
+const CERTIFICATE_NOTICE: Duration = Duration::from_secs(30 * 24 * 60 * 60);
 
 impl Node {
     pub(super) async fn own_status(&self) -> NodeStatus {
         let path = self.config.data_dir.clone();
         let disk_bytes = blocking(move || data_dir::disk_bytes(&path)).await;
         let (view, store) = (self.raft.view(), self.raft.store());
-        let skew =
-            self.cluster_time().map(|now| clock::wall_clock_ms() as i64 - now.unix_ms() as i64);
+        let median_ms = self.median_clock().map(Timestamp::unix_ms);
+        let skew = median_ms.map(|median_ms| clock::wall_clock_ms() as i64 - median_ms as i64);
+        let ahead_ms =
+            median_ms.map(|median_ms| store.applied().unix_ms().saturating_sub(median_ms));
         NodeStatus {
             role: view.role.into(),
-            client_address: self.config.listen.clone(),
+            client_address: self.client_address(),
             version: env!("CARGO_PKG_VERSION").into(),
             engine: self.engine.to_string(),
             term: view.term,
@@ -45,10 +48,41 @@ impl Node {
             clock_skew_ms: skew.unwrap_or(0),
             disk_bytes,
             free_bytes: self.space.free(),
-            out_of_space: self.space.room() == 0,
+            out_of_space: self.space.room() == 0 && !self.raft.is_taking_copy(),
+            sick: self.raft.vitals.sickness().is_some(),
+            problems: self.own_problems(),
+            timestamps_ahead_ms: ahead_ms.unwrap_or(0),
+            certificate_end: self.certificate_end().map(Timestamp::get),
             protocol: crate::transport::Protocols::OWN.newest,
             ..self.listing(self.id)
         }
+    }
+
+    fn certificate_end(&self) -> Option<Timestamp> {
+        self.credentials.tls()?.end
+    }
+
+    fn own_problems(&self) -> Vec<String> {
+        let mut problems = Vec::from_iter(self.raft.vitals.sickness().map(|sick| sick.to_string()));
+        let sync_time = self.raft.vitals.sync_time();
+        if problems.is_empty() && sync_time > self.config.election_timeout {
+            let sync_time =
+                text::print_duration(Duration::from_millis(sync_time.as_millis() as u64));
+            problems.push(format!("takes {sync_time} to sync its log; check its disk"));
+        }
+        problems.extend(self.credentials.refusals());
+        // Certificates are checked by each machine's own clock.
+        let now = Timestamp::from_unix_ms(clock::wall_clock_ms());
+        if let Some(end) =
+            self.certificate_end().filter(|&end| end < now.saturating_add(CERTIFICATE_NOTICE))
+        {
+            let ends = if end < now { "ended" } else { "ends" };
+            problems.push(format!(
+                "has a certificate that {ends} at {}; renew it",
+                text::print_time(end)
+            ));
+        }
+        problems.into_iter().map(|problem| format!("node {} {problem}", self.id)).collect()
     }
 
     /// What is known of a node without asking it.
@@ -57,11 +91,7 @@ impl Node {
         NodeStatus {
             id: id.get(),
             voter: view.voters.contains(&id),
-            peer_address: view
-                .members
-                .get(&id)
-                .map(|member| member.address.clone())
-                .unwrap_or_default(),
+            peer_address: self.peer_address(id).unwrap_or_default(),
             ..NodeStatus::default()
         }
     }
@@ -72,19 +102,28 @@ impl Node {
             node_id: self.id.get(),
             ..StatusResponse::default()
         };
-        let mut serving = true;
+        let (mut reads, mut writes) = (true, true);
         if !local {
             let deadline = deadline.min(Instant::now() + TIMEOUT);
-            // The verdict is put to the test, not inferred.
-            let read = self.latest(deadline);
-            let (read, others) = tokio::join!(
-                read,
+            // The verdict is put to the test, not inferred. The write is an entry that changes nothing.
+            let (read, write, others) = tokio::join!(
+                self.latest(deadline),
+                self.propose(None, deadline),
                 join_all(self.others().into_iter().map(|id| self.ask(id, deadline)))
             );
             status.nodes = others;
-            serving = read.is_ok();
-            status.problems.extend(read.err().map(|error| error.to_string()));
+            (reads, writes) = (read.is_ok(), write.is_ok());
+            status.problems.extend(match (read, write) {
+                (Err(_), Ok(_)) if self.is_sick(self.id) => None,
+                (Err(error), Ok(_)) => {
+                    Some(format!("node {} cannot serve reads: {error}", self.id))
+                }
+                (Err(error), Err(_)) => Some(error.to_string()),
+                (Ok(_), Err(write)) => Some(format!("a write did not commit: {}", write.cause)),
+                (Ok(_), Ok(_)) => None,
+            });
         }
+        let serving = reads || writes;
         status.nodes.push(self.own_status().await);
         status.nodes.sort_by_key(|node| node.id);
         status.leader = self.raft.view().leader.filter(|_| serving).map(NodeId::get);
@@ -94,9 +133,7 @@ impl Node {
         status.protocol = self.raft.store().protocol();
         status.restoring = self.raft.store().is_restoring();
         if !local {
-            status
-                .problems
-                .extend(self.raft.store().check_whole().err().map(|error| error.to_string()));
+            status.problems.extend(status.restoring.then(|| unfinished_restore().to_string()));
             if let Comparison::Undecided(id) = self.compare_digests() {
                 status.problems.push(format!(
                     "nodes {} and {id} have reached different results, and no majority says which is right",
@@ -105,7 +142,20 @@ impl Node {
             }
             let newest = status.nodes.iter().map(|node| node.applied_timestamp).max().unwrap_or(0);
             status.problems.extend(status.nodes.iter().flat_map(|node| problems(node, newest)));
-            status.set_health(match (serving, status.problems.is_empty()) {
+            let ahead_ms = status.nodes.iter().map(|node| node.timestamps_ahead_ms).max();
+            status.problems.extend(ahead_ms.filter(|&ms| ms > NOTABLE_SKEW_MS).map(|ms| {
+                format!(
+                    "the timestamps are {} ahead of the clocks. They, and with them TTLs and the watermark, run a \
+                     tenth slower until the clocks catch up, in about {}",
+                    seconds(ms),
+                    seconds(ms.saturating_mul(10))
+                )
+            }));
+            let voters = status.nodes.iter().filter(|node| node.voter);
+            let sound =
+                voters.clone().filter(|node| node.role() != Role::Unreachable && !node.sick);
+            let can_commit = writes || reads && sound.count() > voters.count() / 2;
+            status.set_health(match (can_commit, status.problems.is_empty()) {
                 (false, _) => Health::Unavailable,
                 (true, false) => Health::Degraded,
                 (true, true) => Health::Healthy,
@@ -133,28 +183,29 @@ impl Node {
             Err(_) => listing,
         }
     }
+}
 
-    /// Whether a call made now would probably be served.
-    pub async fn is_ready(&self) -> bool {
-        self.latest(Instant::now() + TIMEOUT).await.is_ok()
-    }
+fn seconds(ms: u64) -> String {
+    text::print_duration(Duration::from_secs(ms.saturating_add(500) / 1000))
 }
 
 fn problems(node: &NodeStatus, newest_applied: u64) -> Vec<String> {
     let id = node.id;
     if node.role() == Role::Unreachable {
-        return vec![format!("node {id} does not answer at {}", node.peer_address)];
+        let address = text::print(node.peer_address.as_bytes());
+        return vec![format!("node {id} does not answer at {address:.300}")];
     }
-    let seconds = |ms: u64| text::print_duration(Duration::from_secs((ms + 500) / 1000));
-    let mut problems = Vec::new();
-    let lag_ms = neap_proto::Timestamp::from(newest_applied - node.applied_timestamp).unix_ms();
+    let mut problems = node.problems.clone();
+    let lag_ms = Timestamp::from(newest_applied - node.applied_timestamp).unix_ms();
+    let is_behind = Duration::from_millis(lag_ms) > LAG_LIMIT;
     if node.applied_timestamp == 0 && newest_applied != 0 {
         problems.push(format!("node {id} is catching up from the start"));
-    } else if lag_ms > NOTABLE_LAG_MS {
+    } else if is_behind {
         problems.push(format!("node {id} is {} behind", seconds(lag_ms)));
     }
     if node.out_of_space {
-        let effect = if node.voter { ", so new values are refused" } else { "" };
+        let effect =
+            if node.voter && !node.sick && !is_behind { ", so new values are refused" } else { "" };
         problems.push(format!(
             "node {id} is out of space, with {} MiB free{effect}",
             node.free_bytes >> 20

@@ -53,7 +53,7 @@ impl Node {
                 limits::TOKEN_RIGHTS_BYTES
             )));
         }
-        match self.gate.root() {
+        match self.credentials.root() {
             // The first token would lock everyone else out, with no root token to let them back in.
             None => {
                 return Err(Error::invalid(

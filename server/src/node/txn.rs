@@ -126,8 +126,9 @@ impl Node {
             }
         };
         // The id carries the end of the transaction's life, so it is still fresh whenever that commits.
-        let id =
-            RequestId::new(self.id_time(deadline).await?.saturating_add(self.config.txn_lifetime));
+        let id = RequestId::new(
+            self.known_now(deadline).await?.saturating_add(self.config.txn_lifetime),
+        );
         let token = Token::new(self.id, id, caller.access.id);
         let txn = Txn {
             buffer: TxnBuffer::new(isolation),
@@ -301,7 +302,10 @@ impl Node {
             Ok(timestamp) => Ok(timestamp),
             Err(error) => match error.kind() {
                 ErrorKind::OutcomeUnknown => return Err(error),
-                _ if error.is_final() => Err(error),
+                _ if error.is_final() => {
+                    let access = &txn.hold.holder.caller.access;
+                    Err(access.without_foreign_key(error, txn.buffer.written_keys()))
+                }
                 _ if was_in_doubt => return Err(Error::outcome_unknown(id, error)),
                 ErrorKind::StaleRequestId => {
                     Err(Error::expired("the transaction has outlived its request id"))
@@ -367,9 +371,11 @@ pub(super) fn answer_after_end(
         (txn_call::Kind::Commit(_), Ok(timestamp)) => Ok(reply::Kind::Number(timestamp.get())),
         (txn_call::Kind::Rollback(_), Err(error)) if error.is_final() => Ok(reply::Kind::Number(0)),
         (txn_call::Kind::Rollback(_), Ok(timestamp)) => Err(Error::invalid(format!(
-            "cannot roll back: the transaction committed at {timestamp}"
+            "cannot roll back: the transaction committed at {}",
+            text::print_timestamp(timestamp)
         ))),
         (_, Ok(timestamp)) => {
+            let timestamp = text::print_timestamp(timestamp);
             Err(Error::expired(format!("the transaction is over: it committed at {timestamp}")))
         }
         (txn_call::Kind::Commit(_) | txn_call::Kind::Rollback(_), Err(error)) => Err(error),

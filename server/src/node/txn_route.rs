@@ -80,7 +80,7 @@ impl Node {
         match self.resolve(id, deadline).await {
             Ok(Resolution::Committed(timestamp)) => Ok(Ok(timestamp)),
             Ok(Resolution::NotCommitted(error)) if error.kind() != ErrorKind::Expired => {
-                Ok(Err(error))
+                Ok(Err(self.without_unreadable_key(error, token.owner)))
             }
             Ok(Resolution::NotCommitted(_)) => Ok(Err(Error::expired(why))),
             Ok(Resolution::TooOld) => {

@@ -7,7 +7,7 @@ use std::{sync::Arc, time::Duration};
 
 use futures::{Stream, StreamExt, future, stream};
 use neap_proto::{
-    Error, KeyRange, Result, Timestamp, check,
+    Error, KeyRange, Result, Timestamp, check, text,
     v1::{WatchRequest, WatchResponse, watch_request::Keys},
 };
 use prost::Message;
@@ -71,8 +71,9 @@ impl Node {
 fn fallen_behind(error: Error, through: Timestamp) -> Error {
     match error.timestamp().filter(|_| error.kind() == neap_proto::ErrorKind::Expired) {
         Some(watermark) => Error::expired(format!(
-            "the watch has expired: it is at {through}, and the watermark is at {watermark}. Scan \
-             again, and watch after that scan"
+            "the watch has expired: it is at {}, and the watermark is at {}. Scan again, and watch after that scan",
+            text::print_timestamp(through),
+            text::print_timestamp(watermark)
         ))
         .with_timestamp(watermark),
         None => error,

@@ -65,6 +65,10 @@ impl Watchers {
         }
     }
 
+    pub fn open_count(&self) -> usize {
+        self.count.used()
+    }
+
     /// The subscription is told of every commit that is not applied yet.
     pub fn subscribe(self: &Arc<Self>, range: KeyRange) -> Result<Subscription> {
         let _slot = self.count.charge(1)?;

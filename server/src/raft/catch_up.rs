@@ -1,6 +1,7 @@
 //! Streams the whole state to a replica that needs entries which were trimmed, or whose own is damaged.
 //!
-//! The receiver builds the copy beside its own state. Only a complete stream with the right checksum is used.
+//! The receiver builds the copy beside its own state, and gives that up only if the disk cannot hold both. Only a
+//! complete stream with the right checksum is used.
 
 use std::{io, sync::Arc, time::Duration};
 
@@ -10,8 +11,9 @@ use tokio::{sync::mpsc, time::timeout};
 use tokio_stream::wrappers::ReceiverStream;
 
 use super::{
-    machine::{Snapshot, SnapshotData, snapshot_meta},
-    state_dir::{Source, State, StateDir},
+    machine::{Replica, Snapshot, SnapshotData, snapshot_meta},
+    retention::Retention,
+    state_dir::{Incoming, Source, State, StateDir},
     types::{LogId, invalid},
 };
 use crate::{
@@ -24,8 +26,13 @@ use crate::{
     transport::{CONNECT_TIMEOUT, Peer},
 };
 
-/// How long either side waits for the other to take or give one chunk.
-const STALL_TIMEOUT: Duration = Duration::from_secs(30);
+/// How long either side waits for the other to take or give one chunk: longer than the largest takes on the
+/// slowest link. A connection that has died is noticed much sooner.
+const STALL_TIMEOUT: Duration = Duration::from_secs(120);
+const GARBAGE_CHECK_INTERVAL: Duration = Duration::from_millis(500);
+
+/// Frees the disk space of the receiver's own state. It returns false if there is none to free.
+type MakeRoom = Arc<dyn Fn() -> io::Result<bool> + Send + Sync>;
 
 type Chunks = Box<dyn FnMut() -> io::Result<Option<pb::Records>> + Send>;
 
@@ -38,6 +45,14 @@ impl Source {
         Ok(pb::Position::decode(meta.map(|meta| meta.position.clone()).unwrap_or_default())?)
     }
 
+    /// The size of the copy's keys and values.
+    fn stored_bytes(&self) -> u64 {
+        let Self::Manifest(pb::Manifest { meta: Some(meta), collected, .. }) = self else {
+            return 0;
+        };
+        meta.bytes_written.saturating_sub(collected.unwrap_or_default().bytes)
+    }
+
     fn encode(&self) -> Vec<u8> {
         match self {
             Self::Manifest(manifest) => manifest.encode_to_vec(),
@@ -47,7 +62,12 @@ impl Source {
 }
 
 /// Sends the export, and returns the receiver's vote once it has installed it.
-pub(super) async fn send(peer: &Peer, vote: pb::Vote, export: Export) -> io::Result<pb::Vote> {
+pub(super) async fn send(
+    peer: &Peer,
+    vote: pb::Vote,
+    export: Export,
+    retention: &Retention,
+) -> io::Result<pb::Vote> {
     let probe = || peer.control.call(pb::call::Kind::CurrentVote(pb::Empty {}), CONNECT_TIMEOUT);
     if let Err(error) = probe().await {
         // An export keeps garbage on the disk, so none is held, nor a new one asked for, until the peer is back.
@@ -57,6 +77,41 @@ pub(super) async fn send(peer: &Peer, vote: pb::Vote, export: Export) -> io::Res
         }
         return Err(io::Error::other(error));
     }
+    within_bounds(export, retention, |export| transfer(peer, vote, export)).await.inspect_err(
+        |error| tracing::warn!(to = peer.address, %error, "cannot send a copy of the state"),
+    )
+}
+
+/// Runs `transfer`, unless it comes to cost this node more than `retention` allows.
+async fn within_bounds<T, F: Future<Output = io::Result<T>>>(
+    export: Export,
+    retention: &Retention,
+    transfer: impl FnOnce(Export) -> F,
+) -> io::Result<T> {
+    let (store, position) = (export.store(), Source::Manifest(export.manifest()).position()?);
+    let last_index = position.applied.map_or(0, |id| id.index);
+    let _sending = retention.send_copy(last_index);
+    tokio::select! {
+        sent = transfer(export) => sent,
+        error = holds_too_much(store, retention) => Err(error),
+        () = retention.given_up(|| last_index + 1) => {
+            Err(io::Error::other("the receiver is so slow that the log has been trimmed past the copy"))
+        }
+    }
+}
+
+/// Returns once the garbage that an export holds on to takes too much of the disk.
+async fn holds_too_much(store: Arc<Store>, retention: &Retention) -> io::Error {
+    loop {
+        tokio::time::sleep(GARBAGE_CHECK_INTERVAL).await;
+        let store = store.clone();
+        if !retention.allows_garbage(blocking(move || store.garbage_bytes()).await) {
+            return io::Error::other("the receiver is too slow for the free space on this node");
+        }
+    }
+}
+
+async fn transfer(peer: &Peer, vote: pb::Vote, export: Export) -> io::Result<pb::Vote> {
     let mut client = peer.new_connection();
     let hello =
         timeout(STALL_TIMEOUT, client.hello(pb::Empty {})).await?.map_err(io::Error::other)?;
@@ -76,14 +131,18 @@ pub(super) async fn send(peer: &Peer, vote: pb::Vote, export: Export) -> io::Res
 }
 
 /// The parts of a fresh checkpoint. After a failure they end early.
-pub(super) fn serve(store: Arc<Store>) -> impl Stream<Item = SnapshotPart> {
+pub(super) fn serve(
+    store: Arc<Store>,
+    retention: Arc<Retention>,
+) -> impl Stream<Item = SnapshotPart> {
     let (sender, parts) = mpsc::channel(2);
     tokio::spawn(async move {
         let export = blocking(move || store.checkpoint().map(|()| store.export())).await;
-        let sent = async {
-            let (source, chunks) = chunks_of(export?);
-            produce(None, source, chunks, sender).await
+        let transfer = |export| {
+            let (source, chunks) = chunks_of(export);
+            produce(None, source, chunks, sender)
         };
+        let sent = async { within_bounds(export?, &retention, transfer).await };
         if let Err(error) = sent.await {
             tracing::warn!(%error, "cannot send a copy of the state");
         }
@@ -126,13 +185,20 @@ async fn produce(
 
 /// Receives a leader's snapshot, durably, and returns it with the leader's vote.
 pub(super) async fn receive(
-    dir: Arc<StateDir>,
+    replica: Arc<Replica>,
     mut parts: impl Stream<Item = Result<SnapshotPart, tonic::Status>> + Unpin,
 ) -> io::Result<(pb::Vote, Snapshot)> {
     let (vote, source) = read_header(&mut parts).await?;
     let vote = vote.ok_or_else(|| invalid("the snapshot has no vote"))?;
     let meta = snapshot_meta(source.position()?)?;
-    let state = read_state(dir, source, parts).await?;
+    let (dir, own) = (replica.dir.clone(), replica.position.borrow().applied.map(LogId::from));
+    // openraft does not install a copy that is no newer.
+    let is_newer = meta.last_log_id > own;
+    let make_room = move || match is_newer && !replica.is_dropped() {
+        true => replica.drop_state().map(|()| true),
+        false => Ok(false),
+    };
+    let state = read_state(dir, source, parts, Arc::new(make_room)).await?;
     Ok((vote, Snapshot { meta, snapshot: SnapshotData::Received(state) }))
 }
 
@@ -154,7 +220,8 @@ pub(super) async fn fetch(
     if source.position()?.applied.map(LogId::from) < purged {
         return Err(io::Error::other("that node is too far behind"));
     }
-    read_state(dir, source, parts).await
+    let damaged = dir.clone();
+    read_state(dir, source, parts, Arc::new(move || damaged.remove_current())).await
 }
 
 async fn next_part(
@@ -182,8 +249,9 @@ async fn read_state(
     dir: Arc<StateDir>,
     source: Source,
     mut parts: impl Stream<Item = Result<SnapshotPart, tonic::Status>> + Unpin,
+    make_room: MakeRoom,
 ) -> io::Result<State> {
-    let (header, receiving) = (source.encode(), dir.clone());
+    let (header, bytes, receiving) = (source.encode(), source.stored_bytes(), dir.clone());
     let mut incoming = blocking(move || receiving.receive(source)).await?;
     let mut checksum = crc32fast::Hasher::new();
     let mut verify = |bytes: &[u8], expected: u32| {
@@ -197,11 +265,33 @@ async fn read_state(
             Kind::Chunk(chunk) => {
                 verify(&chunk.records, chunk.checksum)?;
                 let records = pb::Records::decode(chunk.records)?;
-                incoming = blocking(|| incoming.add(records).map(|()| incoming)).await?;
+                let (dir, make_room) = (dir.clone(), make_room.clone());
+                incoming = blocking(move || {
+                    ensure_room(&dir, &incoming, bytes, &make_room)?;
+                    incoming.add(records).map(|()| incoming)
+                })
+                .await?;
             }
             Kind::End(expected) => break verify(&header, expected)?,
             Kind::Header(_) => return Err(invalid("the snapshot has two headers")),
         }
     }
     blocking(move || incoming.finish(&dir)).await
+}
+
+/// The old state is not given up for a copy of `bytes` that would not fit even then.
+fn ensure_room(
+    dir: &StateDir,
+    incoming: &Incoming,
+    bytes: u64,
+    make_room: &MakeRoom,
+) -> io::Result<()> {
+    while !dir.has_room_for(incoming)? {
+        if !dir.could_hold(bytes)? || !make_room()? {
+            let message = format!("the disk of {} is too full for it", dir.path().display());
+            return Err(io::Error::new(io::ErrorKind::StorageFull, message));
+        }
+        tracing::warn!("dropped the old state, since the disk cannot hold it beside the copy");
+    }
+    Ok(())
 }

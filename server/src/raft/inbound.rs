@@ -11,12 +11,18 @@ use openraft::raft::{TransferLeaderRequest, VoteRequest};
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    Raft, catch_up, stopped,
+    Raft, Sickness, catch_up, stopped,
     types::{AppendRequest, AppendResult},
 };
 use crate::pb;
 
 const SYNC_PATIENCE: Duration = Duration::from_millis(20);
+/// openraft queues what it is given while a disk is stuck. After about this long it is given no more.
+pub(super) const BACKLOG_TIME: Duration = Duration::from_secs(10);
+/// How long a node that has dropped its state waits for the leader to send a copy, before it asks for one.
+const COPY_PATIENCE: Duration = Duration::from_secs(15);
+/// A disk that is too small for a copy is not offered another at once.
+const FULL_DISK_PAUSE: Duration = Duration::from_secs(10);
 
 impl Raft {
     pub async fn on_vote(&self, request: pb::VoteRequest) -> Result<pb::VoteReply> {
@@ -25,6 +31,12 @@ impl Raft {
             last_log_id: request.last_log_id.map(Into::into),
             leadership_transfer: request.leadership_transfer,
         };
+        if self.backlog.available_permits() == 0 {
+            return Err(self.backed_up());
+        }
+        if !request.pre_vote {
+            self.elections.hear_candidate(request.sync_ms);
+        }
         let reply = match request.pre_vote {
             true => self.core.pre_vote(ballot).await,
             false => self.core.vote(ballot).await,
@@ -32,7 +44,8 @@ impl Raft {
         let reply = reply.map_err(stopped)?;
         Ok(pb::VoteReply {
             vote: Some(reply.vote.into()),
-            granted: reply.vote_granted,
+            granted: reply.vote_granted && !(request.pre_vote && self.elections.is_quiet()),
+            sync_ms: self.elections.own_sync_ms(),
             last_log_id: reply.last_log_id.map(Into::into),
         })
     }
@@ -51,20 +64,54 @@ impl Raft {
     /// depose a healthy leader. The answer says only that this node still follows, and commits nothing,
     /// so if the vote is already on record it need not wait long.
     pub async fn on_heartbeat(&self, request: pb::AppendRequest) -> Result<pb::AppendReply> {
-        let (vote, matched) = (request.vote, request.previous);
-        let mut replies = self.on_append(stream::iter([request]));
+        let (vote, matched) = (request.vote.unwrap_or_default(), request.previous);
+        let follows = || -> Result<_> {
+            let reply = pb::AppendReply { matched, ..Default::default() };
+            Ok((vote == self.vote()?).then_some(reply))
+        };
+        self.note_announced(vote);
+        let Ok(place) = self.backlog.clone().try_acquire_owned() else {
+            return follows()?.ok_or_else(|| self.backed_up());
+        };
+        let mut replies = self.append(stream::iter([request]));
         let reply = match tokio::time::timeout(SYNC_PATIENCE, replies.next()).await {
             Ok(reply) => reply,
-            Err(_) if vote == Some(self.vote()?) => {
-                Some(Ok(pb::AppendReply { matched, ..Default::default() }))
+            Err(_) => {
+                // It keeps its place until openraft answers, whether or not the leader waits.
+                let late = tokio::spawn(async move { (replies.next().await, place).0 });
+                match follows()? {
+                    Some(reply) => return Ok(reply),
+                    None => crate::joined(late.await).await,
+                }
             }
-            Err(_) => replies.next().await,
         };
         reply.unwrap_or_else(|| Err(stopped("no reply")))
     }
 
+    fn note_announced(&self, vote: pb::Vote) {
+        let mut announced = self.announced.lock();
+        if vote.rank() >= announced.rank() {
+            *announced = vote;
+            self.elections.hear_leader();
+        }
+    }
+
+    fn backed_up(&self) -> Error {
+        Error::unavailable(format!("node {} is waiting for its disk", self.id))
+    }
+
     /// Answers each request once its entries are on disk. It ends at the first that it cannot accept.
-    pub fn on_append<S>(&self, requests: S) -> BoxStream<'static, Result<pb::AppendReply>>
+    pub fn on_append<S>(&self, requests: S) -> Result<BoxStream<'static, Result<pb::AppendReply>>>
+    where
+        S: Stream<Item = pb::AppendRequest> + Send + 'static,
+    {
+        match self.backlog.available_permits() {
+            0 => Err(self.backed_up()),
+            _ => Ok(self.append(requests)),
+        }
+    }
+
+    fn append<S>(&self, requests: S) -> BoxStream<'static, Result<pb::AppendReply>>
     where
         S: Stream<Item = pb::AppendRequest> + Send + 'static,
     {
@@ -80,29 +127,55 @@ impl Raft {
 
     /// A copy of the state, for a node whose own is damaged.
     pub fn on_fetch(&self) -> BoxStream<'static, pb::SnapshotPart> {
-        catch_up::serve(self.store()).boxed()
+        catch_up::serve(self.store(), self.retention.clone()).boxed()
     }
 
     pub async fn on_snapshot(
         &self,
         parts: impl Stream<Item = Result<pb::SnapshotPart, tonic::Status>> + Unpin,
     ) -> Result<pb::Vote> {
+        // Each attempt on a stuck disk would leave a thread waiting.
+        if self.vitals.sickness().is_some_and(|sickness| sickness != Sickness::Dropped) {
+            tokio::time::sleep(self.vitals.stall_limit).await;
+            return Err(self.backed_up());
+        }
         // One at a time, to bound the disk and memory. The newer wins: the older sender may be gone.
         let superseded = CancellationToken::new();
         std::mem::replace(&mut *self.receiving.lock(), superseded.clone()).cancel();
-        let received = superseded
-            .run_until_cancelled(catch_up::receive(self.replica.dir.clone(), parts))
-            .await;
+        let _taking = self.replica.take_copy();
+        let received =
+            superseded.run_until_cancelled(catch_up::receive(self.replica.clone(), parts)).await;
         let received =
             received.ok_or_else(|| Error::unavailable("a newer snapshot is arriving"))?;
-        let (vote, snapshot) = received.map_err(|error| {
-            tracing::warn!(%error, "cannot receive a copy of the state");
-            Error::unavailable(error.to_string())
-        })?;
+        let (vote, snapshot) = match received {
+            Ok(received) => received,
+            Err(error) => {
+                tracing::warn!(%error, "cannot receive a copy of the state");
+                if error.kind() == std::io::ErrorKind::StorageFull {
+                    tokio::time::sleep(FULL_DISK_PAUSE).await;
+                }
+                return Err(Error::unavailable(error.to_string()));
+            }
+        };
         let index = snapshot.meta.last_log_id.map(|id| id.index);
         let reply =
             self.core.install_full_snapshot(vote.into(), snapshot).await.map_err(stopped)?;
         tracing::info!(index, "received a copy of the state");
         Ok(reply.vote.into())
+    }
+
+    /// Returns if the state has been dropped and no copy comes: a new leader may see no need to send one. The
+    /// node then starts again, and fetches a copy as it would for a damaged state.
+    pub(super) async fn await_copy(&self) -> crate::Error {
+        const STEPS: u32 = 30;
+        let mut idle_steps = 0;
+        while idle_steps < STEPS {
+            tokio::time::sleep(COPY_PATIENCE / STEPS).await;
+            let is_idle = self.replica.is_dropped() && !self.replica.is_taking_copy();
+            idle_steps = if is_idle { idle_steps + 1 } else { 0 };
+        }
+        let why = "the state was dropped to make room for a copy, and none has come";
+        self.store().condemn(why);
+        crate::Error::fault(why)
     }
 }

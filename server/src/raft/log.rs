@@ -17,7 +17,10 @@ use parking_lot::Mutex;
 use prost::Message;
 use tokio::sync::{Notify, oneshot};
 
-use super::types::{Entry, LogId, Types, Vote, invalid};
+use super::{
+    election::Elections,
+    types::{Entry, LogId, Types, Vote, invalid},
+};
 use crate::{
     pb,
     wal::{Done, Wal},
@@ -32,11 +35,14 @@ pub(super) struct Log {
     committed: Arc<Mutex<Option<LogId>>>,
     /// Notified when a follower is about to wait for what is committed.
     pub commit_wanted: Arc<Notify>,
+    /// Set while the node takes part in Raft.
+    pub elections: Option<Arc<Elections>>,
 }
 
 impl Log {
     pub fn new(wal: Wal) -> Self {
-        Self { wal: Arc::new(wal), committed: Arc::default(), commit_wanted: Arc::default() }
+        let (committed, commit_wanted) = Default::default();
+        Self { wal: Arc::new(wal), committed, commit_wanted, elections: None }
     }
 
     /// This node's vote. It changes here before any other node can learn of the change.
@@ -154,7 +160,14 @@ impl RaftLogStorage<Types> for Log {
 
     async fn save_vote(&mut self, vote: &Vote) -> io::Result<()> {
         let body = pb::Vote::from(*vote).encode_to_vec().into();
-        self.synced(|wal, done| wal.save_vote(body, done)).await
+        let Some(elections) = self.elections.clone() else {
+            return self.synced(|wal, done| wal.save_vote(body, done)).await;
+        };
+        let last_log_id = self.get_log_state().await?.last_log_id;
+        let save = self.synced(|wal, done| wal.save_vote(body, done));
+        let (saved, ()) = tokio::join!(save, elections.ask_early(*vote, last_log_id));
+        elections.note_vote_saved();
+        saved
     }
 
     /// Kept in memory only. After a restart the node learns it from the leader.

@@ -3,7 +3,13 @@
 //! openraft's snapshot is the store's last checkpoint. The node writes those by itself, so "building" one
 //! mostly just tells openraft how far the log may be trimmed.
 
-use std::{io, sync::Arc};
+use std::{
+    io,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
+};
 
 use futures::{Stream, StreamExt};
 use openraft::{
@@ -39,6 +45,10 @@ pub(super) struct Replica {
     pub built: Mutex<bytes::Bytes>,
     /// Published after the store shows everything up to it.
     pub position: watch::Sender<pb::Position>,
+    /// A copy of [`Store::is_dropped`].
+    dropped: AtomicBool,
+    /// It has one more owner for each second state that a copy has put on the disk.
+    copies: Arc<()>,
 }
 
 struct Prepared {
@@ -62,6 +72,8 @@ impl Replica {
         let position = watch::Sender::new(pb::Position::decode(state.store.position())?);
         Ok(Arc::new(Self {
             dir,
+            dropped: state.store.is_dropped().into(),
+            copies: Arc::default(),
             current: RwLock::new(state),
             changing: Mutex::default(),
             built: Mutex::default(),
@@ -74,6 +86,34 @@ impl Replica {
         self.current.read().store.clone()
     }
 
+    pub fn is_dropped(&self) -> bool {
+        self.dropped.load(SeqCst)
+    }
+
+    /// Counts as taking a copy until the result is dropped.
+    pub fn take_copy(&self) -> Arc<()> {
+        self.copies.clone()
+    }
+
+    pub fn is_taking_copy(&self) -> bool {
+        Arc::strong_count(&self.copies) > 1
+    }
+
+    /// Gives the state's disk space up for a copy. The log and the vote stay, so the node forgets no promise.
+    pub fn drop_state(&self) -> io::Result<()> {
+        let retiring = {
+            let (_built, mut backlog) = (self.built.lock(), self.changing.lock());
+            *backlog = None;
+            let (manifest, records) = self.store().without_data();
+            let mut incoming = self.dir.receive(Source::Manifest(manifest))?;
+            incoming.add(records)?;
+            let state = incoming.finish(&self.dir)?;
+            self.dir.switch(&state)?;
+            self.put_in_use(state, Some(self.take_copy()))?
+        };
+        retiring.join().map_err(|_| io::Error::other("the old state could not be removed"))
+    }
+
     fn install(&self, data: SnapshotData) -> io::Result<()> {
         let (_built, mut backlog) = (self.built.lock(), self.changing.lock());
         *backlog = None;
@@ -82,7 +122,7 @@ impl Replica {
             SnapshotData::Outgoing(export) => self.copy(*export, u64::MAX)?,
         };
         self.dir.switch(&state)?;
-        self.put_in_use(state)
+        self.put_in_use(state, Some(self.take_copy())).map(drop)
     }
 
     pub fn copy(&self, mut export: Export, mut max_bytes: u64) -> io::Result<State> {
@@ -95,9 +135,15 @@ impl Replica {
         incoming.finish(&self.dir)
     }
 
-    /// The caller has locked `changing`, and has made `new` the current generation.
-    pub fn put_in_use(&self, new: State) -> io::Result<()> {
+    /// The caller has locked `changing`, and has made `new` the current generation. The thread that is returned
+    /// removes the old one, and keeps `taking_copy` until it has.
+    pub fn put_in_use(
+        &self,
+        new: State,
+        taking_copy: Option<Arc<()>>,
+    ) -> io::Result<std::thread::JoinHandle<()>> {
         let position = pb::Position::decode(new.store.position())?;
+        self.dropped.store(new.store.is_dropped(), SeqCst);
         let old = std::mem::replace(&mut *self.current.write(), new);
         self.position.send_replace(position);
         let cache_bytes = self.dir.incoming_cache_bytes();
@@ -107,9 +153,9 @@ impl Replica {
             while Arc::strong_count(&old.store) > 1 {
                 std::thread::sleep(std::time::Duration::from_millis(20));
             }
-            drop(old);
+            drop((old, taking_copy));
         };
-        std::thread::Builder::new().name("retire".into()).spawn(retire).map(drop)
+        std::thread::Builder::new().name("retire".into()).spawn(retire)
     }
 
     fn prepare(&self, entries: Vec<EntryResponder<Types>>) -> io::Result<Prepared> {
@@ -119,7 +165,11 @@ impl Replica {
             position.applied = Some(entry.log_id.into());
             responders.push(responder);
             batches.push(match entry.payload {
-                EntryPayload::Normal(batch) => pb::Batch::decode(batch.0)?,
+                // Its checksums held, so every replica has the same bytes, and passes over them too.
+                EntryPayload::Normal(batch) => pb::Batch::decode(batch.0).unwrap_or_else(|error| {
+                    tracing::error!(index = entry.log_id.index, %error, "passing over a malformed entry");
+                    pb::Batch::default()
+                }),
                 EntryPayload::Blank => pb::Batch::default(),
                 EntryPayload::Membership(membership) => {
                     position.membership_id = position.applied;
@@ -148,6 +198,8 @@ impl Replica {
     }
 
     fn apply(&self, prepared: Prepared) -> io::Result<()> {
+        let store = self.store();
+        let _watched = store.applying.watch();
         let mut backlog = self.changing.lock();
         let answers = self.store().apply(&prepared.batches, &prepared.encoded_position)?;
         self.answer(prepared, answers, &mut backlog);

@@ -9,29 +9,17 @@ use std::{
     time::Duration,
 };
 
+use bytes::Bytes;
 use neap_proto::{Error, Result};
-use openraft::{ChangeMembers, EntryPayload, Instant, Precondition, async_runtime::WatchReceiver};
+use openraft::{ChangeMembers, EntryPayload, Precondition, async_runtime::WatchReceiver};
 
 use super::{
     Raft, stopped,
     types::{Member, Membership},
 };
-use crate::{NodeId, pb::admission::Verdict};
+use crate::{NodeId, pb::admission::Verdict, transport::CallError};
 
-/// A follower that lacks at most this many entries has caught up: a busy leader is always a few ahead.
-const CAUGHT_UP_ENTRIES: u64 = 64;
-
-/// The leader's knowledge of a follower that has answered lately.
-pub(crate) struct Progress {
-    /// How many entries it lacks.
-    pub lag: u64,
-}
-
-impl Progress {
-    pub fn is_caught_up(&self) -> bool {
-        self.lag <= CAUGHT_UP_ENTRIES
-    }
-}
+const PROOF_CHECK_INTERVAL: Duration = Duration::from_millis(2);
 
 /// A membership that can be edited.
 #[derive(Clone, PartialEq)]
@@ -90,17 +78,39 @@ impl Raft {
         }
     }
 
-    /// The members, this one included, that have answered the leader within `within` and hold some of
-    /// its log. Empty on any other node.
-    pub fn progress(&self, within: Duration) -> BTreeMap<NodeId, Progress> {
-        let metrics = self.metrics.borrow_watched();
-        let heard = |id| metrics.heartbeat.as_ref()?.get(id).copied()?;
-        let last = metrics.last_log_index.unwrap_or(0);
-        let live = metrics.replication.iter().flatten().filter_map(|(id, matched)| {
-            let lag = last.saturating_sub(matched.as_ref()?.index);
-            (*id == self.id || heard(id)?.elapsed() < within).then_some((*id, Progress { lag }))
-        });
-        live.collect()
+    /// Appends an empty entry, on the leader, and returns the members that have synced it, as soon as they are
+    /// `enough`. That proves that each is up, has caught up, and has a disk that works just now.
+    pub async fn prove_syncs(
+        &self,
+        enough: impl Fn(&BTreeSet<NodeId>) -> bool,
+    ) -> BTreeSet<NodeId> {
+        let index = self.log_indexes().end;
+        let synced = || -> BTreeSet<_> {
+            let metrics = self.metrics.borrow_watched();
+            let matched = metrics.replication.iter().flatten();
+            matched
+                .filter(|(_, at)| at.is_some_and(|at| at.index >= index))
+                .map(|(id, _)| *id)
+                .collect()
+        };
+        let append = async {
+            // Whether it commits does not matter: the change that is wanted may be what lets it.
+            if !matches!(self.propose(Bytes::new()).await, Err(CallError::Failed(_))) {
+                std::future::pending().await
+            }
+        };
+        let wait = async {
+            while !enough(&synced()) {
+                tokio::time::sleep(PROOF_CHECK_INTERVAL).await;
+            }
+        };
+        let limit = self.vitals.stall_limit + 2 * self.vitals.sync_time();
+        tokio::select! {
+            biased;
+            _ = tokio::time::timeout(limit, wait) => {}
+            () = append => {}
+        }
+        synced()
     }
 
     /// Changes the membership, on the leader, by at most one voter. `edit` sees the committed

@@ -4,6 +4,7 @@
 //! to its WAL. The state is not synced on apply; the log is trimmed only up to its last checkpoint.
 
 mod catch_up;
+mod election;
 mod inbound;
 mod log;
 mod machine;
@@ -12,6 +13,7 @@ mod network;
 mod read_index;
 mod recover;
 mod repair;
+mod retention;
 mod rewrite;
 mod state_dir;
 #[cfg(test)]
@@ -19,6 +21,7 @@ mod tests;
 mod trim;
 mod types;
 mod view;
+mod vitals;
 
 use std::{
     fmt,
@@ -40,18 +43,25 @@ use openraft::{
     type_config::alias::WatchReceiverOf,
 };
 use parking_lot::Mutex;
-use tokio::sync::watch;
+use tokio::sync::{Semaphore, watch};
 use tokio_util::sync::CancellationToken;
 
 use self::{
+    election::Elections,
     log::Log,
     machine::{Machine, Replica},
     network::Network,
+    retention::Retention,
     types::{EncodedBatch, Types},
 };
 pub(crate) use self::{
-    membership::Roster, recover::make_sole_member, repair::mark_damaged, state_dir::StateDir,
-    types::Member, view::View,
+    membership::Roster,
+    recover::make_sole_member,
+    repair::mark_damaged,
+    state_dir::StateDir,
+    types::Member,
+    view::View,
+    vitals::{Sickness, Vitals},
 };
 use crate::{
     Config, NodeId, blocking,
@@ -62,7 +72,11 @@ use crate::{
     wal::Wal,
 };
 
+/// How often the view is made afresh even if openraft reports no change.
+const VIEW_INTERVAL: Duration = Duration::from_millis(100);
+
 pub(crate) struct Raft {
+    pub vitals: Vitals,
     id: NodeId,
     core: openraft::Raft<Types, Machine>,
     log: Log,
@@ -74,7 +88,13 @@ pub(crate) struct Raft {
     /// Ends the snapshot that is being received.
     receiving: Mutex<CancellationToken>,
     election_timeout: Duration,
-    elections: AtomicU64,
+    elections: Arc<Elections>,
+    leaders_seen: AtomicU64,
+    /// The latest vote in a heartbeat.
+    announced: Mutex<pb::Vote>,
+    /// One for each heartbeat that openraft may leave unanswered. With none left it is given no more work.
+    backlog: Arc<Semaphore>,
+    retention: Arc<Retention>,
     /// The entry that a checkpoint must cover for the log to be trimmed enough.
     checkpoint_wanted: AtomicU64,
 }
@@ -113,7 +133,24 @@ impl Raft {
         let replica = Replica::new(state_dir, state)?;
 
         let settings = Arc::new(settings(config).map_err(crate::Error::fault)?);
-        let network = Network { peers: peers.clone(), log: log.clone(), core: Arc::default() };
+        let vitals = Vitals::new(log.wal.clone(), replica.clone(), config.election_timeout);
+        let view = watch::Sender::new(Arc::default());
+        let elections = Arc::new(Elections::new(
+            config.id,
+            peers.clone(),
+            view.subscribe(),
+            vitals.clone(),
+            config.election_timeout,
+        ));
+        log.elections = Some(elections.clone());
+        let retention = Arc::<Retention>::default();
+        let network = Network {
+            peers: peers.clone(),
+            log: log.clone(),
+            elections: elections.clone(),
+            retention: retention.clone(),
+            core: Arc::default(),
+        };
         let started = network.core.clone();
         let core = openraft::Raft::new(
             config.id,
@@ -126,8 +163,10 @@ impl Raft {
         .map_err(crate::Error::fault)?;
         started.get_or_init(|| core.clone());
         let server_metrics = core.server_metrics();
-        let view = watch::Sender::new(Arc::new(View::of(&server_metrics.borrow_watched())));
+        view.send_replace(Arc::new(View::of(&server_metrics.borrow_watched())));
+        let backlog = inbound::BACKLOG_TIME.div_duration_f64(config.heartbeat).max(8.0);
         Ok(Self {
+            vitals,
             id: config.id,
             metrics: core.metrics(),
             server_metrics,
@@ -138,28 +177,37 @@ impl Raft {
             view,
             receiving: Mutex::default(),
             election_timeout: config.election_timeout,
-            elections: 0.into(),
+            elections,
+            leaders_seen: 0.into(),
+            announced: Mutex::default(),
+            backlog: Arc::new(Semaphore::new(backlog as usize)),
+            retention,
             checkpoint_wanted: 0.into(),
         })
     }
 
-    /// Does the group's background work until Raft fails, and returns why it did.
-    pub async fn run(&self, log_retain_bytes: u64) -> crate::Error {
+    /// Does the group's background work until Raft fails, and returns why it did. No log is kept for a member
+    /// that `is_stalled`.
+    pub async fn run(
+        &self,
+        log_retain_bytes: u64,
+        is_stalled: impl Fn(NodeId) -> bool,
+    ) -> crate::Error {
         let follow = async {
             let mut metrics = self.core.server_metrics();
             loop {
-                let view = View::of(&metrics.borrow_watched());
                 let before = self.view();
+                let view = self.view_from(&metrics.borrow_watched(), &before);
                 if let Some(leader) =
                     view.leader.filter(|_| (view.leader, view.term) != (before.leader, before.term))
                 {
-                    self.elections.fetch_add(1, Relaxed);
+                    self.leaders_seen.fetch_add(1, Relaxed);
                     tracing::info!(%leader, term = view.term, "new leader");
                 }
                 if view != *before {
                     self.view.send_replace(Arc::new(view));
                 }
-                if metrics.changed().await.is_err() {
+                if let Ok(Err(_)) = tokio::time::timeout(VIEW_INTERVAL, metrics.changed()).await {
                     break;
                 }
             }
@@ -175,12 +223,25 @@ impl Raft {
         tokio::select! {
             () = follow => {}
             () = remember => {}
-            () = self.trim_log(log_retain_bytes) => {}
+            () = self.trim_log(log_retain_bytes, is_stalled) => {}
+            abandoned = self.await_copy() => return abandoned,
         }
         let state = self.metrics.borrow_watched().running_state.clone();
         crate::Error::fault(
             state.err().map_or("replication stopped".into(), |fatal| fatal.to_string()),
         )
+    }
+
+    fn view_from(&self, metrics: &RaftServerMetrics<Types>, before: &View) -> View {
+        let mut view = View::of(metrics);
+        if self.vitals.sickness().is_some() || before.term > view.term {
+            let known = [self.vote().unwrap_or_default(), *self.announced.lock()];
+            let later = |vote: &pb::Vote| vote.rank() > pb::Vote::from(metrics.vote).rank();
+            if let Some(vote) = known.into_iter().filter(later).max_by_key(pb::Vote::rank) {
+                view.overtake(self.id, vote);
+            }
+        }
+        view
     }
 
     /// Stops, and leaves a checkpoint so that the next start has nothing to replay.
@@ -220,7 +281,7 @@ impl Raft {
 
     /// How many new leaders this node has seen since it started.
     pub fn elections(&self) -> u64 {
-        self.elections.load(Relaxed)
+        self.leaders_seen.load(Relaxed)
     }
 
     pub fn wal_syncs(&self) -> &crate::histogram::Histogram {
@@ -239,6 +300,20 @@ impl Raft {
             .flatten()
             .map(|(id, matched)| (*id, lag(matched.map(|id| id.index))))
             .collect()
+    }
+
+    /// Says how many more bytes the disk can take, which bounds what is kept for slow replicas.
+    pub fn set_disk_room(&self, bytes: u64) {
+        self.retention.set_room(bytes);
+    }
+
+    /// Whether a second state is on the disk: a copy that is arriving, or the one that a copy has replaced.
+    pub fn is_taking_copy(&self) -> bool {
+        self.replica.is_taking_copy()
+    }
+
+    pub fn log_bytes(&self) -> u64 {
+        self.log.wal.bytes()
     }
 
     pub fn log_indexes(&self) -> Range<u64> {

@@ -3,7 +3,10 @@
 use std::{
     fmt,
     future::Future,
-    sync::{Arc, OnceLock},
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
@@ -28,8 +31,10 @@ use tokio_stream::wrappers::ReceiverStream;
 
 use super::{
     catch_up,
+    election::Elections,
     log::Log,
     machine::{Machine, Snapshot, SnapshotData},
+    retention::Retention,
     types::{AppendRequest, AppendResult, Member, Types, Vote},
 };
 use crate::{
@@ -38,8 +43,9 @@ use crate::{
     transport::{CONNECT_TIMEOUT, Peer, Peers, expect_reply},
 };
 
-/// A leader adds an entry every second, so a replication stream that is silent for this long is stuck.
-const PROGRESS_TIMEOUT: Duration = Duration::from_secs(10);
+/// A leader adds an entry every second, so a replication stream with no reply and no bytes moving for this long
+/// is stuck. It allows for the last window of a large entry to drain over a slow link.
+const PROGRESS_TIMEOUT: Duration = Duration::from_secs(30);
 const RETRY_DELAY: Duration = Duration::from_millis(100);
 /// How many heartbeats late a reply may be and still count.
 const LATE_HEARTBEATS: u32 = 4;
@@ -53,6 +59,8 @@ type Replies<'a> = BoxStream<'a, RpcResult<AppendResult>>;
 pub(super) struct Network {
     pub peers: Arc<Peers>,
     pub log: Log,
+    pub elections: Arc<Elections>,
+    pub retention: Arc<Retention>,
     /// Set as soon as Raft has started.
     pub core: Arc<OnceLock<openraft::Raft<Types, Machine>>>,
 }
@@ -132,7 +140,14 @@ impl Connection {
     where
         S: Stream<Item = AppendRequest> + Send + Unpin + 'static,
     {
-        let mut requests = requests.fuse();
+        // The first entry that the follower has yet to confirm.
+        let needed = Arc::new(AtomicU64::new(u64::MAX));
+        let first_needed = needed.clone();
+        let note_first = move |request: &AppendRequest| {
+            let first = request.prev_log_id.map_or(0, |id| id.index + 1);
+            first_needed.compare_exchange(u64::MAX, first, Relaxed, Relaxed).ok();
+        };
+        let mut requests = requests.inspect(note_first).fuse();
         let (sender, outgoing) = mpsc::channel(4);
         let opened =
             timeout(CONNECT_TIMEOUT, self.peer.log.clone().append(ReceiverStream::new(outgoing)))
@@ -160,26 +175,44 @@ impl Connection {
             }
         };
         let replies = stream::unfold(
-            (send.boxed().fuse(), replies),
-            move |(mut send, mut replies)| async move {
+            (send.boxed().fuse(), replies, needed),
+            move |(mut send, mut replies, needed)| async move {
                 let reply = loop {
                     tokio::select! {
                         biased;
                         () = &mut send, if !send.is_terminated() => {}
-                        reply = timeout(PROGRESS_TIMEOUT, replies.message()) => break reply,
+                        reply = self.next_reply(&mut replies, &needed) => break reply,
                     }
                 };
                 let reply = match reply {
-                    Ok(Ok(Some(reply))) => Ok(self.incoming(reply).await),
-                    Ok(Ok(None)) if send.is_terminated() => return None,
-                    Ok(Ok(None)) => Err(unreachable("the follower ended the stream").into()),
-                    Ok(Err(status)) => Err(unreachable(status).into()),
-                    Err(elapsed) => Err(unreachable(elapsed).into()),
+                    Ok(Some(reply)) => {
+                        reply.matched.inspect(|id| needed.store(id.index + 1, Relaxed));
+                        Ok(self.incoming(reply).await)
+                    }
+                    Ok(None) if send.is_terminated() => return None,
+                    Ok(None) => Err(unreachable("the follower ended the stream").into()),
+                    Err(failure) => Err(failure.into()),
                 };
-                Some((reply, (send, replies)))
+                Some((reply, (send, replies, needed)))
             },
         );
         Ok(replies.boxed())
+    }
+
+    async fn next_reply(
+        &self,
+        replies: &mut tonic::Streaming<pb::AppendReply>,
+        needed: &AtomicU64,
+    ) -> Result<Option<pb::AppendReply>, Unreachable<Types>> {
+        tokio::select! {
+            biased;
+            () = self.network.retention.given_up(|| needed.load(Relaxed)) => {
+                Err(unreachable("the follower is too far behind"))
+            }
+            reply = self.peer.log_dialer.while_transferring(PROGRESS_TIMEOUT, replies.message()) => {
+                reply.ok_or_else(|| unreachable("the stream is stuck"))?.map_err(unreachable)
+            }
+        }
     }
 
     async fn ask_for_vote(
@@ -188,7 +221,12 @@ impl Connection {
         pre_vote: bool,
         option: RPCOption,
     ) -> RpcResult<VoteResponse<Types>> {
+        let elections = &self.network.elections;
+        if pre_vote && !elections.may_stand() {
+            return Err(unreachable("this node does not stand just now").into());
+        }
         let request = pb::VoteRequest {
+            sync_ms: elections.candidacy_sync_ms(),
             vote: Some(request.vote.into()),
             last_log_id: request.last_log_id.map(Into::into),
             pre_vote,
@@ -196,6 +234,7 @@ impl Connection {
         };
         let reply = self.peer.control.call(call::Kind::Vote(request), option.hard_ttl()).await;
         let reply = expect_reply!(reply, Vote).map_err(unreachable)?;
+        elections.hear_voter(self.id, reply.sync_ms);
         Ok(VoteResponse {
             vote: reply.vote.unwrap_or_default().into(),
             vote_granted: reply.granted,
@@ -257,7 +296,7 @@ impl NetSnapshot<Types> for Connection {
         };
         tokio::select! {
             closed = cancel => Err(closed.into()),
-            sent = catch_up::send(&self.peer, vote.into(), *export) => {
+            sent = catch_up::send(&self.peer, vote.into(), *export, &self.network.retention) => {
                 Ok(SnapshotResponse { vote: sent.map_err(unreachable)?.into() })
             }
         }

@@ -44,6 +44,12 @@ pub(crate) async fn make_sole_member(
         Config::default().cache_bytes(),
     )?);
     let state = repair::load(&state_dir, log.get_log_state().await?.last_purged_log_id)?;
+    if state.store.is_dropped() {
+        return Err(Error::fault(format!(
+            "node {id} had dropped its state to make room for a copy. Recover from another survivor, or \
+             restore a backup"
+        )));
+    }
     let mut machine = Machine(Replica::new(state_dir.clone(), state.clone())?);
     let (applied, _) = machine.applied_state().await?;
     let logged = log.get_log_state().await?.last_log_id;

@@ -2,7 +2,7 @@
 //!
 //! A node that finds damage writes that down and starts again. It then fetches the copy before it takes part
 //! in Raft. Its log and its vote stay, so it forgets no promise. The damaged files stay too, until the copy
-//! is whole.
+//! is whole, unless the disk cannot hold both.
 
 use std::{
     collections::BTreeMap,
@@ -26,7 +26,9 @@ use crate::{
     Config, Error, NodeId, blocking,
     damage::{damaged, is_damage},
     data_dir::DataDir,
-    durable, pb,
+    durable,
+    io_path::At,
+    pb,
     transport::Peers,
 };
 
@@ -111,7 +113,8 @@ pub(super) async fn open_state(
     let (switching, new) = (dir.clone(), state.clone());
     blocking(move || {
         switching.switch(&new)?;
-        match fs::remove_file(switching.path().join(DAMAGE_FILE)) {
+        let mark = switching.path().join(DAMAGE_FILE);
+        match fs::remove_file(&mark).at(&mark) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
             removed => removed.and_then(|()| durable::sync_dir(switching.path())),
         }

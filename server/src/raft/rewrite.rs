@@ -79,7 +79,7 @@ impl Replica {
         replay(&copy.store, self.take_backlog(true)?)?;
         let mut backlog = self.changing.lock();
         replay(&copy.store, backlog.take().unwrap_or_default().applies)?;
-        self.put_in_use(copy).map(|()| true)
+        self.put_in_use(copy, None).map(|_| true)
     }
 
     fn copy_to_rewrite(&self, store: Arc<Store>, max_bytes: u64) -> io::Result<State> {

@@ -22,6 +22,7 @@ use crate::{
     damage::damaged,
     durable,
     engine::{Engine, format1::Table},
+    io_path::At,
     mvcc::{self, Import, Store, format1},
     pb,
     throttle::Throttle,
@@ -35,6 +36,8 @@ const INCOMING_CACHE_BYTES: u64 = 24 << 20;
 /// A migration needs this much free space for each byte of keys and values, and some to start with.
 const MIGRATION_BYTES_PER_BYTE: u64 = 3;
 const MIGRATION_BYTES: u64 = 8 << 20;
+/// A copy leaves this much of the disk for the log and for its own last writes, or a 16th of a small disk.
+const SPARE_BYTES: u64 = 128 << 20;
 
 pub(crate) struct StateDir {
     path: PathBuf,
@@ -100,13 +103,13 @@ impl StateDir {
     /// Finds the current generation, and removes any other that a crash left.
     pub(super) fn open(path: &Path, kind: EngineKind, cache_bytes: u64) -> io::Result<Self> {
         let number = |name: &[u8]| str::from_utf8(name).ok()?.trim().parse::<u64>().ok();
-        let named = match fs::read(path.join(CURRENT_FILE)) {
+        let named = match fs::read(path.join(CURRENT_FILE)).at(&path.join(CURRENT_FILE)) {
             Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
             read => read.ok().and_then(|text| number(&text)),
         };
         let mut numbers = Vec::new();
-        for entry in fs::read_dir(path)? {
-            numbers.extend(number(entry?.file_name().as_encoded_bytes()));
+        for entry in fs::read_dir(path).at(path)? {
+            numbers.extend(number(entry.at(path)?.file_name().as_encoded_bytes()));
         }
         let generation = |number: u64| {
             Arc::new(Generation { path: path.join(number.to_string()), number, keep: true.into() })
@@ -115,7 +118,8 @@ impl StateDir {
         for &other in
             numbers.iter().filter(|&&other| current.is_some_and(|current| other != current))
         {
-            fs::remove_dir_all(&generation(other).path)?;
+            let other = &generation(other).path;
+            fs::remove_dir_all(other).at(other)?;
         }
         let next_number = (numbers.into_iter().max().unwrap_or(NONE) + 1).into();
         Ok(Self {
@@ -149,9 +153,10 @@ impl StateDir {
     }
 
     fn migrate(&self, from: &Path) -> io::Result<State> {
-        let old = Table::open(self.kind, from)?;
+        let old = Table::open(self.kind, from).at(from)?;
         tracing::info!("migrating the state from format 1 to format 2");
-        let state = self.build_from(&old, format1::read_meta(&old)?, self.store_cache_bytes())?;
+        let state =
+            self.build_from(&old, format1::read_meta(&old).at(from)?, self.store_cache_bytes())?;
         tracing::info!(keys = state.store.keys(), "migrated the state");
         Ok(state)
     }
@@ -179,16 +184,17 @@ impl StateDir {
             }
         };
         let to = (self.engine(&generation)?, &*generation.path);
-        let store = format1::migrate(old, meta, to, cache_bytes, progress)?;
+        let store = format1::migrate(old, meta, to, cache_bytes, progress).at(&self.path)?;
         Ok(State { store: Arc::new(store), generation })
     }
 
     pub(super) fn receive(&self, source: Source) -> io::Result<Incoming> {
         let generation = self.new_generation()?;
         let form = match source {
-            Source::Format1(meta) => {
-                Form::Format1(Table::open(EngineKind::Fjall, &generation.path)?, meta.into())
-            }
+            Source::Format1(meta) => Form::Format1(
+                Table::open(EngineKind::Fjall, &generation.path).at(&generation.path)?,
+                meta.into(),
+            ),
             Source::Manifest(manifest) => {
                 let (engine, cache_bytes) =
                     (self.engine(&generation)?, self.incoming_cache_bytes());
@@ -196,6 +202,36 @@ impl StateDir {
             }
         };
         Ok(Incoming { form, generation })
+    }
+
+    /// Whether the disk can take more of a copy.
+    pub(super) fn has_room_for(&self, incoming: &Incoming) -> io::Result<bool> {
+        let unwritten = match &incoming.form {
+            Form::Current(import) => import.unwritten_bytes(),
+            Form::Format1(..) => 0,
+        };
+        let (free, spare) = self.free_and_spare_bytes()?;
+        Ok(free > spare + unwritten)
+    }
+
+    /// Whether the disk could hold a state of this size, if it held no other.
+    pub(super) fn could_hold(&self, bytes: u64) -> io::Result<bool> {
+        let (free, spare) = self.free_and_spare_bytes()?;
+        Ok(free + crate::data_dir::disk_bytes(&self.path) > spare + bytes)
+    }
+
+    fn free_and_spare_bytes(&self) -> io::Result<(u64, u64)> {
+        let (free, total) = durable::free_and_total_bytes(&self.path)?;
+        Ok((free, SPARE_BYTES.min(total / 16)))
+    }
+
+    /// Removes the current generation, which is damaged and not open. Returns false if there is none.
+    pub(super) fn remove_current(&self) -> io::Result<bool> {
+        let Some(generation) = self.current.lock().take() else { return Ok(false) };
+        // Named no more, it is not taken for a state if a crash leaves a part of it.
+        durable::write(&self.path.join(CURRENT_FILE), b"")?;
+        generation.keep.store(false, SeqCst);
+        Ok(true)
     }
 
     /// Makes `new` the current generation, and gives it the cache.
@@ -237,11 +273,12 @@ impl StateDir {
     }
 
     fn engine(&self, generation: &Arc<Generation>) -> io::Result<Arc<dyn Engine>> {
-        let engine = self.kind.open(&generation.path, self.engine_cache_bytes())?;
+        let engine =
+            self.kind.open(&generation.path, self.engine_cache_bytes()).at(&generation.path)?;
         // An engine may not sync the files it creates, nor what it recovers from the page cache.
-        engine.flush()?;
+        engine.flush().at(&generation.path)?;
         durable::sync_tree(&generation.path)?;
-        Ok(Arc::new(InGeneration { engine, _generation: generation.clone() }))
+        Ok(Arc::new(InGeneration { engine, generation: generation.clone() }))
     }
 }
 
@@ -252,7 +289,8 @@ impl Incoming {
             Form::Format1(table, _) => records
                 .records
                 .iter()
-                .try_for_each(|record| table.insert(&record.key, &record.value)),
+                .try_for_each(|record| table.insert(&record.key, &record.value))
+                .at(&self.generation.path),
         }
     }
 
@@ -266,35 +304,35 @@ impl Incoming {
     }
 }
 
-/// An engine that keeps its directory for as long as it is used.
+/// An engine that keeps its directory for as long as it is used, and names it in errors.
 struct InGeneration {
     // Declared first, so that it closes before the directory goes.
     engine: Arc<dyn Engine>,
-    _generation: Arc<Generation>,
+    generation: Arc<Generation>,
 }
 
 impl Engine for InGeneration {
     fn get(&self, id: u64) -> io::Result<Option<Bytes>> {
-        self.engine.get(id)
+        self.engine.get(id).at(&self.generation.path)
     }
 
     fn put(&self, id: u64, record: &[u8]) -> io::Result<()> {
-        self.engine.put(id, record)
+        self.engine.put(id, record).at(&self.generation.path)
     }
 
     fn prepare(&self, id: u64) -> io::Result<()> {
-        self.engine.prepare(id)
+        self.engine.prepare(id).at(&self.generation.path)
     }
 
     fn remove(&self, id: u64) -> io::Result<()> {
-        self.engine.remove(id)
+        self.engine.remove(id).at(&self.generation.path)
     }
 
     fn reserve(&self, bytes: u64) -> io::Result<()> {
-        self.engine.reserve(bytes)
+        self.engine.reserve(bytes).at(&self.generation.path)
     }
 
     fn flush(&self) -> io::Result<()> {
-        self.engine.flush()
+        self.engine.flush().at(&self.generation.path)
     }
 }

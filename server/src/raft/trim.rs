@@ -7,23 +7,22 @@ use openraft::{Instant, async_runtime::WatchReceiver};
 use prost::Message;
 
 use super::Raft;
-use crate::pb;
+use crate::{NodeId, pb};
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(200);
 /// A follower that has answered this recently is worth keeping the log for.
 const FOLLOWER_PATIENCE: Duration = Duration::from_secs(2);
-/// The most extra log that is kept for such a follower.
-const CATCH_UP_BYTES: u64 = 1 << 30;
 
 impl Raft {
     /// Runs until Raft stops.
-    pub(super) async fn trim_log(&self, retain_bytes: u64) {
+    pub(super) async fn trim_log(&self, retain_bytes: u64, is_stalled: impl Fn(NodeId) -> bool) {
         loop {
             tokio::time::sleep(CHECK_INTERVAL).await;
             // Trimming by halves keeps it rare.
             let (bytes, trim_from) =
                 (self.log.wal.bytes(), retain_bytes.saturating_add(retain_bytes / 2));
-            let Some(wanted) = (bytes > trim_from).then(|| self.trim_point(retain_bytes)).flatten()
+            let Some(wanted) =
+                (bytes > trim_from).then(|| self.trim_point(retain_bytes, &is_stalled)).flatten()
             else {
                 continue;
             };
@@ -54,6 +53,9 @@ impl Raft {
             if self.core.trigger().purge_log(last).await.is_err() {
                 return;
             }
+            if let Some(checkpoint) = self.metrics.borrow_watched().snapshot {
+                self.retention.keep_from(last.min(checkpoint.index) + 1);
+            }
         }
     }
 
@@ -68,7 +70,7 @@ impl Raft {
     }
 
     /// The last entry that can go.
-    fn trim_point(&self, retain_bytes: u64) -> Option<u64> {
+    fn trim_point(&self, retain_bytes: u64, is_stalled: impl Fn(NodeId) -> bool) -> Option<u64> {
         let wal = &self.log.wal;
         let metrics = self.metrics.borrow_watched().clone();
         let wanted = wal.purge_point(retain_bytes)?.min(metrics.last_applied?.index);
@@ -78,9 +80,12 @@ impl Raft {
         let live = |id| {
             heard.get(id).copied().flatten().is_some_and(|at| at.elapsed() < FOLLOWER_PATIENCE)
         };
-        let followers = metrics.replication.iter().flatten().filter(|(id, _)| live(*id));
-        let needed = followers.map(|(_, matched)| matched.map_or(0, |id| id.index)).min();
-        let forced = wal.purge_point(retain_bytes.saturating_add(CATCH_UP_BYTES)).unwrap_or(0);
+        let followers =
+            metrics.replication.iter().flatten().filter(|(id, _)| live(*id) && !is_stalled(**id));
+        let needed = followers.map(|(_, matched)| matched.map_or(0, |id| id.index));
+        let needed = needed.chain(self.retention.oldest_copy()).min();
+        let allowance = self.retention.log_allowance(wal.bytes().saturating_sub(retain_bytes));
+        let forced = wal.purge_point(retain_bytes.saturating_add(allowance)).unwrap_or(0);
         Some(wanted.min(needed.unwrap_or(u64::MAX).max(forced)))
             .filter(|&last| last >= wal.indexes().start)
     }

@@ -70,6 +70,13 @@ impl From<Vote> for pb::Vote {
     }
 }
 
+impl pb::Vote {
+    /// A node's vote only ever moves to one with a greater rank.
+    pub(super) fn rank(&self) -> (u64, u64, bool) {
+        (self.term, self.candidate, self.won)
+    }
+}
+
 impl From<pb::Vote> for Vote {
     fn from(vote: pb::Vote) -> Self {
         let leader_id = LeaderId { term: vote.term, node_id: vote.candidate.into() };

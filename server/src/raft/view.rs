@@ -6,9 +6,9 @@ use neap_proto::v1::node_status::Role;
 use openraft::{ServerState, metrics::RaftServerMetrics};
 
 use super::types::{Member, Types};
-use crate::NodeId;
+use crate::{NodeId, pb};
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct View {
     pub term: u64,
     pub role: Role,
@@ -33,6 +33,17 @@ impl View {
             leader: metrics.current_leader,
             members: membership.nodes().map(|(id, member)| (*id, member.clone())).collect(),
             voters: membership.voter_ids().collect(),
+        }
+    }
+
+    /// Takes in a vote that is later than the one that openraft shows. A stuck disk stops openraft, which
+    /// would otherwise have node `id` lead or follow as it did before, for as long as that lasts.
+    pub(super) fn overtake(&mut self, id: NodeId, vote: pb::Vote) {
+        let candidate = NodeId::from(vote.candidate);
+        self.term = vote.term;
+        self.leader = (vote.won && candidate != id).then_some(candidate);
+        if self.role != Role::Learner {
+            self.role = if candidate == id { Role::Candidate } else { Role::Follower };
         }
     }
 

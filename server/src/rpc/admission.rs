@@ -1,9 +1,11 @@
 //! Bounds the memory that calls take, before they are decoded.
 //!
 //! gRPC announces each message's length ahead of it. That length is charged to the node's budget, and
-//! the call is answered *busy*, or with the limit's error, without the rest being read.
+//! the call is answered *busy*, or with the limit's error, without the rest being read. A compressed
+//! message is charged again as it is inflated.
 
 use std::{
+    io::Read,
     pin::Pin,
     sync::Arc,
     task::{Context, Poll},
@@ -16,6 +18,7 @@ use http_body::Frame;
 use http_body_util::{BodyExt, Full};
 use neap_proto::{Error, Result, limits};
 use prost::encoding::{DecodeContext, WireType, decode_key, decode_varint, skip_field};
+use tokio::time::{Instant, timeout_at};
 use tonic::{
     Status,
     body::Body,
@@ -32,6 +35,9 @@ const DECODED_ITEM_BYTES: usize = 96;
 const PREFIX_BYTES: usize = 5;
 /// A caller that announces a message and does not send it holds its charge for this long.
 const RECEIVE_TIMEOUT: Duration = Duration::from_secs(60);
+/// Each time that this much arrives, the caller has a second more.
+const SLOW_LINK_BYTES_PER_S: usize = 8 << 10;
+const INFLATE_STEP_BYTES: usize = 64 << 10;
 
 /// Has `serve` answer a call of the `Kv` service, if the budget allows.
 pub(super) async fn admit<F: Future<Output = Response<Body>>>(
@@ -40,9 +46,9 @@ pub(super) async fn admit<F: Future<Output = Response<Body>>>(
     serve: impl FnOnce(Request<Body>) -> F,
 ) -> Result<Response<Body>> {
     let has_read_set = request.uri().path().ends_with("/Write");
+    let takes_gzip = request.headers().get("grpc-encoding").is_some_and(|name| name == "gzip");
     let (head, body) = request.into_parts();
-    let received = tokio::time::timeout(RECEIVE_TIMEOUT, receive(body, budget, has_read_set)).await;
-    let (message, mut charge) = received.unwrap_or_else(|_| Err(incomplete()))?;
+    let (message, mut charge) = receive(body, budget, has_read_set, takes_gzip).await?;
     let mut response = serve(Request::from_parts(head, Body::new(Full::new(message)))).await;
     // Less than before, so that all the watches that may be open leave room for other calls.
     charge.settle(CALL_OVERHEAD_BYTES / 2);
@@ -59,6 +65,7 @@ async fn receive(
     mut body: Body,
     budget: &Arc<Budget>,
     has_read_set: bool,
+    takes_gzip: bool,
 ) -> Result<(Bytes, Charge)> {
     let mut charge = budget.charge(CALL_OVERHEAD_BYTES)?;
     let mut message = fill(&mut body, Bytes::new(), PREFIX_BYTES).await?;
@@ -71,7 +78,11 @@ async fn receive(
     }
     charge.grow(length * COPIES)?;
     message = fill(&mut body, message, PREFIX_BYTES + length).await?.slice(..PREFIX_BYTES + length);
-    if length > CALL_OVERHEAD_BYTES / DECODED_ITEM_BYTES {
+    if takes_gzip && message[0] == 1 {
+        (message, charge) =
+            crate::blocking(move || inflate(&message[PREFIX_BYTES..], charge)).await?;
+    }
+    if message.len() > CALL_OVERHEAD_BYTES / DECODED_ITEM_BYTES {
         let items = count_items(&message[PREFIX_BYTES..], has_read_set);
         if items > limits::REQUEST_ITEMS {
             let limit = limits::REQUEST_ITEMS;
@@ -84,14 +95,40 @@ async fn receive(
     Ok((message, charge))
 }
 
+/// The message as if it had not been compressed, prefix included.
+fn inflate(compressed: &[u8], mut charge: Charge) -> Result<(Bytes, Charge)> {
+    let mut source = flate2::bufread::MultiGzDecoder::new(compressed);
+    let mut message = vec![0; PREFIX_BYTES];
+    loop {
+        let step = source.by_ref().take(INFLATE_STEP_BYTES as u64).read_to_end(&mut message);
+        let step = step
+            .map_err(|error| Error::invalid(format!("the request is not valid gzip: {error}")))?;
+        let length = message.len() - PREFIX_BYTES;
+        if length > limits::REQUEST_BYTES {
+            let limit = limits::REQUEST_BYTES >> 20;
+            return Err(Error::limit(format!(
+                "the request inflates to more than the limit of {limit} MiB"
+            )));
+        }
+        charge.grow(step * COPIES)?;
+        if step < INFLATE_STEP_BYTES {
+            message[1..PREFIX_BYTES].copy_from_slice(&(length as u32).to_be_bytes());
+            return Ok((message.into(), charge));
+        }
+    }
+}
+
 /// Extends `start` from `body` until it has at least `bytes`.
 async fn fill(body: &mut Body, mut start: Bytes, bytes: usize) -> Result<Bytes> {
-    let mut next = async || {
-        let frame = body.frame().await.and_then(|frame| frame.ok()?.into_data().ok());
-        frame.ok_or_else(incomplete)
+    let began = Instant::now();
+    let mut next = async |so_far: usize| {
+        let earned = Duration::from_secs((so_far / SLOW_LINK_BYTES_PER_S) as u64);
+        let deadline = (began + earned).min(Instant::now()) + RECEIVE_TIMEOUT;
+        let frame = timeout_at(deadline, body.frame()).await.ok().flatten();
+        frame.and_then(|frame| frame.ok()?.into_data().ok()).ok_or_else(incomplete)
     };
     if start.is_empty() {
-        start = next().await?;
+        start = next(0).await?;
     }
     if start.len() >= bytes {
         return Ok(start);
@@ -99,7 +136,7 @@ async fn fill(body: &mut Body, mut start: Bytes, bytes: usize) -> Result<Bytes> 
     let mut whole = BytesMut::with_capacity(bytes);
     whole.extend_from_slice(&start);
     while whole.len() < bytes {
-        whole.extend_from_slice(&next().await?);
+        whole.extend_from_slice(&next(whole.len()).await?);
     }
     Ok(whole.freeze())
 }

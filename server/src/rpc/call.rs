@@ -2,15 +2,16 @@
 
 use std::{sync::Arc, time::Duration};
 
+use bytes::Bytes;
 use futures::{
     Stream, StreamExt,
     stream::{self, BoxStream},
 };
-use neap_proto::{Error, ErrorKind, Result};
+use neap_proto::{Error, Result};
 use tokio::time::Instant;
 use tonic::{Request, Response, Status};
 
-use super::{Answer, Service, admission, guard::Guarded};
+use super::{Answer, Service, admission, audit, guard::Guarded};
 use crate::node::{Access, Caller, Node};
 
 /// For a call that names no deadline.
@@ -25,6 +26,20 @@ pub(super) struct Context<'a> {
     /// A little before the caller's own, so that it gets a typed error rather than silence.
     pub deadline: Instant,
     began: Instant,
+}
+
+/// What is kept of a request while it runs.
+pub(super) struct Named {
+    /// The first key, for the log.
+    pub first_key: Bytes,
+    unreadable_keys: Option<Vec<Bytes>>,
+}
+
+impl Named {
+    /// For a read, which names no key that its caller may not read.
+    pub fn key(first_key: Bytes) -> Self {
+        Self { first_key, unreadable_keys: Some(Vec::new()) }
+    }
 }
 
 impl<'a> Context<'a> {
@@ -44,16 +59,26 @@ impl<'a> Context<'a> {
         request: Q,
         work: impl FnOnce(Self, Q) -> F,
     ) -> Result<A> {
-        let key = request.first_key().cloned().unwrap_or_default();
+        let named = self.named_in(&request);
         let mut allowed = self.authorize(&request);
         if Q::ADMINISTERS && allowed.is_ok() {
             allowed = Box::pin(self.node.confirm_access(&self.caller.access, self.deadline)).await;
         }
         let result = match allowed {
-            Ok(()) => work(self, request).await,
+            Ok(()) => {
+                let change = request.change();
+                let result = work(self, request).await;
+                change.inspect(|change| audit::log(change, self.caller, &result));
+                result
+            }
             Err(error) => Err(error),
         };
-        self.finish::<Q, A>(&key, result)
+        self.finish::<Q, A>(&named, result)
+    }
+
+    pub fn named_in(self, request: &impl Guarded) -> Named {
+        let first_key = request.first_key().cloned().unwrap_or_default();
+        Named { first_key, unreadable_keys: request.unreadable_keys(&self.caller.access) }
     }
 
     /// The first half of [`Context::run`], for a call that is run together with others.
@@ -62,32 +87,19 @@ impl<'a> Context<'a> {
         self.node.check_access(access).and_then(|()| request.authorize(access))
     }
 
-    /// The second half. `key` is the request's first.
-    pub fn finish<Q: Guarded, A>(self, key: &[u8], mut result: Result<A>) -> Result<A> {
+    /// The second half.
+    pub fn finish<Q: Guarded, A>(self, named: &Named, mut result: Result<A>) -> Result<A> {
         let Self { node, caller, .. } = self;
         // By now a linearizable read has applied any revocation that came before it.
         if Q::METHOD.is_read() {
             result = node.check_access(&caller.access).and(result);
         }
-        node.record_call(Q::METHOD, key, caller, self.began.elapsed(), result.as_ref().err());
-        result.map_err(|error| without_foreign_key(error, &caller.access))
-    }
-}
-
-/// An outcome can name a key that the caller did not: through a widened read set, or another's request id.
-fn without_foreign_key(error: Error, access: &Access) -> Error {
-    match error.key() {
-        Some(key)
-            if error.kind() != ErrorKind::Limit
-                && !access.can_read(key)
-                && !access.can_write(key) =>
-        {
-            Error::new(
-                error.kind(),
-                "the commit failed on a key that this access token may not see",
-            )
-        }
-        _ => error,
+        let took = self.began.elapsed();
+        node.record_call(Q::METHOD, &named.first_key, caller, took, result.as_ref().err());
+        result.map_err(|error| match &named.unreadable_keys {
+            Some(keys) => caller.access.without_foreign_key(error, keys),
+            None => error,
+        })
     }
 }
 

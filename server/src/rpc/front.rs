@@ -98,7 +98,10 @@ impl Service {
         let (node, address) =
             (self.node()?, *from.ok_or_else(|| Error::internal("the connection has no address"))?);
         let access = node.authenticate(secret(headers).as_deref()).await;
-        Ok(Caller { access: access.inspect_err(|error| node.record_error(error))?, address })
+        Ok(Caller {
+            access: access.inspect_err(|error| node.record_error(error, "", address))?,
+            address,
+        })
     }
 }
 

@@ -6,6 +6,7 @@ use neap_proto::{
     v1::{self, mutation::Kind, scan_request, watch_request},
 };
 
+use super::audit;
 use crate::node::{Access, Method};
 
 pub(super) trait Guarded {
@@ -17,6 +18,17 @@ pub(super) trait Guarded {
 
     /// The first key that it names, for the log.
     fn first_key(&self) -> Option<&Bytes> {
+        None
+    }
+
+    /// The keys that it names and `access` may not read, which an error may therefore name too. `None` if the
+    /// node that holds its transaction sees to that.
+    fn unreadable_keys(&self, _access: &Access) -> Option<Vec<Bytes>> {
+        Some(Vec::new())
+    }
+
+    /// What it asks to change, if that belongs in the [audit] log.
+    fn change(&self) -> Option<String> {
         None
     }
 }
@@ -110,17 +122,38 @@ impl Guarded for v1::WriteRequest {
     }
 
     fn first_key(&self) -> Option<&Bytes> {
-        Some(match self.mutations.first()?.kind.as_ref()? {
-            Kind::Put(put) => &put.key,
-            Kind::Add(add) => &add.key,
-            Kind::Delete(key) => key,
-            Kind::DeleteRange(range) => &range.start,
-        })
+        named_key(self.mutations.first()?)
+    }
+
+    fn unreadable_keys(&self, access: &Access) -> Option<Vec<Bytes>> {
+        let named = self.mutations.iter().filter_map(named_key);
+        Some(named.filter(|key| !access.can_read(key)).cloned().collect())
+    }
+}
+
+fn named_key(mutation: &v1::Mutation) -> Option<&Bytes> {
+    Some(match mutation.kind.as_ref()? {
+        Kind::Put(put) => &put.key,
+        Kind::Add(add) => &add.key,
+        Kind::Delete(key) => key,
+        Kind::DeleteRange(range) => &range.start,
+    })
+}
+
+impl Guarded for v1::CommitRequest {
+    const METHOD: Method = Method::Commit;
+
+    fn authorize(&self, access: &Access) -> Result<()> {
+        access.own(&self.txn)
+    }
+
+    fn unreadable_keys(&self, _: &Access) -> Option<Vec<Bytes>> {
+        None
     }
 }
 
 macro_rules! guards {
-    ($($request:ident: $method:ident, $administers:literal, |$access:pat_param, $this:pat_param| $rule:expr;)*) => {$(
+    ($($request:ident: $method:ident, $administers:literal, |$access:pat_param, $this:pat_param| $rule:expr $(, $audit:path)?;)*) => {$(
         impl Guarded for v1::$request {
             const METHOD: Method = Method::$method;
             const ADMINISTERS: bool = $administers;
@@ -129,6 +162,10 @@ macro_rules! guards {
                 let $this = self;
                 $rule
             }
+
+            $(fn change(&self) -> Option<String> {
+                $audit(self)
+            })?
         }
     )*};
 }
@@ -136,20 +173,19 @@ macro_rules! guards {
 guards! {
     HistoryRequest: History, false, |access, request| access.read(&request.key);
     BeginRequest: Begin, false, |_, _| Ok(());
-    CommitRequest: Commit, false, |access, request| access.own(&request.txn);
     RollbackRequest: Rollback, false, |access, request| access.own(&request.txn);
     ResolveRequest: Resolve, false, |_, _| Ok(());
     TakeSnapshotRequest: TakeSnapshot, false, |_, _| Ok(());
     PinRequest: Pin, false, |_, _| Ok(());
     StatusRequest: Status, false, |access, _| access.monitor();
     ListTransactionsRequest: ListTransactions, false, |access, _| access.monitor();
-    AbortTransactionRequest: AbortTransaction, true, |access, _| access.admin();
+    AbortTransactionRequest: AbortTransaction, true, |access, _| access.admin(), audit::abort_transaction;
     CollectRequest: Collect, true, |access, _| access.admin();
-    ConfigureRequest: Configure, true, |access, _| access.admin();
-    ChangeMembersRequest: ChangeMembers, true, |access, _| access.admin();
+    ConfigureRequest: Configure, true, |access, _| access.admin(), audit::configure;
+    ChangeMembersRequest: ChangeMembers, true, |access, _| access.admin(), audit::change_members;
     VerifyRequest: Verify, true, |access, _| access.admin();
-    RestoreRequest: Restore, true, |access, _| access.admin();
-    CreateTokenRequest: CreateToken, true, |access, _| access.admin();
+    RestoreRequest: Restore, true, |access, _| access.admin(), audit::restore;
+    CreateTokenRequest: CreateToken, true, |access, _| access.admin(), audit::create_token;
     ListTokensRequest: ListTokens, true, |access, _| access.admin();
-    RevokeTokenRequest: RevokeToken, true, |access, _| access.admin();
+    RevokeTokenRequest: RevokeToken, true, |access, _| access.admin(), audit::revoke_token;
 }

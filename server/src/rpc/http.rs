@@ -1,11 +1,15 @@
 //! Plain HTTP on the client port: the probes, the metrics and the status page. All of it is read-only.
 
+use std::net::IpAddr;
+
 use bytes::Bytes;
 use http_body_util::Full;
-use neap_proto::{Error, ErrorKind, Result};
+use neap_proto::{Error, ErrorKind, Result, text};
 use tonic::{
     body::Body,
-    codegen::http::{HeaderValue, Method, Response, StatusCode, header, request::Parts},
+    codegen::http::{
+        HeaderValue, Method, Response, StatusCode, header, request::Parts, uri::Authority,
+    },
 };
 
 use super::Service;
@@ -48,7 +52,8 @@ impl Service {
                 "this port takes gRPC over HTTP/2, and GET\n",
             );
         }
-        match self.get_page(&request).await {
+        let page = async { self.check_host(&request).map(|()| self.get_page(&request))?.await };
+        match page.await {
             Ok(Some((content_type, body))) => respond(StatusCode::OK, content_type, body),
             Ok(None) => respond(
                 StatusCode::NOT_FOUND,
@@ -66,30 +71,60 @@ impl Service {
         }
     }
 
+    /// With no token to ask for, a node on loopback is private only because other machines cannot reach it. But a
+    /// web page elsewhere can point its own name there, and a browser then lets it read the answers.
+    fn check_host(&self, request: &Parts) -> Result<()> {
+        let names = self.0.loopback_names.as_ref().filter(|_| self.0.credentials.root().is_none());
+        let header = request.headers.get(header::HOST).map(HeaderValue::as_bytes);
+        let named = request.uri.authority().map(|named| named.as_str().as_bytes()).or(header);
+        let (Some(names), Some(named)) = (names, named) else { return Ok(()) };
+        let is_own = |host: &str| {
+            let host = host.trim_matches(['[', ']']).trim_end_matches('.').to_ascii_lowercase();
+            host.parse::<IpAddr>().is_ok()
+                || host.rsplit('.').next() == Some("localhost")
+                || names.iter().any(|name| name.eq_ignore_ascii_case(&host))
+        };
+        if Authority::try_from(named).is_ok_and(|named| is_own(named.host())) {
+            return Ok(());
+        }
+        let why = format!(
+            "this node has no access token, so it answers only under localhost, an IP address, or the host in \
+             --listen or --advertise; not under {}",
+            text::quote(named)
+        );
+        Err(self.refused(Error::new(ErrorKind::PermissionDenied, why), "", request))
+    }
+
+    fn refused(&self, error: Error, token: &str, request: &Parts) -> Error {
+        if let (Ok(node), Some(&from)) = (self.node(), request.extensions.get()) {
+            node.record_error(&error, token, from);
+        }
+        error
+    }
+
     async fn get_page(&self, request: &Parts) -> Result<Option<(&'static str, Bytes)>> {
         let monitor = async || {
             let access =
                 self.authenticate(&request.headers, request.extensions.get()).await?.access;
-            access.monitor().map(|()| access)
+            access.monitor().map_err(|error| self.refused(error, &access.name, request))?;
+            Result::<_>::Ok(access)
         };
         let file = async |content_type, text: &'static str| {
             monitor().await.map(|_| (content_type, Bytes::from(text)))
         };
         Ok(Some(match request.uri.path() {
             "/livez" => (TEXT, "live\n".into()),
-            "/readyz" => match !self.0.stopping.is_cancelled() && self.node()?.is_ready().await {
-                true => (TEXT, "ready\n".into()),
-                false => {
-                    return Err(Error::unavailable(
-                        "the node cannot serve linearizable reads just now",
-                    ));
-                }
-            },
+            "/readyz" if self.0.stopping.is_cancelled() => {
+                return Err(Error::unavailable("the node is stopping"));
+            }
+            "/readyz" => self.node()?.check_ready().await.map(|()| (TEXT, "ready\n".into()))?,
             "/metrics" => {
                 monitor().await?;
+                let connections =
+                    [self.0.client_connections.used(), self.0.peer_connections.used()];
                 (
                     "application/openmetrics-text; version=1.0.0; charset=utf-8",
-                    self.node()?.metrics().await.into(),
+                    self.node()?.metrics(connections).await.into(),
                 )
             }
             "/overview.json" => {

@@ -2,6 +2,7 @@
 
 mod admin;
 mod admission;
+mod audit;
 mod call;
 mod front;
 mod guard;
@@ -17,6 +18,7 @@ use std::{
 
 use neap_proto::{
     Error, limits,
+    net::{PING_TIMEOUT, WINDOW_BYTES_MAX},
     v1::{
         self, admin_server::AdminServer, batch_pipeline_server::BatchPipelineServer,
         kv_server::KvServer, pipeline_server::PipelineServer,
@@ -24,7 +26,9 @@ use neap_proto::{
 };
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
-use tonic::{Response, Status, service::Routes, transport::Server};
+use tonic::{
+    Response, Status, codec::CompressionEncoding::Gzip, service::Routes, transport::Server,
+};
 use tonic_health::{ServingStatus, server::HealthReporter};
 
 use self::front::{Doors, Front};
@@ -34,12 +38,17 @@ use crate::{
     credentials::Credentials,
     node::Node,
     pb::peer_server::PeerServer,
-    transport::{KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, MESSAGE_BYTES, Port, accept},
+    transport::{MESSAGE_BYTES, Port, accept},
 };
 
 const HEALTH_INTERVAL: Duration = Duration::from_millis(500);
 /// Further calls wait in the client.
 const STREAMS_PER_CONNECTION: u32 = 4096;
+/// Small, so that a caller who sends a large request over a slow link often hears that it is getting through.
+const STREAM_WINDOW_BYTES: u32 = 256 << 10;
+/// Far more than a stream's, so that an unread stream delays no other, and has filled its own window before its
+/// frames, however small, reach h2's limit. See [`WINDOW_BYTES_MAX`].
+const CONNECTION_WINDOW_BYTES: u32 = 64 << 20;
 /// The largest request that is read with no charge, unless it is an administrator's.
 const UNCHARGED_BYTES: usize = 4 << 10;
 
@@ -54,6 +63,10 @@ pub(crate) struct Endpoint {
     pub node: OnceLock<Arc<Node>>,
     pub call_bytes: Arc<Budget>,
     pub pipelines: Arc<Budget>,
+    pub client_connections: Arc<Budget>,
+    pub peer_connections: Arc<Budget>,
+    /// If the client port is on loopback, the hosts that the node has been told are its own.
+    pub loopback_names: Option<Vec<String>>,
     pub credentials: Arc<Credentials>,
     /// Cancelled when the node stops taking calls.
     pub stopping: CancellationToken,
@@ -88,27 +101,35 @@ pub(crate) async fn serve_clients(
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
     let pipeline = PipelineServer::new(service.clone())
+        .accept_compressed(Gzip)
         .max_decoding_message_size(limits::PIPELINE_MESSAGE_BYTES);
     let batch_pipeline = BatchPipelineServer::new(service.clone())
+        .accept_compressed(Gzip)
         .max_decoding_message_size(limits::PIPELINE_MESSAGE_BYTES);
     let (v1, v1alpha) = (
         reflection().build_v1().map_err(crate::Error::fault)?,
         reflection().build_v1alpha().map_err(crate::Error::fault)?,
     );
-    let admin = AdminServer::new(service.clone());
+    let admin = AdminServer::new(service.clone()).accept_compressed(Gzip);
     let others = Routes::new(pipeline)
         .add_service(batch_pipeline)
         .add_service(admin.clone().max_decoding_message_size(UNCHARGED_BYTES))
-        .add_service(health.max_decoding_message_size(UNCHARGED_BYTES))
-        .add_service(v1.max_decoding_message_size(UNCHARGED_BYTES))
-        .add_service(v1alpha.max_decoding_message_size(UNCHARGED_BYTES))
+        .add_service(health.accept_compressed(Gzip).max_decoding_message_size(UNCHARGED_BYTES))
+        .add_service(v1.accept_compressed(Gzip).max_decoding_message_size(UNCHARGED_BYTES))
+        .add_service(v1alpha.accept_compressed(Gzip).max_decoding_message_size(UNCHARGED_BYTES))
         .prepare();
-    let kv = KvServer::new(service.clone()).max_decoding_message_size(limits::REQUEST_BYTES);
+    let kv = KvServer::new(service.clone())
+        .accept_compressed(Gzip)
+        .max_decoding_message_size(limits::REQUEST_BYTES);
     let front = Front(Arc::new(Doors { service: service.clone(), kv, admin, others }));
-    let connections = accept(listener, Port::Clients, service.0.credentials.clone());
+    let places = service.0.client_connections.clone();
+    let connections = accept(listener, Port::Clients, places, service.0.credentials.clone());
     let serve = Server::builder()
         .accept_http1(true)
-        .http2_keepalive_interval(Some(Duration::from_secs(30)))
+        .http2_keepalive_interval(Some(Port::Clients.ping_interval()))
+        .http2_keepalive_timeout(Some(PING_TIMEOUT))
+        .initial_stream_window_size(STREAM_WINDOW_BYTES)
+        .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
         .max_concurrent_streams(STREAMS_PER_CONNECTION)
         .serve_with_incoming_shutdown(front, connections, shutdown);
     tokio::select! {
@@ -121,7 +142,7 @@ async fn report_health(service: Service, reporter: HealthReporter) -> ! {
     let mut was_ready = false;
     loop {
         let ready = match service.node() {
-            Ok(node) => node.is_ready().await,
+            Ok(node) => node.check_ready().await.is_ok(),
             Err(_) => false,
         };
         if ready != was_ready {
@@ -147,10 +168,12 @@ pub(crate) async fn serve_peers(
     listener: TcpListener,
     endpoint: Arc<Endpoint>,
 ) -> Result<(), crate::Error> {
-    let connections = accept(listener, Port::Peers, endpoint.credentials.clone());
+    let places = endpoint.peer_connections.clone();
+    let connections = accept(listener, Port::Peers, places, endpoint.credentials.clone());
     Server::builder()
-        .http2_keepalive_interval(Some(5 * KEEPALIVE_INTERVAL))
-        .http2_keepalive_timeout(Some(2 * KEEPALIVE_TIMEOUT))
+        .http2_keepalive_interval(Some(Port::Peers.ping_interval()))
+        .http2_keepalive_timeout(Some(PING_TIMEOUT))
+        .initial_connection_window_size(WINDOW_BYTES_MAX)
         .add_service(PeerServer::new(Service(endpoint)).max_decoding_message_size(MESSAGE_BYTES))
         .serve_with_incoming(connections)
         .await

@@ -86,7 +86,7 @@ impl Peer for Service {
         request: Request<Streaming<pb::AppendRequest>>,
     ) -> Answer<Self::AppendStream> {
         let (node, _) = self.open(&request)?;
-        let replies = node.raft.on_append(until_broken(request.into_inner()));
+        let replies = node.raft.on_append(until_broken(request.into_inner()))?;
         Ok(Response::new(replies.map_err(Status::from).boxed()))
     }
 

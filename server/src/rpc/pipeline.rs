@@ -4,7 +4,10 @@
 //! is taken only when there is a place for its reply. The plain gets of one message share a read barrier, and
 //! its plain commits a proposal; so each of the two kinds costs one future and one timer.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 use futures::{
     Stream, StreamExt, TryStreamExt,
@@ -19,9 +22,13 @@ use neap_proto::{
 };
 use prost::Message;
 use tokio::sync::mpsc;
-use tonic::{Request, Response, Status, Streaming};
+use tonic::{Code, Request, Response, Status, Streaming};
 
-use super::{Answer, Service, call::Context, guard::Guarded, kv::written};
+use super::{
+    Answer, Service,
+    call::{Context, Named},
+    kv::written,
+};
 use crate::{budget::Charge, node::is_plain_commit};
 
 /// The calls of one stream that are running or whose replies are unsent. Later ones wait in the
@@ -75,12 +82,21 @@ impl Service {
         let slot = Arc::new(self.0.pipelines.charge(1)?);
         let unsent = slot.clone();
         let (sender, replies) = mpsc::channel(CALLS_UNDER_WAY);
+        let refusal = Arc::<OnceLock<Error>>::default();
+        let refused = refusal.clone();
         tokio::spawn(async move {
             let (service, sender, node, caller) = (&service, &sender, &node, &caller);
+            let refusal = &refusal;
             let groups = stream::unfold(messages, |mut messages| async move {
                 let places = sender.reserve_many(most).await.ok()?;
-                let calls = Some(calls_in(messages.message().await.ok()??))
-                    .filter(|calls| calls.len() <= most)?;
+                let calls = match messages.message().await.transpose()?.map(calls_in) {
+                    Ok(calls) if calls.len() <= most => calls,
+                    unfit => {
+                        let error = refusal.get_or_init(|| refuse(unfit.map(|calls| calls.len())));
+                        node.record_error(error, &caller.access.name, caller.address);
+                        return None;
+                    }
+                };
                 Some((service.group(calls.into_iter().zip(places)), messages))
             });
             let mut groups = groups
@@ -106,7 +122,8 @@ impl Service {
         // The calls that were taken are answered first, since some of them may have committed.
         let end = stream::once(async move {
             drop(unsent);
-            access.revoked.is_cancelled().then(|| Err(crate::mvcc::revoked().into()))
+            let revoked = access.revoked.is_cancelled().then(crate::mvcc::revoked);
+            revoked.or_else(|| refused.get().cloned()).map(|error| Err(error.into()))
         });
         Ok(in_messages(replies).map(Ok).chain(end.filter_map(std::future::ready)))
     }
@@ -149,6 +166,25 @@ impl Service {
         groups.extend((!gets.is_empty()).then_some((shared, Group::Gets(gets))));
         groups.extend((!commits.is_empty()).then_some((shared, Group::Commits(commits))));
         groups
+    }
+}
+
+/// The error that ends a stream, for a message that has too many calls or cannot be read.
+fn refuse(calls: Result<usize, Status>) -> Error {
+    match calls {
+        Ok(calls) => Error::limit(format!(
+            "the message has {calls} calls; the limit is {}",
+            limits::PIPELINE_MESSAGE_CALLS
+        )),
+        Err(status) if matches!(status.code(), Code::OutOfRange | Code::ResourceExhausted) => {
+            Error::limit(format!(
+                "a message on the pipeline is too large; the limit is {} KiB. Make that call on Kv",
+                limits::PIPELINE_MESSAGE_BYTES >> 10
+            ))
+        }
+        Err(status) => {
+            Error::invalid(format!("cannot read a message on the pipeline: {}", status.message()))
+        }
     }
 }
 
@@ -224,14 +260,14 @@ impl Group<'_> {
 }
 
 async fn get_all(cx: Context<'_>, gets: Vec<(Slot<'_>, GetRequest)>) {
-    let answer = |slot: Slot, key: &[u8], result| {
-        slot.answer(cx.finish::<GetRequest, _>(key, result).map(Kind::Get))
+    let answer = |slot: Slot, key, result| {
+        slot.answer(cx.finish::<GetRequest, _>(&Named::key(key), result).map(Kind::Get))
     };
     let mut allowed = Vec::with_capacity(gets.len());
     for (slot, get) in gets {
         match cx.authorize(&get) {
             Ok(()) => allowed.push((slot, get.key)),
-            Err(error) => answer(slot, &get.key, Err(error)),
+            Err(error) => answer(slot, get.key, Err(error)),
         }
     }
     if allowed.is_empty() {
@@ -242,13 +278,13 @@ async fn get_all(cx: Context<'_>, gets: Vec<(Slot<'_>, GetRequest)>) {
         Err(error) => {
             return allowed
                 .into_iter()
-                .for_each(|(slot, key)| answer(slot, &key, Err(error.clone())));
+                .for_each(|(slot, key)| answer(slot, key, Err(error.clone())));
         }
     };
     let mut misses = Vec::new();
     for (slot, key) in allowed {
         match cx.node.get_cached(&key, snapshot).transpose() {
-            Some(result) => answer(slot, &key, result),
+            Some(result) => answer(slot, key, result),
             None => misses.push((slot, key)),
         }
     }
@@ -257,7 +293,7 @@ async fn get_all(cx: Context<'_>, gets: Vec<(Slot<'_>, GetRequest)>) {
         for ((slot, key), result) in
             misses.into_iter().zip(cx.node.get_stored(keys, snapshot).await)
         {
-            answer(slot, &key, result);
+            answer(slot, key, result);
         }
     };
     let mut reads = Vec::new();
@@ -268,26 +304,26 @@ async fn get_all(cx: Context<'_>, gets: Vec<(Slot<'_>, GetRequest)>) {
 }
 
 async fn commit_all(cx: Context<'_>, writes: Vec<(Slot<'_>, WriteRequest)>) {
-    let answer = |slot: Slot, key: &[u8], result| {
-        slot.answer(cx.finish::<WriteRequest, _>(key, result).map(written).map(Kind::Write));
+    let answer = |slot: Slot, named: &Named, result| {
+        slot.answer(cx.finish::<WriteRequest, _>(named, result).map(written).map(Kind::Write));
     };
     let (mut slots, mut commits) =
         (Vec::with_capacity(writes.len()), Vec::with_capacity(writes.len()));
     for (slot, write) in writes {
-        let key = write.first_key().cloned().unwrap_or_default();
+        let named = cx.named_in(&write);
         match cx.authorize(&write).and_then(|()| cx.node.check_commit(write, &cx.caller.access)) {
             Ok(commit) => {
                 commits.push(commit);
-                slots.push((slot, key));
+                slots.push((slot, named));
             }
-            Err(error) => answer(slot, &key, Err(error)),
+            Err(error) => answer(slot, &named, Err(error)),
         }
     }
     if !commits.is_empty() {
-        for ((slot, key), result) in
+        for ((slot, named), result) in
             slots.into_iter().zip(cx.node.apply_all(commits, cx.deadline).await)
         {
-            answer(slot, &key, result);
+            answer(slot, &named, result);
         }
     }
 }

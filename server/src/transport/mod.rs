@@ -2,7 +2,7 @@
 //!
 //! Each peer gets three, so that a large entry or a flood of forwarded commits never stands in front
 //! of a heartbeat: *control* for votes, heartbeats and reports, *data* for forwarded calls, and *log*
-//! for replication.
+//! for replication. A connection is given up when no byte moves on it, never for being slow.
 
 mod link;
 mod protocol;
@@ -14,6 +14,7 @@ use std::{
     time::Duration,
 };
 
+use neap_proto::net::Dialer;
 use parking_lot::Mutex;
 use tonic::{
     Request, Status,
@@ -25,15 +26,18 @@ use tonic::{
 pub(crate) use self::{
     link::{CallError, Link, expect_reply},
     protocol::Protocols,
-    socket::{Port, accept, channel},
+    socket::{Port, accept, channel, connection_places},
 };
 use crate::{NodeId, credentials::Credentials, pb::peer_client::PeerClient};
 
 /// The largest peer message: a full batch of entries, and one more of the largest size.
 pub(crate) const MESSAGE_BYTES: usize = 64 << 20;
 pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
-pub(crate) const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(1);
-pub(crate) const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(3);
+const PING_INTERVAL: Duration = Duration::from_secs(1);
+/// How long a connection for small calls may be silent.
+const SILENCE_LIMIT: Duration = Duration::from_secs(4);
+/// The receiver of a large message speaks only once for every 340 KiB, so this sets the slowest link that works.
+const BULK_SILENCE_LIMIT: Duration = Duration::from_secs(12);
 
 pub(crate) type Client = PeerClient<InterceptedService<Channel, Envelope>>;
 
@@ -84,6 +88,8 @@ pub(crate) struct Peer {
     pub control: Link,
     pub data: Link,
     pub log: Client,
+    /// It tells whether bytes move on `log`.
+    pub log_dialer: Arc<Dialer>,
     envelope: Envelope,
     credentials: Arc<Credentials>,
 }
@@ -98,9 +104,14 @@ impl Peers {
         Self { id, cluster_id, addresses, open: Mutex::default(), credentials }
     }
 
-    /// The connections to node `id`, whose address in the membership is `recorded`.
+    /// Where this node reaches node `id`, whose address in the membership is `recorded`.
+    pub fn address<'a>(&'a self, id: NodeId, recorded: &'a str) -> &'a str {
+        self.addresses.get(&id).map_or(recorded, String::as_str)
+    }
+
+    /// The connections to that address.
     pub fn get(&self, id: NodeId, recorded: &str) -> Arc<Peer> {
-        let address = self.addresses.get(&id).map_or(recorded, String::as_str);
+        let address = self.address(id, recorded);
         let mut open = self.open.lock();
         if let Some(peer) = open.get(&id).filter(|peer| peer.address == address) {
             return peer.clone();
@@ -111,12 +122,14 @@ impl Peers {
             to: id,
             protocols: Protocols::OWN,
         };
-        let connect = || client(address, &envelope, &self.credentials);
+        let connect = |dialer| client(dialer, &envelope, &self.credentials);
+        let log_dialer = bulk_dialer(address);
         let peer = Arc::new(Peer {
             address: address.into(),
-            control: Link::new(id, connect()),
-            data: Link::new(id, connect()),
-            log: connect(),
+            control: Link::new(id, connect(dialer(address))),
+            data: Link::new(id, connect(bulk_dialer(address))),
+            log: connect(log_dialer.clone()),
+            log_dialer,
             envelope,
             credentials: self.credentials.clone(),
         });
@@ -128,11 +141,19 @@ impl Peers {
 impl Peer {
     /// A connection of its own, for a long transfer.
     pub fn new_connection(&self) -> Client {
-        client(&self.address, &self.envelope, &self.credentials)
+        client(bulk_dialer(&self.address), &self.envelope, &self.credentials)
     }
 }
 
-fn client(address: &str, envelope: &Envelope, credentials: &Arc<Credentials>) -> Client {
-    PeerClient::with_interceptor(channel(address, credentials), envelope.clone())
+pub(crate) fn dialer(address: &str) -> Arc<Dialer> {
+    Arc::new(Dialer::new(address, CONNECT_TIMEOUT, SILENCE_LIMIT))
+}
+
+fn bulk_dialer(address: &str) -> Arc<Dialer> {
+    Arc::new(Dialer::new(address, CONNECT_TIMEOUT, BULK_SILENCE_LIMIT))
+}
+
+fn client(dialer: Arc<Dialer>, envelope: &Envelope, credentials: &Arc<Credentials>) -> Client {
+    PeerClient::with_interceptor(channel(dialer, credentials), envelope.clone())
         .max_decoding_message_size(MESSAGE_BYTES)
 }

@@ -13,6 +13,7 @@ use std::{
 
 use futures::{Stream, StreamExt, future};
 use hyper_util::rt::TokioIo;
+use neap_proto::net::{Dialer, Monitored, PING_TIMEOUT, WINDOW_BYTES_MAX};
 use rustix::process::{Resource, getrlimit};
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
@@ -21,11 +22,11 @@ use tokio::{
 };
 use tokio_rustls::{TlsAcceptor, TlsConnector, rustls::pki_types::ServerName};
 use tonic::transport::{
-    Channel, Endpoint, Uri,
+    Channel, Endpoint,
     server::{Connected, TcpIncoming},
 };
 
-use super::{CONNECT_TIMEOUT, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT};
+use super::PING_INTERVAL;
 use crate::{
     budget::{Budget, Charge},
     credentials::Credentials,
@@ -46,7 +47,7 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
 pub(crate) struct Socket {
     io: Box<dyn Io>,
     peer: SocketAddr,
-    _place: Option<Charge>,
+    _place: Charge,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -55,23 +56,39 @@ pub(crate) enum Port {
     Peers,
 }
 
+impl Port {
+    /// How long a caller may send nothing before it is pinged.
+    pub fn ping_interval(self) -> Duration {
+        Duration::from_secs(if self == Self::Peers { 5 } else { 30 })
+    }
+
+    fn silence_limit(self) -> Duration {
+        Duration::from_secs(if self == Self::Peers { 15 } else { 50 })
+    }
+}
+
+/// The bound on a port's open connections. The rest of the descriptors are for the log and the engine.
+pub(crate) fn connection_places(port: Port) -> Arc<Budget> {
+    let descriptors =
+        getrlimit(Resource::Nofile).current.map_or(usize::MAX, |limit| limit as usize);
+    Budget::new("connections", descriptors / if port == Port::Peers { 8 } else { 2 })
+}
+
 /// The connections that are ready for HTTP. Each request on one has the caller's [`SocketAddr`].
 pub(crate) fn accept(
     listener: TcpListener,
     port: Port,
+    places: Arc<Budget>,
     credentials: Arc<Credentials>,
 ) -> impl Stream<Item = io::Result<Socket>> {
-    // The rest of the descriptors are for the log and the engine.
-    let descriptors =
-        getrlimit(Resource::Nofile).current.map_or(usize::MAX, |limit| limit as usize);
-    let places = Budget::new("connections", descriptors / if port == Port::Peers { 8 } else { 2 });
     let prepare = move |accepted: io::Result<TcpStream>| {
         let (tls, place) = (credentials.tls(), places.charge(1));
         async move {
             let stream = accepted.ok()?;
             let peer = stream.peer_addr().ok()?;
+            let stream = Monitored::new(stream, port.silence_limit(), Arc::default());
             let place = place.inspect_err(cannot_accept).ok()?;
-            let socket = |io| Some(Ok(Socket { io, peer, _place: Some(place) }));
+            let socket = |io| Some(Ok(Socket { io, peer, _place: place }));
             let Some(tls) = tls else { return socket(Box::new(stream)) };
             let config = if port == Port::Peers { &tls.for_peers } else { &tls.for_clients };
             match timeout(HANDSHAKE_TIMEOUT, TlsAcceptor::from(config.clone()).accept(stream))
@@ -122,29 +139,28 @@ fn cannot_accept(error: &impl fmt::Display) {
 }
 
 /// A channel to a peer port that connects when first used, and again after a failure.
-pub(crate) fn channel(address: &str, credentials: &Arc<Credentials>) -> Channel {
+pub(crate) fn channel(dialer: Arc<Dialer>, credentials: &Arc<Credentials>) -> Channel {
     let credentials = credentials.clone();
-    Endpoint::from_shared(format!("http://{address}"))
-        .expect("addresses are checked before they are accepted")
-        .connect_timeout(CONNECT_TIMEOUT)
-        .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
-        .keep_alive_timeout(KEEPALIVE_TIMEOUT)
-        .connect_with_connector_lazy(tower::service_fn(move |uri| dial(uri, credentials.clone())))
+    let connect = move |_| dial(dialer.clone(), credentials.clone());
+    // The address is replicated data, which only the dialer sees.
+    Endpoint::from_static("http://peer")
+        .initial_connection_window_size(WINDOW_BYTES_MAX)
+        .http2_keep_alive_interval(PING_INTERVAL)
+        .keep_alive_while_idle(true)
+        .keep_alive_timeout(PING_TIMEOUT)
+        .connect_with_connector_lazy(tower::service_fn(connect))
 }
 
-async fn dial(uri: Uri, credentials: Arc<Credentials>) -> io::Result<TokioIo<Socket>> {
-    let (host, port) = uri.host().zip(uri.port_u16()).ok_or(io::ErrorKind::InvalidInput)?;
-    let host = host.trim_matches(['[', ']']);
-    let stream = TcpStream::connect((host, port)).await?;
-    stream.set_nodelay(true)?;
-    let peer = stream.peer_addr()?;
-    let socket = |io| Socket { io, peer, _place: None };
-    let Some(tls) = credentials.tls() else {
-        return Ok(TokioIo::new(socket(Box::new(stream))));
-    };
+async fn dial(
+    dialer: Arc<Dialer>,
+    credentials: Arc<Credentials>,
+) -> io::Result<TokioIo<Box<dyn Io>>> {
+    let (stream, host) = (dialer.dial().await?, dialer.host());
+    let Some(tls) = credentials.tls() else { return Ok(TokioIo::new(Box::new(stream))) };
     let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
-    let stream = TlsConnector::from(tls.to_peers.clone()).connect(name, stream).await;
-    Ok(TokioIo::new(socket(Box::new(stream.inspect_err(|error| report(host, error))?))))
+    let handshake = TlsConnector::from(tls.to_peers.clone()).connect(name, stream);
+    let stream = timeout(HANDSHAKE_TIMEOUT, handshake).await?;
+    Ok(TokioIo::new(Box::new(stream.inspect_err(|error| report(host, error))?)))
 }
 
 /// A connection that merely broke is no news.

@@ -17,7 +17,7 @@ mod segment;
 mod tests;
 mod writer;
 
-use std::{collections::BTreeMap, io, ops::Range, path::Path, sync::Arc, thread};
+use std::{collections::BTreeMap, io, ops::Range, path::Path, sync::Arc, thread, time::Duration};
 
 use bytes::Bytes;
 use parking_lot::{Condvar, Mutex};
@@ -30,7 +30,7 @@ use self::{
     segment::{Record, Segment},
     writer::{Job, Writer},
 };
-use crate::{durable, histogram::Histogram};
+use crate::{durable, histogram::Histogram, io_path::At, watchdog::Watchdog};
 
 /// Called once a write, and every write before it, is on disk or has failed for good.
 pub(crate) type Done = Box<dyn FnOnce(io::Result<()>) + Send>;
@@ -47,6 +47,9 @@ struct Shared {
     state: Mutex<State>,
     work: Condvar,
     syncs: Histogram,
+    /// How long the last two took.
+    recent_syncs: Mutex<[Option<Duration>; 2]>,
+    writing: Watchdog,
 }
 
 struct State {
@@ -78,9 +81,9 @@ impl Wal {
             tracing::info!(%path, offset = tail.offset, "dropping what follows the last whole record");
         }
         // What was read may never have been synced, and what follows it must not come back to life.
-        segment.file.set_len(tail.offset)?;
+        segment.file.set_len(tail.offset).at(&segment.path)?;
         segment.preallocate(segment_bytes);
-        segment.file.sync_all()?;
+        segment.file.sync_all().at(&segment.path)?;
         segment.mark(Kind::Seal, tail.offset)?;
         let reserve = Reserve::new(dir, segment_bytes);
         reserve.keep();
@@ -90,6 +93,8 @@ impl Wal {
             state: Mutex::new(state),
             work: Condvar::new(),
             syncs: Histogram::default(),
+            recent_syncs: Mutex::default(),
+            writing: Watchdog::default(),
         });
         let writer = Writer {
             shared: shared.clone(),
@@ -144,6 +149,16 @@ impl Wal {
     /// How long each write and sync of records has taken.
     pub fn syncs(&self) -> &Histogram {
         &self.shared.syncs
+    }
+
+    /// How long a sync takes just now. One slow sync among quick ones does not count.
+    pub fn sync_time(&self) -> Duration {
+        self.shared.recent_syncs.lock().iter().flatten().copied().min().unwrap_or_default()
+    }
+
+    /// How long the write or sync under way has taken. See [`Watchdog`].
+    pub fn stalled_for(&self) -> Duration {
+        self.shared.writing.stalled_for()
     }
 
     /// The size of the entries that the log holds.

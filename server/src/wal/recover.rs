@@ -13,6 +13,7 @@ use super::{
     index::{Index, Place},
     segment::{Record, Segment, damaged},
 };
+use crate::io_path::At;
 
 pub(super) struct Recovered {
     pub index: Index,
@@ -38,7 +39,7 @@ pub(super) fn recover(dir: &Path) -> io::Result<Recovered> {
             return Err(damaged(&Segment::path(dir, expected), 0, "the segment is missing"));
         }
         let path = Segment::path(dir, id);
-        let bytes = fs::read(&path)?;
+        let bytes = fs::read(&path).at(&path)?;
         let header = SegmentHeader::decode(&bytes)
             .filter(|header| header.id == id)
             .ok_or_else(|| damaged(&path, 0, "the segment's header is not valid"))?;

@@ -10,7 +10,7 @@ use std::{
 use bytes::Bytes;
 
 use super::frame::{self, FRAME_HEADER_BYTES, FrameHeader, Kind, SegmentHeader};
-use crate::durable;
+use crate::{durable, io_path::At};
 
 pub(super) struct Segment {
     pub id: u64,
@@ -45,8 +45,8 @@ impl Segment {
     /// The ids of the segments in `dir`, in order.
     pub fn list(dir: &Path) -> io::Result<Vec<u64>> {
         let mut ids = Vec::new();
-        for entry in fs::read_dir(dir)? {
-            let name = entry?.file_name();
+        for entry in fs::read_dir(dir).at(dir)? {
+            let name = entry.at(dir)?.file_name();
             ids.extend(
                 name.to_str().and_then(|name| name.strip_suffix(".wal")?.parse::<u64>().ok()),
             );
@@ -76,7 +76,7 @@ impl Segment {
 
     pub fn open(dir: &Path, id: u64, salt: u32) -> io::Result<Self> {
         let path = Self::path(dir, id);
-        let file = File::options().read(true).write(true).open(&path)?;
+        let file = File::options().read(true).write(true).open(&path).at(&path)?;
         Ok(Self { id, path, file, salt })
     }
 
@@ -94,13 +94,13 @@ impl Segment {
     pub fn mark(&self, kind: Kind, offset: u64) -> io::Result<()> {
         let mut frame = Vec::with_capacity(FRAME_HEADER_BYTES as usize);
         Record::marker(kind, 0).encode(self.salt, offset, &mut frame);
-        self.file.write_all_at(&frame, offset)
+        self.file.write_all_at(&frame, offset).at(&self.path)
     }
 
     /// Reads the body of the frame at `offset`.
     pub fn read(&self, offset: u64, body_bytes: usize) -> io::Result<Bytes> {
         let mut bytes = vec![0; FRAME_HEADER_BYTES as usize + body_bytes];
-        self.file.read_exact_at(&mut bytes, offset)?;
+        self.file.read_exact_at(&mut bytes, offset).at(&self.path)?;
         frame::decode(&bytes, self.salt, offset)
             .ok_or_else(|| damaged(&self.path, offset, "an entry fails its checksum"))?;
         Ok(Bytes::from(bytes).slice(FRAME_HEADER_BYTES as usize..))

@@ -40,7 +40,9 @@ impl Writer {
     pub fn run(mut self) {
         // After a failed sync the kernel may have dropped the data, so nothing later can succeed.
         let mut failure: Option<io::Error> = None;
+        let shared = self.shared.clone();
         while let Some(jobs) = self.next_jobs() {
+            let _watched = shared.writing.watch();
             let mut waiting = Vec::new();
             let mut result = Ok(());
             for job in jobs {
@@ -84,7 +86,11 @@ impl Writer {
         let start = std::time::Instant::now();
         self.segment.file.write_all_at(&self.buffer, self.synced)?;
         self.segment.file.sync_data()?;
-        self.shared.syncs.record(start.elapsed());
+        let took = start.elapsed();
+        self.shared.syncs.record(took);
+        self.shared.writing.step();
+        let mut recent = self.shared.recent_syncs.lock();
+        *recent = [recent[1], Some(took)];
         self.synced += self.buffer.len() as u64;
         self.buffer.clear();
         self.buffer.shrink_to(BUFFER_BYTES);
@@ -106,9 +112,11 @@ impl Writer {
             let created = Segment::create(&self.dir, self.segment.id + 1, self.synced, records);
             created.inspect(|(next, _)| next.preallocate(self.segment_bytes))
         })?;
+        self.shared.writing.step();
         // Only now, so that an end mark with no segment after it always means a lost file.
         self.segment.mark(Kind::End, self.synced)?;
         self.segment.file.sync_data()?;
+        self.shared.writing.step();
         (self.segment, self.synced) = (Arc::new(next), offset);
         self.shared.state.lock().segments.insert(self.segment.id, self.segment.clone());
         Ok(())
@@ -128,7 +136,7 @@ impl Writer {
     }
 
     fn describe(&self, error: &io::Error) -> io::Error {
-        let path = self.segment.path.display();
+        let (path, error) = (self.segment.path.display(), crate::io_path::without_path(error));
         io::Error::new(error.kind(), format!("cannot write the log at {path}: {error}"))
     }
 }

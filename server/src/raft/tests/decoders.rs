@@ -114,7 +114,7 @@ impl Receiver {
             SnapshotPart::decode(part.as_slice())
                 .map_err(|error| tonic::Status::internal(error.to_string()))
         });
-        let receive = catch_up::receive(self.replica.dir.clone(), futures::stream::iter(parts));
+        let receive = catch_up::receive(self.replica.clone(), futures::stream::iter(parts));
         let accepted = tokio::runtime::Runtime::new().unwrap().block_on(receive).is_ok();
         assert_eq!(fs::read_dir(self.dir.path()).unwrap().count(), 2, "`current` and one state");
         accepted

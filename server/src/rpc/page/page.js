@@ -104,7 +104,7 @@ function show(overview) {
 
   const figure = (value, print) => [value === undefined ? "–" : print(value), "number"];
   fill("nodes", nodes.map((node) => [
-    node.id, [node.role, node.role], node.address, node.software ?? "–", figure(node.lag_entries, count),
+    node.id, node.sick ? [`${node.role}, sick`, "unreachable"] : [node.role, node.role], node.address, node.software ?? "–", figure(node.lag_entries, count),
     figure(node.keys, count), figure(node.disk_bytes, size), figure(node.clock_skew_ms, (ms) => `${ms} ms`),
   ]), "This node has yet to learn the members.");
   fill("holders", holders.map((open) => [

@@ -1,0 +1,163 @@
+//! Acts on the one notion of health: a node is *sick* if it answers but cannot sync or apply, and *behind* if it
+//! applies, but long after the others.
+//!
+//! Either costs the rest nothing. It holds back neither their watermark nor their writes, and a sick node gives
+//! up the lead and sends its readers away, provided that the others can do without it.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use neap_proto::{Error, Result, Timestamp, limits, text};
+use tokio::time::{Instant, sleep};
+
+use super::Node;
+use crate::{NodeId, pb::Report, raft::Sickness};
+
+const CHECK_INTERVAL: Duration = Duration::from_millis(100);
+/// A replica that trails by more than this is behind. Up to here the watermark never has to wait for it.
+pub(super) const LAG_LIMIT: Duration = limits::HISTORY_MIN;
+/// One entry can move the timestamps by hours, so a lag counts only once it has lasted this long.
+const LAG_PATIENCE: Duration = Duration::from_secs(1);
+/// After a copy, the disk space that the old state took shows as free within this time.
+const COPY_AFTERMATH: Duration = Duration::from_secs(1);
+const READY_TIMEOUT: Duration = Duration::from_millis(1500);
+/// A node that is told to stop waits this long for a sync or an apply that makes no progress.
+const STOP_PATIENCE: Duration = Duration::from_secs(10);
+
+/// The last check's findings, for calls to read.
+#[derive(Default)]
+pub(super) struct Health {
+    sick: AtomicBool,
+    behind: AtomicBool,
+    taking_copy: AtomicBool,
+    others_can_serve: AtomicBool,
+}
+
+impl Node {
+    pub(super) async fn run_health_checks(self: Arc<Self>) -> crate::Error {
+        let (health, mut level_at, mut copy_at) = (&self.health, Instant::now(), None);
+        loop {
+            let sickness = self.raft.vitals.sickness();
+            match (health.sick.swap(sickness.is_some(), Relaxed), sickness) {
+                (false, Some(sickness)) => tracing::warn!("this node is sick: it {sickness}"),
+                (true, None) => tracing::info!("this node is well again"),
+                _ => {}
+            }
+            let applied = |id| self.reports.current(id, |report| report.applied);
+            let newest =
+                Timestamp::from(self.others().into_iter().filter_map(applied).max().unwrap_or(0));
+            if newest <= self.raft.store().applied().saturating_add(LAG_LIMIT) {
+                level_at = Instant::now();
+            }
+            health.behind.store(level_at.elapsed() > LAG_PATIENCE, Relaxed);
+            if self.raft.is_taking_copy() {
+                copy_at = Some(Instant::now());
+            }
+            health
+                .taking_copy
+                .store(copy_at.is_some_and(|at| at.elapsed() < COPY_AFTERMATH), Relaxed);
+            health.others_can_serve.store(self.is_needless(), Relaxed);
+            sleep(CHECK_INTERVAL).await;
+        }
+    }
+
+    /// Whether a majority of the voters makes progress without this node. When one slow entry or one shared disk
+    /// holds all of them up, they fall sick a moment apart; so these must be far from it.
+    fn is_needless(&self) -> bool {
+        let (view, limit_ms) = (self.raft.view(), self.raft.vitals.stall_limit.as_millis() / 2);
+        let moves = |id: &&NodeId| {
+            let moves = |report: &Report| !report.sick && u128::from(report.stalled_ms) < limit_ms;
+            self.reports.current(**id, moves) == Some(true)
+        };
+        view.voters.iter().filter(moves).count() > view.voters.len() / 2
+    }
+
+    pub(super) async fn run_resignation(self: Arc<Self>) -> crate::Error {
+        loop {
+            sleep(CHECK_INTERVAL).await;
+            if self.raft.view().is_leader() && self.check_not_sidelined().is_err() {
+                match self.hand_over(None, Instant::now() + self.raft.vitals.stall_limit).await {
+                    Ok(leader) => tracing::warn!(to = %leader, "gave up the lead, being sick"),
+                    Err(error) => tracing::debug!(%error, "cannot give up the lead"),
+                }
+            }
+        }
+    }
+
+    pub(super) fn is_behind(&self) -> bool {
+        self.health.behind.load(Relaxed)
+    }
+
+    pub(super) fn keeps_up(&self) -> bool {
+        let Health { sick, behind, taking_copy, .. } = &self.health;
+        !(sick.load(Relaxed) || behind.load(Relaxed) || taking_copy.load(Relaxed))
+    }
+
+    pub(super) fn others_can_serve(&self) -> bool {
+        self.health.others_can_serve.load(Relaxed)
+    }
+
+    /// Fails if this node is sick and the others can serve in its place, so that a caller need not wait.
+    pub(super) fn check_not_sidelined(&self) -> Result<()> {
+        match self.health.sick.load(Relaxed) && self.others_can_serve() {
+            true => self.check_well(),
+            false => Ok(()),
+        }
+    }
+
+    fn check_well(&self) -> Result<()> {
+        let sick = |sickness| Err(Error::unavailable(format!("node {} {sickness}", self.id)));
+        self.raft.vitals.sickness().map_or(Ok(()), sick)
+    }
+
+    /// Whether member `id` is sick, as far as this node knows.
+    pub(super) fn is_sick(&self, id: NodeId) -> bool {
+        match id == self.id {
+            true => self.raft.vitals.sickness().is_some(),
+            false => self.reports.current(id, |report| report.sick) == Some(true),
+        }
+    }
+
+    /// Whether another member is sick for a sync or an apply, and so takes no entries.
+    pub(super) fn is_stalled(&self, id: NodeId) -> bool {
+        let limit_ms = self.raft.vitals.stall_limit.as_millis();
+        self.reports.current(id, |report| u128::from(report.stalled_ms) > limit_ms) == Some(true)
+    }
+
+    /// Fails, with the reason, unless a read or a write made here now would probably be served.
+    pub async fn check_ready(&self) -> Result<()> {
+        self.check_well()?;
+        let applied = self.latest(Instant::now() + READY_TIMEOUT).await?;
+        // The leader commits an entry every second.
+        match Duration::from_millis(self.now().unix_ms().saturating_sub(applied.unix_ms())) {
+            age if age > LAG_LIMIT && applied != Timestamp::ZERO => {
+                Err(Error::unavailable(format!(
+                    "nothing has committed for {}",
+                    text::print_duration(Duration::from_secs(age.as_secs()))
+                )))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Returns once it is clear that a clean stop would never end. All that was acknowledged is on disk anyway.
+    pub async fn found_stuck(&self) -> crate::Error {
+        loop {
+            let stalled_for = self.raft.vitals.stalled_for();
+            match self.raft.vitals.sickness() {
+                Some(sickness @ Sickness::Checkpoint(_)) => return unclean(sickness),
+                Some(sickness) if stalled_for > STOP_PATIENCE => return unclean(sickness),
+                _ => sleep(CHECK_INTERVAL).await,
+            }
+        }
+    }
+}
+
+fn unclean(sickness: Sickness) -> crate::Error {
+    crate::Error::fault(format!("stopping without a checkpoint: the node {sickness}"))
+}
