@@ -100,7 +100,8 @@ impl Batch {
 
     /// Commits under `id` in place of an id that the client makes, so that a program that records
     /// the id first can [resolve](Client::resolve) it after a crash. Make it from
-    /// [`Client::cluster_time`] just before use.
+    /// [`Client::cluster_time`] just before use. The id may have been sent before, so if no node can serve the
+    /// call, the outcome is [unknown](crate::ErrorKind::OutcomeUnknown).
     pub fn request_id(mut self, id: RequestId) -> Self {
         self.request_id = Some(id);
         self

@@ -71,6 +71,19 @@ fn local_ms() -> i64 {
     SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as i64)
 }
 
+/// The error for a commit that may have been sent before this call, by anyone. That no node could serve this
+/// call says nothing of those.
+pub(crate) fn if_sent_before(error: Error, id: Option<RequestId>) -> Error {
+    if !matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Busy) {
+        return error;
+    }
+    let cause = format!("this attempt did not commit it, but an earlier one may have: {error}");
+    match id {
+        Some(id) => Error::outcome_unknown(id, cause),
+        None => Error::new(ErrorKind::OutcomeUnknown, format!("the outcome is unknown: {cause}")),
+    }
+}
+
 impl Client {
     /// Settles what became of the write with this request id, for good. Outcomes are kept for at
     /// least 10 minutes.
@@ -130,6 +143,9 @@ impl Client {
                         return Err(error);
                     }
                     call.in_doubt = false;
+                }
+                Err(error) if callers_id.is_some() => {
+                    return Err(if_sent_before(error, callers_id));
                 }
                 outcome => return outcome,
             }

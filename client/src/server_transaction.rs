@@ -1,6 +1,13 @@
 //! Server-held transactions: a node keeps the buffer, and a token names it.
 
-use std::{fmt, time::Duration};
+use std::{
+    fmt,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
+    time::Duration,
+};
 
 use bytes::Bytes;
 use neap_proto::{
@@ -10,6 +17,7 @@ use neap_proto::{
 
 use crate::{
     Client, Entry, Scan,
+    commit::if_sent_before,
     read::{Reader, owned},
     transport::{Call, is_transient},
 };
@@ -37,6 +45,8 @@ pub struct ServerTransaction {
     token: String,
     snapshot: Option<Timestamp>,
     request_id: Option<RequestId>,
+    /// A commit of it may have been sent: by this handle or a clone, or by whoever else has had the token.
+    maybe_sent: Arc<AtomicBool>,
 }
 
 impl Client {
@@ -53,6 +63,7 @@ impl Client {
             token: begun.txn,
             snapshot: Some(begun.snapshot.into()),
             request_id: Some(begun.request_id.parse()?),
+            maybe_sent: Arc::default(),
         })
     }
 
@@ -60,13 +71,15 @@ impl Client {
     pub fn server_transaction(&self, token: impl Into<String>) -> ServerTransaction {
         let token = token.into();
         let request_id = RequestId::in_token(&token);
-        ServerTransaction { client: self.clone(), token, snapshot: None, request_id }
+        let maybe_sent = Arc::new(true.into());
+        ServerTransaction { client: self.clone(), token, snapshot: None, request_id, maybe_sent }
     }
 }
 
 impl ServerTransaction {
     /// The token. Whoever has it can read, write and commit in the transaction, through any node.
     pub fn token(&self) -> &str {
+        self.maybe_sent.store(true, SeqCst);
         &self.token
     }
 
@@ -128,9 +141,14 @@ impl ServerTransaction {
     }
 
     /// Commits, and returns the commit's timestamp. Calling it again returns the first outcome.
+    ///
+    /// If no node can serve the call, the outcome is [unknown](crate::ErrorKind::OutcomeUnknown), unless this is
+    /// the first commit of a transaction whose token was never given out.
     pub async fn commit(&self) -> Result<Timestamp> {
-        let request = CommitRequest { txn: self.token.clone() };
-        self.client.settle(&request, self.request_id(), &mut Call::new(self.client.timeout)).await
+        let (request, id) = (CommitRequest { txn: self.token.clone() }, self.request_id());
+        let maybe_sent = self.maybe_sent.swap(true, SeqCst);
+        let outcome = self.client.settle(&request, id, &mut Call::new(self.client.timeout)).await;
+        outcome.map_err(|error| if maybe_sent { if_sent_before(error, id) } else { error })
     }
 
     /// Discards the transaction. One that is already gone is no error, unless it committed.

@@ -14,20 +14,17 @@ use futures::{
     stream::{self, BoxStream},
 };
 use neap_proto::{
-    Error, KeyRange, Result, Timestamp, check,
+    KeyRange, Result, Timestamp, check,
     v1::{self, WatchRequest, WatchResponse, watch_request::Keys},
 };
-use tokio::time::{Instant, sleep, timeout};
-use tonic::Streaming;
+use tokio::time::{Instant, sleep};
 
 use crate::{
     Client,
     read::unless_zero,
-    transport::{Call, NodeIndex, is_transient},
+    transport::{Call, NodeIndex, WatchStream, is_transient},
 };
 
-/// A node sends a progress mark every second.
-const SILENCE_LIMIT: Duration = Duration::from_secs(3);
 const RESUME_PAUSE: Duration = Duration::from_millis(50);
 
 /// What one commit did to one key. A range delete and an expiry show as a delete of each key.
@@ -54,6 +51,8 @@ pub struct Commit {
 
 /// A stream of the commits that write a range: in commit order, each whole, with no gap and no repeat.
 /// While there are none, a progress mark comes about every second.
+///
+/// One that is not polled delays no other call, and takes a bounded amount of memory.
 ///
 /// When its node fails it goes on from another. If none serves it within the client's timeout it
 /// yields [`Unavailable`](crate::ErrorKind::Unavailable) or [`Busy`](crate::ErrorKind::Busy), and may
@@ -85,7 +84,7 @@ struct Follower {
     range: KeyRange,
     /// Every commit up to here has been received whole.
     through: Option<Timestamp>,
-    source: Option<(NodeIndex, Streaming<WatchResponse>)>,
+    source: Option<(NodeIndex, WatchStream)>,
     received: VecDeque<Commit>,
     /// The parts so far of the next commit.
     parts: Vec<Event>,
@@ -154,18 +153,19 @@ impl Follower {
             self.parts.clear();
         }
         let (node, responses) = self.source.as_mut().expect("a response comes from a node");
-        let error = match timeout(SILENCE_LIMIT, responses.message()).await {
-            Ok(Ok(Some(response))) => {
+        let error = match responses.next().await {
+            Some(Ok(response)) => {
                 self.take_in(response);
                 return Ok(());
             }
-            Ok(Err(status)) => Error::from_status(&status),
-            Ok(Ok(None)) | Err(_) => None,
+            Some(Err(error)) => error,
+            None => {
+                self.source = None;
+                return Ok(());
+            }
         };
         self.client.shared.transport.leave(*node);
         self.source = None;
-        let error =
-            error.unwrap_or_else(|| Error::unavailable("the node stopped answering the watch"));
         if !is_transient(&error) || Instant::now() >= deadline {
             return Err(error);
         }

@@ -6,7 +6,7 @@ mod format;
 
 use std::{
     fs::{self, File},
-    io,
+    io::{self, Write},
     path::{Path, PathBuf},
 };
 
@@ -98,7 +98,7 @@ fn read(path: &Path) -> (mpsc::Receiver<Vec<v1::Entry>>, JoinHandle<Result<Backu
 }
 
 /// Writes beside `path`, and takes that name only once all is on disk.
-fn write(path: PathBuf, mut parts: mpsc::Receiver<Part>) -> Result<Backup> {
+fn write(path: PathBuf, parts: mpsc::Receiver<Part>) -> Result<Backup> {
     let failure = |kind, error: io::Error| {
         Error::new(kind, format!("cannot write the backup {}: {error}", path.display()))
     };
@@ -117,24 +117,35 @@ fn write(path: PathBuf, mut parts: mpsc::Receiver<Part>) -> Result<Backup> {
     };
     let (partial, dir, target) = create().map_err(|error| failure(ErrorKind::Invalid, error))?;
     let fill = || {
-        let mut writer = Writer::new(partial)?;
-        let summary = loop {
-            match parts.blocking_recv().ok_or(io::ErrorKind::Interrupted)? {
-                Part::Entries(entries) => writer.entries(entries)?,
-                Part::End(summary, _) => break summary,
-            }
-        };
-        let (partial, checksum) = writer.finish(summary)?;
+        let (partial, summary, checksum) = write_parts(partial, parts)?;
         partial.as_file().sync_all()?;
         partial.persist(target)?;
         dir.sync_all().map(|()| Backup { path: path.clone(), summary, checksum })
     };
-    fill().map_err(|error| match error.kind() {
-        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
-            failure(ErrorKind::OutOfSpace, error)
+    fill().map_err(|error| failure(kind_of(&error), error))
+}
+
+fn kind_of(error: &io::Error) -> ErrorKind {
+    match error.kind() {
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => ErrorKind::OutOfSpace,
+        _ => ErrorKind::Internal,
+    }
+}
+
+/// Returns the sink with the backup's summary and checksum.
+fn write_parts<W: Write>(
+    sink: W,
+    mut parts: mpsc::Receiver<Part>,
+) -> io::Result<(W, Summary, u128)> {
+    let mut writer = Writer::new(sink)?;
+    loop {
+        match parts.blocking_recv().ok_or(io::ErrorKind::Interrupted)? {
+            Part::Entries(entries) => writer.entries(entries)?,
+            Part::End(summary, _) => {
+                return writer.finish(summary).map(|(sink, checksum)| (sink, summary, checksum));
+            }
         }
-        _ => failure(ErrorKind::Internal, error),
-    })
+    }
 }
 
 impl Snapshot {
@@ -144,10 +155,37 @@ impl Snapshot {
     pub async fn backup(
         &self,
         path: impl AsRef<Path>,
-        mut progress: impl FnMut(u64),
+        progress: impl FnMut(u64),
     ) -> Result<Backup> {
-        let ((sender, parts), path) = (mpsc::channel(1), path.as_ref().to_owned());
-        let writing = spawn_blocking(move || write(path, parts));
+        let path = path.as_ref().to_owned();
+        self.back_up_with(move |parts| write(path, parts), progress).await
+    }
+
+    /// As [`Snapshot::backup`], to any sink, such as a pipe. Returns the number of keys. After a failure the sink
+    /// holds the start of a backup, which [`Backup::check`] refuses.
+    pub async fn backup_to(
+        &self,
+        sink: impl Write + Send + 'static,
+        progress: impl FnMut(u64),
+    ) -> Result<u64> {
+        let write = move |parts| {
+            let written = write_parts(sink, parts);
+            let flushed =
+                written.and_then(|(mut sink, summary, _)| sink.flush().map(|()| summary.keys));
+            flushed.map_err(|error| {
+                Error::new(kind_of(&error), format!("cannot write the backup: {error}"))
+            })
+        };
+        self.back_up_with(write, progress).await
+    }
+
+    async fn back_up_with<T: Send + 'static>(
+        &self,
+        write: impl FnOnce(mpsc::Receiver<Part>) -> Result<T> + Send + 'static,
+        mut progress: impl FnMut(u64),
+    ) -> Result<T> {
+        let (sender, parts) = mpsc::channel(1);
+        let writing = spawn_blocking(move || write(parts));
         let scanned = async move {
             let (mut entries, mut keys) = (self.scan(KeyRange::all()).on_wire(), 0);
             loop {

@@ -2,13 +2,14 @@
 //! [`Transport::run`].
 //!
 //! Calls go to the current node until it fails one, and then to the next. An attempt gets only part
-//! of the call's time, so that a node that hangs leaves time for the others. The loop resends
-//! freely, so every request must be safe to repeat; writes are, by their request ids.
+//! of the call's time, so that a node that hangs leaves time for the others, but it goes on while its
+//! bytes are moving. The loop resends freely, so every request must be safe to repeat; writes are, by their request ids.
 
 mod node;
 mod pipeline;
 mod rpc;
 mod security;
+mod watch_stream;
 
 use std::{
     sync::atomic::{AtomicUsize, Ordering::Relaxed},
@@ -19,7 +20,7 @@ use neap_proto::{Error, ErrorKind, Result};
 use tokio::time::Instant;
 
 use self::node::{Miss, Node};
-pub(crate) use self::{rpc::Rpc, security::Security};
+pub(crate) use self::{rpc::Rpc, security::Security, watch_stream::WatchStream};
 use crate::backoff::Backoff;
 
 const FIRST_ATTEMPT_MAX: Duration = Duration::from_secs(2);
@@ -62,7 +63,7 @@ impl Call {
         self
     }
 
-    /// For work that is slow by nature: only keepalive gives up on a node.
+    /// For work that is slow by nature: a node is given up only if its connection goes silent.
     pub fn patient(mut self) -> Self {
         self.patience = self.time_left();
         self
@@ -103,7 +104,7 @@ impl Transport {
         for attempts in 1.. {
             let (started, left) = (Instant::now(), call.time_left());
             let time = if count == 1 { left } else { left.min(call.patience) };
-            let miss = match self.nodes[index].attempt(request, time).await {
+            let miss = match self.nodes[index].attempt(request, time, call.deadline).await {
                 Ok(response) => {
                     call.answered_by = Some(NodeIndex(index));
                     if attempts > 1 {
@@ -156,7 +157,7 @@ impl Transport {
 
     /// Makes one attempt on one node, for a request that may as well be lost.
     pub async fn tell<R: Rpc>(&self, node: NodeIndex, request: R, time: Duration) {
-        let _ = self.nodes[node.0].attempt(&request, time).await;
+        let _ = self.nodes[node.0].attempt(&request, time, Instant::now() + time).await;
     }
 
     fn unreachable(&self, mut silent: Vec<(usize, String)>) -> Error {

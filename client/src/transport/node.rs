@@ -1,8 +1,14 @@
-//! One endpoint: its connection, one attempt at a call, and what a failed attempt proves.
+//! One endpoint: its connections, one attempt at a call, and what a failed attempt proves.
 
-use std::{error::Error as _, time::Duration};
+use std::{error::Error as _, sync::Arc, time::Duration};
 
-use neap_proto::{Error, ErrorKind, Result, text, v1::reply};
+use hyper_util::rt::TokioIo;
+use neap_proto::{
+    Error, ErrorKind, Result,
+    net::{Dialer, PING_TIMEOUT, WINDOW_BYTES_MAX},
+    text,
+    v1::reply,
+};
 use tokio::time::{Instant, timeout_at};
 use tonic::{
     Code, ConnectError, Status,
@@ -16,14 +22,44 @@ use super::{
 
 /// Under the usual first attempt, so that an unreachable host is known to have been sent nothing.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
-const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(2);
-const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(5);
+const PING_INTERVAL: Duration = Duration::from_secs(2);
+const SILENCE_LIMIT: Duration = Duration::from_secs(7);
+/// As many of these as a node allows streams fit in a connection's window.
+const WATCH_WINDOW_BYTES: u32 = WINDOW_BYTES_MAX / 4096;
+/// A request of this size can take longer to send than an attempt is given.
+const LARGE_REQUEST_BYTES: usize = 64 << 10;
 
 pub(super) struct Node {
     pub address: String,
-    channel: Channel,
+    calls: Connection,
+    /// Watches have their own, so that their data never stands in front of a reply.
+    watches: Connection,
     pipeline: Pipeline,
     security: Security,
+}
+
+struct Connection {
+    channel: Channel,
+    dialer: Arc<Dialer>,
+}
+
+impl Connection {
+    /// It connects on first use, and again after each failure, looking the name up anew.
+    fn new(endpoint: Endpoint, address: &str) -> Self {
+        let dialer = Arc::new(Dialer::new(address, CONNECT_TIMEOUT, SILENCE_LIMIT));
+        let own = dialer.clone();
+        let connect = tower::service_fn(move |_| {
+            let dialer = own.clone();
+            async move { dialer.dial().await.map(TokioIo::new) }
+        });
+        let channel = endpoint
+            .initial_connection_window_size(WINDOW_BYTES_MAX)
+            .http2_keep_alive_interval(PING_INTERVAL)
+            .keep_alive_while_idle(true)
+            .keep_alive_timeout(PING_TIMEOUT)
+            .connect_with_connector_lazy(connect);
+        Self { channel, dialer }
+    }
 }
 
 /// Why one attempt failed.
@@ -37,7 +73,6 @@ pub(super) enum Miss {
 }
 
 impl Node {
-    /// Connects on first use, and again after each failure, looking the name up anew.
     pub fn new(address: &str, security: &Security) -> Result<Self> {
         let address = address.trim();
         let endpoint = parse(security.scheme(), address).ok_or_else(|| {
@@ -46,24 +81,29 @@ impl Node {
                 text::quote(address.as_bytes())
             ))
         })?;
-        let channel = security
-            .secure(endpoint)?
-            .connect_timeout(CONNECT_TIMEOUT)
-            .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
-            .keep_alive_timeout(KEEPALIVE_TIMEOUT)
-            .connect_lazy();
+        let endpoint = security.secure(endpoint)?;
         Ok(Self {
             address: address.into(),
-            channel,
+            calls: Connection::new(endpoint.clone(), address),
+            watches: Connection::new(
+                endpoint.initial_stream_window_size(WATCH_WINDOW_BYTES),
+                address,
+            ),
             pipeline: Pipeline::default(),
             security: security.clone(),
         })
     }
 
-    pub async fn attempt<R: Rpc>(&self, message: &R, time: Duration) -> Result<R::Response, Miss> {
+    /// It takes up to `time`. While a large request or response is in transit it goes on, until `limit`.
+    pub async fn attempt<R: Rpc>(
+        &self,
+        message: &R,
+        time: Duration,
+        limit: Instant,
+    ) -> Result<R::Response, Miss> {
         let deadline = Instant::now() + time;
         if let Some(call) = message.as_small_call()
-            && let Some(session) = self.pipeline.session(&self.channel, &self.security)
+            && let Some(session) = self.pipeline.session(&self.calls.channel, &self.security)
         {
             match session.call(call, time, deadline).await {
                 Sent::Replied(reply::Kind::Error(error)) => {
@@ -79,20 +119,32 @@ impl Node {
             }
         }
         // Boxed, so that the usual call's future is small.
-        Box::pin(self.call_alone(message, deadline)).await
+        Box::pin(self.call_alone(message, deadline, limit)).await
     }
 
     async fn call_alone<R: Rpc>(
         &self,
         message: &R,
         deadline: Instant,
+        limit: Instant,
     ) -> Result<R::Response, Miss> {
+        let Connection { channel, dialer } = if R::IS_WATCH { &self.watches } else { &self.calls };
         let mut request = self.security.request(message.clone());
-        request.set_timeout(deadline.saturating_duration_since(Instant::now()));
-        match timeout_at(deadline, R::send(request, self.channel.clone())).await {
-            Ok(answer) => answer.map_err(|status| Miss::from(&status)),
-            Err(_) => Err(Miss::Lost(NO_ANSWER.into())),
-        }
+        // The node's time runs from the first byte to the start of its response.
+        let nodes_deadline =
+            if message.encoded_len() > LARGE_REQUEST_BYTES { limit } else { deadline };
+        request.set_timeout(nodes_deadline.saturating_duration_since(Instant::now()));
+        let time = deadline.saturating_duration_since(Instant::now());
+        let answer = dialer.while_transferring(time, R::send(request, channel.clone()));
+        let miss = match timeout_at(limit, answer).await {
+            Ok(Some(Ok(response))) => return Ok(response),
+            Ok(Some(Err(status))) => Miss::from(&status),
+            Ok(None) | Err(_) => Miss::Lost(NO_ANSWER.into()),
+        };
+        Err(match (miss, dialer.pending_lookup()) {
+            (Miss::Lost(_), Some(lookup)) => Miss::Lost(lookup),
+            (miss, _) => miss,
+        })
     }
 }
 

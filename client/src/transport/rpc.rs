@@ -2,10 +2,11 @@
 
 use futures::future::BoxFuture;
 use neap_proto::v1::{admin_client::AdminClient, kv_client::KvClient, *};
-use tonic::{Request, Status, Streaming, transport::Channel};
+use tonic::{Request, Status, transport::Channel};
 
-pub(crate) trait Rpc: Clone + Send + Sync + 'static {
+pub(crate) trait Rpc: prost::Message + Clone + 'static {
     type Response: Send + 'static;
+    const IS_WATCH: bool = false;
 
     fn send(
         request: Request<Self>,
@@ -69,7 +70,6 @@ rpcs! {
     KvClient::resolve(ResolveRequest) -> ResolveResponse;
     KvClient::take_snapshot(TakeSnapshotRequest) -> TakeSnapshotResponse, piped as TakeSnapshot;
     KvClient::pin(PinRequest) -> PinResponse;
-    KvClient::watch(WatchRequest) -> Streaming<WatchResponse>;
     KvClient::history(HistoryRequest) -> HistoryResponse;
     AdminClient::restore(RestoreRequest) -> WriteResponse;
     AdminClient::status(StatusRequest) -> StatusResponse;

@@ -38,3 +38,19 @@ async fn a_commit_that_is_cut_between_its_parts_arrives_whole_and_once() {
     assert_eq!(first.state().watched_after, [None, Some(12)]);
     assert_eq!(second.state().watched_after, [Some(8)]);
 }
+
+#[tokio::test]
+async fn a_watch_that_is_not_polled_keeps_no_pile_of_progress_marks() {
+    const MARKS: u64 = 20_000;
+    let (db, [node]) = cluster().await;
+    let marks = (1..=MARKS).map(|through| WatchResponse { commits: Vec::new(), through });
+    node.state().watches.push_back(marks.chain([part(MARKS + 1, "a", false)]).collect());
+    let mut watch = db.watch(..).await.unwrap();
+    let mut delivered = 0;
+    while watch.next().await.unwrap().unwrap().events.is_empty() {
+        delivered += 1;
+        tokio::time::sleep(std::time::Duration::from_millis(1)).await;
+    }
+    assert!(delivered < MARKS / 2, "{delivered}");
+    assert_eq!(watch.position().get(), MARKS + 1);
+}
