@@ -5,7 +5,7 @@ use std::{ffi::OsString, io, path::PathBuf, time::Duration};
 use clap::{
     ArgGroup, Args, FromArgMatches, Subcommand,
     builder::{OsStringValueParser, PossibleValuesParser, TypedValueParser},
-    error::ErrorKind,
+    error::{ContextKind, ErrorKind},
 };
 use neap_client::{Bytes, Isolation, RequestId, Timestamp};
 use neap_proto::text::{self, When};
@@ -16,7 +16,7 @@ use crate::{
     dev,
     failure::{Failure, Outcome},
     options::Options,
-    recover, serve,
+    recover, serve, suggest,
 };
 
 const BYTES_HELP: &str = r#"Keys and values are literal bytes, except in the form b"...", which takes the escapes \xNN, \n, \t, \" and \\."#;
@@ -160,6 +160,9 @@ pub struct Add {
     /// The amount, which may be negative
     #[arg(value_name = "N", allow_negative_numbers = true)]
     pub delta: i64,
+    /// Print the sum in place of the timestamp. In a transaction this reads the key, so it can conflict
+    #[arg(long)]
+    pub sum: bool,
 }
 
 #[derive(Debug, Args)]
@@ -258,8 +261,7 @@ pub fn parse_line(
     // A multicall grammar takes its first word for a path, and would run `old/del.txt` as `del`.
     let name = &words[0];
     if name != "help" && grammar.find_subcommand(name).is_none() {
-        let name = text::quote(name.as_encoded_bytes());
-        return Err(Failure::usage(format!("{name} is not a command; `help` lists them")));
+        return Err(suggest::unknown_command(grammar, name.as_encoded_bytes(), "help"));
     }
     parse(grammar, words)
 }
@@ -289,7 +291,9 @@ fn parse<S: FromArgMatches>(
         Err(help) if !help.use_stderr() => {
             return help.print().map(|()| None).map_err(|e: io::Error| Failure::output(e));
         }
-        Err(error) => return Err(misuse(error)),
+        Err(error) => {
+            return Err(unknown_command(grammar, words, &error).unwrap_or_else(|| misuse(error)));
+        }
     };
     let (name, inner) = matches.subcommand().expect("a subcommand is required");
     if name == "put" {
@@ -305,6 +309,20 @@ fn parse<S: FromArgMatches>(
         .map(options)
         .try_fold(Options::default(), |outer, inner| inner.map(|inner| inner.or(&outer)))?;
     Ok(Some((S::from_arg_matches(&matches).map_err(misuse)?, options)))
+}
+
+/// `None` unless `error` is about the word that stands where the command should.
+fn unknown_command(
+    grammar: &clap::Command,
+    words: &[OsString],
+    error: &clap::Error,
+) -> Option<Failure> {
+    let word = error.get(ContextKind::InvalidSubcommand)?.to_string();
+    let mut before = words.iter().take_while(|earlier| **earlier != *word);
+    let is_first =
+        !before.any(|earlier| earlier == "help" || grammar.find_subcommand(earlier).is_some());
+    (error.kind() == ErrorKind::InvalidSubcommand && is_first)
+        .then(|| suggest::unknown_command(grammar, word.as_bytes(), "neap help"))
 }
 
 /// A value may start with a hyphen, but `put KEY --flie=PATH` must not overwrite the key with that.

@@ -1,6 +1,6 @@
 //! Reads text a line at a time, however it was saved.
 //!
-//! A byte-order mark, UTF-16 in either order, CRLF, blank lines and a missing final newline make no
+//! A byte-order mark, UTF-16 in either order, CRLF or CR, blank lines and a missing final newline make no
 //! difference to what comes out. UTF-16 becomes UTF-8; any other bytes pass as they are. Nothing is
 //! read ahead of the current line, so the writer of a pipe may wait for each answer.
 
@@ -44,7 +44,8 @@ impl<R: BufRead> Text<R> {
         let ends_piece = |units: &[u16]| {
             let opens_pair = |last| (0xd800..0xdc00).contains(last);
             units.last().is_some_and(|last| {
-                *last == u16::from(b'\n') || (units.len() >= PIECE_UNITS && !opens_pair(last))
+                [b'\n', b'\r'].map(u16::from).contains(last)
+                    || (units.len() >= PIECE_UNITS && !opens_pair(last))
             }) || units.len() > PIECE_UNITS
         };
         while !ends_piece(&units) && !self.source.fill_buf()?.is_empty() {
@@ -87,6 +88,8 @@ impl<R: BufRead> Read for Text<R> {
 pub struct Lines<T> {
     text: T,
     number: usize,
+    /// The last line ended with CR, so an LF that comes next belongs to it.
+    after_cr: bool,
 }
 
 impl<R: BufRead> Lines<Text<R>> {
@@ -98,7 +101,7 @@ impl<R: BufRead> Lines<Text<R>> {
 impl<T: BufRead> Lines<T> {
     /// The lines of what has been through [`Text`] already.
     pub fn of_text(text: T) -> Self {
-        Self { text, number: 0 }
+        Self { text, number: 0, after_cr: false }
     }
 
     /// The number of the line that was read last, or that could not be read. Blank lines count.
@@ -109,21 +112,36 @@ impl<T: BufRead> Lines<T> {
     /// The next line that is not blank, without its ending.
     pub fn next_line(&mut self) -> io::Result<Option<Vec<u8>>> {
         loop {
-            self.number += 1;
-            let mut line = Vec::new();
-            self.text.by_ref().take(LINE_BYTES as u64 + 1).read_until(b'\n', &mut line)?;
-            if line.is_empty() {
+            match self.next_any_line()? {
+                Some(line) if line.trim_ascii().is_empty() => {}
+                line => return Ok(line),
+            }
+        }
+    }
+
+    /// The next line, blank or not, without its ending.
+    pub fn next_any_line(&mut self) -> io::Result<Option<Vec<u8>>> {
+        self.number += 1;
+        if std::mem::take(&mut self.after_cr) && self.text.fill_buf()?.starts_with(b"\n") {
+            self.text.consume(1);
+        }
+        let mut line = Vec::new();
+        loop {
+            let piece = self.text.fill_buf()?;
+            if piece.is_empty() && line.is_empty() {
                 return Ok(None);
             }
+            let end = piece.iter().position(|byte| b"\r\n".contains(byte));
+            line.extend_from_slice(&piece[..end.unwrap_or(piece.len())]);
+            self.after_cr = end.is_some_and(|end| piece[end] == b'\r');
+            let taken = end.map_or(piece.len(), |end| end + 1);
+            self.text.consume(taken);
             if line.len() > LINE_BYTES {
                 return Err(invalid(format!("it is longer than {} MiB", LINE_BYTES >> 20)));
             }
-            // Files joined end to end have a mark at the start of each.
-            let text = line.strip_prefix(UTF8_MARK).unwrap_or(&line);
-            let text = text.strip_suffix(b"\n").unwrap_or(text);
-            let text = text.strip_suffix(b"\r").unwrap_or(text);
-            if !text.trim_ascii().is_empty() {
-                return Ok(Some(text.to_vec()));
+            if end.is_some() || taken == 0 {
+                // Files joined end to end have a mark at the start of each.
+                return Ok(Some(line.strip_prefix(UTF8_MARK).unwrap_or(&line).to_vec()));
             }
         }
     }
@@ -152,7 +170,7 @@ mod tests {
         // Both halves of U+0A0A look like a newline.
         let expected = vec![(1, b"put a 1".to_vec()), (3, "put \u{a0a} 🐢".into())];
         for mark in ["", "\u{feff}"] {
-            for newline in ["\n", "\r\n"] {
+            for newline in ["\n", "\r\n", "\r"] {
                 for end in ["", newline] {
                     let text = format!("{mark}put a 1{newline} {newline}put \u{a0a} 🐢{end}");
                     let little = text.encode_utf16().flat_map(u16::to_le_bytes).collect();

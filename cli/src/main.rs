@@ -14,6 +14,7 @@ mod recover;
 mod serve;
 mod session;
 mod shell;
+mod suggest;
 
 use std::process::ExitCode;
 
@@ -51,7 +52,7 @@ fn run() -> Outcome {
             clap_complete::generate(shell, &mut grammar::program_grammar(), "neap", &mut script);
             out.raw(&script).and_then(|()| out.flush())
         }
-        Program::Shell => shell::run(&runtime()?, options.or_environment()?),
+        Program::Shell => shell::run(&runtime()?, options.or_environment()?, None),
         Program::Client(command) => runtime()?.block_on(async {
             let mut session = Session::new(options.or_environment()?);
             let outcome = session.execute(command, Options::default()).await;

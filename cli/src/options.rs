@@ -91,17 +91,28 @@ impl Options {
             (None, Some(secret)) => builder = builder.token(secret.expose()),
             (None, None) => {}
         }
-        builder.connect().await.map_err(|error| {
-let advice = match error.kind() {
-ErrorKind::Unauthenticated => "Give an access token with --token-file, NEAP_TOKEN_FILE or NEAP_TOKEN.",
-ErrorKind::Unavailable if self.tls_ca.is_none() && !error.to_string().contains("refused") => {
-"If the nodes use TLS, give their CA with --tls-ca or NEAP_TLS_CA."
-}
-ErrorKind::Unavailable if self.endpoints.is_none() => "Start a cluster with `neap dev`, or name one with --endpoints or NEAP_ENDPOINTS.",
-_ => return error.into(),
-};
-Failure::from(error).with_advice(advice)
-})
+        builder.connect().await.map_err(|error| match self.advice(&error) {
+            Some(advice) => Failure::from(error).with_advice(advice),
+            None => error.into(),
+        })
+    }
+
+    /// What may mend a failure to connect.
+    fn advice(&self, error: &neap_client::Error) -> Option<&'static str> {
+        let says = |words| error.to_string().contains(words);
+        match error.kind() {
+            ErrorKind::Unauthenticated => {
+                Some("Give an access token with --token-file, NEAP_TOKEN_FILE or NEAP_TOKEN.")
+            }
+            ErrorKind::Unavailable if says("the name ") => None,
+            ErrorKind::Unavailable if self.tls_ca.is_none() && !says("refused") => {
+                Some("If the nodes use TLS, give their CA with --tls-ca or NEAP_TLS_CA.")
+            }
+            ErrorKind::Unavailable if self.endpoints.is_none() => Some(
+                "Start a cluster with `neap dev`, or name one with --endpoints or NEAP_ENDPOINTS.",
+            ),
+            _ => None,
+        }
     }
 
     /// Whether a client that was made with these options serves for `other`.

@@ -112,9 +112,13 @@ pub fn table<const N: usize>(
     rows: impl Iterator<Item = [String; N]>,
 ) -> String {
     let rows: Vec<_> = [headings.map(String::from)].into_iter().chain(rows).collect();
-    let width = |column: usize| rows.iter().map(|row| row[column].len()).max().unwrap_or(0);
+    let width =
+        |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
     let line = |row: &[String; N]| {
-        let cells = row.iter().enumerate().map(|(i, cell)| format!("{cell:0$}  ", width(i)));
+        let cells = row
+            .iter()
+            .enumerate()
+            .map(|(i, cell)| format!("{cell}{}  ", " ".repeat(width(i) - cell.chars().count())));
         cells.collect::<String>().trim_end().to_owned()
     };
     harmless(&rows.iter().map(line).collect::<Vec<_>>().join("\n"))

@@ -44,6 +44,10 @@ pub struct Args {
     #[arg(long, env = "NEAP_LISTEN", value_name = "HOST:PORT", default_value = "127.0.0.1:7400")]
     listen: String,
 
+    /// The client address that `status` and `member list` show [default: --listen, or if that is 0.0.0.0, this node's host in --peers]
+    #[arg(long, env = "NEAP_ADVERTISE", value_name = "HOST:PORT")]
+    advertise: Option<String>,
+
     /// Where to listen for other nodes [default: this node's entry in --peers, or the port after --listen]
     #[arg(long, env = "NEAP_PEER_LISTEN", value_name = "HOST:PORT")]
     peer_listen: Option<String>,
@@ -92,7 +96,7 @@ pub struct Args {
     #[arg(long, env = "NEAP_ELECTION_TIMEOUT", value_name = "DURATION", value_parser = parse_duration, default_value = "400ms")]
     election_timeout: Duration,
 
-    /// This node's certificate, as PEM. With it both ports take only TLS; renewals are picked up
+    /// This node's certificate, as PEM. With it both ports take only TLS; renewals are picked up within a second, or on SIGHUP
     #[arg(long, env = "NEAP_TLS_CERT", value_name = "FILE", requires_all = ["tls_key", "tls_ca"])]
     tls_cert: Option<PathBuf>,
 
@@ -145,6 +149,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     config.id = args.id.into();
     config.data_dir = args.data_dir;
     config.listen = args.listen;
+    config.advertise = args.advertise;
     config.peer_listen = args.peer_listen;
     config.peers = args.peers.unwrap_or_default();
     config.history = args.history;
@@ -182,6 +187,12 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let served = runtime.block_on(async {
         let mut terminate = signal(SignalKind::terminate())?;
         let mut interrupt = signal(SignalKind::interrupt())?;
+        let (mut hangup, reread) = (signal(SignalKind::hangup())?, config.reread.clone());
+        tokio::spawn(async move {
+            while hangup.recv().await.is_some() {
+                reread.notify_one();
+            }
+        });
         // A task of its own, which hears of a stop even while the node is on its way to a restart.
         let told_to_stop = tokio::spawn(async move {
             tokio::select! {

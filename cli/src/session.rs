@@ -4,11 +4,11 @@
 //! Invariant: only `rollback` or a commit that succeeded ends the open transaction. If an error
 //! ended it, the rest of a pasted transaction would commit line by line.
 
-use neap_client::{Bytes, Client, Isolation, ServerTransaction};
+use neap_client::{Bytes, Client, Error, Isolation, RequestId, ServerTransaction};
 use neap_proto::{buffer::TxnBuffer, v1::Mutation};
 
 use crate::{
-    commands::{admin, member, read, status, token, txn, verify, write},
+    commands::{Job, admin, backup, member, read, status, token, txn, verify, write},
     failure::{Exit, Failure, Outcome},
     grammar::{Begin, Command},
     options::Options,
@@ -114,6 +114,7 @@ impl Session {
             }
             Command::Put(put) => self.write(write::Change::put(put)?, options, out).await,
             Command::Add(add) => self.write(write::Change::add(add)?, options, out).await,
+            Command::Job(Job::Backup(args)) if args.check => backup::check(args, out).await,
             Command::Job(_) if self.token(options)?.is_some() => Err(Failure::usage(
                 "this command cannot be part of a transaction: commit or rollback first, or outside the shell leave out --txn and unset NEAP_TXN",
             )),
@@ -166,14 +167,20 @@ impl Session {
         let outcome = change.buffer(&txn).await;
         self.observe(options, outcome)?;
         if let Some(open) = self.addressed(options) {
-            let written = match change {
-                write::Change::Put { key, .. } | write::Change::Add(key, _) => {
+            let written = match change.clone() {
+                write::Change::Put { key, .. } | write::Change::Add { key, .. } => {
                     Mutation::put(key, Bytes::new())
                 }
                 write::Change::Delete { key, .. } => Mutation::delete(key),
                 write::Change::DeleteRange { range, .. } => Mutation::delete_range(range),
             };
             open.writes.write(written)?;
+        }
+        if let write::Change::Add { key, sum: true, .. } = change {
+            let sum = txn.get(key).await.map_err(Failure::from);
+            let outcome = sum.and_then(|sum| write::print_sum(sum, None, out));
+            let added = |failure: Failure| failure.with_advice("The transaction holds the add.");
+            return self.observe(options, outcome.map_err(added));
         }
         out.json_only(serde_json::json!({ "timestamp": null }))
     }
@@ -182,6 +189,16 @@ impl Session {
         let token = self.token(options)?.ok_or_else(no_transaction)?;
         let outcome = match self.client(options).await {
             Ok(client) => client.server_transaction(token).commit().await.map_err(Failure::from),
+            // Whoever has had the token may have committed it, so this says nothing about the transaction.
+            Err(failure) if failure.exit_code() == Exit::Unavailable => {
+                Err(match RequestId::in_token(&token) {
+                    Some(id) => {
+                        let cause = format!("an earlier commit may have applied, and {failure}");
+                        Error::outcome_unknown(id, cause).into()
+                    }
+                    None => failure,
+                })
+            }
             Err(failure) => Err(failure),
         };
         match (self.addressed(options), &outcome) {

@@ -1,7 +1,7 @@
 //! What each client command asks of the cluster, and how it prints the answer.
 
 pub mod admin;
-mod backup;
+pub mod backup;
 mod bench;
 mod export;
 mod history;
@@ -32,7 +32,7 @@ pub enum Job {
     History(history::Args),
     /// Print each commit that writes a key, a prefix or a range, until interrupted
     Watch(watch::Args),
-    /// Write every key, at one timestamp, to a compressed and checksummed file
+    /// Write every key, at one timestamp, to a compressed and checksummed file, or check one
     Backup(backup::BackupArgs),
     /// Check a backup, and load it into an empty cluster
     Restore(backup::RestoreArgs),
@@ -70,7 +70,11 @@ impl Job {
         matches!(self, Self::Bench(_))
     }
 
-    pub fn reads_standard_input(&self) -> bool {
-        matches!(self, Self::Import(args) if args.file == Path::new("-"))
+    pub fn takes_a_standard_stream(&self) -> bool {
+        match self {
+            Self::Import(import::Args { file, .. })
+            | Self::Backup(backup::BackupArgs { file, .. }) => file == Path::new("-"),
+            _ => false,
+        }
     }
 }

@@ -1,5 +1,7 @@
 //! `rewind`.
 
+use std::io::{self, IsTerminal};
+
 use neap_client::{Bytes, Client, Error, ErrorKind, KeyRange, Rewind, Timestamp};
 use neap_proto::text::{self, When};
 use serde_json::json;
@@ -12,6 +14,7 @@ use crate::{
 };
 
 const ATTEMPTS: usize = 5;
+const KEYS_SHOWN: usize = 5;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -24,6 +27,9 @@ pub struct Args {
     /// Print what would change, and write nothing
     #[arg(long)]
     dry_run: bool,
+    /// At a terminal, delete keys without asking first
+    #[arg(long)]
+    yes: bool,
 }
 
 pub async fn run(client: &Client, args: Args, out: &mut Output) -> Outcome {
@@ -38,6 +44,8 @@ pub async fn run(client: &Client, args: Args, out: &mut Output) -> Outcome {
     let then = read::snapshot(client, Some(args.to)).await?;
     let to = then.timestamp();
     let mut retries = 1..ATTEMPTS;
+    let (asks, mut agreed) =
+        (!args.yes && io::stdin().is_terminal() && io::stderr().is_terminal(), Vec::new());
     loop {
         let plan =
             client.plan_rewind(range.clone(), to).await.map_err(|error| explain(error, to))?;
@@ -49,6 +57,12 @@ pub async fn run(client: &Client, args: Args, out: &mut Output) -> Outcome {
             output::note(format_args!("would put back {put} and delete {deleted}"));
             return Ok(());
         }
+        let doomed = plan.changes().iter().filter(|change| change.value.is_none());
+        let doomed: Vec<_> = doomed.map(|change| change.key.clone()).collect();
+        if asks && doomed.iter().any(|key| agreed.binary_search(key).is_err()) {
+            confirm(&doomed, &put, to)?;
+            agreed = doomed;
+        }
         match plan.commit().await {
             Err(error) if error.kind() == ErrorKind::Conflict && retries.next().is_some() => {}
             Err(error) => return Err(explain(error, to)),
@@ -57,6 +71,27 @@ pub async fn run(client: &Client, args: Args, out: &mut Output) -> Outcome {
                 return out.result(timestamp, || json!({ "timestamp": timestamp.to_string(), "put": puts, "deleted": deletes }));
             }
         }
+    }
+}
+
+fn confirm(doomed: &[Bytes], put: &str, to: Timestamp) -> Outcome {
+    let (deleted, time) = (output::count(doomed.len() as u64, "key"), text::print_time(to));
+    output::note(format_args!(
+        "This puts back {put}, and deletes {deleted} that did not exist at {time}:"
+    ));
+    doomed
+        .iter()
+        .take(KEYS_SHOWN)
+        .for_each(|key| output::note(format_args!("  {}", text::quote(key))));
+    if doomed.len() > KEYS_SHOWN {
+        output::note("  and more, which --dry-run lists");
+    }
+    output::note("Go ahead? [y/N]");
+    let mut answer = String::new();
+    io::stdin().read_line(&mut answer).ok();
+    match answer.trim().to_lowercase().as_str() {
+        "y" | "yes" => Ok(()),
+        _ => Err(Failure::other("called off; nothing was written")),
     }
 }
 

@@ -50,7 +50,10 @@ fn verdict(status: &ClusterStatus) -> String {
     let up = status.nodes.iter().filter(|node| node.role() != Role::Unreachable).count();
     let nodes = format!("{up} of {} up", output::count(status.nodes.len() as u64, "node"));
     match (status.health(), status.leader) {
-        (Health::Unavailable, _) | (_, None) => {
+        (Health::Unavailable, Some(leader)) => {
+            format!("{}: {nodes}, node {leader} leads, but no write can commit", health(status))
+        }
+        (_, None) => {
             format!("{}: {nodes}, no leader with a quorum; only stale reads work", health(status))
         }
         (_, Some(leader)) => format!("{}: {nodes}, node {leader} leads", health(status)),
@@ -61,7 +64,7 @@ fn row(node: &NodeStatus) -> [String; COLUMNS.len()] {
     let known = |cell: String| if node.role() == Role::Unreachable { "-".into() } else { cell };
     [
         node.id.to_string(),
-        role(node).into(),
+        format!("{}{}", role(node), if node.sick { " (sick)" } else { "" }),
         known(node.client_address.clone()),
         node.peer_address.clone(),
         known(node.applied_index.to_string()),
@@ -100,6 +103,9 @@ fn node_json(node: &NodeStatus) -> Value {
         "client_address": known(json!(node.client_address)),
         "free_bytes": known(json!(node.free_bytes)),
         "out_of_space": known(json!(node.out_of_space)),
+        "sick": known(json!(node.sick)),
+        "timestamps_ahead_ms": known(json!(node.timestamps_ahead_ms)),
+        "certificate_end": node.certificate_end.map(|end| end.to_string()),
         "version": known(json!(node.version)),
         "protocol": known(json!(node.protocol)),
         "engine": known(json!(node.engine)),

@@ -11,7 +11,8 @@ use futures::TryStreamExt;
 use neap_client::{
     Batch, Bytes, Client, ErrorKind, KeyRange, ServerTransaction, Timestamp, limits,
 };
-use neap_proto::{check, v1::Mutation};
+use neap_proto::{check, text, v1::Mutation};
+use serde_json::json;
 
 use super::read;
 use crate::{
@@ -26,6 +27,7 @@ const PART_KEYS: usize = limits::RANGE_DELETE_KEYS / 10;
 const PART_BYTES: usize = limits::TXN_BYTES / 4;
 
 /// A write that has passed every check that needs no cluster.
+#[derive(Clone)]
 pub enum Change {
     /// An `if_version` of zero asks for an absent key.
     Put {
@@ -34,7 +36,11 @@ pub enum Change {
         ttl: Option<Duration>,
         if_version: Option<Timestamp>,
     },
-    Add(Bytes, i64),
+    Add {
+        key: Bytes,
+        delta: i64,
+        sum: bool,
+    },
     Delete {
         key: Bytes,
         if_version: Option<Timestamp>,
@@ -61,7 +67,7 @@ impl Change {
 
     pub fn add(add: Add) -> Outcome<Self> {
         check::key(&add.key)?;
-        Ok(Self::Add(add.key, add.delta))
+        Ok(Self::Add { key: add.key, delta: add.delta, sum: add.sum })
     }
 
     pub fn del(del: Del) -> Outcome<Self> {
@@ -93,7 +99,7 @@ impl Change {
             Some(version) => Batch::new().if_version(key, version),
             None => Batch::new(),
         };
-        out.committed(match self {
+        let timestamp = match self {
             Self::Put { key, value, ttl, if_version } => {
                 let batch = guarded(&key, if_version);
                 client
@@ -103,20 +109,36 @@ impl Change {
                     })
                     .await?
             }
-            Self::Add(key, delta) => client.add(key, delta).await?,
+            Self::Add { key, delta, sum: false } => client.add(key, delta).await?,
+            Self::Add { key, delta, sum: true } => {
+                let timestamp = client.add(&key, delta).await?;
+                let sum = async { client.snapshot_at(timestamp).await?.get(key).await }.await;
+                let added =
+                    format!("The add committed at {timestamp}, but its sum could not be read.");
+                let sum = sum.map_err(|error| Failure::from(error).after_writing(added))?;
+                return print_sum(sum, Some(timestamp), out);
+            }
             Self::Delete { key, if_version } => {
                 client.write(guarded(&key, if_version).delete(key)).await?
             }
             Self::DeleteRange { range, in_parts: true } => delete_in_parts(client, range).await?,
-            Self::DeleteRange { range, .. } => match client.delete_range(range).await {
+            Self::DeleteRange { range, .. } => match client.delete_range(range.clone()).await {
                 Err(error) if error.kind() == ErrorKind::Limit => {
                     let advice = "Nothing was deleted. To delete any number of keys in several \
                         commits, add --in-parts.";
                     return Err(Failure::from(error).with_advice(advice));
                 }
-                outcome => outcome?,
+                outcome => {
+                    let timestamp = outcome?;
+                    // The delete is done, whether or not the token may read what it removed.
+                    if let Ok(keys) = count_deleted(client, range, timestamp).await {
+                        output::note(format_args!("deleted {}", output::count(keys, "key")));
+                    }
+                    timestamp
+                }
             },
-        })
+        };
+        out.committed(timestamp)
     }
 
     /// Adds the change to a transaction.
@@ -131,7 +153,7 @@ impl Change {
                 Ok(txn.put_with_ttl(key, value, *ttl).await?)
             }
             Self::Put { key, value, .. } => Ok(txn.put(key, value).await?),
-            Self::Add(key, delta) => Ok(txn.add(key, *delta).await?),
+            Self::Add { key, delta, .. } => Ok(txn.add(key, *delta).await?),
             Self::Delete { key, .. } => Ok(txn.delete(key).await?),
             Self::DeleteRange { in_parts: true, .. } => Err(Failure::usage(
                 "--in-parts makes several commits, so no transaction can hold it",
@@ -139,6 +161,31 @@ impl Change {
             Self::DeleteRange { range, .. } => Ok(txn.delete_range(range.clone()).await?),
         }
     }
+}
+
+/// `timestamp` is `None` for an add in a transaction.
+pub fn print_sum(sum: Option<Bytes>, timestamp: Option<Timestamp>, out: &mut Output) -> Outcome {
+    let sum = sum.unwrap_or_default();
+    let (sum, timestamp) = (text::print(&sum), timestamp.map(|timestamp| timestamp.to_string()));
+    out.result(&sum, || json!({ "timestamp": timestamp, "sum": sum }))
+}
+
+/// How many keys the range delete at `timestamp` removed. A watch tells that without sending their values.
+async fn count_deleted(
+    client: &Client,
+    range: KeyRange,
+    timestamp: Timestamp,
+) -> neap_client::Result<u64> {
+    let before = Timestamp::from(timestamp.get() - 1);
+    // For an empty range the watch would have nothing to say until its first progress mark.
+    if client.snapshot_at(before).await?.scan(range.clone()).limit(1).try_next().await?.is_none() {
+        return Ok(0);
+    }
+    let commit = client.watch_after(range, before).await?.try_next().await?;
+    let commit = commit.filter(|commit| commit.timestamp == timestamp);
+    let missing =
+        || neap_client::Error::new(ErrorKind::Internal, "the watch passed over the delete");
+    Ok(commit.ok_or_else(missing)?.events.len() as u64)
 }
 
 fn read_value(path: &Path) -> Outcome<Bytes> {

@@ -2,14 +2,20 @@
 
 mod layout;
 mod node;
+mod relay;
 
 use std::{
     io::{self, IsTerminal},
     path::PathBuf,
+    sync::Arc,
     time::Duration,
 };
 
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::{
+    signal::unix::{SignalKind, signal},
+    sync::Notify,
+    task::JoinSet,
+};
 
 use self::{layout::Layout, node::Node};
 use crate::{
@@ -44,11 +50,19 @@ struct Cluster {
 
 pub fn run(args: Args, options: Options) -> Outcome {
     let runtime = crate::runtime()?;
-    let layout = Layout::prepare(args)?;
+    let (layout, restart) = (Layout::prepare(args)?, Arc::new(Notify::new()));
     if io::stdin().is_terminal() && io::stdout().is_terminal() {
-        let _cluster = runtime.block_on(Cluster::start(&layout))?;
-        let endpoints = Some(layout.endpoints());
-        return shell::run(&runtime, Options { endpoints, txn: None, tls_ca: None, ..options });
+        let cluster = runtime.block_on(Cluster::start(&layout))?;
+        let options =
+            Options { endpoints: Some(layout.endpoints()), txn: None, tls_ca: None, ..options };
+        let asked = restart.clone();
+        let supervisor = runtime.spawn(async move {
+            cluster.supervise(&layout, &asked, "Type `restart` to start it again.", true).await
+        });
+        let outcome = shell::run(&runtime, options, Some(&|| restart.notify_one()));
+        supervisor.abort();
+        runtime.block_on(supervisor).ok();
+        return outcome;
     }
     runtime.block_on(async {
         let listen = |kind| {
@@ -56,8 +70,15 @@ pub fn run(args: Args, options: Options) -> Outcome {
         };
         let mut interrupt = listen(SignalKind::interrupt())?;
         let mut terminate = listen(SignalKind::terminate())?;
+        let (mut user, asked) = (listen(SignalKind::user_defined1())?, restart.clone());
+        tokio::spawn(async move {
+            while user.recv().await.is_some() {
+                asked.notify_one();
+            }
+        });
+        let offer = format!("To start it again, run: kill -USR1 {}", std::process::id());
         tokio::select! {
-            outcome = async { Cluster::start(&layout).await?.supervise().await } => outcome,
+            outcome = async { Cluster::start(&layout).await?.supervise(&layout, &restart, &offer, false).await } => outcome,
             _ = interrupt.recv() => Ok(()),
             _ = terminate.recv() => Ok(()),
         }
@@ -89,12 +110,58 @@ impl Cluster {
         Ok(cluster)
     }
 
-    /// Reports each node that stops. The rest carry on, since killing one is a way to try Neap.
-    async fn supervise(mut self) -> Outcome {
-        while !self.nodes.is_empty() {
-            output::note(self.first_exit().await);
+    /// Reports each node that stops, with the `offer` to have it started again when `restart` is notified. The
+    /// rest carry on, since killing one is a way to try Neap. Without a shell, it ends when the last has stopped.
+    async fn supervise(
+        mut self,
+        layout: &Layout,
+        restart: &Notify,
+        offer: &str,
+        has_shell: bool,
+    ) -> Outcome {
+        // Clients go to the first node unless they are told otherwise.
+        let mut stand_in = JoinSet::new();
+        while has_shell || !self.nodes.is_empty() {
+            tokio::select! {
+                failure = self.first_exit() => {
+                    // At a prompt, the cursor is not at the start of its line.
+                    output::note(format_args!("{}{failure}", if has_shell { "\n" } else { "" }));
+                    if has_shell || !self.nodes.is_empty() {
+                        output::note(offer);
+                    }
+                    if stand_in.is_empty() && !self.nodes.is_empty() && !self.runs(1) {
+                        let others = layout.ids().skip(1).map(|id| layout.client_address(id));
+                        stand_in.spawn(relay::relay(layout.client_address(1), others.collect()));
+                        output::note(format_args!("Until then {} leads to another node.", layout.client_address(1)));
+                    }
+                }
+                () = restart.notified() => {
+                    stand_in.shutdown().await;
+                    self.start_stopped(layout);
+                }
+            }
         }
         Err(Failure::other("every node has stopped"))
+    }
+
+    fn runs(&self, id: u16) -> bool {
+        self.nodes.iter().any(|node| node.id == id)
+    }
+
+    fn start_stopped(&mut self, layout: &Layout) {
+        let stopped: Vec<_> = layout.ids().filter(|&id| !self.runs(id)).collect();
+        if stopped.is_empty() {
+            output::note("every node is running");
+        }
+        for id in stopped {
+            match Node::spawn(layout, id) {
+                Ok(node) => {
+                    output::note(format_args!("started {node}"));
+                    self.nodes.push(node);
+                }
+                Err(failure) => failure.report(),
+            }
+        }
     }
 
     /// Waits for a node to stop, forgets it, and says why it stopped.

@@ -22,7 +22,7 @@ const LOG_TAIL_BYTES: u64 = 4096;
 
 /// Dropping it stops the process and waits for it.
 pub struct Node {
-    id: u16,
+    pub id: u16,
     address: String,
     child: Child,
     log: PathBuf,
@@ -39,6 +39,7 @@ impl Node {
             let mut command = Command::new(env::current_exe()?);
             // They may be set for the sake of another cluster.
             for name in [
+                "NEAP_ADVERTISE",
                 "NEAP_TLS_CERT",
                 "NEAP_TLS_KEY",
                 "NEAP_TLS_CA",

@@ -5,7 +5,10 @@ mod prompt;
 mod script;
 mod words;
 
-use std::io::{self, IsTerminal};
+use std::{
+    ffi::OsString,
+    io::{self, IsTerminal},
+};
 
 use tokio::runtime::Runtime;
 
@@ -17,10 +20,11 @@ use crate::{
     session::Session,
 };
 
-pub fn run(runtime: &Runtime, options: Options) -> Outcome {
+/// At a prompt, the line `restart` calls `restart`, if there is one.
+pub fn run(runtime: &Runtime, options: Options, restart: Option<&dyn Fn()>) -> Outcome {
     let mut session = Session::for_shell(options)?;
     let outcome = match io::stdin().is_terminal() {
-        true => prompt::run(runtime, &mut session),
+        true => prompt::run(runtime, &mut session, restart),
         false => script::run(runtime, &mut session),
     };
     runtime.block_on(async {
@@ -36,19 +40,20 @@ pub fn run(runtime: &Runtime, options: Options) -> Outcome {
     outcome
 }
 
-/// Reads one line. `None` means that there is nothing to run: it was a comment, or asked for help.
-fn parse(grammar: &mut clap::Command, line: &[u8]) -> Outcome<Option<(Line, Options)>> {
-    let words = words::split(line)?;
-    let parsed = if words.is_empty() { None } else { grammar::parse_line(grammar, &words)? };
+/// Reads one command. `None` means that there is nothing to run: it was a comment, or asked for help.
+fn parse(grammar: &mut clap::Command, words: &[OsString]) -> Outcome<Option<(Line, Options)>> {
+    let parsed = if words.is_empty() { None } else { grammar::parse_line(grammar, words)? };
     if let Some((Line::Client(Command::Put(put)), _)) = &parsed
         && put.file.as_ref().is_some_and(|path| path.as_os_str() == "-")
     {
         return Err(Failure::usage("--file - cannot be used here: the shell reads standard input"));
     }
     if let Some((Line::Client(Command::Job(job)), _)) = &parsed
-        && job.reads_standard_input()
+        && job.takes_a_standard_stream()
     {
-        return Err(Failure::usage("- cannot be used here: the shell reads standard input"));
+        return Err(Failure::usage(
+            "- cannot be used here: the shell has standard input and output",
+        ));
     }
     Ok(parsed)
 }

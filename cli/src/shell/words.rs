@@ -10,21 +10,77 @@
 //! | `{` or `[` | the first space after the matching bracket, if there is one |
 //! | `#`, first on the line or followed by a space | the end of the line, as a comment |
 //! | anything else | the first space |
+//!
+//! In the value of a `put`, the matching bracket must come, and may be on a later line.
 
 use std::{ffi::OsString, os::unix::ffi::OsStringExt};
 
+use neap_client::limits;
+
 use crate::failure::{Failure, Outcome};
 
-pub fn split(line: &[u8]) -> Outcome<Vec<OsString>> {
-    let mut words = Vec::new();
+/// Gathers the lines of one command.
+#[derive(Default)]
+pub struct Statement {
+    text: Vec<u8>,
+    /// The brackets of the value that goes on in the next line.
+    open: Option<Brackets>,
+}
+
+impl Statement {
+    /// Returns the command's words, unless it needs another line. After either, or an error, it begins anew.
+    pub fn push(&mut self, line: &[u8]) -> Outcome<Option<Vec<OsString>>> {
+        let Self { mut text, mut open } = std::mem::take(self);
+        text.extend_from_slice(line);
+        if open.as_mut().is_none_or(|open| open.scan(line).is_some()) {
+            match split(&text)? {
+                Split::Words(words) => return Ok(Some(words)),
+                Split::Open(brackets) => open = Some(brackets),
+            }
+        }
+        if text.len() > limits::VALUE_BYTES + limits::KEY_BYTES {
+            return Err(never_closed());
+        }
+        text.push(b'\n');
+        *self = Self { text, open };
+        Ok(None)
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.open.is_some()
+    }
+
+    /// Says that no line will follow, which fails if one is needed.
+    pub fn end(&mut self) -> Outcome {
+        std::mem::take(self).open.map_or(Ok(()), |_| Err(never_closed()))
+    }
+}
+
+fn never_closed() -> Failure {
+    Failure::usage(
+        "the bracket that opens the value is never closed; to store it as it is, quote the value",
+    )
+}
+
+enum Split {
+    Words(Vec<OsString>),
+    Open(Brackets),
+}
+
+fn split(line: &[u8]) -> Outcome<Split> {
+    let mut words = Vec::<OsString>::new();
     let mut rest = line.trim_ascii_start();
     loop {
         match rest {
-            [] | [b'#'] | [b'#', b' ' | b'\t', ..] => return Ok(words),
-            [b'#', ..] if words.is_empty() => return Ok(words),
+            [] | [b'#'] | [b'#', b' ' | b'\t', ..] => return Ok(Split::Words(words)),
+            [b'#', ..] if words.is_empty() => return Ok(Split::Words(words)),
             _ => {}
         }
         let (flag, text) = rest.split_at(flag_length(rest));
+        let (is_value, mut brackets) = (words.len() > 1 && words[0] == "put", Brackets::default());
+        if is_value && flag.is_empty() && opens_json(text) && brackets.scan(text).is_none() {
+            return Ok(Split::Open(brackets));
+        }
         let (word, after) = first_word(text)?;
         words.push(OsString::from_vec([flag, word].concat()));
         rest = after.trim_ascii_start();
@@ -46,7 +102,8 @@ fn first_word(text: &[u8]) -> Outcome<(&[u8], &[u8])> {
         }
         [b'b', b'"', ..] => text.split_at(1 + string_length(&text[1..]).ok_or_else(unclosed)?),
         _ => {
-            let json = json_length(text).unwrap_or(0);
+            let json =
+                opens_json(text).then(|| Brackets::default().scan(text)).flatten().unwrap_or(0);
             let tail = text[json..].iter().take_while(|byte| !byte.is_ascii_whitespace()).count();
             text.split_at(json + tail)
         }
@@ -71,19 +128,34 @@ fn string_length(text: &[u8]) -> Option<usize> {
     }
 }
 
-/// The length of the bracketed text that `text` starts with.
-fn json_length(text: &[u8]) -> Option<usize> {
-    let (mut at, mut depth) = (0, 0);
-    loop {
-        match text.get(at)? {
-            b'{' | b'[' => depth += 1,
-            _ if depth == 0 => return None,
-            b'}' | b']' if depth == 1 => return Some(at + 1),
-            b'}' | b']' => depth -= 1,
-            b'"' => at += string_length(&text[at..])? - 1,
-            _ => {}
+fn opens_json(text: &[u8]) -> bool {
+    matches!(text, [b'{' | b'[', ..])
+}
+
+/// How far into brackets, and into a string inside them, some text has got.
+#[derive(Default)]
+struct Brackets {
+    depth: usize,
+    in_string: bool,
+    escaped: bool,
+}
+
+impl Brackets {
+    /// Goes on through `text`, and returns its length up to the bracket that closes the first, if that comes.
+    fn scan(&mut self, text: &[u8]) -> Option<usize> {
+        for (at, byte) in text.iter().enumerate() {
+            match byte {
+                _ if std::mem::take(&mut self.escaped) => {}
+                b'\\' if self.in_string => self.escaped = true,
+                b'"' => self.in_string = !self.in_string,
+                _ if self.in_string => {}
+                b'{' | b'[' => self.depth += 1,
+                b'}' | b']' if self.depth == 1 => return Some(at + 1),
+                b'}' | b']' => self.depth -= 1,
+                _ => {}
+            }
         }
-        at += 1;
+        None
     }
 }
 
@@ -92,8 +164,24 @@ mod tests {
     use super::*;
 
     #[track_caller]
-    fn check(line: &str, expected: &[&str]) {
-        assert_eq!(split(line.as_bytes()).unwrap(), expected);
+    fn check(lines: &str, expected: &[&str]) {
+        let mut statement = Statement::default();
+        let results = lines.split('\n').map(|line| statement.push(line.as_bytes()).unwrap());
+        let mut results: Vec<_> = results.collect();
+        assert_eq!(results.pop().unwrap().unwrap(), expected);
+        assert!(results.iter().all(Option::is_none), "it ended early");
+    }
+
+    #[test]
+    fn a_value_goes_on_until_its_bracket_is_closed() {
+        let json = "{\n  \"a\": [\"} \\\"\", 1],\n\n  # no comment\n  \"b\": {}\n}";
+        check(&format!("put cfg {json} --ttl 1s"), &["put", "cfg", json, "--ttl", "1s"]);
+        for unclosed in ["put k {", "put k [open", r#"put k {"a": "}"#] {
+            let mut statement = Statement::default();
+            assert_eq!(statement.push(unclosed.as_bytes()).unwrap(), None);
+            assert_eq!(statement.push(b"commit").unwrap(), None);
+            assert!(statement.end().is_err());
+        }
     }
 
     #[test]
@@ -108,7 +196,9 @@ mod tests {
         let json = r#"{"a b": [1, {"c": "} # \" ]"}]}"#;
         check(&format!("put k {json} --json"), &["put", "k", json, "--json"]);
         check(r#"put C:\new\ "D:\my files\""#, &["put", r"C:\new\", r"D:\my files\"]);
-        check("put {user}:1 [open", &["put", "{user}:1", "[open"]);
+        check("put {user}:1 '[open'", &["put", "{user}:1", "[open"]);
+        check("put [key value", &["put", "[key", "value"]);
+        check("scan --prefix {user", &["scan", "--prefix", "{user"]);
     }
 
     #[test]

@@ -153,3 +153,58 @@ fn no_cluster_exits_5() {
     let mut put = neap(["put", "k", "v", "--timeout", "300ms", "--endpoints", &nowhere]);
     Ran::of(&mut put, b"").fails(5, &nowhere);
 }
+
+#[test]
+fn a_range_delete_counts_and_an_add_offers_its_sum_beside_the_usual_output() {
+    let dev = Dev::single();
+    dev.script("put p/1 a\nput p/2 b\nput q c").ok();
+    for note in ["deleted 2 keys\n", "deleted 0 keys\n"] {
+        let deleted = dev.run("del --prefix p/");
+        assert!(deleted.ok().parse::<u64>().is_ok() && deleted.stderr == note, "{deleted:?}");
+    }
+    assert!(dev.run("add n 40").ok().parse::<u64>().unwrap() > 1 << 50);
+    assert_eq!(dev.run("add n 2 --sum").ok(), "42");
+    assert_eq!(dev.script("begin\nadd n -50 --sum\nrollback").ok().lines().last(), Some("-8"));
+    dev.run("gc").ok();
+    dev.run("get n --at 65536").fails(4, "snapshot 65536 (1970-01-01T00:00:00.001Z) has expired");
+    for (typed, meant) in [("set", "put"), ("GET", "get"), ("delete", "del"), ("statsu", "status")]
+    {
+        dev.run(&format!("{typed} k")).fails(2, &format!("did you mean `{meant}`"));
+    }
+}
+
+#[test]
+fn a_backup_goes_through_a_pipe_and_is_checked_without_a_cluster() {
+    let (dev, dir) = (Dev::single(), tempfile::TempDir::new().unwrap());
+    dev.run("put k v").ok();
+    let piped = dev.run("backup -");
+    piped.fails(0, "backed up 1 key");
+    drop(dev);
+    let check = |bytes: &[u8]| {
+        let file = dir.path().join("piped.neap");
+        std::fs::write(&file, bytes).unwrap();
+        Ran::of(
+            crate::process::neap(["backup", "--check", "--json", "--endpoints="]).arg(file),
+            b"",
+        )
+    };
+    assert_eq!(check(&piped.stdout).json()["keys"], 1);
+    check(&piped.stdout[..piped.stdout.len() - 1]).fails(2, "cut off");
+}
+
+#[test]
+fn an_import_that_would_destroy_values_by_a_slip_is_refused() {
+    let dev = Dev::single();
+    dev.run("put k kept").ok();
+    let import = |flags: &[&str], input: &str| {
+        Ran::of(dev.client(["import", "-"]).args(flags), input.as_bytes())
+    };
+    import(&[], r#"{"key":"k","value":"v","expires_at":"1893456000"}"#).fails(2, "RFC 3339");
+    let keys_only = r#"{"header":{},"kvs":[{"key":"aw==","version":1}],"count":1}"#;
+    import(&[], keys_only).fails(2, "--allow-empty-values");
+    assert_eq!(dev.run("get k").ok(), "kept");
+    import(&["--allow-empty-values"], keys_only).ok();
+    assert_eq!(dev.run("get k").ok(), "");
+    import(&[], r#"{"key":"old","value":"v","expires_at":"2020-01-01T00:00:00Z"}"#)
+        .fails(0, "1 key had expired already");
+}

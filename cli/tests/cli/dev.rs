@@ -76,3 +76,17 @@ fn a_directory_in_use_is_refused_with_the_nodes_own_words() {
     second.fails(2, "is locked");
     first.run("put k v").ok();
 }
+
+#[test]
+fn a_stopped_node_is_stood_in_for_and_started_again_when_asked() {
+    let dir = TempDir::new().unwrap();
+    let mut dev = Dev::start(dir.path(), free_ports(), 3);
+    signal(dev.node_pids[0], Signal::KILL);
+    let said: Vec<_> = (0..5).map(|_| dev.next_message()).collect();
+    assert_eq!(said[3], format!("To start it again, run: kill -USR1 {}", dev.child.id()));
+    dev.run(&format!("put k v --endpoints {}", address(dev.port))).ok();
+
+    signal(dev.child.id(), Signal::USR1);
+    assert!(dev.next_message().starts_with("started node 1"));
+    eventually("all are up", || dev.run("status").ok().starts_with("healthy: 3 of 3"));
+}

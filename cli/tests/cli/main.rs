@@ -5,3 +5,4 @@ mod dev;
 mod process;
 mod scripts;
 mod serve;
+mod terminal;

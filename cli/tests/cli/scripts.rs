@@ -37,7 +37,12 @@ fn a_script_stops_at_its_first_error_names_the_line_and_rolls_back() {
         ran.fails(2, "rolled back");
     }
     let unfinished = dev.script("begin\nput a 1\nput a 2\ndel b");
-    unfinished.fails(0, "rolled back the open transaction, with 2 pending writes");
+    unfinished.fails(2, "rolled back the open transaction, with 2 pending writes");
+    unfinished.fails(2, "ended without `commit`");
+    dev.script("begin\nput a 1\nexit").fails(2, "ended without `commit`");
+    dev.script("begin\nscan").fails(0, "rolled back");
+    dev.script("\nput cfg {\n  \"a\": 1\nput b 2\n")
+        .fails(2, "line 2: the bracket that opens the value is never closed");
     assert_eq!(dev.run("scan").ok(), "");
     assert_eq!(dev.run("status --json").json()["nodes"][0]["open_transactions"], 0);
 }
@@ -70,4 +75,15 @@ fn a_script_cut_short_by_a_closed_pipe_does_not_pass_for_done() {
     let ran = Ran::of(dev.client(["shell"]).stdout(writer), b"put a 1\nput b 2\n");
     ran.fails(8, "line 2: not run");
     assert_eq!(dev.run("scan").ok(), "a\t1");
+}
+
+#[test]
+fn a_value_goes_on_over_lines_however_they_end() {
+    let dev = Dev::single();
+    for (n, end) in ["\n", "\r\n", "\r"].into_iter().enumerate() {
+        let value = format!("{{\n  \"n\": {n},\n\n  \"b\": [\"}}\"]\n}}");
+        dev.script(format!("# a comment\nbegin\nput cfg {value}\ncommit\n").replace('\n', end))
+            .ok();
+        assert_eq!(dev.run("get cfg --raw").ok(), value);
+    }
 }

@@ -14,6 +14,11 @@ use serde::{
 use super::{Record, Remarks, Sink};
 use crate::output;
 
+/// How many entries without a value may come before the first with one.
+const HELD_BACK: usize = 10_000;
+const KEYS_ONLY: &str = "no key has a value, as when `etcdctl get` is given --keys-only, and importing that \
+    would empty the values that are here. If that is meant, add --allow-empty-values";
+
 /// Whether the text opens with an object whose first field is one of etcd's.
 pub(super) fn starts(text: &[u8]) -> bool {
     let Some(fields) = text.trim_ascii_start().strip_prefix(b"{") else { return false };
@@ -36,16 +41,23 @@ struct Dump<'a> {
     entries: u64,
     leased: u64,
     partial: bool,
+    /// The entries so far, until one has shown that the dump has values.
+    held_back: Option<Vec<Record>>,
 }
 
 /// The `kvs` of a dump.
 struct Entries<'a, 'b>(&'a mut Dump<'b>);
 
-pub(super) fn parse(text: impl BufRead, sink: Sink<'_>) -> Remarks {
-    let mut dump = Dump { sink, entries: 0, leased: 0, partial: false };
+pub(super) fn parse(text: impl BufRead, allow_empty: bool, sink: Sink<'_>) -> Remarks {
+    let held_back = (!allow_empty).then(Vec::new);
+    let mut dump = Dump { sink, entries: 0, leased: 0, partial: false, held_back };
     // The parser takes a byte at a time, which only this reader makes cheap.
     let mut json = serde_json::Deserializer::from_reader(BufReader::new(text));
     let parsed = json.deserialize_map(&mut dump).and_then(|()| json.end());
+    let held_back = dump.held_back.as_ref().map_or(0, Vec::len);
+    if held_back > HELD_BACK || held_back > 0 && parsed.is_ok() {
+        return Err(KEYS_ONLY.into());
+    }
     parsed.map_err(|error| format!("etcd's entry {}: {error}", dump.entries + 1))?;
     let mut remarks = Vec::new();
     if dump.leased > 0 {
@@ -112,7 +124,16 @@ impl<'de> Visitor<'de> for Entries<'_, '_> {
                 expiry: None,
             };
             record.check().map_err(A::Error::custom)?;
-            if !(self.0.sink)(record) {
+            let goes_on = match &mut self.0.held_back {
+                Some(held_back) if record.value.is_empty() => {
+                    held_back.push(record);
+                    held_back.len() <= HELD_BACK
+                }
+                held_back => {
+                    held_back.take().into_iter().flatten().chain([record]).all(&mut *self.0.sink)
+                }
+            };
+            if !goes_on {
                 return Err(A::Error::custom("the import has stopped"));
             }
             self.0.entries += 1;

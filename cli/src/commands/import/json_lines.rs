@@ -2,6 +2,7 @@
 
 use std::io::BufRead;
 
+use neap_client::Timestamp;
 use neap_proto::text::{self, When};
 use serde::{Deserialize, de::IgnoredAny};
 
@@ -14,7 +15,7 @@ use crate::lines::Lines;
 struct Line {
     key: String,
     value: String,
-    expires_at: Option<String>,
+    expires_at: Option<serde_json::Value>,
     ttl: Option<String>,
     #[serde(rename = "version")]
     _version: Option<IgnoredAny>,
@@ -49,10 +50,7 @@ fn record(line: &[u8]) -> anyhow::Result<Record> {
     })?;
     let expiry = match (line.expires_at, line.ttl) {
         (Some(_), Some(_)) => anyhow::bail!("it has both `expires_at` and `ttl`"),
-        (Some(at), None) => match text::parse_when(&at)? {
-            When::At(at) => Some(Expiry::At(at)),
-            When::Ago(_) => anyhow::bail!("`expires_at` must be a timestamp or an RFC 3339 time"),
-        },
+        (Some(at), None) => Some(Expiry::At(expiry_time(&at)?)),
         (None, Some(ttl)) => Some(Expiry::After(text::parse_duration(&ttl)?)),
         (None, None) => None,
     };
@@ -60,4 +58,22 @@ fn record(line: &[u8]) -> anyhow::Result<Record> {
     let record = Record { key: key.into(), value: value.into(), expiry };
     record.check()?;
     Ok(record)
+}
+
+/// A Unix time is a number too. Taken for a timestamp, it would have the key deleted at once, or never.
+fn expiry_time(field: &serde_json::Value) -> anyhow::Result<Timestamp> {
+    const YEAR_2000: u64 = Timestamp::from_unix_ms(946_684_800_000).get();
+    /// The years 2001 to 2103 in nanoseconds, and as timestamps, centuries ahead.
+    const UNIX_NANOSECONDS: std::ops::Range<u64> =
+        1_000_000_000_000_000_000..4_200_000_000_000_000_000;
+    let is_unix_time =
+        |text: &&str| text.parse().is_ok_and(|at| at < YEAR_2000 || UNIX_NANOSECONDS.contains(&at));
+    match field.as_str().filter(|text| !is_unix_time(text)).map(text::parse_when) {
+        Some(Ok(When::At(at))) => Ok(at),
+        _ => anyhow::bail!(
+            "`expires_at` is {}, but must be a string with an RFC 3339 time such as 2030-01-01T00:00:00Z, or with a \
+             Neap timestamp as `export` prints it. A Unix time is neither; for a duration, use `ttl`",
+            text::quote(field.as_str().map_or_else(|| field.to_string(), String::from).as_bytes())
+        ),
+    }
 }

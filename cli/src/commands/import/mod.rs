@@ -26,10 +26,13 @@ use crate::{
 
 const BATCH_KEYS: u64 = 4096;
 
-#[derive(Debug, clap::Args)]
+#[derive(Clone, Debug, clap::Args)]
 pub struct Args {
     /// The file, or - for standard input
     pub(super) file: PathBuf,
+    /// Take etcd's output even if no key in it has a value, as with `etcdctl get --keys-only`
+    #[arg(long)]
+    allow_empty_values: bool,
 }
 
 /// One key of the input.
@@ -64,7 +67,7 @@ type Remarks = Result<Vec<String>, String>;
 type Sink<'a> = &'a mut dyn FnMut(Record) -> bool;
 
 /// Reads either format.
-fn parse(source: impl BufRead, sink: Sink<'_>) -> Remarks {
+fn parse(source: impl BufRead, allow_empty_values: bool, sink: Sink<'_>) -> Remarks {
     let mut text = Text::new(source).map_err(|error| error.to_string())?;
     let mut start = Vec::new();
     // A fault here is met again below, where its line is known.
@@ -72,7 +75,7 @@ fn parse(source: impl BufRead, sink: Sink<'_>) -> Remarks {
     let is_etcd = etcd::starts(&start);
     let text = Cursor::new(start).chain(Failing(peeked.err())).chain(text);
     if is_etcd {
-        etcd::parse(text, sink)
+        etcd::parse(text, allow_empty_values, sink)
     } else {
         json_lines::parse(text, sink).map(|()| Vec::new())
     }
@@ -96,13 +99,18 @@ impl BufRead for Failing {
 }
 
 /// Sends the input in batches, each with its number of keys. Those before a fault are all sent.
-fn read_batches(path: &Path) -> (mpsc::Receiver<(Batch, u64)>, oneshot::Receiver<Remarks>) {
+fn read_batches(
+    args: &Args,
+    now: Timestamp,
+) -> (mpsc::Receiver<(Batch, u64)>, oneshot::Receiver<Remarks>) {
     let ((sender, batches), (done, outcome)) = (mpsc::channel(1), oneshot::channel());
-    let path = path.to_owned();
+    let Args { file: path, allow_empty_values } = args.clone();
     // Not the runtime's thread: the runtime would wait for it, and it may wait for a pipe.
     std::thread::spawn(move || {
         let (mut batch, mut keys, mut bytes) = (Batch::new(), 0, 0);
+        let mut expired = 0;
         let mut sink = |Record { key, value, expiry }| {
+            expired += u64::from(matches!(expiry, Some(Expiry::At(at)) if at <= now));
             (keys, bytes) = (keys + 1, bytes + key.len() + value.len());
             let so_far = std::mem::take(&mut batch);
             batch = match expiry {
@@ -116,14 +124,18 @@ fn read_batches(path: &Path) -> (mpsc::Receiver<(Batch, u64)>, oneshot::Receiver
             bytes = 0;
             sender.blocking_send((std::mem::take(&mut batch), std::mem::take(&mut keys))).is_ok()
         };
-        let parsed = match path.to_str() {
-            Some("-") => parse(io::stdin().lock(), &mut sink),
-            _ => File::open(&path)
-                .map_err(|error| error.to_string())
-                .and_then(|file| parse(BufReader::with_capacity(64 << 10, file), &mut sink)),
+        let mut parsed = match path.to_str() {
+            Some("-") => parse(io::stdin().lock(), allow_empty_values, &mut sink),
+            _ => File::open(&path).map_err(|error| error.to_string()).and_then(|file| {
+                parse(BufReader::with_capacity(64 << 10, file), allow_empty_values, &mut sink)
+            }),
         };
         if keys > 0 {
             sender.blocking_send((batch, keys)).ok();
+        }
+        if let (Ok(remarks), 1..) = (&mut parsed, expired) {
+            let keys = output::count(expired, "key");
+            remarks.push(format!("{keys} had expired already, and will be deleted at once"));
         }
         done.send(parsed).ok();
     });
@@ -137,10 +149,10 @@ pub async fn run(client: &Client, args: Args, out: &mut Output) -> Outcome {
         let parsed = outcome.await.unwrap_or_else(|_| Err("the reader stopped".into()));
         parsed.map_err(|why| Failure::usage(format!("cannot import {name}: {why}")))
     };
-    let mut total = None;
+    let (mut total, now) = (None, client.cluster_time().await?);
     if !from_stdin && args.file.is_file() {
         let ((mut batches, outcome), bar) =
-            (read_batches(&args.file), progress::keys("checking", None));
+            (read_batches(&args, now), progress::keys("checking", None));
         while let Some((_, keys)) = batches.recv().await {
             bar.inc(keys);
         }
@@ -149,7 +161,7 @@ pub async fn run(client: &Client, args: Args, out: &mut Output) -> Outcome {
     }
 
     let ((mut batches, outcome), bar) =
-        (read_batches(&args.file), progress::keys("importing", total));
+        (read_batches(&args, now), progress::keys("importing", total));
     let (mut written, mut last) = (0, None);
     let imported = async {
         while let Some((batch, keys)) = batches.recv().await {
@@ -185,7 +197,7 @@ mod tests {
 
     fn read(file: &[u8]) -> (Vec<(Bytes, Bytes)>, Remarks) {
         let mut records = Vec::new();
-        let parsed = parse(file, &mut |record| {
+        let parsed = parse(file, false, &mut |record| {
             records.push((record.key, record.value));
             true
         });
@@ -217,6 +229,10 @@ mod tests {
             (br#"{"key":"k","value":"v","tll":"1s"}"#, "tll"),
             (br#"{"key":"k","value":"v","ttl":"0s"}"#, "TTL"),
             (br#"{"key":"k","value":"v","ttl":"1s","expires_at":"5"}"#, "both"),
+            (br#"{"key":"k","value":"v","expires_at":"1893456000"}"#, "RFC 3339"),
+            (br#"{"key":"k","value":"v","expires_at":1893456000}"#, "RFC 3339"),
+            (br#"{"key":"k","value":"v","expires_at":"1893456000000"}"#, "RFC 3339"),
+            (br#"{"key":"k","value":"v","expires_at":"1893456000000000000"}"#, "RFC 3339"),
             (br#"{"key":"k","value":"v"#, "EOF"),
             (br#"["k","v",null,null,null]"#, "object"),
             (b"{\"key\":\"k\",\"value\":\"\xe9\"}", "UTF-8"),
@@ -229,9 +245,25 @@ mod tests {
     }
 
     #[test]
+    fn an_etcd_dump_with_no_value_is_refused_before_any_of_it_is_taken() {
+        let dump = |empty: usize, last: &str| {
+            format!(r#"{{"kvs":[{}{{"key":"Yg=="{last}}}]}}"#, r#"{"key":"YQ=="},"#.repeat(empty))
+        };
+        for empty in [0, 3, 20_000] {
+            let (records, parsed) = read(dump(empty, "").as_bytes());
+            assert!(records.is_empty() && parsed.unwrap_err().contains("--allow-empty-values"));
+        }
+        let (records, parsed) = read(dump(1, r#","value":"Yg==""#).as_bytes());
+        assert_eq!(
+            (records, parsed),
+            (vec![("a".into(), "".into()), ("b".into(), "b".into())], Ok(vec![]))
+        );
+    }
+
+    #[test]
     fn what_an_etcd_dump_lacks_is_reported() {
         let remarks =
-            read(br#"{"header":{},"kvs":[{"key":"YQ==","lease":7}],"more":true,"count":2}"#)
+            read(br#"{"header":{},"kvs":[{"key":"YQ==","value":"YQ==","lease":7}],"more":true,"count":2}"#)
                 .1
                 .unwrap();
         assert!(remarks[0].contains("lease") && remarks[1].contains("only a part"), "{remarks:?}");
