@@ -40,6 +40,7 @@ services:
     environment:
       <<: *cluster
       NEAP_ID: "1"
+      NEAP_ADVERTISE: 127.0.0.1:${NEAP_PORT_1:-7400}
     ports: ["127.0.0.1:${NEAP_PORT_1:-7400}:7400"]
     volumes: ["n1:/data"]
   n2:
@@ -47,6 +48,7 @@ services:
     environment:
       <<: *cluster
       NEAP_ID: "2"
+      NEAP_ADVERTISE: 127.0.0.1:${NEAP_PORT_2:-7402}
     ports: ["127.0.0.1:${NEAP_PORT_2:-7402}:7400"]
     volumes: ["n2:/data"]
   n3:
@@ -54,6 +56,7 @@ services:
     environment:
       <<: *cluster
       NEAP_ID: "3"
+      NEAP_ADVERTISE: 127.0.0.1:${NEAP_PORT_3:-7404}
     ports: ["127.0.0.1:${NEAP_PORT_3:-7404}:7400"]
     volumes: ["n3:/data"]
 

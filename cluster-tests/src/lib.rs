@@ -2,7 +2,7 @@
 //!
 //! - [`Cluster`] starts nodes on loopback and observes them; each [`Node`] can be killed, frozen and
 //!   restarted. The [`Builder`] can also give it a [`Network`] to cut, clocks to skew, and disks
-//!   that fill up or lose power.
+//!   that fill up, lose power, hang or fail.
 //! - [`stub`] calls one node as a generated client would, without the Rust client's retries.
 //! - [`workload`] has traffic that checks its own invariants, and knows nothing of faults.
 //! - [`suite`] runs random transactions under random faults, and judges their history.
@@ -29,7 +29,7 @@ pub use binary::{Outcome, last_release, neap, run_cli, run_example};
 pub use cluster::{Builder, Cluster, Node, NodeId};
 pub use compose::Compose;
 pub use etcd::Etcd;
-pub use machine::{Network, Proxy};
+pub use machine::{Ailment, Network, Proxy, SILENT_NAME, load_sick_library};
 pub use security::{Credentials, Wire};
 pub use wait::{PATIENCE, wait_for, within_patience};
 

@@ -13,7 +13,7 @@ use neap_proto::text::parse_duration;
 
 /// Runs workloads under faults against real neap processes, and checks every history.
 ///
-/// It tests the neap binary beside it, or the one that NEAP_BIN names. The disk faults need root,
+/// It tests the neap binary beside it, or the one that NEAP_BIN names. Full disks and power cuts need root,
 /// and the clock faults need libfaketime.
 #[derive(Parser)]
 struct Args {

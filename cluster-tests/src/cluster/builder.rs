@@ -22,6 +22,7 @@ pub(super) struct Template {
     pub flags: BTreeMap<String, String>,
     pub binary: Option<PathBuf>,
     pub fake_clock: bool,
+    pub sick_disk: bool,
     pub volume_bytes: Option<u64>,
     pub credentials: Credentials,
 }
@@ -73,6 +74,12 @@ impl Builder {
     /// Allows [`Node::skew_clock`](super::Node::skew_clock). It needs libfaketime.
     pub fn fake_clocks(mut self) -> Self {
         self.template.fake_clock = true;
+        self
+    }
+
+    /// Allows [`Node::afflict_disk`](super::Node::afflict_disk). It needs Linux.
+    pub fn sick_disks(mut self) -> Self {
+        self.template.sick_disk = true;
         self
     }
 

@@ -3,7 +3,10 @@
 use std::thread;
 
 use super::{Cluster, Node, NodeId};
-use crate::{Network, Proxy, machine::Volume};
+use crate::{
+    Ailment, Network, Proxy,
+    machine::{SickDisk, Volume},
+};
 
 impl Cluster {
     /// The links between the nodes.
@@ -53,6 +56,20 @@ impl Node {
     /// Gives back what [`Node::fill_disk`] took.
     pub fn free_disk(&self) {
         self.volume().free();
+    }
+
+    /// Makes the disk sick for this part of the data directory, or with `""` for all of it, also across restarts.
+    pub fn afflict_disk(&self, part: &str, ailment: Ailment) {
+        self.disk().afflict(&self.data_dir().join(part), ailment);
+    }
+
+    /// Ends that. What was hanging goes on.
+    pub fn cure_disk(&self) {
+        self.disk().cure();
+    }
+
+    fn disk(&self) -> &SickDisk {
+        self.disk.as_ref().expect("the cluster should be built with `sick_disks`")
     }
 
     fn volume(&self) -> &Volume {

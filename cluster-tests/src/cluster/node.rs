@@ -16,7 +16,7 @@ use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 use super::builder::Template;
 use crate::{
     Credentials, Outcome, Wire, binary,
-    machine::{FakeClock, Volume},
+    machine::{FakeClock, SickDisk, Volume},
     port::Port,
     stub::Stub,
     wait_for,
@@ -41,6 +41,7 @@ pub struct Node {
     /// Another `neap` than the one under test, from its next start on.
     pub binary: Option<PathBuf>,
     pub(super) clock: Option<FakeClock>,
+    pub(super) disk: Option<SickDisk>,
     pub(super) volume: Option<Volume>,
     pub(super) removed: bool,
     process: Option<Child>,
@@ -66,6 +67,7 @@ impl Node {
             credentials: template.credentials.clone(),
             binary: template.binary.clone(),
             clock: template.fake_clock.then(|| FakeClock::new(dir.join(format!("n{id}.clock")))),
+            disk: template.sick_disk.then(|| SickDisk::new(dir.join(format!("n{id}.disk")))),
             volume,
             removed: false,
             process: None,
@@ -130,6 +132,9 @@ impl Node {
         if let Some(clock) = &self.clock {
             clock.install(&mut command);
         }
+        if let Some(disk) = &self.disk {
+            disk.install(&mut command);
+        }
         let process = command
             .args(["serve", "--id", &self.id.to_string(), "--data-dir"])
             .arg(&self.data_dir)
@@ -149,6 +154,18 @@ impl Node {
         if let Some(status) = self.reap() {
             panic!("node {} had exited by itself: {status}", self.id);
         }
+    }
+
+    /// Whether the process has ended by itself.
+    pub fn has_exited(&self) -> bool {
+        let Some(process) = &self.process else { return false };
+        let peek = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
+        waitid(WaitId::Pid(Pid::from_child(process)), peek).expect("a child's status").is_some()
+    }
+
+    /// Sends SIGHUP.
+    pub fn hang_up(&self) {
+        self.signal(Signal::HUP);
     }
 
     /// Sends SIGTERM and waits for the process to end.
@@ -193,14 +210,11 @@ impl Node {
 
     /// Fails the test at once if the process has ended by itself, since waiting for it is futile.
     pub(super) fn assert_alive(&self) {
-        let Some(process) = &self.process else { return };
-        let peek = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
-        let exit = waitid(WaitId::Pid(Pid::from_child(process)), peek).expect("a child's status");
-        assert!(exit.is_none(), "node {} has exited by itself", self.id);
+        assert!(!self.has_exited(), "node {} has exited by itself", self.id);
     }
 
     /// Ends the process if there is one. Returns its status if it had ended before.
-    pub(super) fn reap(&mut self) -> Option<ExitStatus> {
+    pub fn reap(&mut self) -> Option<ExitStatus> {
         let mut process = self.process.take()?;
         self.frozen = false;
         let earlier = process.try_wait().expect("a child's status");
@@ -243,13 +257,28 @@ impl Node {
         path: &str,
         token: Option<&str>,
     ) -> Result<(u16, String)> {
+        let header = token.map(|token| format!("Authorization: Bearer {token}"));
+        self.http_with(method, path, header.as_deref()).await
+    }
+
+    /// The value of one of its metrics, named with its labels.
+    pub async fn metric(&self, name: &str) -> Result<f64> {
+        let (_, page) = self.http("GET", "/metrics", self.credentials.token.as_deref()).await?;
+        let value = page.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' '));
+        Ok(value.with_context(|| format!("there is no metric {name}"))?.parse()?)
+    }
+
+    /// As [`Node::http`], with any one header line.
+    pub async fn http_with(
+        &self,
+        method: &str,
+        path: &str,
+        header: Option<&str>,
+    ) -> Result<(u16, String)> {
         use tokio::io::{AsyncReadExt, AsyncWriteExt};
         let mut stream = tokio::net::TcpStream::connect(self.endpoint()).await?;
-        let authorization =
-            token.map_or(String::new(), |token| format!("Authorization: Bearer {token}\r\n"));
-        stream
-            .write_all(format!("{method} {path} HTTP/1.0\r\n{authorization}\r\n").as_bytes())
-            .await?;
+        let header = header.map_or(String::new(), |header| format!("{header}\r\n"));
+        stream.write_all(format!("{method} {path} HTTP/1.0\r\n{header}\r\n").as_bytes()).await?;
         let mut text = String::new();
         crate::within_patience(path, stream.read_to_string(&mut text)).await?;
         Ok((text.split(' ').nth(1).context("no status line")?.parse()?, text))

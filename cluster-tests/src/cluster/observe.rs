@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use futures::future::try_join_all;
 use neap_proto::{
     Timestamp,
-    v1::{self, node_status::Role},
+    v1::{self, node_status::Role, status_response::Health},
 };
 
 use super::{Cluster, Node, NodeId};
@@ -39,6 +39,22 @@ impl Cluster {
     pub async fn roles(&self) -> (NodeId, Vec<NodeId>) {
         let leader = self.leader().await;
         (leader, self.up().map(Node::id).filter(|&id| id != leader).collect())
+    }
+
+    /// Waits until the status that node `asked` gives has this verdict, with all of these words in its problems.
+    pub async fn wait_for_health(&self, asked: NodeId, health: Health, saying: &[&str]) {
+        wait_for(&format!("the status to be {health:?}, saying {saying:?}"), async || {
+            let status = self[asked].cluster_status().await?;
+            let problems = status.problems.join("\n");
+            let says_all = saying.iter().all(|words| problems.contains(words));
+            ensure!(
+                status.health() == health && says_all,
+                "it is {:?}: {problems}",
+                status.health()
+            );
+            Ok(())
+        })
+        .await
     }
 
     /// Waits until the watermark has reached `timestamp` on every node that is up.

@@ -29,8 +29,8 @@ impl FakeClock {
     }
 
     pub fn install(&self, command: &mut Command) {
+        super::sick::preload(command, &library());
         command
-            .env("LD_PRELOAD", library())
             .env("FAKETIME_TIMESTAMP_FILE", &self.file)
             .env("FAKETIME_NO_CACHE", "1")
             .env("FAKETIME_DONT_FAKE_MONOTONIC", "1")

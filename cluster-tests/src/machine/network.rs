@@ -14,7 +14,7 @@ use crate::NodeId;
 /// Stands for the callers of a node's shared proxy.
 const ANYONE: NodeId = 0;
 
-/// Cuts and delays the traffic between nodes. Clients still reach every node.
+/// Cuts, delays and slows the traffic between nodes. Clients still reach every node.
 #[derive(Default)]
 pub struct Network {
     addresses: BTreeMap<NodeId, SocketAddr>,
@@ -87,7 +87,20 @@ impl Network {
         self.valves[&(from, to)].send_modify(|flow| flow.delay = delay);
     }
 
-    /// Ends every cut and delay. What was held arrives now.
+    /// Lets this many bytes a second through each of a node's links, in each direction.
+    pub fn slow_links_of(&self, id: NodeId, bytes_per_s: u32) {
+        self.adjust(|from, to| from == id || to == id, |flow| flow.bytes_per_s = Some(bytes_per_s));
+    }
+
+    /// Whether nothing is wrong with the link between two nodes, in either direction.
+    pub fn is_sound(&self, one: NodeId, other: NodeId) -> bool {
+        [(one, other), (other, one)].iter().all(|way| {
+            let flow = self.valves[way].borrow();
+            !flow.held && flow.delay.is_zero() && flow.bytes_per_s.is_none()
+        })
+    }
+
+    /// Ends every cut, delay and slowness. What was held arrives now.
     pub fn heal(&self) {
         self.adjust(|_, _| true, |flow| *flow = Flow::default());
     }
@@ -132,6 +145,14 @@ mod tests {
         one.write_u8(3).await?;
         assert_eq!(two.read_u8().await?, 3);
         assert!(sent.elapsed() >= MOMENT);
+
+        network.heal();
+        assert!(network.is_sound(1, 2));
+        network.slow_links_of(2, 100_000);
+        let (sent, mut bytes) = (Instant::now(), [0; 25_000]);
+        one.write_all(&bytes).await?;
+        two.read_exact(&mut bytes).await?;
+        assert!(sent.elapsed() >= MOMENT && !network.is_sound(1, 2));
         Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! A TCP proxy on loopback that can hold or delay the bytes of either direction.
+//! A TCP proxy on loopback that can hold, delay or slow the bytes of either direction.
 //!
 //! Held bytes are not refused, and neither is a new connection: the sender sees silence, as it would
 //! if its packets were dropped. When the flow resumes they arrive late and in order, as TCP's
@@ -24,6 +24,10 @@ use crate::port::Port;
 const CHUNK_BYTES: usize = 16 << 10;
 /// Past this many chunks in flight, the sender is made to wait.
 const WINDOW_CHUNKS: usize = 256;
+/// On a slow link, connections take turns to send this much.
+const PACKET_BYTES: usize = 4 << 10;
+/// A timer that goes off this late costs the link none of its rate.
+const TIMER_SLACK: Duration = Duration::from_millis(10);
 
 /// Proxies have a thread of their own, so that a test that blocks does not cut the network.
 static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
@@ -35,6 +39,10 @@ static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
 pub(super) struct Flow {
     pub held: bool,
     pub delay: Duration,
+    /// The connections that share the valve share this too.
+    pub bytes_per_s: Option<u32>,
+    /// When the last packet that was let through will have passed.
+    busy_until: Option<Instant>,
 }
 
 pub(super) type Valve = watch::Sender<Flow>;
@@ -76,6 +84,13 @@ impl Proxy {
     /// should be open already, since HTTP/2 begins with an exchange.
     pub fn hold_replies(&self) {
         self.replies.send_modify(|flow| flow.held = true);
+    }
+
+    /// Lets this many bytes a second through in each direction.
+    pub fn slow_to(&self, bytes_per_s: u32) {
+        for valve in [&self.requests, &self.replies] {
+            valve.send_modify(|flow| flow.bytes_per_s = Some(bytes_per_s));
+        }
     }
 
     /// Delivers what was held, and lets both directions flow.
@@ -158,14 +173,34 @@ async fn pump(mut from: ReadHalf<'_>, mut to: WriteHalf<'_>, valve: &Valve) {
                 sleep_until(due).await;
             }
             flowing(valve).await;
-            if to.write_all(&chunk).await.is_err() {
-                return;
+            let is_slow = valve.borrow().bytes_per_s.is_some();
+            for packet in chunk.chunks(if is_slow { PACKET_BYTES } else { usize::MAX }) {
+                if is_slow {
+                    sleep_until(take_turn(valve, packet.len())).await;
+                }
+                if to.write_all(packet).await.is_err() {
+                    return;
+                }
             }
         }
         flowing(valve).await;
         to.shutdown().await.ok();
     };
     tokio::join!(read, write);
+}
+
+/// When a packet of this size will have passed a slow link.
+fn take_turn(valve: &Valve, bytes: usize) -> Instant {
+    let mut passed = Instant::now() - TIMER_SLACK;
+    valve.send_if_modified(|flow| {
+        let time = flow
+            .bytes_per_s
+            .map_or(Duration::ZERO, |rate| Duration::from_secs(bytes as u64) / rate);
+        passed = flow.busy_until.map_or(passed, |busy_until| busy_until.max(passed)) + time;
+        flow.busy_until = Some(passed);
+        false
+    });
+    passed
 }
 
 async fn flowing(valve: &Valve) {

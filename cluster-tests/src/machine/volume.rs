@@ -12,6 +12,8 @@ use std::{
 
 use rustix::fs::statvfs;
 
+use super::run;
+
 /// Mounted until it is dropped. The image stays.
 pub(crate) struct Volume {
     image: PathBuf,
@@ -110,9 +112,4 @@ impl Drop for Volume {
         // Waiting closes its input.
         self.janitor.wait().ok();
     }
-}
-
-fn run(command: &mut Command) {
-    let output = command.output().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
-    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
 }

@@ -449,3 +449,35 @@ async fn revoking_ends_streams_and_transactions_and_no_secret_is_kept_or_logged(
     }
     Ok(())
 }
+
+#[tokio::test]
+async fn a_conflict_names_a_key_only_if_it_may_be_read_or_the_request_named_it() -> Result<()> {
+    let cluster = Cluster::of(1).tokens().start().await;
+    let root = cluster.client().await;
+    let secret = root.create_token("writer", Rights { read: Vec::new(), ..on("app/") }).await?;
+    let db = cluster.credentials().with_token(Some(&secret)).client(&cluster.endpoints()).await;
+    for named in [false, true] {
+        let (on_client, on_server) =
+            (db.begin().await?, db.begin_on_server(Default::default(), None).await?);
+        if named {
+            on_client.put("app/theirs", "")?;
+            on_server.put("app/theirs", "").await?;
+        } else {
+            on_client.delete_range(KeyRange::prefix("app/"))?;
+            on_server.delete_range(KeyRange::prefix("app/")).await?;
+        }
+        root.put("app/theirs", "").await?;
+        for outcome in
+            [on_client.commit().await, on_server.commit().await, on_server.commit().await]
+        {
+            let error = outcome.unwrap_err();
+            assert_eq!(error.kind(), ErrorKind::Conflict);
+            assert_eq!(
+                (error.key().is_some(), error.to_string().contains("theirs")),
+                (named, named),
+                "{error}"
+            );
+        }
+    }
+    Ok(())
+}

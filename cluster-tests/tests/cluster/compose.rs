@@ -62,7 +62,11 @@ async fn survive(compose: &Compose, credentials: &Credentials) -> Result<()> {
     .await?;
     compose.run(&["exec", "-T", "n2", "neap", "put", "3", "from a container"]).await;
 
-    let leader = db.status().await?.leader.context("no leader")?;
+    let status = db.status().await?;
+    let shown: Vec<_> = status.nodes.iter().map(|node| node.client_address.clone()).collect();
+    assert_eq!(shown, compose.endpoints());
+
+    let leader = status.leader.context("no leader")?;
     compose.run(&["kill", &Compose::service(leader)]).await;
     assert_eq!(compose.inspect(leader).await["State"]["Running"], false);
     db.put("4", "without the leader").await?;

@@ -4,6 +4,8 @@
 //! something takes; each waits for a condition, and so passes on a loaded machine.
 
 mod access;
+mod addresses;
+mod audit;
 mod backups;
 mod bench;
 mod cases;
@@ -13,6 +15,7 @@ mod collection;
 mod compatibility;
 mod compose;
 mod conditions;
+mod connections;
 mod crashes;
 mod exactly_once;
 mod examples;

@@ -50,8 +50,11 @@ async fn readiness_follows_the_quorum_and_the_metrics_have_all_that_the_rules_us
         .split(|c: char| !c.is_ascii_alphanumeric() && c != '_')
         .filter(|word| word.starts_with("neap_"))
     {
-        assert!(metrics.lines().any(|line| line.starts_with(name)), "there is no metric {name}");
+        let is_there = metrics.lines().any(|line| line.starts_with(name));
+        assert!(is_there, "there is no metric {name}");
     }
+    assert!(cluster[leader].metric("neap_memory_bytes").await? > 1e6);
+    assert!(cluster[leader].metric(r#"neap_connections{port="peer"}"#).await? >= 2.0);
     assert_eq!(cluster[leader].http("POST", "/neap.v1.Kv/Put", None).await?.0, 405);
     assert_eq!(cluster[leader].http("GET", "/readyz", None).await?.0, 200);
 
@@ -88,7 +91,9 @@ async fn the_pages_obey_tokens_and_a_json_log_names_slow_requests() -> Result<()
     }
     conflict_on(&db, b"app/seen").await?;
     conflict_on(&db, b"private/unseen").await?;
+    conflict_on(&db, format!("app/{}/end", "x".repeat(900)).as_bytes()).await?;
     let (_, overview) = node.http("GET", "/overview.json", Some(&monitor)).await?;
+    assert!(overview.contains("x…x") && overview.contains("/end (908 bytes)"), "{overview}");
     assert!(overview.contains("app/seen") && !overview.contains("unseen"), "{overview}");
 
     let slow = wait_for("a slow read to be logged", async || {
@@ -164,5 +169,15 @@ async fn the_status_page_shows_the_cluster_and_keys_as_text() -> Result<()> {
         assert!(page.contains(shown), "no `{shown}` in\n{page}");
     }
     assert!(!page.contains("<img") && !page.contains('\x1b'));
+    Ok(())
+}
+
+#[test]
+fn the_systemd_unit_never_gives_up() -> Result<()> {
+    let unit = fs::read_to_string(monitoring_file("../neap.service"))?;
+    let (general, service) = unit.split_once("[Service]").context("no service")?;
+    assert!(
+        general.contains("\nStartLimitIntervalSec=0\n") && service.contains("\nRestart=always\n")
+    );
     Ok(())
 }

@@ -6,7 +6,7 @@ use anyhow::Result;
 use futures::{TryStreamExt, stream};
 use neap_cluster_tests::{
     Cluster,
-    stub::{batch, put},
+    stub::{batch, put, refusal},
 };
 use neap_proto::v1::{
     self, batch_pipeline_client::BatchPipelineClient, call::Kind, pipeline_client::PipelineClient,
@@ -95,11 +95,34 @@ async fn the_calls_of_one_message_share_a_log_entry_and_succeed_or_fail_each_by_
         versions.iter().copied().eq(versions[0]..versions[0] + 198),
         "they took more than one entry"
     );
+    Ok(())
+}
 
-    assert_eq!(
-        exchange(vec![get(&keys[2]); 257]).await?,
-        [],
-        "a message of too many calls ends the stream"
-    );
+#[tokio::test]
+async fn a_message_past_a_limit_ends_the_stream_with_that_after_the_replies_before_it() -> Result<()>
+{
+    let cluster = Cluster::of(1).start().await;
+    let write = |bytes| {
+        let kind = Some(Kind::Write(batch([put("key", vec![0; bytes])])));
+        v1::Call { id: 1, timeout_ms: 60_000, kind }
+    };
+    let calls = stream::iter([write(1), write(70_000)]);
+    let mut replies = PipelineClient::new(cluster[1].channel()).exchange(calls).await?.into_inner();
+    assert!(matches!(
+        replies.message().await?.and_then(|reply| reply.kind),
+        Some(reply::Kind::Write(_))
+    ));
+    assert_eq!(refusal(replies.message().await).kind(), neap_client::ErrorKind::Limit);
+
+    let crowded = stream::iter([v1::Calls { calls: vec![write(1); 257] }]);
+    let ended = async {
+        BatchPipelineClient::new(cluster[1].channel())
+            .exchange(crowded)
+            .await?
+            .into_inner()
+            .message()
+            .await
+    };
+    assert_eq!(refusal(ended.await).kind(), neap_client::ErrorKind::Limit);
     Ok(())
 }

@@ -162,3 +162,30 @@ async fn an_empty_or_malformed_token_never_becomes_an_autocommit() -> Result<()>
     assert_eq!(cluster.agreed_contents().await, []);
     Ok(())
 }
+
+#[tokio::test]
+async fn a_commit_that_no_node_answers_is_unknown_unless_it_is_known_to_be_the_first() -> Result<()>
+{
+    let mut cluster = Cluster::of(1).start().await;
+    let db = cluster.client().await;
+    let begin = async || db.begin_on_server(Default::default(), None).await;
+    let (committed, shared) = (begin().await?, begin().await?);
+    committed.put("key", "value").await?;
+    committed.commit().await?;
+    let brief = db.with_timeout(std::time::Duration::from_secs(2));
+    let unsent = brief.begin_on_server(Default::default(), None).await?;
+    cluster[1].kill();
+    // By then the client knows that its connection is gone, so no attempt is in doubt.
+    assert!(brief.get("key").await.is_err());
+
+    let again = cluster[1].cli(&["commit", "--txn", committed.token(), "--timeout", "300ms"]).await;
+    assert!(again.code == Some(6) && again.stderr.contains("neap resolve"), "{again:?}");
+    let kind = |outcome: neap_client::Result<_>| outcome.map_err(|error| error.kind());
+    let by_token = brief.server_transaction(shared.token());
+    let (by_token, first) = tokio::join!(by_token.commit(), unsent.commit());
+    assert_eq!(
+        [kind(by_token), kind(first)],
+        [Err(ErrorKind::OutcomeUnknown), Err(ErrorKind::Unavailable)]
+    );
+    Ok(())
+}

@@ -3,7 +3,7 @@
 use std::fs;
 
 use anyhow::{Result, ensure};
-use neap_client::status::Role;
+use neap_client::status::{Health, Role};
 use neap_cluster_tests::{Cluster, Credentials, Node, Wire, wait_for};
 use tonic::{Code, Request, client::Grpc, codegen::http::uri::PathAndQuery};
 
@@ -133,5 +133,35 @@ async fn a_node_refuses_an_open_port_beyond_loopback_and_files_that_it_cannot_us
         assert_fails(refused, 2, "--insecure");
     }
     assert!(!cluster.dir().join("data").exists());
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_renewal_must_keep_the_peer_name_and_an_end_that_is_near_shows() -> Result<()> {
+    let mut cluster = Cluster::of(1).secured().stopped();
+    let certs = cluster.dir().join("certs").display().to_string();
+    let renew = async |hosts, days| {
+        Credentials::default()
+            .cli(&[], &["cert", hosts, "--days", days, "--dir", &certs])
+            .await
+            .success();
+    };
+    renew("node,db1.example", "365").await;
+    cluster[1].set_flag("--peers", "1=db1.example:7401");
+    cluster.start_all().await;
+    let node = &cluster[1];
+    let end = node.status().await?.certificate_end;
+    cluster.wait_for_health(1, Health::Healthy, &[]).await;
+
+    renew("node", "400").await;
+    cluster
+        .wait_for_health(1, Health::Degraded, &["keeping the earlier TLS files", "db1.example"])
+        .await;
+    assert!(end.is_some() && node.status().await?.certificate_end == end);
+
+    renew("node,db1.example", "29").await;
+    node.hang_up();
+    wait_for_log(node, "reread the TLS files", 1).await;
+    cluster.wait_for_health(1, Health::Degraded, &["node 1 has a certificate that ends at"]).await;
     Ok(())
 }

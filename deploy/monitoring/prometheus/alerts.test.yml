@@ -28,9 +28,19 @@ tests:
       - { series: 'neap_watermark_age_seconds{instance="well"}', values: 601x40 }
       - { series: 'neap_history_seconds{instance="sick"}', values: 600x40 }
       - { series: 'neap_history_seconds{instance="well"}', values: 600x40 }
+      - { series: 'neap_sick{instance="sick"}', values: 1x40 }
+      - { series: 'neap_sick{instance="well"}', values: 0x40 }
+      - { series: 'neap_behind{instance="sick"}', values: 1x40 }
+      - { series: 'neap_behind{instance="well"}', values: 0x40 }
+      - { series: 'neap_timestamps_ahead_seconds{instance="sick"}', values: 3600x40 }
+      - { series: 'neap_timestamps_ahead_seconds{instance="well"}', values: 0x40 }
+      - { series: 'neap_certificate_left_seconds{instance="sick"}', values: 86400x40 }
+      - { series: 'neap_certificate_left_seconds{instance="well"}', values: 31536000x40 }
+      - { series: 'neap_renewal_refused{instance="sick"}', values: 1x40 }
+      - { series: 'neap_renewal_refused{instance="well"}', values: 0x40 }
     promql_expr_test:
       - expr: count by (instance, member) (ALERTS{alertstate="firing"})
         eval_time: 30m
         exp_samples:
-          - { labels: '{instance="sick"}', value: 8 }
+          - { labels: '{instance="sick"}', value: 13 }
           - { labels: '{member="sick"}', value: 1 }

@@ -11,6 +11,16 @@ groups:
         for: 30s
         labels: { severity: critical }
         annotations: { summary: "{{ $labels.instance }} applies nothing: it is cut off, or the cluster has no quorum." }
+      - alert: NeapNodeSick
+        expr: neap_sick == 1
+        for: 30s
+        labels: { severity: critical }
+        annotations: { summary: "{{ $labels.instance }} answers, but cannot sync or apply; see `neap status`." }
+      - alert: NeapNodeBehind
+        expr: neap_behind == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.instance }} does not keep up; check its link and its disk." }
       - alert: NeapOutOfSpace
         expr: neap_out_of_space == 1
         for: 30s
@@ -46,3 +56,18 @@ groups:
         for: 5m
         labels: { severity: warning }
         annotations: { summary: "Collection is held back; see `neap txn list`." }
+      - alert: NeapTimestampsAhead
+        expr: neap_timestamps_ahead_seconds > 60
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: "Timestamps are ahead of the clocks, so TTLs and the watermark run a tenth slower." }
+      - alert: NeapCertificateEnding
+        expr: neap_certificate_left_seconds < 30 * 86400
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: "The certificate of {{ $labels.instance }} ends within 30 days." }
+      - alert: NeapRenewalRefused
+        expr: neap_renewal_refused == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.instance }} keeps its earlier TLS files or root token; see `neap status`." }

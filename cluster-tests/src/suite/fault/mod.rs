@@ -30,9 +30,14 @@ pub const FAULTS: &[Fault] = &[
     Fault::new("one-way-partition", |scene| Box::pin(network::one_way(scene))),
     Fault::new("partial-partition", |scene| Box::pin(network::partial(scene))),
     Fault::new("delay", |scene| Box::pin(network::delay(scene))),
+    Fault::new("slow-link", |scene| Box::pin(network::slow(scene))),
     Fault::new("lost-replies", |scene| Box::pin(network::lose_replies(scene))),
     Fault::new("replace-member", |scene| Box::pin(members::replace(scene))).first(),
     Fault::new("transfer-leader", |scene| Box::pin(members::transfer_leader(scene))).first(),
+    Fault::new("change-members", |scene| Box::pin(members::replace_meanwhile(scene))).last(),
+    Fault::new("slow-disk", |scene| Box::pin(disk::slow(scene))).needing(Needs::Linux),
+    Fault::new("hung-disk", |scene| Box::pin(disk::hang(scene))).needing(Needs::Linux),
+    Fault::new("disk-errors", |scene| Box::pin(disk::fail(scene))).needing(Needs::Linux),
     Fault::new("clock-skew", |scene| Box::pin(clock::skew(scene))).needing(Needs::Faketime).first(),
     Fault::new("clock-jumps", |scene| Box::pin(clock::jump(scene))).needing(Needs::Faketime),
     Fault::new("full-disk", |scene| Box::pin(disk::fill(scene))).needing(Needs::Root),
@@ -47,15 +52,26 @@ type Inject = for<'a> fn(&'a mut Scene<'_>) -> LocalBoxFuture<'a, Result<()>>;
 pub struct Fault {
     pub name: &'static str,
     pub needs: Needs,
-    /// It takes a working cluster to inject, so it is never laid over another.
-    comes_first: bool,
+    place: Place,
     pub(super) inject: Inject,
+}
+
+/// Where a fault may stand in an episode.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Place {
+    Any,
+    /// It takes a working cluster to inject, so it is never laid over another.
+    First,
+    /// It is always laid over another.
+    Last,
 }
 
 /// What a fault asks of the machine that runs the test.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Needs {
     Nothing,
+    /// To put a library between each node and its disk.
+    Linux,
     Faketime,
     /// To mount a volume for each node.
     Root,
@@ -63,7 +79,7 @@ pub enum Needs {
 
 impl Fault {
     const fn new(name: &'static str, inject: Inject) -> Self {
-        Self { name, needs: Needs::Nothing, comes_first: false, inject }
+        Self { name, needs: Needs::Nothing, place: Place::Any, inject }
     }
 
     const fn needing(self, needs: Needs) -> Self {
@@ -71,6 +87,10 @@ impl Fault {
     }
 
     const fn first(self) -> Self {
-        Self { comes_first: true, ..self }
+        Self { place: Place::First, ..self }
+    }
+
+    const fn last(self) -> Self {
+        Self { place: Place::Last, ..self }
     }
 }

@@ -66,3 +66,13 @@ pub async fn lose_replies(scene: &mut Scene<'_>) -> Result<()> {
     }
     Ok(())
 }
+
+/// From a rate that a node under the suite's load cannot keep up at, to one that it just can.
+pub async fn slow(scene: &mut Scene<'_>) -> Result<()> {
+    let bytes_per_s = scene.rng.random_range(20_000..200_000);
+    for id in scene.minority() {
+        scene.cluster.network().slow_links_of(id, bytes_per_s);
+    }
+    scene.note(format!("{bytes_per_s} bytes a second"));
+    Ok(())
+}

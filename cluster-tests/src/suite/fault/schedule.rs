@@ -10,7 +10,7 @@ use rand::{
     seq::{IndexedRandom, SliceRandom},
 };
 
-use super::Fault;
+use super::{Fault, Place};
 
 pub struct Schedule {
     faults: Vec<Fault>,
@@ -18,6 +18,7 @@ pub struct Schedule {
     rng: StdRng,
 }
 
+#[derive(Clone)]
 pub struct Episode {
     /// One fault, and at times a second that is laid over it.
     pub faults: Vec<Fault>,
@@ -39,8 +40,12 @@ impl Schedule {
             self.deck.shuffle(&mut self.rng);
         }
         let mut faults = Vec::from_iter(self.deck.pop());
-        if self.rng.random_ratio(1, 3) {
-            let fits = |fault: &&Fault| !fault.comes_first && fault.name != faults[0].name;
+        if faults.first().is_some_and(|fault| fault.place == Place::Last) {
+            let firsts: Vec<_> =
+                self.faults.iter().filter(|fault| fault.place == Place::Any).collect();
+            faults.splice(..0, firsts.choose(&mut self.rng).map(|&&first| first));
+        } else if !faults.is_empty() && self.rng.random_ratio(1, 3) {
+            let fits = |fault: &&Fault| fault.place != Place::First && fault.name != faults[0].name;
             let seconds: Vec<_> = self.faults.iter().filter(fits).copied().collect();
             faults.extend(seconds.choose(&mut self.rng));
         }
@@ -63,10 +68,15 @@ mod tests {
         let deck = |seed| {
             let mut schedule = Schedule::new(FAULTS, seed);
             let dealt = FAULTS.iter().map(|_| schedule.deal());
-            dealt.map(|episode| (episode.faults[0].name, episode.seed)).collect::<Vec<_>>()
+            let names = |episode: &Episode| episode.faults.iter().map(|fault| fault.name).collect();
+            dealt.map(|episode| (names(&episode), episode.seed)).collect::<Vec<(Vec<_>, _)>>()
         };
         assert_eq!(deck(1), deck(1));
         assert_ne!(deck(1), deck(2));
-        assert_eq!(BTreeSet::from_iter(deck(1).iter().map(|(name, _)| name)).len(), FAULTS.len());
+        assert_eq!(
+            BTreeSet::from_iter(deck(1).iter().flat_map(|(names, _)| names)).len(),
+            FAULTS.len()
+        );
+        assert!(deck(1).iter().all(|(names, _)| names[0] != "change-members"));
     }
 }

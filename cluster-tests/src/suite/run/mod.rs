@@ -21,7 +21,7 @@ use super::{
     FAULTS, Fault, Needs, WORKLOADS, Workload,
     fault::{Episode, Scene, Schedule, VOLUME_BYTES},
     history::{Record, Watched},
-    traffic::{Routes, Traffic},
+    traffic::{CALLERS, Routes, Traffic},
 };
 use crate::Cluster;
 
@@ -30,6 +30,11 @@ const FLAGS: [(&str, &str); 3] =
     [("--history", "5s"), ("--log-retain", "16KiB"), ("--txn-idle", "10s")];
 /// How long the first fault of an episode acts alone.
 const OVERLAY_DELAY: Duration = Duration::from_millis(500);
+/// An episode that is shorter than this is healed in the middle of an election. Waiting for progress would
+/// spoil that, so it is played twice.
+const BRIEF: Duration = Duration::from_millis(600);
+/// The commits that are demanded during a fault: more than the callers can have begun before it.
+const PROGRESS_WRITES: u64 = 2 * CALLERS as u64;
 
 /// What to run. The default is every workload under every fault, once each, on three nodes.
 #[derive(Clone)]
@@ -124,6 +129,9 @@ impl Run {
         if let Some(binary) = &self.upgrade_from {
             builder = builder.binary(binary.clone());
         }
+        if needs(Needs::Linux) {
+            builder = builder.sick_disks();
+        }
         if needs(Needs::Faketime) {
             builder = builder.fake_clocks();
         }
@@ -164,8 +172,11 @@ impl Trial {
             if episodes % (run.faults.len() / run.nodes as usize).max(1) == 0 {
                 self.upgrade_a_node(episodes % 2 == 1).await?;
             }
-            self.play(schedule.deal()).await?;
-            self.routes.refresh(&self.cluster).await?;
+            let episode = schedule.deal();
+            if episode.hold < BRIEF {
+                self.play(episode.clone(), false).await?;
+            }
+            self.play(episode, true).await?;
             self.traffic.wait_for_writes(run.recovery_writes).await?;
             episodes += 1;
         }
@@ -197,7 +208,7 @@ impl Trial {
         self.cluster.verify().await
     }
 
-    async fn play(&mut self, episode: Episode) -> Result<()> {
+    async fn play(&mut self, episode: Episode, makes_demands: bool) -> Result<()> {
         let mut scene = Scene::new(&mut self.cluster, &self.routes, episode.seed).await;
         for (position, fault) in episode.faults.iter().enumerate() {
             if position > 0 {
@@ -209,11 +220,20 @@ impl Trial {
             injected.context(fault.name)?;
             self.report.add_fault(fault);
         }
-        sleep(episode.hold).await;
+        let held = sleep(episode.hold);
+        if makes_demands && scene.owes_progress() {
+            writeln!(self.journal, "{:.3?} a sound majority must commit", self.traffic.elapsed())?;
+            self.traffic.wait_for_writes(PROGRESS_WRITES).await?;
+            self.report.add_sign("faults under which commits went on");
+        }
+        if makes_demands && scene.check_status().await? {
+            self.report.add_sign("faults that the status showed");
+        }
+        held.await;
         writeln!(self.journal, "{:.3?} heal", self.traffic.elapsed())?;
-        scene.heal().await;
+        scene.heal().await?;
         writeln!(self.journal, "{:.3?} every member serves", self.traffic.elapsed())?;
-        Ok(())
+        self.routes.refresh(&self.cluster).await
     }
 }
 

@@ -34,6 +34,10 @@ impl Report {
         add(&mut self.faults, fault.name, 1);
     }
 
+    pub(super) fn add_sign(&mut self, what: &str) {
+        add(&mut self.seen, what, 1);
+    }
+
     pub(super) fn add_run(
         &mut self,
         workloads: &[Workload],

@@ -1,8 +1,10 @@
 //! One clock that is an hour ahead reaches neither timestamps nor the watermark, and shows in `status`.
+//! When all of them were ahead, time goes on.
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Result, ensure};
+use neap_client::status::Health;
 use neap_cluster_tests::{Cluster, NodeId, stub::View, wait_for};
 use neap_proto::Timestamp;
 use serde_json::Value;
@@ -68,4 +70,28 @@ async fn a_clock_an_hour_ahead_moves_nothing_on_a_follower_or_the_leader() -> Re
     cluster.leader().await;
     member(&cluster, "transfer-leader", wild).await.success();
     assert_true_time(&cluster, first).await
+}
+
+#[tokio::test]
+#[ignore = "needs libfaketime"]
+async fn ttls_and_the_watermark_go_on_after_every_clock_was_an_hour_ahead() -> Result<()> {
+    let cluster = Cluster::of(3).fake_clocks().flag("--history", "5s").start().await;
+    let db = cluster.client().await;
+    let before = db.put("key", "before").await?;
+    cluster.up().for_each(|node| node.skew_clock(3600));
+    cluster.wait_until_older(before, Duration::from_secs(3600)).await;
+    cluster.up().for_each(|node| node.skew_clock(0));
+    cluster.wait_for_health(1, Health::Degraded, &["ahead of the clocks"]).await;
+    assert!(cluster[1].metric("neap_timestamps_ahead_seconds").await? > 3500.0);
+
+    let written = db.put_with_ttl("brief", "value", Duration::from_secs(2)).await?;
+    db.transfer_leader(None).await?;
+    wait_for("the key to expire", async || {
+        ensure!(db.get("brief").await?.is_none());
+        Ok(())
+    })
+    .await;
+    cluster.wait_for_watermark(written).await;
+    assert_eq!(cluster[1].http("GET", "/readyz", None).await?.0, 200);
+    Ok(())
 }
