@@ -31,13 +31,19 @@ pub(crate) struct Clock {
     /// jump of this node's wall clock does not move the others'.
     readings: Mutex<HashMap<NodeId, (u64, Instant)>>,
     last_stamp: Mutex<Timestamp>,
-    /// The applied timestamp that slewing starts from, in milliseconds, and when that was first seen.
-    slew_start: Mutex<(u64, Instant)>,
+    slew_start: Mutex<SlewStart>,
+}
+
+/// The applied timestamp that slewing starts from, and when that was first seen.
+struct SlewStart {
+    term: u64,
+    applied_ms: u64,
+    seen: Instant,
 }
 
 impl Clock {
     pub fn new(id: NodeId) -> Self {
-        let slew_start = Mutex::new((0, Instant::now()));
+        let slew_start = Mutex::new(SlewStart { term: 0, applied_ms: 0, seen: Instant::now() });
         Self { id, readings: Mutex::default(), last_stamp: Mutex::default(), slew_start }
     }
 
@@ -66,12 +72,17 @@ impl Clock {
 
     /// The least that cluster time can be at the instant `now`, whatever the wall clocks say. Only what has been
     /// `applied` counts, so that one node's passing error in the median does not last.
-    pub fn slewed(&self, applied: Timestamp, now: Instant) -> Timestamp {
+    ///
+    /// It starts anew in each `term`. The last leader may have counted less time than this node, and what it gave a
+    /// TTL must not expire early.
+    pub fn slewed(&self, term: u64, applied: Timestamp, now: Instant) -> Timestamp {
         let mut start = self.slew_start.lock();
-        let elapsed_ms = now.saturating_duration_since(start.1).as_millis() as u64;
-        let slewed_ms = start.0 + elapsed_ms * 9 / 10;
-        if applied.unix_ms() > slewed_ms {
-            *start = (applied.unix_ms(), now);
+        let elapsed_ms = now.saturating_duration_since(start.seen).as_millis() as u64;
+        let slewed_ms = start.applied_ms + elapsed_ms * 9 / 10;
+        if applied.unix_ms() > slewed_ms || term > start.term {
+            *start =
+                SlewStart { term: term.max(start.term), applied_ms: applied.unix_ms(), seen: now };
+            return applied;
         }
         applied.max(Timestamp::from_unix_ms(slewed_ms))
     }
@@ -134,12 +145,25 @@ mod tests {
     }
 
     #[test]
+    fn time_that_the_last_leader_did_not_count_is_not_made_up_for() {
+        let (clock, start) = (Clock::new(1.into()), Instant::now());
+        let slewed_ms = |term, applied_ms, seconds| {
+            let applied = Timestamp::from_unix_ms(HOUR_MS + applied_ms);
+            clock.slewed(term, applied, start + Duration::from_secs(seconds)).unix_ms() - HOUR_MS
+        };
+        assert_eq!(slewed_ms(1, 0, 0), 0);
+        assert_eq!(slewed_ms(1, 0, 60), 54_000, "the others are down");
+        assert_eq!(slewed_ms(3, 900, 61), 900, "one of them has led for a second since");
+        assert_eq!(slewed_ms(3, 900, 62), 1800);
+    }
+
+    #[test]
     fn timestamps_ahead_of_the_clocks_go_on_a_tenth_slower_however_often_they_are_given() {
         for step_us in [100, 700, 1_000_000] {
             let (clock, start) = (Clock::new(1.into()), Instant::now());
             let mut applied = Timestamp::from_unix_ms(HOUR_MS);
             for us in (0..=10_000_000).step_by(step_us) {
-                let now = clock.slewed(applied, start + Duration::from_micros(us));
+                let now = clock.slewed(1, applied, start + Duration::from_micros(us));
                 applied = clock.stamp(applied, now);
             }
             assert!((8999..=9000).contains(&(applied.unix_ms() - HOUR_MS)), "{applied}");

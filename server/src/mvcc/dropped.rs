@@ -3,7 +3,7 @@
 //! It keeps its place in the log, the settings and the access tokens. It serves no read, is never copied, and
 //! passes over the commands that it is given, until a copy replaces it.
 
-use neap_proto::Error;
+use neap_proto::{Error, Result, Timestamp};
 use prost::Message;
 
 use super::{Store, state::Table};
@@ -16,6 +16,11 @@ pub(super) fn awaits_copy() -> Error {
 impl Store {
     pub fn is_dropped(&self) -> bool {
         self.published.read().meta.dropped
+    }
+
+    /// The timestamp at this state's place in the log. A dropped state's has stood still, so it has none to give.
+    pub fn applied_unless_dropped(&self) -> Result<Timestamp> {
+        if self.is_dropped() { Err(awaits_copy()) } else { Ok(self.applied()) }
     }
 
     /// What to [import](super::Import) for a state that stands in for this one.

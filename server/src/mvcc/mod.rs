@@ -121,6 +121,19 @@ pub(crate) struct Store {
     pub checkpointing: Watchdog,
 }
 
+/// About how large a copy is, of a state with these counts.
+pub(crate) fn copy_bytes(
+    meta: &crate::pb::Meta,
+    collected: &crate::pb::Collected,
+    outcome_bytes: u64,
+) -> u64 {
+    /// What a version takes beyond its key and value.
+    const VERSION_BYTES: u64 = 32;
+    let versions = meta.versions_written.saturating_sub(collected.versions);
+    let stored = meta.bytes_written.saturating_sub(collected.bytes);
+    stored.saturating_add(versions.saturating_mul(VERSION_BYTES)).saturating_add(outcome_bytes)
+}
+
 impl Store {
     fn state(&self) -> Arc<State> {
         self.published.read().clone()
@@ -216,10 +229,8 @@ impl Store {
 
     /// About how large a copy of the state would be.
     pub fn copy_bytes(&self) -> u64 {
-        /// What a version takes beyond its key and value.
-        const VERSION_BYTES: u64 = 32;
-        let outcomes = self.published.read().outcomes.clone();
-        self.stored_bytes() + VERSION_BYTES * self.versions() + (outcomes.end - outcomes.start)
+        let state = self.published.read();
+        copy_bytes(&state.meta, &state.collected, state.outcomes.end - state.outcomes.start)
     }
 
     /// How far the stored bytes are below their peak. An engine's files may not shrink, but it can take

@@ -71,26 +71,35 @@ impl Node {
         access_id: u64,
         deadline: Instant,
     ) -> Result<Timestamp> {
-        let command = self.commit_command(id, mutations, reads, conditions, access_id)?;
-        if matches!(&command, command::Kind::Commit(commit) if commit.encoded_len() > LARGE_COMMIT_BYTES)
-            && let Some(outcome) = Box::pin(self.earlier_outcome(id, deadline)).await?
-        {
-            return outcome;
-        }
-        self.apply_once(id, command, deadline).await
+        let command = commit_command(id, mutations, reads, conditions, access_id);
+        self.commit_once(id, command, deadline).await
     }
 
-    /// Waits for what is in the log already, which may be a copy of this commit, and looks its outcome up. Else
-    /// each retry of a large commit would keep the links busy for as long again.
+    async fn commit_once(
+        &self,
+        id: RequestId,
+        commit: pb::Commit,
+        deadline: Instant,
+    ) -> Result<Timestamp> {
+        if let Err(no_room) = self.check_space(&commit.mutations) {
+            return Box::pin(self.earlier_outcome(id, deadline)).await?.unwrap_or(Err(no_room));
+        }
+        // The log may hold a copy already, and each retry would keep the links busy for as long again.
+        if commit.encoded_len() > LARGE_COMMIT_BYTES && self.keeps_up() {
+            Box::pin(self.propose(None, deadline)).await.map_err(|unanswered| unanswered.cause)?;
+            if let Some(outcome) = Box::pin(self.earlier_outcome(id, deadline)).await? {
+                return outcome;
+            }
+        }
+        self.apply_once(id, command::Kind::Commit(commit), deadline).await
+    }
+
+    /// What became of an earlier copy of the commit with this id, if one has been applied.
     async fn earlier_outcome(
         &self,
         id: RequestId,
         deadline: Instant,
     ) -> Result<Option<Result<Timestamp>>> {
-        if !self.keeps_up() {
-            return Ok(None);
-        }
-        self.propose(None, deadline).await.map_err(|unanswered| unanswered.cause)?;
         self.latest(deadline).await?;
         Ok(self.with_engine(move |store| store.outcome(id)).await.unwrap_or(None))
     }
@@ -100,23 +109,10 @@ impl Node {
         &self,
         request: v1::WriteRequest,
         access: &Access,
-    ) -> Result<(RequestId, command::Kind)> {
+    ) -> Result<(RequestId, pb::Commit)> {
         check::guarded(&request.mutations, &request.conditions)?;
         let (id, reads) = (request.request_id.parse()?, request.reads.map(bounded).transpose()?);
-        Ok((id, self.commit_command(id, request.mutations, reads, request.conditions, access.id)?))
-    }
-
-    fn commit_command(
-        &self,
-        id: RequestId,
-        mutations: Vec<Mutation>,
-        reads: Option<ReadSet>,
-        conditions: Vec<v1::Condition>,
-        access_id: u64,
-    ) -> Result<command::Kind> {
-        self.check_space(&mutations)?;
-        let (request_id, token) = (id_bytes(id), Access::stored_id(access_id));
-        Ok(command::Kind::Commit(pb::Commit { request_id, mutations, reads, conditions, token }))
+        Ok((id, commit_command(id, request.mutations, reads, request.conditions, access.id)))
     }
 
     /// Gets the outcome of a command that carries `id`.
@@ -129,14 +125,21 @@ impl Node {
         result_of(id, self.propose(Some(command), deadline).await)
     }
 
-    /// Likewise for many commands, which go to the log together.
-    pub async fn apply_all(
+    /// Gets the outcomes of many commits, which go to the log together.
+    pub async fn commit_all(
         &self,
-        commands: Vec<(RequestId, command::Kind)>,
+        commits: Vec<(RequestId, pb::Commit)>,
         deadline: Instant,
     ) -> Vec<Result<Timestamp>> {
-        let (ids, commands): (Vec<_>, _) =
-            commands.into_iter().map(|(id, command)| (id, Some(command))).unzip();
+        if commits.iter().any(|(_, commit)| self.check_space(&commit.mutations).is_err()) {
+            let each =
+                commits.into_iter().map(|(id, commit)| self.commit_once(id, commit, deadline));
+            return futures::future::join_all(each).await;
+        }
+        let (ids, commands): (Vec<_>, _) = commits
+            .into_iter()
+            .map(|(id, commit)| (id, Some(command::Kind::Commit(commit))))
+            .unzip();
         match self.propose_all(commands, deadline).await {
             Ok((outcomes, in_doubt)) => {
                 let result = |(id, outcome)| result_of(id, Ok((outcome, in_doubt)));
@@ -182,6 +185,17 @@ impl Node {
 /// Whether the request is a commit of its own, under an id that it brings.
 pub(crate) fn is_plain_commit(request: &v1::WriteRequest) -> bool {
     request.txn.is_none() && !request.mutations.is_empty() && !request.request_id.is_empty()
+}
+
+fn commit_command(
+    id: RequestId,
+    mutations: Vec<Mutation>,
+    reads: Option<ReadSet>,
+    conditions: Vec<v1::Condition>,
+    access_id: u64,
+) -> pb::Commit {
+    let (request_id, token) = (id_bytes(id), Access::stored_id(access_id));
+    pb::Commit { request_id, mutations, reads, conditions, token }
 }
 
 fn result_of(

@@ -164,6 +164,7 @@ impl Node {
             applied: applied.get(),
             sick: self.raft.vitals.sickness().is_some(),
             stalled_ms: self.raft.vitals.stalled_for().as_millis().try_into().unwrap_or(u32::MAX),
+            lagging: self.is_lagging(),
             protocol: Protocols::OWN.newest,
             digests: self.raft.store().digests(super::divergence::REPORTED_TICKS),
         }

@@ -36,6 +36,7 @@ pub(super) struct Health {
     behind: AtomicBool,
     taking_copy: AtomicBool,
     others_can_serve: AtomicBool,
+    others_keep_up: AtomicBool,
 }
 
 impl Node {
@@ -61,17 +62,20 @@ impl Node {
             health
                 .taking_copy
                 .store(copy_at.is_some_and(|at| at.elapsed() < COPY_AFTERMATH), Relaxed);
-            health.others_can_serve.store(self.is_needless(), Relaxed);
+            health.others_can_serve.store(self.majority_moves(|_| true), Relaxed);
+            health.others_keep_up.store(self.majority_moves(|report| !report.lagging), Relaxed);
             sleep(CHECK_INTERVAL).await;
         }
     }
 
-    /// Whether a majority of the voters makes progress without this node. When one slow entry or one shared disk
-    /// holds all of them up, they fall sick a moment apart; so these must be far from it.
-    fn is_needless(&self) -> bool {
+    /// Whether a majority of the voters makes progress without this node, among those that `count`. When one slow
+    /// entry or one shared disk holds all of them up, they fall sick a moment apart; so these must be far from it.
+    fn majority_moves(&self, count: impl Fn(&Report) -> bool) -> bool {
         let (view, limit_ms) = (self.raft.view(), self.raft.vitals.stall_limit.as_millis() / 2);
         let moves = |id: &&NodeId| {
-            let moves = |report: &Report| !report.sick && u128::from(report.stalled_ms) < limit_ms;
+            let moves = |report: &Report| {
+                count(report) && !report.sick && u128::from(report.stalled_ms) < limit_ms
+            };
             self.reports.current(**id, moves) == Some(true)
         };
         view.voters.iter().filter(moves).count() > view.voters.len() / 2
@@ -93,18 +97,22 @@ impl Node {
         self.health.behind.load(Relaxed)
     }
 
-    pub(super) fn keeps_up(&self) -> bool {
-        let Health { sick, behind, taking_copy, .. } = &self.health;
-        !(sick.load(Relaxed) || behind.load(Relaxed) || taking_copy.load(Relaxed))
+    pub(super) fn is_lagging(&self) -> bool {
+        self.is_behind() || self.health.taking_copy.load(Relaxed)
     }
 
-    pub(super) fn others_can_serve(&self) -> bool {
-        self.health.others_can_serve.load(Relaxed)
+    pub(super) fn keeps_up(&self) -> bool {
+        !(self.health.sick.load(Relaxed) || self.is_lagging())
+    }
+
+    /// Whether this node does not keep up, while a majority of the voters does.
+    pub(super) fn is_needless(&self) -> bool {
+        !self.keeps_up() && self.health.others_keep_up.load(Relaxed)
     }
 
     /// Fails if this node is sick and the others can serve in its place, so that a caller need not wait.
     pub(super) fn check_not_sidelined(&self) -> Result<()> {
-        match self.health.sick.load(Relaxed) && self.others_can_serve() {
+        match self.health.sick.load(Relaxed) && self.health.others_can_serve.load(Relaxed) {
             true => self.check_well(),
             false => Ok(()),
         }

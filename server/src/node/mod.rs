@@ -254,7 +254,11 @@ impl Node {
     }
 
     fn slewed_clock(&self) -> Timestamp {
-        self.clock.slewed(self.raft.store().applied(), std::time::Instant::now())
+        self.clock.slewed(
+            self.raft.view().term,
+            self.raft.store().applied(),
+            std::time::Instant::now(),
+        )
     }
 
     /// Cluster time, on the same condition. It is never behind what has been applied.

@@ -92,7 +92,7 @@ impl Node {
             if self.raft.applied_index() < Some(index) {
                 self.raft.wait_until(|raft| raft.applied_index() >= Some(index)).await;
             }
-            Ok(self.raft.store().applied())
+            self.raft.store().applied_unless_dropped()
         };
         retry(deadline, pass).await
     }

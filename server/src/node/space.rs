@@ -148,8 +148,7 @@ impl Node {
     /// A node that is not keeping up is not needed for a commit, so its disk must not stop one. While it takes a
     /// copy, that disk holds two states.
     pub(super) fn room_to_report(&self) -> u64 {
-        let is_needed = self.keeps_up() || !self.others_can_serve();
-        if is_needed { self.space.room() } else { u64::MAX }
+        if self.is_needless() { u64::MAX } else { self.space.room() }
     }
 
     /// Fails if the mutations add values that some voter has no room for.

@@ -141,7 +141,11 @@ impl Node {
                 ));
             }
             let newest = status.nodes.iter().map(|node| node.applied_timestamp).max().unwrap_or(0);
-            status.problems.extend(status.nodes.iter().flat_map(|node| problems(node, newest)));
+            let leader = status.nodes.iter().find(|node| Some(node.id) == status.leader);
+            let log_start = leader.map_or(0, |leader| leader.first_log_index);
+            status
+                .problems
+                .extend(status.nodes.iter().flat_map(|node| problems(node, newest, log_start)));
             let ahead_ms = status.nodes.iter().map(|node| node.timestamps_ahead_ms).max();
             status.problems.extend(ahead_ms.filter(|&ms| ms > NOTABLE_SKEW_MS).map(|ms| {
                 format!(
@@ -189,7 +193,7 @@ fn seconds(ms: u64) -> String {
     text::print_duration(Duration::from_secs(ms.saturating_add(500) / 1000))
 }
 
-fn problems(node: &NodeStatus, newest_applied: u64) -> Vec<String> {
+fn problems(node: &NodeStatus, newest_applied: u64, log_start: u64) -> Vec<String> {
     let id = node.id;
     if node.role() == Role::Unreachable {
         let address = text::print(node.peer_address.as_bytes());
@@ -202,6 +206,8 @@ fn problems(node: &NodeStatus, newest_applied: u64) -> Vec<String> {
         problems.push(format!("node {id} is catching up from the start"));
     } else if is_behind {
         problems.push(format!("node {id} is {} behind", seconds(lag_ms)));
+    } else if node.applied_index.saturating_add(1) < log_start {
+        problems.push(format!("node {id} is behind the start of the leader's log"));
     }
     if node.out_of_space {
         let effect =

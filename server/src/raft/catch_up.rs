@@ -45,12 +45,14 @@ impl Source {
         Ok(pb::Position::decode(meta.map(|meta| meta.position.clone()).unwrap_or_default())?)
     }
 
-    /// The size of the copy's keys and values.
-    fn stored_bytes(&self) -> u64 {
-        let Self::Manifest(pb::Manifest { meta: Some(meta), collected, .. }) = self else {
+    /// About how large the copy is.
+    fn bytes(&self) -> u64 {
+        let Self::Manifest(pb::Manifest { meta: Some(meta), collected, outcomes, .. }) = self
+        else {
             return 0;
         };
-        meta.bytes_written.saturating_sub(collected.unwrap_or_default().bytes)
+        let outcome_bytes = outcomes.map_or(0, |span| span.end.saturating_sub(span.start));
+        crate::mvcc::copy_bytes(meta, &collected.unwrap_or_default(), outcome_bytes)
     }
 
     fn encode(&self) -> Vec<u8> {
@@ -191,13 +193,8 @@ pub(super) async fn receive(
     let (vote, source) = read_header(&mut parts).await?;
     let vote = vote.ok_or_else(|| invalid("the snapshot has no vote"))?;
     let meta = snapshot_meta(source.position()?)?;
-    let (dir, own) = (replica.dir.clone(), replica.position.borrow().applied.map(LogId::from));
-    // openraft does not install a copy that is no newer.
-    let is_newer = meta.last_log_id > own;
-    let make_room = move || match is_newer && !replica.is_dropped() {
-        true => replica.drop_state().map(|()| true),
-        false => Ok(false),
-    };
+    let (dir, last_log_id) = (replica.dir.clone(), meta.last_log_id);
+    let make_room = move || replica.drop_state_for(last_log_id);
     let state = read_state(dir, source, parts, Arc::new(make_room)).await?;
     Ok((vote, Snapshot { meta, snapshot: SnapshotData::Received(state) }))
 }
@@ -251,7 +248,7 @@ async fn read_state(
     mut parts: impl Stream<Item = Result<SnapshotPart, tonic::Status>> + Unpin,
     make_room: MakeRoom,
 ) -> io::Result<State> {
-    let (header, bytes, receiving) = (source.encode(), source.stored_bytes(), dir.clone());
+    let (header, bytes, receiving) = (source.encode(), source.bytes(), dir.clone());
     let mut incoming = blocking(move || receiving.receive(source)).await?;
     let mut checksum = crc32fast::Hasher::new();
     let mut verify = |bytes: &[u8], expected: u32| {

@@ -99,10 +99,14 @@ impl Replica {
         Arc::strong_count(&self.copies) > 1
     }
 
-    /// Gives the state's disk space up for a copy. The log and the vote stay, so the node forgets no promise.
-    pub fn drop_state(&self) -> io::Result<()> {
+    /// Gives the state's disk space up for a copy that ends at `copy_end`. The log and the vote stay, so the node
+    /// forgets no promise. Returns false if there is nothing to gain: openraft installs no copy that is no newer.
+    pub fn drop_state_for(&self, copy_end: Option<LogId>) -> io::Result<bool> {
         let retiring = {
             let (_built, mut backlog) = (self.built.lock(), self.changing.lock());
+            if self.is_dropped() || copy_end <= self.position.borrow().applied.map(LogId::from) {
+                return Ok(false);
+            }
             *backlog = None;
             let (manifest, records) = self.store().without_data();
             let mut incoming = self.dir.receive(Source::Manifest(manifest))?;
@@ -111,7 +115,8 @@ impl Replica {
             self.dir.switch(&state)?;
             self.put_in_use(state, Some(self.take_copy()))?
         };
-        retiring.join().map_err(|_| io::Error::other("the old state could not be removed"))
+        retiring.join().map_err(|_| io::Error::other("the old state could not be removed"))?;
+        Ok(true)
     }
 
     fn install(&self, data: SnapshotData) -> io::Result<()> {

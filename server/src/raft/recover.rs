@@ -63,9 +63,10 @@ pub(crate) async fn make_sole_member(
 
     let mut last_written = machine.0.store().applied();
     for entry in log.try_get_log_entries(last.index.saturating_sub(8)..).await? {
-        if let EntryPayload::Normal(batch) = entry.payload {
-            last_written =
-                last_written.max(pb::Batch::decode(batch.0).map_err(Error::fault)?.stamp.into());
+        if let EntryPayload::Normal(batch) = entry.payload
+            && let Ok(batch) = pb::Batch::decode(batch.0)
+        {
+            last_written = last_written.max(batch.stamp.into());
         }
     }
     let found = Recovered {

@@ -56,12 +56,13 @@ impl Vitals {
         let (sync, apply) = (self.wal.stalled_for(), store.applying.stalled_for());
         let checkpoint = store.checkpointing.stalled_for();
         match () {
+            () if self.replica.is_dropped() => Some(Sickness::Dropped),
             () if sync > self.stall_limit => Some(Sickness::Sync(sync)),
             () if apply > self.stall_limit => Some(Sickness::Apply(apply)),
             () if checkpoint > CHECKPOINT_STALL.max(self.stall_limit) => {
                 Some(Sickness::Checkpoint(checkpoint))
             }
-            () => self.replica.is_dropped().then_some(Sickness::Dropped),
+            () => None,
         }
     }
 

@@ -321,7 +321,7 @@ async fn commit_all(cx: Context<'_>, writes: Vec<(Slot<'_>, WriteRequest)>) {
     }
     if !commits.is_empty() {
         for ((slot, named), result) in
-            slots.into_iter().zip(cx.node.apply_all(commits, cx.deadline).await)
+            slots.into_iter().zip(cx.node.commit_all(commits, cx.deadline).await)
         {
             answer(slot, &named, result);
         }

@@ -1,7 +1,7 @@
 //! A full disk refuses new values and stops nothing else. Service resumes when there is space.
 
 use anyhow::{Result, ensure};
-use neap_client::{Batch, Client, ErrorKind, KeyRange};
+use neap_client::{Batch, Client, ErrorKind, KeyRange, RequestId};
 use neap_cluster_tests::{Builder, Cluster, wait_for};
 
 use crate::checks::{assert_fails, assert_verified};
@@ -124,6 +124,9 @@ async fn another_program_takes_every_last_byte_and_the_nodes_stay_up() -> Result
     for number in 0..24 {
         db.write(group(number, [2 << 10, 64 << 10, 256 << 10][number % 3])).await?;
     }
+    let id = RequestId::new(db.cluster_time().await?);
+    let resent = |bytes| Batch::new().put("resent", vec![0; bytes]).request_id(id);
+    let committed = db.write(resent(1)).await?;
 
     // One follower's disk is enough, since it has to store every value too.
     let follower = cluster.roles().await.1[0];
@@ -135,6 +138,11 @@ async fn another_program_takes_every_last_byte_and_the_nodes_stay_up() -> Result
         &format!("node {follower} is out of space"),
     );
     assert!(cluster.cli(&["status"]).await.stdout.contains("out of space"));
+    // On the pipeline, and by itself.
+    for bytes in [1, 100 << 10] {
+        assert_eq!(db.write(resent(bytes)).await?, committed, "it was reported as failed");
+    }
+    db.delete("resent").await?;
 
     cluster.nodes().iter().for_each(|node| node.fill_disk(0));
     read_delete_and_collect(&cluster, &db, 24).await?;
