@@ -158,6 +158,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     config.engine = args.engine;
     config.cache_bytes = args.cache;
     config.restart = Some(restart);
+    config.exit = Some(exit);
     config.log_retain_bytes = args.log_retain;
     config.txn_idle = args.txn_idle;
     config.txn_lifetime = args.txn_lifetime;
@@ -222,6 +223,13 @@ fn restart() {
         own.or_else(|| std::env::current_exe().ok()).unwrap_or_else(|| name.clone().into());
     let error = std::process::Command::new(program).arg0(name).args(arguments).exec();
     tracing::error!(%error, "cannot restart");
+}
+
+fn exit(error: neap_server::Error) -> ! {
+    let _last_line = std::io::stderr().lock();
+    let failure = crate::failure::Failure::of_node(error.into());
+    failure.report();
+    std::process::exit(failure.exit_code() as i32)
 }
 
 fn parse_peers(list: &str) -> Result<BTreeMap<NodeId, String>, String> {

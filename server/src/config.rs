@@ -63,6 +63,9 @@ pub struct Config {
     /// the node stops, and mends it at its next start.
     #[doc(hidden)]
     pub restart: Option<fn()>,
+    /// Ends the process with an error that an engine could only panic about.
+    #[doc(hidden)]
+    pub exit: Option<fn(Error) -> !>,
     /// When this is notified, the node reads its TLS files and its root token at once.
     #[doc(hidden)]
     pub reread: std::sync::Arc<tokio::sync::Notify>,
@@ -123,6 +126,7 @@ impl Default for Config {
             engine: None,
             cache_bytes: None,
             restart: None,
+            exit: None,
             reread: Default::default(),
             log_retain_bytes: 64 << 20,
             txn_idle: limits::TXN_IDLE,

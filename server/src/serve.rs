@@ -65,8 +65,8 @@ async fn live(mut config: Config, shutdown: BoxFuture<'_, ()>) -> Result<(), Err
     config.check_exposure("--peer-listen", peers.local_addr()?)?;
     let mut dir = DataDir::open(&config)?;
     let state_dir = dir.state();
-    if let Some(restart) = config.restart {
-        restart_on_engine_panic(state_dir.clone(), restart);
+    if let Some((restart, exit)) = config.restart.zip(config.exit) {
+        catch_engine_panics(state_dir.clone(), restart, exit);
     }
     let names = [Some(&config.listen), config.advertise.as_ref()].into_iter().flatten();
     let loopback_names = clients.local_addr()?.ip().to_canonical().is_loopback();
@@ -147,14 +147,17 @@ async fn live(mut config: Config, shutdown: BoxFuture<'_, ()>) -> Result<(), Err
     Ok(())
 }
 
-/// An engine meets some damage with a panic, on any of its threads.
-fn restart_on_engine_panic(state_dir: PathBuf, restart: fn()) {
+/// An engine meets some damage, and some errors of its disk, with a panic on any of its threads.
+fn catch_engine_panics(state_dir: PathBuf, restart: fn(), exit: fn(Error) -> !) {
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
         let Some(place) = panic.location().filter(|place| engine::is_engine_source(place.file()))
         else {
             return report(panic);
         };
+        if let Some(error) = panic.payload_as_str().and_then(engine::os_error_in) {
+            exit(Error::fault(format!("the engine failed at {}: {error}", state_dir.display())));
+        }
         // The message may quote users' data.
         let file = place.file().rsplit('/').next().unwrap_or_default();
         let why = damaged(format_args!("the engine failed a check at {file}:{}", place.line()));

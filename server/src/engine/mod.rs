@@ -67,6 +67,12 @@ pub(crate) fn is_engine_source(file: &str) -> bool {
     file.split('/').any(|part| crates.iter().any(|name| part.starts_with(name)))
 }
 
+/// The system's error that a panic's `message` quotes, as that of an `unwrap` does.
+pub(crate) fn os_error_in(message: &str) -> Option<io::Error> {
+    let (code, _) = message.split_once("Os { code: ")?.1.split_once(',')?;
+    code.parse().ok().map(io::Error::from_raw_os_error)
+}
+
 impl fmt::Display for EngineKind {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
@@ -86,4 +92,13 @@ impl FromStr for EngineKind {
             _ => Err("the engines are sled and fjall".into()),
         }
     }
+}
+
+#[test]
+fn a_panic_about_the_disk_is_told_from_one_about_damage() {
+    let about =
+        |error: &dyn fmt::Debug| os_error_in(&format!("`unwrap()` on an `Err` value: {error:?}"));
+    let failed = ::sled::Error::Io(io::Error::from_raw_os_error(5));
+    assert_eq!(about(&failed).and_then(|error| error.raw_os_error()), Some(5));
+    assert!(about(&io::Error::from(io::ErrorKind::UnexpectedEof)).is_none());
 }

@@ -6,11 +6,7 @@
 //! so each be written almost four times. Empty *placeholders* go ahead of them and take the splits, and a
 //! record that replaces one is written about once.
 
-use std::{
-    fs::File,
-    io,
-    path::{Path, PathBuf},
-};
+use std::{fs::File, io, path::Path};
 
 use bytes::Bytes;
 
@@ -23,7 +19,9 @@ use crate::{
 
 pub(super) struct Sled {
     db: sled::Db,
-    file: PathBuf,
+    /// Open from the start: Linux tells a file that is opened later nothing of a failed write that one of sled's own
+    /// syncs has met, and sled only logs some of those.
+    file: File,
 }
 
 pub(super) fn failure(error: sled::Error) -> io::Error {
@@ -51,7 +49,8 @@ pub(super) fn open_db(dir: &Path, cache_bytes: u64) -> io::Result<sled::Db> {
 
 impl Sled {
     pub(super) fn open(dir: &Path, cache_bytes: u64) -> io::Result<Self> {
-        Ok(Self { db: open_db(dir, cache_bytes)?, file: dir.join("db") })
+        let (db, path) = (open_db(dir, cache_bytes)?, dir.join("db"));
+        Ok(Self { db, file: File::options().write(true).open(&path).at(&path)? })
     }
 
     /// Each of the 256 parts of sled's cache evicts only at every 64th use of it. With one use for each page that
@@ -82,13 +81,12 @@ impl Engine for Sled {
 
     fn flush(&self) -> io::Result<()> {
         self.db.flush().map_err(failure)?;
-        File::open(&self.file)?.sync_all()
+        self.file.sync_all()
     }
 
     fn reserve(&self, bytes: u64) -> io::Result<()> {
-        let file = File::options().write(true).open(&self.file)?;
         // sled fills a few segments at once, so the last of the file may have holes.
-        let length = file.metadata()?.len();
-        durable::reserve(&file, length.saturating_sub(bytes)..length + bytes)
+        let length = self.file.metadata()?.len();
+        durable::reserve(&self.file, length.saturating_sub(bytes)..length + bytes)
     }
 }

@@ -54,7 +54,7 @@ pub async fn fail(scene: &mut Scene<'_>) -> Result<()> {
         }
         if let Some(status) = node.reap() {
             let (log, dir) = (node.log(), node.data_dir().display().to_string());
-            let last = log.lines().last().unwrap_or_default();
+            let last = log.lines().rfind(|line| line.starts_with("error")).unwrap_or_default();
             ensure!(
                 status.code() == Some(8) && last.contains(&dir),
                 "node {id} ended with {status}: {last}"

@@ -112,14 +112,17 @@ async fn a_node_whose_disk_fails_stops_names_the_file_and_loses_nothing() -> Res
         (1, "wal", Ailment::FailingSyncs),
         (1, "state", Ailment::FailingWrites),
         (2, "state", Ailment::FailingSyncs),
+        // sled panics when it cannot sync as it closes.
+        (1, "", Ailment::FailingSyncs),
     ] {
         cluster[id].afflict_disk(part, ailment);
         db.add("count", 1).await?;
         let path = cluster[id].data_dir().join(part).display().to_string();
         assert_exits(&mut cluster[id], 8, &[&path]).await;
+        assert!(!cluster[id].log().contains("is damaged"));
         cluster[id].cure_disk();
         cluster.start_all().await;
     }
-    assert_eq!(db.get("count").await?.as_deref(), Some(&b"3"[..]));
+    assert_eq!(db.get("count").await?.as_deref(), Some(&b"4"[..]));
     cluster.verify().await
 }
