@@ -82,7 +82,12 @@ async fn ttls_and_the_watermark_go_on_after_every_clock_was_an_hour_ahead() -> R
     cluster.wait_until_older(before, Duration::from_secs(3600)).await;
     cluster.up().for_each(|node| node.skew_clock(0));
     cluster.wait_for_health(1, Health::Degraded, &["ahead of the clocks"]).await;
-    assert!(cluster[1].metric("neap_timestamps_ahead_seconds").await? > 3500.0);
+    // The status tells of it as soon as any node has heard the corrected clocks.
+    wait_for("this node to hear them too", async || {
+        ensure!(cluster[1].metric("neap_timestamps_ahead_seconds").await? > 3500.0);
+        Ok(())
+    })
+    .await;
 
     let written = db.put_with_ttl("brief", "value", Duration::from_secs(2)).await?;
     db.transfer_leader(None).await?;
