@@ -2,6 +2,7 @@
 
 use std::{env, error::Error, fs, path::Path};
 
+#[allow(clippy::disallowed_methods, reason = "it is no part of a node")]
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=proto");
     let public = env::var("DEP_NEAP_PROTO_INCLUDE")?;

@@ -4,7 +4,7 @@
 //!   restarted. The [`Builder`] can also give it a [`Network`] to cut, clocks to skew, and disks
 //!   that fill up, lose power, hang or fail.
 //! - [`stub`] calls one node as a generated client would, without the Rust client's retries.
-//! - [`workload`] has traffic that checks its own invariants, and knows nothing of faults.
+//! - [`Bank`] is traffic that checks its own invariants, and knows nothing of faults.
 //! - [`suite`] runs random transactions under random faults, and judges their history.
 //! - [`Compose`] runs the files in `deploy/` under Docker.
 //! - [`wait_for`] is how a test waits: for a condition, never for a length of time.
@@ -12,6 +12,7 @@
 //! The nodes run the binary that `NEAP_BIN` names, or else the one that `cargo test --workspace`
 //! built. A test that fails keeps its nodes' logs and data, and prints where they are.
 
+mod bank;
 mod binary;
 mod cluster;
 mod compose;
@@ -22,16 +23,15 @@ mod port;
 mod security;
 pub mod stub;
 pub mod suite;
-mod wait;
-pub mod workload;
 
+pub use bank::Bank;
 pub use binary::{Outcome, last_release, neap, run_cli, run_example};
 pub use cluster::{Builder, Cluster, Node, NodeId};
 pub use compose::Compose;
 pub use etcd::Etcd;
 pub use machine::{Ailment, Network, Proxy, SILENT_NAME, load_sick_library};
+pub use neap_suite::{PATIENCE, wait_for, within_patience};
 pub use security::{Credentials, Wire};
-pub use wait::{PATIENCE, wait_for, within_patience};
 
 /// The storage engines, for tests that must pass on each.
 pub const ENGINES: [&str; 2] = ["sled", "fjall"];

@@ -8,7 +8,7 @@ use tokio::{sync::oneshot, time::Instant};
 /// With the last id given out; `None` once the stream has ended.
 pub struct Pending<R>(Mutex<Option<(u64, Callers<R>)>>);
 
-type Callers<R> = HashMap<u64, (oneshot::Sender<R>, Option<Instant>), foldhash::fast::RandomState>;
+type Callers<R> = HashMap<u64, (oneshot::Sender<R>, Option<Instant>), foldhash::fast::FixedState>;
 
 /// One call's claim to its reply. Dropping it forgets the call.
 pub struct Ticket<'a, R> {

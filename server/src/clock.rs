@@ -9,21 +9,17 @@
 
 use std::{
     collections::HashMap,
-    time::{Duration, Instant, SystemTime, UNIX_EPOCH},
+    time::{Duration, Instant},
 };
 
 use hybrid_logical_clock::HybridLogicalClock;
 use neap_proto::Timestamp;
 use parking_lot::Mutex;
 
-use crate::NodeId;
+use crate::{NodeId, host::wall_clock_ms};
 
 /// An older reading says too little about a clock that may since have been set.
 const READING_LIFE: Duration = Duration::from_secs(5);
-
-pub(crate) fn wall_clock_ms() -> u64 {
-    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
-}
 
 pub(crate) struct Clock {
     id: NodeId,

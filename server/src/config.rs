@@ -237,7 +237,9 @@ impl Config {
     }
 
     pub(crate) fn cache_bytes(&self) -> u64 {
-        self.cache_bytes.unwrap_or_else(crate::memory::default_cache_bytes).max(CACHE_BYTES_MIN)
+        self.cache_bytes
+            .unwrap_or_else(crate::host::memory::default_cache_bytes)
+            .max(CACHE_BYTES_MIN)
     }
 
     /// Small enough that trimming, which deletes whole segments, keeps close to the retained size.

@@ -3,7 +3,7 @@
 //! A renewal takes effect for new connections. One that cannot be used, such as a new certificate whose
 //! key has yet to follow, or one that lacks a name by which the node is called, leaves the old in force.
 
-use std::{collections::BTreeSet, fmt, fs, path::Path, sync::Arc, time::Duration};
+use std::{collections::BTreeSet, fmt, path::Path, sync::Arc, time::Duration};
 
 use neap_proto::{
     Timestamp,
@@ -19,8 +19,9 @@ use tokio_rustls::rustls::{
 };
 
 use crate::{
-    Config, Error, RootToken, TlsFiles, blocking,
+    Config, Error, RootToken, TlsFiles,
     config::{Source, host_of},
+    host::{blocking, disk},
 };
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
@@ -63,7 +64,7 @@ fn unusable(flag: &str, path: &Path, why: impl fmt::Display) -> Error {
 }
 
 fn read(flag: &str, path: &Path) -> Result<Vec<u8>, Error> {
-    let bytes = fs::read(path).map_err(|error| unusable(flag, path, error))?;
+    let bytes = disk().read(path).map_err(|error| unusable(flag, path, error))?;
     Ok(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).into())
 }
 

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use neap_proto::Timestamp;
 
-use crate::{Error, NodeId, config::split_address, data_dir::DataDir, raft};
+use crate::{Error, NodeId, config::split_address, raft, storage::data_dir::DataDir};
 
 /// What a survivor holds.
 #[derive(Clone, Debug)]

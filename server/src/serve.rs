@@ -8,7 +8,8 @@ use std::{
 };
 
 use futures::future::BoxFuture;
-use tokio::{net::TcpListener, task::JoinSet, time::timeout};
+use neap_proto::net::{Listener, net};
+use tokio::{task::JoinSet, time::timeout};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
@@ -16,12 +17,11 @@ use crate::{
     budget::Budget,
     config::host_of,
     credentials::Credentials,
-    damage::damaged,
-    data_dir::DataDir,
-    engine,
+    host::disk,
     node::{Node, formation},
     raft,
     rpc::{self, Endpoint},
+    storage::{damage::damaged, data_dir::DataDir, engine},
     transport::{Port, connection_places},
 };
 
@@ -56,23 +56,23 @@ async fn live(mut config: Config, shutdown: BoxFuture<'_, ()>) -> Result<(), Err
     let (clients, peers) = match bound.await {
         Ok(listeners) => listeners,
         // Starting the same node twice trips over both; the directory is the better explanation.
-        Err(busy) if config.data_dir.exists() => {
+        Err(busy) if disk().exists(&config.data_dir) => {
             return Err(DataDir::lock(&config.data_dir).err().unwrap_or(busy));
         }
         Err(busy) => return Err(busy),
     };
-    config.check_exposure("--listen", clients.local_addr()?)?;
-    config.check_exposure("--peer-listen", peers.local_addr()?)?;
+    config.check_exposure("--listen", clients.address()?)?;
+    config.check_exposure("--peer-listen", peers.address()?)?;
     let mut dir = DataDir::open(&config)?;
     let state_dir = dir.state();
     if let Some((restart, exit)) = config.restart.zip(config.exit) {
         catch_engine_panics(state_dir.clone(), restart, exit);
     }
     let names = [Some(&config.listen), config.advertise.as_ref()].into_iter().flatten();
-    let loopback_names = clients.local_addr()?.ip().to_canonical().is_loopback();
+    let loopback_names = clients.address()?.ip().to_canonical().is_loopback();
     let loopback_names = loopback_names.then(|| names.map(|name| host_of(name).into()).collect());
-    config.listen = clients.local_addr()?.to_string();
-    let peer_address = peers.local_addr()?.to_string();
+    config.listen = clients.address()?.to_string();
+    let peer_address = peers.address()?.to_string();
     config.peer_listen = Some(peer_address.clone());
     tracing::info!(id = %config.id, clients = %config.listen, peers = %peer_address, "listening");
 
@@ -168,8 +168,8 @@ fn catch_engine_panics(state_dir: PathBuf, restart: fn(), exit: fn(Error) -> !) 
     }));
 }
 
-async fn bind(address: &str, flag: &str) -> Result<TcpListener, Error> {
-    TcpListener::bind(address).await.map_err(|error| {
+async fn bind(address: &str, flag: &str) -> Result<Box<dyn Listener>, Error> {
+    net().listen(address).await.map_err(|error| {
         Error::usage(match error.kind() {
             io::ErrorKind::AddrInUse => format!(
                 "cannot listen on {address}: the port is already in use. Stop the program that has it, \

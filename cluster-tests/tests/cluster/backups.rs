@@ -5,7 +5,7 @@ use std::{fs, time::Duration};
 use anyhow::Result;
 use futures::TryStreamExt;
 use neap_client::{Backup, Batch, Bytes, Client, KeyRange, Timestamp};
-use neap_cluster_tests::{Cluster, workload::Bank};
+use neap_cluster_tests::{Bank, Cluster};
 
 use crate::checks::{assert_fails, assert_verified};
 
@@ -25,13 +25,13 @@ async fn a_backup_taken_during_transfers_restores_to_the_right_total() -> Result
     let old = Cluster::of(3).start().await;
     let db = old.client().await;
     db.put_with_ttl(b"\0\xff", vec![0xff; 2 << 20], Duration::from_secs(3600)).await?;
-    let bank = Bank::open(std::slice::from_ref(&db)).await?;
-    bank.wait_for_transfers(30).await;
+    let mut bank = Bank::open(std::slice::from_ref(&db));
+    bank.wait_for_transfers(30).await?;
     let path = old.dir().join("bank.neap");
     let file = path.to_str().unwrap();
     let taken: Timestamp = old.cli(&["backup", file]).await.success().parse()?;
-    bank.wait_for_transfers(10).await;
-    bank.close(&db).await?;
+    bank.wait_for_transfers(10).await?;
+    bank.close().await?;
     let whole = fs::read(file)?;
     assert!(whole.len() < 1 << 20, "it is not compressed");
     assert_fails(old.cli(&["restore", file]).await, 2, "only into an empty cluster");
@@ -58,10 +58,7 @@ async fn a_backup_taken_during_transfers_restores_to_the_right_total() -> Result
         contents(restored.scan(..)).await?
             == contents(db.snapshot_at(taken).await?.scan(..)).await?
     );
-    let accounts = contents(restored.scan(KeyRange::prefix("account/"))).await?;
-    let balances =
-        accounts.iter().map(|(_, balance, _)| Ok(str::from_utf8(balance)?.parse::<i64>()?));
-    assert_eq!(balances.sum::<Result<i64>>()?, 1000);
+    assert_eq!(neap_suite::bank::total(&restored).await?, 0);
     assert_verified(&new).await;
     Ok(())
 }

@@ -12,13 +12,12 @@ use std::{
 
 use parking_lot::Mutex;
 use tokio::{
-    net::TcpStream,
     sync::watch,
     task::JoinSet,
     time::{Instant, timeout_at},
 };
 
-use super::Monitored;
+use super::{Connection, Monitored, net};
 use crate::text;
 
 /// How long one of a name's addresses is tried alone, before the next joins it.
@@ -50,14 +49,13 @@ impl Dialer {
     }
 
     /// Connects, looking the name up anew.
-    pub async fn dial(&self) -> io::Result<Monitored<TcpStream>> {
+    pub async fn dial(&self) -> io::Result<Monitored<Connection>> {
         let deadline = Instant::now() + self.connect_timeout;
         let late = |why: String| io::Error::new(io::ErrorKind::TimedOut, why);
         let addresses = timeout_at(deadline, self.look_up()).await;
         let addresses = addresses.map_err(|_| late(self.unanswered_lookup()))??;
         let stream = timeout_at(deadline, connect_to_any(addresses)).await;
         let stream = stream.map_err(|_| late("the connection timed out".into()))??;
-        stream.set_nodelay(true)?;
         Ok(Monitored::new(stream, self.silence_limit, self.moved.clone()))
     }
 
@@ -119,12 +117,12 @@ fn start_lookup(address: String) -> io::Result<Lookup> {
 }
 
 /// Races the addresses, each starting a little after the last, as in Happy Eyeballs.
-async fn connect_to_any(addresses: Vec<SocketAddr>) -> io::Result<TcpStream> {
+async fn connect_to_any(addresses: Vec<SocketAddr>) -> io::Result<Connection> {
     let (mut addresses, mut attempts) = (addresses.into_iter(), JoinSet::new());
     let mut failure = io::Error::other("the name has no address");
     loop {
         if let Some(address) = addresses.next() {
-            attempts.spawn(TcpStream::connect(address));
+            attempts.spawn(net().connect(address));
         }
         match tokio::time::timeout(HEAD_START, attempts.join_next()).await {
             Ok(None) => return Err(failure),

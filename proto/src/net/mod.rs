@@ -5,10 +5,15 @@
 
 mod dialer;
 mod monitored;
+mod sockets;
 
 use std::time::Duration;
 
-pub use self::{dialer::Dialer, monitored::Monitored};
+pub use self::{
+    dialer::Dialer,
+    monitored::Monitored,
+    sockets::{Connection, Io, Listener, Net, net, simulate},
+};
 
 /// For HTTP/2's keepalive, which must never be what ends a connection.
 pub const PING_TIMEOUT: Duration = Duration::from_secs(24 * 60 * 60);

@@ -19,8 +19,8 @@ use super::{
     writer::Writer,
 };
 use crate::{
-    btree::{Access, Entry},
     pb::{self, Digest, Meta, Outcome, command, outcome},
+    storage::btree::{Access, Entry},
     watchdog::Watchdog,
 };
 

@@ -15,7 +15,7 @@ use super::{
     state::{Reader, Table, split_number, time_key},
     version::Stored,
 };
-use crate::damage::damaged;
+use crate::storage::damage::damaged;
 
 pub(super) const MARK_EVERY_BYTES: u64 = 16 << 10;
 /// How much is read at once by whatever reads on.

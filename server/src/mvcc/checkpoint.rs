@@ -25,11 +25,14 @@ use super::{
     writer::Writer,
 };
 use crate::{
-    btree::{Access, BlockRef, Pager, Space, Tree, Written},
-    damage::{damaged, decode, unreadable},
-    engine::{Engine, RECORD_BYTES},
-    journal::Journal,
+    host::disk,
     pb::{Manifest, Span},
+    storage::{
+        btree::{Access, BlockRef, Pager, Space, Tree, Written},
+        damage::{damaged, decode, unreadable},
+        engine::{Engine, RECORD_BYTES},
+        journal::Journal,
+    },
 };
 
 const ROOT_ID: u64 = 0;
@@ -56,7 +59,7 @@ struct Progress {
 
 /// Whether `dir` has been set up for a [`Store`]. A state of format 1 has not.
 pub(crate) fn holds_state(dir: &Path) -> bool {
-    dir.join(HISTORY_DIR).exists()
+    disk().exists(&dir.join(HISTORY_DIR))
 }
 
 impl State {

@@ -17,7 +17,7 @@ use super::{
     version::Value,
     writer::Writer,
 };
-use crate::btree::{Access, BlockRef, Entry};
+use crate::storage::btree::{Access, BlockRef, Entry};
 
 /// One step reads at most about this much of the history,
 const STEP_BYTES: u64 = 1 << 20;

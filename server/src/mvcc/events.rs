@@ -9,7 +9,7 @@ use neap_proto::{
 };
 
 use super::{Store, changes::Place, read::cached};
-use crate::btree::Access;
+use crate::storage::btree::Access;
 
 /// Small, because a watcher that stops reading holds a page.
 const PAGE_BYTES: usize = 128 << 10;

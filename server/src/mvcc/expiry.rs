@@ -14,7 +14,7 @@ use super::{
     apply::Applier,
     state::{Reader, Table, split_number},
 };
-use crate::{btree::Access, pb::Expire};
+use crate::{pb::Expire, storage::btree::Access};
 
 /// The most keys in one proposal.
 const PROPOSAL_KEYS: usize = 4096;

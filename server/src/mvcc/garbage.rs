@@ -9,7 +9,7 @@ use std::{collections::VecDeque, io, ops::Range, sync::Weak};
 use parking_lot::Mutex;
 
 use super::state::Files;
-use crate::{btree::BlockRef, engine::RECORD_BYTES};
+use crate::storage::{btree::BlockRef, engine::RECORD_BYTES};
 
 /// What one epoch gave up.
 pub(super) struct Garbage {

@@ -7,7 +7,7 @@ use neap_proto::{
 };
 
 use super::{Store, Version, changes::Change};
-use crate::btree::Access;
+use crate::storage::btree::Access;
 
 impl Store {
     /// The versions of `key` older than `before` that some allowed read can see, newest first. So the

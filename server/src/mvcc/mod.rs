@@ -95,8 +95,8 @@ pub(crate) use self::{
     well_formed::LATEST_TIMESTAMP,
 };
 use crate::{
-    damage::is_damage,
     pb::{Collected, Digest},
+    storage::damage::is_damage,
     watchdog::Watchdog,
 };
 

@@ -34,9 +34,11 @@ use super::{
     writer::Writer,
 };
 use crate::{
-    btree::{Access, Entry},
-    damage::{damaged, decode},
     pb::{Failure, OutcomeBlock},
+    storage::{
+        btree::{Access, Entry},
+        damage::{damaged, decode},
+    },
 };
 
 const BUCKET_MS: u64 = 256;

@@ -11,7 +11,7 @@ use super::{
     state::{Reader, State, Table},
     version::{Attributes, Stored, Value},
 };
-use crate::btree::{Access, Found};
+use crate::storage::btree::{Access, Found};
 
 /// A page ends, even if empty, after this many keys, so that one call does bounded work.
 const PAGE_KEYS_VISITED: usize = 20_000;
@@ -176,7 +176,7 @@ impl Reader<'_> {
         let (mut arena, mut passed_bytes) = (Arena::default(), 0);
         for visited in 1.. {
             if visited > QUICK_KEYS_VISITED && self.access == Access::Memory {
-                return Err(crate::btree::would_block());
+                return Err(crate::storage::btree::would_block());
             }
             let is_live = deleted.current().is_none_or(|deleted| {
                 live.current().is_some_and(|live| (live.key < deleted.key) != reverse)

@@ -3,9 +3,11 @@
 use std::{io, ops::Range, sync::Arc};
 
 use crate::{
-    btree::{Access, Cursor, Found, Pager, Tree},
-    journal::Journal,
     pb::{Collected, Meta, Tokens},
+    storage::{
+        btree::{Access, Cursor, Found, Pager, Tree},
+        journal::Journal,
+    },
 };
 
 /// Numbers in keys are big-endian. The order here is that of the stored format.
@@ -49,8 +51,9 @@ pub(super) fn time_key(timestamp: u64, number: u32) -> [u8; 12] {
 
 /// The number that `bytes` start with, and the rest.
 pub(super) fn split_number(bytes: &[u8]) -> io::Result<(u64, &[u8])> {
-    let (number, rest) =
-        bytes.split_first_chunk().ok_or_else(|| crate::damage::damaged("a record is cut short"))?;
+    let (number, rest) = bytes
+        .split_first_chunk()
+        .ok_or_else(|| crate::storage::damage::damaged("a record is cut short"))?;
     Ok((u64::from_be_bytes(*number), rest))
 }
 

@@ -13,9 +13,11 @@ use super::{
     writer::Writer,
 };
 use crate::{
-    btree::{Access, Entry},
-    damage::decode,
     pb::{ChangeTokens, StoredToken, Tokens, change_tokens::Change},
+    storage::{
+        btree::{Access, Entry},
+        damage::decode,
+    },
 };
 
 impl StoredToken {

@@ -15,9 +15,11 @@ use super::{
     writer::Writer,
 };
 use crate::{
-    btree::{Access, Entry, Space},
-    engine::Engine,
     pb::{Collected, Manifest, Meta, Record, Records, Span, record::Kind},
+    storage::{
+        btree::{Access, Entry, Space},
+        engine::Engine,
+    },
 };
 
 pub(crate) struct Export {

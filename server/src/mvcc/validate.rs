@@ -20,7 +20,7 @@ use neap_proto::{
 };
 
 use super::state::{Reader, Table, time_key};
-use crate::damage::decode;
+use crate::storage::damage::decode;
 
 impl Reader<'_> {
     /// The reason why this commit must fail, if there is one.

@@ -17,7 +17,7 @@ use bytes::Bytes;
 use neap_proto::{Timestamp, v1};
 use prost::encoding::{decode_varint, encode_varint};
 
-use crate::{
+use crate::storage::{
     btree::{BlockRef, Entry},
     damage::damaged,
 };

@@ -8,7 +8,7 @@ use super::{
     state::{Reader, Table},
     version::{Stored, Value},
 };
-use crate::btree::{Access, BlockRef, Entry};
+use crate::storage::btree::{Access, BlockRef, Entry};
 
 const STEP_BYTES: usize = 256 << 10;
 

@@ -11,7 +11,7 @@ use super::{
     state::{Files, Reader, State, Table},
     version::{Attributes, INLINE_BYTES, Stored, Value},
 };
-use crate::btree::{Access, BlockRef, Editor, Entry, Space};
+use crate::storage::btree::{Access, BlockRef, Editor, Entry, Space};
 
 /// Past this, whoever appends to the history also writes it out.
 const UNWRITTEN_HISTORY_BYTES: u64 = 8 << 20;

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use super::Node;
-use crate::{NodeId, config::is_wildcard};
+use crate::{NodeId, config::is_wildcard, host::machine_name};
 
 impl Node {
     /// Where this node reaches member `id`, or for itself, where the others should. It is never a wildcard.
@@ -42,8 +42,4 @@ fn unless_wildcard(address: &str, host: impl FnOnce() -> String) -> String {
         Some((_, port)) => format!("{}:{port}", host()),
         None => address.into(),
     }
-}
-
-fn machine_name() -> String {
-    rustix::system::uname().nodename().to_string_lossy().into_owned()
 }

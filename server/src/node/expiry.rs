@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use tokio::time::{sleep, timeout};
 
 use super::Node;
-use crate::{blocking, pb::command};
+use crate::{host::blocking, pb::command};
 
 const SEARCH_INTERVAL: Duration = Duration::from_millis(100);
 const PROPOSAL_TIMEOUT: Duration = Duration::from_secs(5);

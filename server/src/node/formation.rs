@@ -15,8 +15,8 @@ use tokio::time::{Instant, sleep, timeout};
 use crate::{
     Config, Error, NodeId,
     credentials::Credentials,
-    data_dir::{DataDir, Founder, new_cluster_id},
     pb::{self, HelloResponse, admission::Verdict, peer_client::PeerClient},
+    storage::data_dir::{DataDir, Founder, new_cluster_id},
     transport::{self, CONNECT_TIMEOUT, Protocols},
 };
 

@@ -16,7 +16,7 @@ use tokio::{task::JoinSet, time::Instant};
 
 use super::Node;
 use crate::{
-    NodeId, clock,
+    NodeId, host,
     pb::{Report, ReportReply, call, reply},
     transport::{Protocols, expect_reply},
 };
@@ -134,7 +134,7 @@ impl Node {
         self.reports.hear(from, report);
         ReportReply {
             report: Some(self.report()),
-            wall_clock_ms: clock::wall_clock_ms(),
+            wall_clock_ms: host::wall_clock_ms(),
             watermark: self.highest_watermark().map(Into::into),
         }
     }

@@ -5,7 +5,10 @@ use std::{io, sync::Arc, time::Duration};
 use tokio::time::{Instant, sleep};
 
 use super::Node;
-use crate::{blocking, mvcc::Store};
+use crate::{
+    host::{blocking, pause},
+    mvcc::Store,
+};
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 /// The least and the most time between checkpoints, while there is room for more dirty pages.
@@ -97,7 +100,7 @@ impl Node {
                     self.scrubs.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
                     sleep(SCRUB_PASS_PAUSE).await;
                 }
-                Err(error) if crate::damage::is_damage(&error) => {
+                Err(error) if crate::storage::damage::is_damage(&error) => {
                     return failed("scrub the state", error);
                 }
                 Err(error) => {
@@ -118,7 +121,7 @@ fn pace(store: &Store) -> impl FnMut(usize) {
         if bytes >= PAUSE_EVERY_BYTES {
             if store.dirtiness() < HURRY_AT && !store.is_checkpoint_awaited() {
                 let share = Duration::from_secs_f64(bytes as f64 / CHECKPOINT_BYTES_PER_S);
-                std::thread::sleep(share.saturating_sub(since.elapsed()));
+                pause(share.saturating_sub(since.elapsed()));
             }
             (since, bytes) = (std::time::Instant::now(), 0);
         }

@@ -116,13 +116,13 @@ impl Collector for Scrape {
         for (port, open) in ["client", "peer"].into_iter().zip(connections) {
             family.encode_family(&[("port", port)])?.encode_gauge(&(*open as f64))?;
         }
-        if let Some(bytes) = crate::memory::resident_bytes() {
+        if let Some(bytes) = crate::host::memory::resident_bytes() {
             let help = "The resident memory of the process.";
             out.encode_descriptor("memory_bytes", help, None, Gauge)?
                 .encode_gauge(&(bytes as f64))?;
         }
         let left = |end| {
-            (Timestamp::from(end).unix_ms() as f64 - crate::clock::wall_clock_ms() as f64) / 1000.0
+            (Timestamp::from(end).unix_ms() as f64 - crate::host::wall_clock_ms() as f64) / 1000.0
         };
         let help = "The time until the node's certificate ends; infinite without TLS.";
         out.encode_descriptor("certificate_left_seconds", help, None, Gauge)?
@@ -148,7 +148,7 @@ impl Collector for Scrape {
 
         // Without a quorum there is no cluster time, and the ages must go on growing.
         let now_ms =
-            node.cluster_time().map_or_else(crate::clock::wall_clock_ms, Timestamp::unix_ms);
+            node.cluster_time().map_or_else(crate::host::wall_clock_ms, Timestamp::unix_ms);
         let age = |timestamp: u64| match timestamp {
             0 => 0.0,
             _ => now_ms.saturating_sub(Timestamp::from(timestamp).unix_ms()) as f64 / 1000.0,

@@ -60,9 +60,9 @@ use crate::{
     budget::Budget,
     clock::Clock,
     credentials::Credentials,
-    data_dir::DataDir,
     pb::call,
     raft::{Member, Raft},
+    storage::data_dir::DataDir,
     transport::{Peer, Peers, expect_reply},
 };
 

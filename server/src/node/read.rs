@@ -12,12 +12,11 @@ use tokio::{
     sync::{Notify, oneshot},
     time::{Instant, sleep},
 };
-
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{Leader, Node, retry};
 use crate::{
-    blocking,
+    host::blocking,
     mvcc::{Store, Version},
     pb::{call, txn_call},
     transport::expect_reply,
@@ -227,7 +226,7 @@ impl Node {
         }
         // A caller may be a stream that is not being polled, and would sit on a permit that it was handed.
         let queued = tokio::spawn(async move { run(readers.acquire_owned().await.ok()).await });
-        crate::joined(AbortOnDropHandle::new(queued).await).await
+        crate::host::joined(AbortOnDropHandle::new(queued).await).await
     }
 }
 

@@ -19,7 +19,11 @@ use neap_proto::{
 };
 
 use super::Node;
-use crate::{Config, blocking, durable::free_and_total_bytes};
+use crate::{
+    Config,
+    host::{blocking, disk},
+    storage::io_path::At,
+};
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 const MIN_FREE_BYTES: u64 = 512 << 20;
@@ -50,7 +54,7 @@ pub(super) struct Space {
 
 impl Space {
     pub fn measure(config: &Config) -> io::Result<Self> {
-        let (free, total) = free_and_total_bytes(&config.data_dir)?;
+        let (free, total) = disk().free_and_total_bytes(&config.data_dir).at(&config.data_dir)?;
         let min_free = config.min_free_bytes.unwrap_or(MIN_FREE_BYTES.min(total / 4));
         Ok(Self {
             min_free,
@@ -85,7 +89,7 @@ impl Node {
                 let owed = UNWRITTEN_DISK_BYTES_PER_BYTE * store.unwritten_bytes();
                 store.reserve((ENGINE_RESERVE_BYTES + owed).min(node.space.min_free / 2)).ok();
                 node.space.owed.store(owed, Relaxed);
-                free_and_total_bytes(&node.config.data_dir)
+                disk().free_and_total_bytes(&node.config.data_dir).at(&node.config.data_dir)
             });
             self.space.reusable.store(self.raft.store().reusable_bytes(), Relaxed);
             match measured.await {

@@ -11,7 +11,8 @@ use tokio::time::Instant;
 
 use super::{Node, divergence::Comparison, health::LAG_LIMIT, time_left};
 use crate::{
-    NodeId, blocking, clock, data_dir,
+    NodeId,
+    host::{self, blocking},
     mvcc::unfinished_restore,
     pb::{self, call},
     transport::expect_reply,
@@ -25,10 +26,10 @@ const CERTIFICATE_NOTICE: Duration = Duration::from_secs(30 * 24 * 60 * 60);
 impl Node {
     pub(super) async fn own_status(&self) -> NodeStatus {
         let path = self.config.data_dir.clone();
-        let disk_bytes = blocking(move || data_dir::disk_bytes(&path)).await;
+        let disk_bytes = blocking(move || host::disk().used_bytes(&path)).await;
         let (view, store) = (self.raft.view(), self.raft.store());
         let median_ms = self.median_clock().map(Timestamp::unix_ms);
-        let skew = median_ms.map(|median_ms| clock::wall_clock_ms() as i64 - median_ms as i64);
+        let skew = median_ms.map(|median_ms| host::wall_clock_ms() as i64 - median_ms as i64);
         let ahead_ms =
             median_ms.map(|median_ms| store.applied().unix_ms().saturating_sub(median_ms));
         NodeStatus {
@@ -72,7 +73,7 @@ impl Node {
         }
         problems.extend(self.credentials.refusals());
         // Certificates are checked by each machine's own clock.
-        let now = Timestamp::from_unix_ms(clock::wall_clock_ms());
+        let now = Timestamp::from_unix_ms(host::wall_clock_ms());
         if let Some(end) =
             self.certificate_end().filter(|&end| end < now.saturating_add(CERTIFICATE_NOTICE))
         {

@@ -5,7 +5,7 @@
 
 use std::{io, sync::Arc, time::Duration};
 
-use futures::{Stream, StreamExt};
+use futures::{Stream, StreamExt, future::BoxFuture};
 use prost::Message;
 use tokio::{sync::mpsc, time::timeout};
 use tokio_stream::wrappers::ReceiverStream;
@@ -17,7 +17,7 @@ use super::{
     types::{LogId, invalid},
 };
 use crate::{
-    blocking,
+    host::{blocking, joined},
     mvcc::{Export, PROTOCOL_2, Store, format1},
     pb::{
         self, SnapshotPart,
@@ -32,7 +32,7 @@ const STALL_TIMEOUT: Duration = Duration::from_secs(120);
 const GARBAGE_CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
 /// Frees the disk space of the receiver's own state. It returns false if there is none to free.
-type MakeRoom = Arc<dyn Fn() -> io::Result<bool> + Send + Sync>;
+type MakeRoom = Box<dyn Fn() -> BoxFuture<'static, io::Result<bool>> + Send + Sync>;
 
 type Chunks = Box<dyn FnMut() -> io::Result<Option<pb::Records>> + Send>;
 
@@ -194,8 +194,17 @@ pub(super) async fn receive(
     let vote = vote.ok_or_else(|| invalid("the snapshot has no vote"))?;
     let meta = snapshot_meta(source.position()?)?;
     let (dir, last_log_id) = (replica.dir.clone(), meta.last_log_id);
-    let make_room = move || replica.drop_state_for(last_log_id);
-    let state = read_state(dir, source, parts, Arc::new(make_room)).await?;
+    let make_room: MakeRoom = Box::new(move || {
+        let replica = replica.clone();
+        Box::pin(async move {
+            let Some(removal) = blocking(move || replica.drop_state_for(last_log_id)).await? else {
+                return Ok(false);
+            };
+            joined(removal.await).await;
+            Ok(true)
+        })
+    });
+    let state = read_state(dir, source, parts, make_room).await?;
     Ok((vote, Snapshot { meta, snapshot: SnapshotData::Received(state) }))
 }
 
@@ -218,7 +227,11 @@ pub(super) async fn fetch(
         return Err(io::Error::other("that node is too far behind"));
     }
     let damaged = dir.clone();
-    read_state(dir, source, parts, Arc::new(move || damaged.remove_current())).await
+    let make_room: MakeRoom = Box::new(move || {
+        let damaged = damaged.clone();
+        Box::pin(blocking(move || damaged.generations.remove_current()))
+    });
+    read_state(dir, source, parts, make_room).await
 }
 
 async fn next_part(
@@ -262,12 +275,8 @@ async fn read_state(
             Kind::Chunk(chunk) => {
                 verify(&chunk.records, chunk.checksum)?;
                 let records = pb::Records::decode(chunk.records)?;
-                let (dir, make_room) = (dir.clone(), make_room.clone());
-                incoming = blocking(move || {
-                    ensure_room(&dir, &incoming, bytes, &make_room)?;
-                    incoming.add(records).map(|()| incoming)
-                })
-                .await?;
+                incoming = ensure_room(&dir, incoming, bytes, &make_room).await?;
+                incoming = blocking(move || incoming.add(records).map(|()| incoming)).await?;
             }
             Kind::End(expected) => break verify(&header, expected)?,
             Kind::Header(_) => return Err(invalid("the snapshot has two headers")),
@@ -277,18 +286,24 @@ async fn read_state(
 }
 
 /// The old state is not given up for a copy of `bytes` that would not fit even then.
-fn ensure_room(
-    dir: &StateDir,
-    incoming: &Incoming,
+async fn ensure_room(
+    dir: &Arc<StateDir>,
+    mut incoming: Incoming,
     bytes: u64,
     make_room: &MakeRoom,
-) -> io::Result<()> {
-    while !dir.has_room_for(incoming)? {
-        if !dir.could_hold(bytes)? || !make_room()? {
+) -> io::Result<Incoming> {
+    loop {
+        let measured = dir.clone();
+        let has_room;
+        (has_room, incoming) = blocking(move || (measured.has_room_for(&incoming), incoming)).await;
+        if has_room? {
+            return Ok(incoming);
+        }
+        let measured = dir.clone();
+        if !blocking(move || measured.could_hold(bytes)).await? || !make_room().await? {
             let message = format!("the disk of {} is too full for it", dir.path().display());
             return Err(io::Error::new(io::ErrorKind::StorageFull, message));
         }
         tracing::warn!("dropped the old state, since the disk cannot hold it beside the copy");
     }
-    Ok(())
 }

@@ -24,6 +24,11 @@ const COPY_PATIENCE: Duration = Duration::from_secs(15);
 /// A disk that is too small for a copy is not offered another at once.
 const FULL_DISK_PAUSE: Duration = Duration::from_secs(10);
 
+/// The simulator reads these lines, to check that no vote is forgotten.
+pub(super) fn log_vote(what: &str, pb::Vote { term, candidate, .. }: pb::Vote) {
+    tracing::debug!(target: "neap_server::raft::votes", term, candidate, "{what}");
+}
+
 impl Raft {
     pub async fn on_vote(&self, request: pb::VoteRequest) -> Result<pb::VoteReply> {
         let ballot = VoteRequest {
@@ -42,6 +47,9 @@ impl Raft {
             false => self.core.vote(ballot).await,
         };
         let reply = reply.map_err(stopped)?;
+        if reply.vote_granted && !request.pre_vote {
+            log_vote("granted a vote", request.vote.unwrap_or_default());
+        }
         Ok(pb::VoteReply {
             vote: Some(reply.vote.into()),
             granted: reply.vote_granted && !(request.pre_vote && self.elections.is_quiet()),
@@ -81,7 +89,7 @@ impl Raft {
                 let late = tokio::spawn(async move { (replies.next().await, place).0 });
                 match follows()? {
                     Some(reply) => return Ok(reply),
-                    None => crate::joined(late.await).await,
+                    None => crate::host::joined(late.await).await,
                 }
             }
         };

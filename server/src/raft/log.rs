@@ -23,7 +23,7 @@ use super::{
 };
 use crate::{
     pb,
-    wal::{Done, Wal},
+    storage::wal::{Done, Wal},
 };
 
 /// How much is read at once, for replication or apply. openraft bounds only the number of entries.

@@ -9,6 +9,7 @@ use std::{
         Arc,
         atomic::{AtomicBool, Ordering::SeqCst},
     },
+    time::Duration,
 };
 
 use futures::{Stream, StreamExt};
@@ -19,7 +20,7 @@ use openraft::{
 };
 use parking_lot::{Mutex, RwLock};
 use prost::Message;
-use tokio::sync::watch;
+use tokio::{sync::watch, task::JoinHandle};
 
 use super::{
     rewrite::Backlog,
@@ -27,7 +28,7 @@ use super::{
     types::{LogId, Types, invalid},
 };
 use crate::{
-    blocking,
+    host::blocking,
     mvcc::{Export, Store},
     pb,
 };
@@ -100,23 +101,20 @@ impl Replica {
     }
 
     /// Gives the state's disk space up for a copy that ends at `copy_end`. The log and the vote stay, so the node
-    /// forgets no promise. Returns false if there is nothing to gain: openraft installs no copy that is no newer.
-    pub fn drop_state_for(&self, copy_end: Option<LogId>) -> io::Result<bool> {
-        let retiring = {
-            let (_built, mut backlog) = (self.built.lock(), self.changing.lock());
-            if self.is_dropped() || copy_end <= self.position.borrow().applied.map(LogId::from) {
-                return Ok(false);
-            }
-            *backlog = None;
-            let (manifest, records) = self.store().without_data();
-            let mut incoming = self.dir.receive(Source::Manifest(manifest))?;
-            incoming.add(records)?;
-            let state = incoming.finish(&self.dir)?;
-            self.dir.switch(&state)?;
-            self.put_in_use(state, Some(self.take_copy()))?
-        };
-        retiring.join().map_err(|_| io::Error::other("the old state could not be removed"))?;
-        Ok(true)
+    /// forgets no promise. Returns the task that removes the files, or `None` if there is nothing to gain: openraft
+    /// installs no copy that is no newer.
+    pub fn drop_state_for(&self, copy_end: Option<LogId>) -> io::Result<Option<JoinHandle<()>>> {
+        let (_built, mut backlog) = (self.built.lock(), self.changing.lock());
+        if self.is_dropped() || copy_end <= self.position.borrow().applied.map(LogId::from) {
+            return Ok(None);
+        }
+        *backlog = None;
+        let (manifest, records) = self.store().without_data();
+        let mut incoming = self.dir.receive(Source::Manifest(manifest))?;
+        incoming.add(records)?;
+        let state = incoming.finish(&self.dir)?;
+        self.dir.switch(&state)?;
+        self.put_in_use(state, Some(self.take_copy())).map(Some)
     }
 
     fn install(&self, data: SnapshotData) -> io::Result<()> {
@@ -140,27 +138,27 @@ impl Replica {
         incoming.finish(&self.dir)
     }
 
-    /// The caller has locked `changing`, and has made `new` the current generation. The thread that is returned
+    /// The caller has locked `changing`, and has made `new` the current generation. The task that is returned
     /// removes the old one, and keeps `taking_copy` until it has.
     pub fn put_in_use(
         &self,
         new: State,
         taking_copy: Option<Arc<()>>,
-    ) -> io::Result<std::thread::JoinHandle<()>> {
+    ) -> io::Result<JoinHandle<()>> {
         let position = pb::Position::decode(new.store.position())?;
         self.dropped.store(new.store.is_dropped(), SeqCst);
         let old = std::mem::replace(&mut *self.current.write(), new);
         self.position.send_replace(position);
         let cache_bytes = self.dir.incoming_cache_bytes();
         // Removing its files can take seconds, which must not fall to whichever reader is the last.
-        let retire = move || {
-            old.store.set_cache_bytes(cache_bytes);
+        Ok(tokio::spawn(async move {
+            let store = old.store.clone();
+            blocking(move || store.set_cache_bytes(cache_bytes)).await;
             while Arc::strong_count(&old.store) > 1 {
-                std::thread::sleep(std::time::Duration::from_millis(20));
+                tokio::time::sleep(Duration::from_millis(20)).await;
             }
-            drop((old, taking_copy));
-        };
-        std::thread::Builder::new().name("retire".into()).spawn(retire)
+            blocking(|| drop((old, taking_copy))).await;
+        }))
     }
 
     fn prepare(&self, entries: Vec<EntryResponder<Types>>) -> io::Result<Prepared> {
@@ -203,8 +201,6 @@ impl Replica {
     }
 
     fn apply(&self, prepared: Prepared) -> io::Result<()> {
-        let store = self.store();
-        let _watched = store.applying.watch();
         let mut backlog = self.changing.lock();
         let answers = self.store().apply(&prepared.batches, &prepared.encoded_position)?;
         self.answer(prepared, answers, &mut backlog);
@@ -284,6 +280,8 @@ impl RaftStateMachine<Types> for Machine {
             if !group.is_empty()
                 && let Some(slow) = self.0.apply_if_quick(self.0.prepare(group)?)?
             {
+                let store = self.0.store();
+                let _watched = store.applying.watch();
                 self.run(|replica| replica.apply(slow)).await?;
             }
         }

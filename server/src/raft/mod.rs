@@ -58,18 +58,17 @@ pub(crate) use self::{
     membership::Roster,
     recover::make_sole_member,
     repair::mark_damaged,
-    state_dir::StateDir,
     types::Member,
     view::View,
     vitals::{Sickness, Vitals},
 };
 use crate::{
-    Config, NodeId, blocking,
-    data_dir::DataDir,
+    Config, NodeId,
+    host::blocking,
     mvcc::Store,
     pb,
+    storage::{data_dir::DataDir, wal::Wal},
     transport::{CallError, Peers},
-    wal::Wal,
 };
 
 /// How often the view is made afresh even if openraft reports no change.
@@ -129,6 +128,7 @@ impl Raft {
     ) -> Result<Self, crate::Error> {
         let (wal_dir, segment_bytes) = (dir.wal(), config.segment_bytes());
         let mut log = Log::new(blocking(move || Wal::open(&wal_dir, segment_bytes)).await?);
+        inbound::log_vote("recovered the vote", log.vote()?.map(Into::into).unwrap_or_default());
         let (state_dir, state) = repair::open_state(config, dir, &mut log, &peers).await?;
         let replica = Replica::new(state_dir, state)?;
 
@@ -262,7 +262,7 @@ impl Raft {
     /// The disk space that the state's files take.
     pub async fn state_disk_bytes(&self) -> u64 {
         let dir = self.replica.dir.clone();
-        blocking(move || crate::data_dir::disk_bytes(dir.path())).await
+        blocking(move || crate::host::disk().used_bytes(dir.path())).await
     }
 
     /// See [`Replica::rewrite`].

@@ -20,10 +20,11 @@ use super::{
     types::{Entry, LogId, Member, Membership, Vote},
 };
 use crate::{
-    Config, Error, Recovered,
-    data_dir::{DataDir, new_cluster_id},
-    pb,
-    wal::Wal,
+    Config, Error, Recovered, pb,
+    storage::{
+        data_dir::{DataDir, new_cluster_id},
+        wal::Wal,
+    },
 };
 
 pub(crate) async fn make_sole_member(

@@ -6,7 +6,7 @@
 
 use std::{
     collections::BTreeMap,
-    fs, io,
+    io,
     path::{Path, PathBuf},
     sync::Arc,
     time::Duration,
@@ -23,12 +23,15 @@ use super::{
     view::View,
 };
 use crate::{
-    Config, Error, NodeId, blocking,
-    damage::{damaged, is_damage},
-    data_dir::DataDir,
-    durable,
-    io_path::At,
+    Config, Error, NodeId,
+    host::{blocking, disk},
     pb,
+    storage::{
+        damage::{damaged, is_damage},
+        data_dir::DataDir,
+        durable,
+        io_path::At,
+    },
     transport::Peers,
 };
 
@@ -46,7 +49,10 @@ pub(crate) fn mark_damaged(state_dir: &Path, why: &str) -> io::Result<()> {
 }
 
 pub(super) fn marked_damage(state_dir: &Path) -> Option<String> {
-    fs::read(state_dir.join(DAMAGE_FILE)).ok().map(|why| String::from_utf8_lossy(&why).into_owned())
+    disk()
+        .read(&state_dir.join(DAMAGE_FILE))
+        .ok()
+        .map(|why| String::from_utf8_lossy(&why).into_owned())
 }
 
 /// Keeps the addresses in `view`. Without them a repair goes by `--peers`, so a failure is not an error.
@@ -54,7 +60,7 @@ pub(super) async fn remember_members(state_dir: PathBuf, view: &View) {
     let members = view.members.iter().map(|(id, member)| (id.get(), member.address.clone()));
     let json = serde_json::to_vec(&members.collect::<BTreeMap<_, _>>()).expect("it is plain data");
     let path = state_dir.join(MEMBERS_FILE);
-    let write = move || match fs::read(&path) {
+    let write = move || match disk().read(&path) {
         Ok(known) if known == json => Ok(()),
         _ => durable::write(&path, &json),
     };
@@ -65,7 +71,7 @@ pub(super) async fn remember_members(state_dir: PathBuf, view: &View) {
 
 /// The other members, as far as they are known.
 fn sources(state_dir: &Path, config: &Config) -> BTreeMap<NodeId, String> {
-    let json = fs::read(state_dir.join(MEMBERS_FILE)).unwrap_or_default();
+    let json = disk().read(&state_dir.join(MEMBERS_FILE)).unwrap_or_default();
     let members: BTreeMap<u64, String> = serde_json::from_slice(&json).unwrap_or_default();
     if members.keys().eq([&config.id.get()]) {
         return BTreeMap::new();
@@ -114,7 +120,7 @@ pub(super) async fn open_state(
     blocking(move || {
         switching.switch(&new)?;
         let mark = switching.path().join(DAMAGE_FILE);
-        match fs::remove_file(&mark).at(&mark) {
+        match disk().remove_file(&mark).at(&mark) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
             removed => removed.and_then(|()| durable::sync_dir(switching.path())),
         }

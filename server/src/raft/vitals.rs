@@ -7,7 +7,7 @@ use std::{fmt, sync::Arc, time::Duration};
 use neap_proto::text;
 
 use super::machine::Replica;
-use crate::wal::Wal;
+use crate::storage::wal::Wal;
 
 /// A checkpoint ends with a sync of all that it wrote, which takes seconds on a sound disk.
 const CHECKPOINT_STALL: Duration = Duration::from_secs(30);

@@ -80,7 +80,7 @@ async fn receive(
     message = fill(&mut body, message, PREFIX_BYTES + length).await?.slice(..PREFIX_BYTES + length);
     if takes_gzip && message[0] == 1 {
         (message, charge) =
-            crate::blocking(move || inflate(&message[PREFIX_BYTES..], charge)).await?;
+            crate::host::blocking(move || inflate(&message[PREFIX_BYTES..], charge)).await?;
     }
     if message.len() > CALL_OVERHEAD_BYTES / DECODED_ITEM_BYTES {
         let items = count_items(&message[PREFIX_BYTES..], has_read_set);

@@ -18,13 +18,12 @@ use std::{
 
 use neap_proto::{
     Error, limits,
-    net::{PING_TIMEOUT, WINDOW_BYTES_MAX},
+    net::{Listener, PING_TIMEOUT, WINDOW_BYTES_MAX},
     v1::{
         self, admin_server::AdminServer, batch_pipeline_server::BatchPipelineServer,
         kv_server::KvServer, pipeline_server::PipelineServer,
     },
 };
-use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tonic::{
     Response, Status, codec::CompressionEncoding::Gzip, service::Routes, transport::Server,
@@ -88,7 +87,7 @@ impl Service {
 
 /// Serves clients until the node stops, then until the calls under way have ended.
 pub(crate) async fn serve_clients(
-    listener: TcpListener,
+    listener: Box<dyn Listener>,
     endpoint: Arc<Endpoint>,
 ) -> Result<(), crate::Error> {
     let shutdown = endpoint.stopping.clone().cancelled_owned();
@@ -165,7 +164,7 @@ async fn set_health(reporter: &HealthReporter, status: ServingStatus) {
 
 /// Serves the other nodes, for as long as it is polled.
 pub(crate) async fn serve_peers(
-    listener: TcpListener,
+    listener: Box<dyn Listener>,
     endpoint: Arc<Endpoint>,
 ) -> Result<(), crate::Error> {
     let places = endpoint.peer_connections.clone();

@@ -11,25 +11,21 @@ use std::{
     time::Duration,
 };
 
-use futures::{Stream, StreamExt, future};
+use futures::{Stream, StreamExt, future, stream};
 use hyper_util::rt::TokioIo;
-use neap_proto::net::{Dialer, Monitored, PING_TIMEOUT, WINDOW_BYTES_MAX};
-use rustix::process::{Resource, getrlimit};
+use neap_proto::net::{Connection, Dialer, Listener, Monitored, PING_TIMEOUT, WINDOW_BYTES_MAX};
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
-    net::{TcpListener, TcpStream},
     time::timeout,
 };
 use tokio_rustls::{TlsAcceptor, TlsConnector, rustls::pki_types::ServerName};
-use tonic::transport::{
-    Channel, Endpoint,
-    server::{Connected, TcpIncoming},
-};
+use tonic::transport::{Channel, Endpoint, server::Connected};
 
 use super::PING_INTERVAL;
 use crate::{
     budget::{Budget, Charge},
     credentials::Credentials,
+    host::descriptor_limit,
     throttle::Throttle,
 };
 
@@ -40,12 +36,8 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(20);
 /// For TLS that fails between nodes, which repeats until someone mends it.
 static FAILURES: Throttle = Throttle::new(Duration::from_secs(10));
 
-trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
-
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
-
 pub(crate) struct Socket {
-    io: Box<dyn Io>,
+    io: Connection,
     peer: SocketAddr,
     _place: Charge,
 }
@@ -69,23 +61,19 @@ impl Port {
 
 /// The bound on a port's open connections. The rest of the descriptors are for the log and the engine.
 pub(crate) fn connection_places(port: Port) -> Arc<Budget> {
-    let descriptors =
-        getrlimit(Resource::Nofile).current.map_or(usize::MAX, |limit| limit as usize);
-    Budget::new("connections", descriptors / if port == Port::Peers { 8 } else { 2 })
+    Budget::new("connections", descriptor_limit() / if port == Port::Peers { 8 } else { 2 })
 }
 
 /// The connections that are ready for HTTP. Each request on one has the caller's [`SocketAddr`].
 pub(crate) fn accept(
-    listener: TcpListener,
+    listener: Box<dyn Listener>,
     port: Port,
     places: Arc<Budget>,
     credentials: Arc<Credentials>,
 ) -> impl Stream<Item = io::Result<Socket>> {
-    let prepare = move |accepted: io::Result<TcpStream>| {
+    let prepare = move |(stream, peer): (Connection, SocketAddr)| {
         let (tls, place) = (credentials.tls(), places.charge(1));
         async move {
-            let stream = accepted.ok()?;
-            let peer = stream.peer_addr().ok()?;
             let stream = Monitored::new(stream, port.silence_limit(), Arc::default());
             let place = place.inspect_err(cannot_accept).ok()?;
             let socket = |io| Some(Ok(Socket { io, peer, _place: place }));
@@ -102,12 +90,14 @@ pub(crate) fn accept(
             None
         }
     };
-    let accepted = TcpIncoming::from(listener).with_nodelay(Some(true)).then(async |accepted| {
-        if let Err(error) = &accepted {
-            cannot_accept(error);
+    let accepted = stream::unfold(listener, async |mut listener| {
+        loop {
+            match listener.accept().await {
+                Ok(accepted) => return Some((accepted, listener)),
+                Err(error) => cannot_accept(&error),
+            }
             tokio::time::sleep(ACCEPT_PAUSE).await;
         }
-        accepted
     });
     the_newest(accepted.map(prepare), HANDSHAKES)
 }
@@ -154,7 +144,7 @@ pub(crate) fn channel(dialer: Arc<Dialer>, credentials: &Arc<Credentials>) -> Ch
 async fn dial(
     dialer: Arc<Dialer>,
     credentials: Arc<Credentials>,
-) -> io::Result<TokioIo<Box<dyn Io>>> {
+) -> io::Result<TokioIo<Connection>> {
     let (stream, host) = (dialer.dial().await?, dialer.host());
     let Some(tls) = credentials.tls() else { return Ok(TokioIo::new(Box::new(stream))) };
     let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
@@ -220,7 +210,7 @@ impl AsyncWrite for Socket {
 
 #[cfg(test)]
 mod tests {
-    use futures::{FutureExt, stream};
+    use futures::FutureExt;
 
     use super::*;
 

@@ -6,7 +6,7 @@ use neap_client::status::Health;
 use rand::{Rng, SeedableRng, rngs::StdRng, seq::SliceRandom};
 
 use super::members::Replacement;
-use crate::{Cluster, Node, NodeId, suite::traffic::Routes, wait_for};
+use crate::{Cluster, Node, NodeId, suite::routes::Routes, wait_for};
 
 pub struct Scene<'a> {
     pub(super) cluster: &'a mut Cluster,

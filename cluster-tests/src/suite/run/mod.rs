@@ -1,7 +1,6 @@
 //! One run: start a cluster and its traffic, break and heal it for a time, then judge the history.
 
 mod report;
-mod verdict;
 
 use std::{
     fmt::Write,
@@ -14,14 +13,18 @@ use std::{
 
 use anyhow::{Context, Result, anyhow};
 use futures::FutureExt;
+use neap_suite::{
+    CALLERS, Traffic,
+    history::{Record, Watched},
+    judge,
+};
 use tokio::time::sleep;
 
 pub use self::report::Report;
 use super::{
     FAULTS, Fault, Needs, WORKLOADS, Workload,
     fault::{Episode, Scene, Schedule, VOLUME_BYTES},
-    history::{Record, Watched},
-    traffic::{CALLERS, Routes, Traffic},
+    routes::Routes,
 };
 use crate::Cluster;
 
@@ -78,7 +81,7 @@ impl Default for Run {
 /// A run under way.
 struct Trial {
     cluster: Cluster,
-    routes: Arc<Routes>,
+    routes: Routes,
     traffic: Traffic,
     /// What was done to the cluster and when, by the history's clock.
     journal: String,
@@ -90,10 +93,11 @@ impl Run {
     pub async fn check(&self) -> Report {
         let mut cluster = self.cluster().start().await;
         cluster.upgrade_new_nodes();
-        let routes = Arc::new(Routes::default());
+        let routes = Routes::default();
         routes.refresh(&cluster).await.expect("the nodes serve");
-        let traffic =
-            Traffic::start(&self.workloads, routes.clone(), self.rate, self.seed, cluster.dir());
+        let mut traffic =
+            Traffic::start(&self.workloads, routes.clients.clone(), self.rate, self.seed);
+        traffic.back_up(cluster.dir().join("backup.neap"));
         let journal = format!("{}\n", self.arguments());
         let mut trial = Trial { cluster, routes, traffic, journal, report: Report::default() };
 
@@ -105,9 +109,9 @@ impl Run {
         let Trial { cluster, traffic, journal, mut report, .. } = trial;
         let resolved = traffic.resolved();
         let history = traffic.into_history();
-        match driven.and_then(|watched| {
-            verdict::judge(&self.workloads, &history, &watched).map(|()| watched)
-        }) {
+        match driven
+            .and_then(|watched| judge(&self.workloads, &history, &watched).map(|()| watched))
+        {
             Ok(watched) => {
                 report.add_run(&self.workloads, &history, resolved, &cluster);
                 report.add_watches(&watched);
@@ -183,7 +187,8 @@ impl Trial {
         if run.upgrade_from.is_some() {
             self.cluster.wait_for_protocol(2).await;
         }
-        let watched = self.traffic.finish().await?;
+        let spare = Cluster::of(1).start().await;
+        let watched = self.traffic.finish(Some(spare.client().await)).await?;
         // A node that had mended itself would pass every other check.
         for node in self.cluster.nodes() {
             let log = node.log();

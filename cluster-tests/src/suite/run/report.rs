@@ -2,12 +2,11 @@
 
 use std::{collections::BTreeMap, fmt};
 
+use neap_suite::history::{Outcome, Record, Watched};
+
 use crate::{
     Cluster,
-    suite::{
-        Fault, Workload,
-        history::{Outcome, Record, Watched},
-    },
+    suite::{Fault, Workload},
 };
 
 /// What a node logs when it has caught up by snapshot.

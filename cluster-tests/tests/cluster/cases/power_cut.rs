@@ -4,7 +4,7 @@
 use std::fs;
 
 use anyhow::Result;
-use neap_cluster_tests::{Cluster, wait_for, workload::Bank};
+use neap_cluster_tests::{Bank, Cluster, wait_for};
 
 use crate::checks::{assert_verified, copy_tree};
 
@@ -49,15 +49,15 @@ async fn a_leader_that_lost_what_it_had_sent_does_not_write_over_it() -> Result<
 async fn cutting_the_leaders_power_under_load_leaves_the_replicas_equal() -> Result<()> {
     let builder = Cluster::of(3).volumes(128 << 20).flag("--log-retain", "1MiB");
     let mut cluster = builder.flag("--election-timeout", "2s").start().await;
-    let bank = Bank::open(&[cluster.client().await]).await?;
+    let mut bank = Bank::open(&[cluster.client().await]);
     for _ in 0..2 {
-        bank.wait_for_transfers(30).await;
+        bank.wait_for_transfers(30).await?;
         let leader = cluster.leader().await;
         cluster.cut_power(&[leader]);
         cluster.start_all().await;
     }
-    bank.wait_for_transfers(30).await;
-    bank.close(&cluster.client().await).await?;
+    bank.wait_for_transfers(30).await?;
+    bank.close().await?;
     assert_verified(&cluster).await;
     Ok(())
 }

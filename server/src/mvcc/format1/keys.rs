@@ -18,8 +18,8 @@ use std::io;
 use bytes::Bytes;
 
 use crate::{
-    damage::damaged,
     mvcc::{state::split_number, version::Attributes, writer::NewVersion},
+    storage::damage::damaged,
 };
 
 pub(super) const META: &[u8] = b"m";

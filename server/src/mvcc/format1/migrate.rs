@@ -7,15 +7,17 @@ use std::{io, path::Path, sync::Arc};
 
 use super::keys;
 use crate::{
-    btree::{Access, Entry, Space},
-    damage::{damaged, decode},
-    engine::{Engine, RECORD_BYTES, format1::Table as Old},
     mvcc::{
         Store, outcomes,
         state::{Table, split_number},
         writer::{NewVersion, Writer},
     },
     pb::{ChangeBlock, Collected, Manifest, Meta, Tokens},
+    storage::{
+        btree::{Access, Entry, Space},
+        damage::{damaged, decode},
+        engine::{Engine, RECORD_BYTES, format1::Table as Old},
+    },
 };
 
 /// About how much the versions in `old` take: their keys and values, and a little for each.
@@ -62,7 +64,7 @@ pub(crate) fn migrate(
     Ok(store)
 }
 
-fn table(old: &Old, table: u8) -> crate::engine::format1::Records<'_> {
+fn table(old: &Old, table: u8) -> crate::storage::engine::format1::Records<'_> {
     old.range(&[table], &[table + 1])
 }
 

@@ -41,7 +41,7 @@ impl Bench {
     }
 
     fn disk_bytes(&self) -> u64 {
-        self.memory.bytes() as u64 + crate::data_dir::disk_bytes(self.dir.path())
+        self.memory.bytes() as u64 + crate::host::disk().used_bytes(self.dir.path())
     }
 }
 

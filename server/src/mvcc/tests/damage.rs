@@ -5,7 +5,7 @@ use std::fs;
 use neap_proto::ErrorKind;
 
 use super::*;
-use crate::damage::is_damage;
+use crate::storage::damage::is_damage;
 
 fn filled() -> Bench {
     let mut bench = Bench::new(Timestamp::from_unix_ms(1_800_000_000_000));

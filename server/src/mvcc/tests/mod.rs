@@ -33,9 +33,11 @@ use super::{
 };
 use crate::{
     EngineKind,
-    btree::Access,
-    engine::{Engine, tests::MemoryEngine},
     pb::{self, command, outcome},
+    storage::{
+        btree::Access,
+        engine::{Engine, tests::MemoryEngine},
+    },
 };
 
 /// A store with a clock that moves only when told to.
@@ -161,7 +163,8 @@ impl Bench {
         self.store.checkpoint().unwrap();
         let (export, scratch) = (self.store.export(), tempfile::tempdir().unwrap());
         let copy = Self::build(self.kind, self.cache_bytes, self.now, |engine, dir| {
-            let table = crate::engine::format1::Table::open(EngineKind::Fjall, scratch.path())?;
+            let table =
+                crate::storage::engine::format1::Table::open(EngineKind::Fjall, scratch.path())?;
             let (meta, mut export) = (export.meta().clone(), super::format1::Export::new(export)?);
             while let Some(chunk) = export.next_chunk()? {
                 chunk

@@ -8,11 +8,11 @@ use openraft::{
 use prost::Message;
 use tempfile::TempDir;
 
-use super::*;
+use super::{state_dir::StateDir, *};
 use crate::EngineKind;
 
 fn new_replica(path: &std::path::Path) -> Arc<Replica> {
-    StateDir::create(path).unwrap();
+    crate::storage::generations::Generations::create(path).unwrap();
     let dir = StateDir::open(path, EngineKind::Sled, 16 << 20).unwrap();
     let state = dir.load().unwrap();
     dir.switch(&state).unwrap();

@@ -1,0 +1,99 @@
+//! Faults that end or stop a process.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use tokio::time::sleep;
+
+use super::Scene;
+use crate::{
+    cluster,
+    machine::{
+        HostId, disk,
+        scheduler::{self, Death},
+    },
+};
+
+fn end(ids: Vec<HostId>, death: Death) -> Result<bool> {
+    let any_runs = ids.iter().any(|&id| scheduler::is_alive(id));
+    ids.into_iter().for_each(|id| cluster::kill(id, death));
+    Ok(any_runs || death == Death::PowerCut)
+}
+
+pub async fn kill(scene: &mut Scene) -> Result<bool> {
+    end(scene.minority(), Death::Kill)
+}
+
+pub async fn kill_all(scene: &mut Scene) -> Result<bool> {
+    end(scene.lineup(), Death::Kill)
+}
+
+pub async fn cut_power(scene: &mut Scene) -> Result<bool> {
+    end(scene.minority(), Death::PowerCut)
+}
+
+/// With no survivor to copy from, only what was synced can come back.
+pub async fn cut_all_power(scene: &mut Scene) -> Result<bool> {
+    end(scene.lineup(), Death::PowerCut)
+}
+
+/// It may take long if the disk hangs, and then gives up on a clean stop.
+pub async fn terminate(scene: &mut Scene) -> Result<bool> {
+    let mut ids = scene.minority();
+    ids.retain(|&id| scheduler::is_alive(id));
+    ids.iter().for_each(|&id| cluster::terminate(id));
+    Ok(!ids.is_empty())
+}
+
+pub async fn freeze(scene: &mut Scene) -> Result<bool> {
+    let ids = scene.minority();
+    ids.iter().for_each(|&id| scheduler::freeze(id, true));
+    Ok(ids.into_iter().any(scheduler::is_alive))
+}
+
+fn doom(id: HostId, most_operations: u32) {
+    let death = if rand::random_ratio(1, 4) { Death::Kill } else { Death::PowerCut };
+    disk::with(id, |disk| {
+        disk.ailments.crash = Some((rand::random_range(0..most_operations), death))
+    });
+}
+
+/// Has each crash within `most_operations`, and again and again while it recovers.
+async fn crash_repeatedly(ids: &[HostId], most_operations: u32) {
+    for _ in 0..rand::random_range(1..6) {
+        for &id in ids.iter().filter(|&&id| disk::with(id, |disk| disk.ailments.crash.is_none())) {
+            doom(id, most_operations);
+        }
+        sleep(Duration::from_millis(rand::random_range(50..300))).await;
+    }
+}
+
+pub async fn crash_at_disk_operation(scene: &mut Scene) -> Result<bool> {
+    let ids = scene.minority_or_all();
+    scene.doomed.extend(&ids);
+    crash_repeatedly(&ids, if rand::random() { 30 } else { 200 }).await;
+    Ok(true)
+}
+
+/// With no leader, what the others next write is a vote.
+pub async fn crash_in_election(scene: &mut Scene) -> Result<bool> {
+    scheduler::freeze(scene.leader, true);
+    sleep(Duration::from_millis(200)).await;
+    for id in
+        scene.lineup().into_iter().filter(|&id| id != scene.leader && rand::random_ratio(2, 3))
+    {
+        scene.doomed.insert(id);
+        doom(id, 8);
+    }
+    sleep(Duration::from_secs(1)).await;
+    scheduler::freeze(scene.leader, false);
+    Ok(true)
+}
+
+/// While the nodes set up their directories and form the cluster.
+pub async fn crash_while_starting() {
+    let ids = cluster::members();
+    ids.iter().for_each(|&id| cluster::start(id));
+    crash_repeatedly(&ids, 80).await;
+    ids.iter().for_each(|&id| disk::with(id, |disk| disk.ailments.crash = None));
+}

@@ -1,0 +1,21 @@
+//! Random transactions, and the checks that judge them, in the manner of Jepsen. Real processes and the simulator
+//! both run these; each brings its own cluster and faults.
+//!
+//! | stage | its job |
+//! | --- | --- |
+//! | `workload` | says which transactions to run, and which checks judge them |
+//! | `traffic` | runs them through every node, and writes down what each one saw |
+//! | `check` | judges a history, and knows nothing of clusters |
+//! | `verdict` | puts a history through every check that applies |
+
+mod check;
+pub mod history;
+mod traffic;
+mod verdict;
+mod wait;
+mod workload;
+
+pub use traffic::{CALLERS, Clients, Traffic};
+pub use verdict::judge;
+pub use wait::{PATIENCE, wait_for, within_patience};
+pub use workload::{WORKLOADS, Workload, bank};

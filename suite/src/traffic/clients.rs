@@ -1,0 +1,50 @@
+//! The clients that the callers use.
+//!
+//! A client that fails over soon leaves a broken node, and would never see it misbehave. So half of
+//! the callers know one node only, and keep asking it while it is cut off, frozen or behind.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use neap_client::{Builder, Client};
+use parking_lot::Mutex;
+
+use crate::PATIENCE;
+
+/// Shorter than most faults, so that calls end with unknown outcomes.
+const CALL_TIMEOUT: Duration = Duration::from_millis(1500);
+
+#[derive(Default)]
+pub struct Clients(Mutex<Vec<Client>>);
+
+impl Clients {
+    /// Has the callers share these clients.
+    pub fn of(clients: &[Client]) -> Self {
+        Self(Mutex::new(clients.to_vec()))
+    }
+
+    /// Spreads the callers afresh over the `endpoints`, which must be up. Each gets two clients: one that fails over
+    /// from it, and one that does not.
+    pub async fn spread(
+        &self,
+        mut endpoints: Vec<String>,
+        builder: impl Fn(&[String]) -> Builder,
+    ) -> Result<()> {
+        let mut clients = Vec::new();
+        for _ in 0..endpoints.len() {
+            for known in [&endpoints[..], &endpoints[..1]] {
+                let client = builder(known).timeout(PATIENCE).connect().await?;
+                clients.push(client.with_timeout(CALL_TIMEOUT));
+            }
+            endpoints.rotate_left(1);
+        }
+        *self.0.lock() = clients;
+        Ok(())
+    }
+
+    /// Even numbers give a client that fails over.
+    pub(super) fn get(&self, number: usize) -> Client {
+        let clients = self.0.lock();
+        clients[number % clients.len()].clone()
+    }
+}

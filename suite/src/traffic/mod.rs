@@ -1,0 +1,179 @@
+//! Keeps callers running the workloads at a set rate, and gathers their history.
+
+mod caller;
+mod clients;
+mod observers;
+pub(crate) mod value;
+
+use std::{
+    ops::Range,
+    path::{Path, PathBuf},
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use neap_client::{Client, Isolation, Timestamp};
+use parking_lot::Mutex;
+use rand::{Rng, SeedableRng, rngs::StdRng};
+use tokio::{
+    sync::watch,
+    task::JoinSet,
+    time::{Interval, MissedTickBehavior},
+};
+
+pub(super) use self::caller::Caller;
+pub use self::clients::Clients;
+use super::{
+    Workload,
+    history::{Outcome, Record, Scan, Watched},
+};
+use crate::{PATIENCE, verdict, wait_for, within_patience};
+
+/// Enough that some are still running while most wait on a broken node.
+pub const CALLERS: usize = 30;
+
+/// Dropping it stops the callers where they are.
+pub struct Traffic {
+    shared: Arc<Shared>,
+    callers: JoinSet<Result<()>>,
+    watchers: JoinSet<Result<Vec<Watched>>>,
+    backups: JoinSet<Result<(PathBuf, Range<Duration>)>>,
+}
+
+struct Shared {
+    /// Each with the number of its transactions so far.
+    workloads: Vec<(Workload, AtomicU64)>,
+    clients: Arc<Clients>,
+    pace: tokio::sync::Mutex<Interval>,
+    began: Instant,
+    history: Mutex<Vec<Record>>,
+    writes: AtomicU64,
+    resolved: AtomicU64,
+    stop: watch::Sender<bool>,
+    /// Set once nothing more will be written, to a timestamp after every commit.
+    end: OnceLock<Timestamp>,
+}
+
+impl Traffic {
+    /// `rate` is how many transactions to begin each second, at most.
+    pub fn start(workloads: &[Workload], clients: Arc<Clients>, rate: u32, seed: u64) -> Self {
+        let mut pace = tokio::time::interval(Duration::from_secs(1) / rate);
+        pace.set_missed_tick_behavior(MissedTickBehavior::Skip);
+        let shared = Arc::new(Shared {
+            workloads: workloads.iter().map(|&workload| (workload, 0.into())).collect(),
+            clients,
+            pace: pace.into(),
+            began: Instant::now(),
+            history: Mutex::default(),
+            writes: 0.into(),
+            resolved: 0.into(),
+            stop: watch::Sender::new(false),
+            end: OnceLock::new(),
+        });
+        let mut seeds = StdRng::seed_from_u64(seed);
+        let callers = (0..CALLERS).map(|id| call(Caller::new(id, seeds.random(), shared.clone())));
+        // For each workload, one watcher that fails over and one that keeps to its node.
+        let watchers = (0..2 * workloads.len())
+            .map(|n| observers::watch(shared.clone(), workloads[n / 2].name, n));
+        Self {
+            callers: callers.collect(),
+            watchers: watchers.collect(),
+            backups: JoinSet::new(),
+            shared,
+        }
+    }
+
+    /// Also takes backups all along, to the file at `path`.
+    pub fn back_up(&mut self, path: PathBuf) {
+        self.backups.spawn(observers::back_up(self.shared.clone(), path));
+    }
+
+    /// The clock of the history.
+    pub fn elapsed(&self) -> Duration {
+        self.shared.began.elapsed()
+    }
+
+    /// How many outcomes were unknown until they were resolved.
+    pub fn resolved(&self) -> u64 {
+        self.shared.resolved.load(Relaxed)
+    }
+
+    /// Waits for this many more commits that write. Fails if a caller has met something wrong.
+    pub async fn wait_for_writes(&mut self, count: u64) -> Result<()> {
+        let goal = self.shared.writes.load(Relaxed) + count;
+        wait_for("the cluster to make progress", async || {
+            if let Some(ended) = self.callers.try_join_next() {
+                return Ok(ended.unwrap_or_else(|panic| Err(anyhow!(panic))));
+            }
+            let missing = goal.saturating_sub(self.shared.writes.load(Relaxed));
+            ensure!(missing == 0, "{missing} of {count} commits are missing");
+            Ok(Ok(()))
+        })
+        .await
+    }
+
+    /// Waits until the history is rich enough for a verdict, with a margin for what the watches miss.
+    pub async fn wait_for_evidence(&mut self) -> Result<()> {
+        let workloads: Vec<_> =
+            self.shared.workloads.iter().map(|&(workload, _)| workload).collect();
+        let deadline = Instant::now() + PATIENCE;
+        while !verdict::is_ample(&workloads, &self.shared.history.lock()) {
+            ensure!(Instant::now() < deadline, "some kind of transaction does not commit");
+            self.wait_for_writes(10).await?;
+        }
+        Ok(())
+    }
+
+    /// Lets each caller end its transaction, restores the last backup into the empty cluster `spare`, and reads all
+    /// that each workload has left. Returns what the watches delivered.
+    pub async fn finish(&mut self, spare: Option<Client>) -> Result<Vec<Watched>> {
+        self.shared.stop.send_replace(true);
+        while let Some(ended) = within_patience("the callers", self.callers.join_next()).await {
+            ended??;
+        }
+        while let Some(ended) = within_patience("the backups", self.backups.join_next()).await {
+            let ((path, time), spare) =
+                (ended??, spare.as_ref().context("there is no cluster to restore into")?);
+            observers::restore(&self.shared, spare, path, time).await?;
+        }
+        let mut caller = Caller::last(self.shared.clone());
+        for &(workload, _) in &self.shared.workloads {
+            let last = Workload { transact: |caller| Box::pin(read_all(caller)), ..workload };
+            let outcome = caller.run(last).await?;
+            ensure!(outcome == Outcome::Read, "the last scan of {}: {outcome:?}", workload.name);
+        }
+        let end = self.shared.clients.get(0).with_timeout(PATIENCE).snapshot().await?.timestamp();
+        self.shared.end.get_or_init(|| end);
+        let mut watched = Vec::new();
+        while let Some(ended) = within_patience("the watchers", self.watchers.join_next()).await {
+            watched.extend(ended??);
+        }
+        Ok(watched)
+    }
+
+    /// The transactions that have ended, in that order.
+    pub fn into_history(self) -> Vec<Record> {
+        std::mem::take(&mut self.shared.history.lock())
+    }
+}
+
+async fn call(mut caller: Caller) -> Result<()> {
+    let shared = caller.shared.clone();
+    while !*shared.stop.borrow() {
+        shared.pace.lock().await.tick().await;
+        let (workload, turns) =
+            &shared.workloads[caller.rng.random_range(..shared.workloads.len())];
+        caller.turn = turns.fetch_add(1, Relaxed);
+        caller.run(*workload).await?;
+    }
+    Ok(())
+}
+
+async fn read_all(caller: &mut Caller) -> Result<()> {
+    caller.begin(Isolation::Serializable).await?;
+    caller.scan(Scan::all()).await.map(drop)
+}
