@@ -12,14 +12,21 @@ use neap_proto::text::{self, When};
 
 use crate::{
     cert,
-    commands::{self, member, token, txn},
+    commands::{
+        self,
+        arguments::BYTES_HELP,
+        begin::Begin,
+        member,
+        read::{Get, Scan},
+        token, txn,
+        write::{Add, Del, Put},
+    },
     dev,
     failure::{Failure, Outcome},
     options::Options,
     recover, serve, suggest,
 };
 
-const BYTES_HELP: &str = r#"Keys and values are literal bytes, except in the form b"...", which takes the escapes \xNN, \n, \t, \" and \\."#;
 const EXIT_HELP: &str = "Exit codes: 0 done, 1 key not found, 2 bad usage or past a limit, \
     3 conflict or failed condition, 4 expired, 5 unavailable, 6 outcome unknown, 7 not authenticated or not allowed, 8 anything else.";
 
@@ -104,129 +111,6 @@ pub enum Command {
         #[arg(value_name = "NAME [VALUE]")]
         words: Vec<String>,
     },
-}
-
-#[derive(Debug, Args)]
-pub struct Begin {
-    /// What reads see, and what makes the commit fail
-    #[arg(long, value_name = "LEVEL", default_value = "serializable", value_parser = isolation())]
-    pub isolation: Isolation,
-    /// Take the snapshot at a timestamp, an RFC 3339 time, or an age such as -30s
-    #[arg(long, value_name = "WHEN", allow_hyphen_values = true, value_parser = text::parse_when)]
-    pub at: Option<When>,
-}
-
-#[derive(Debug, Args)]
-pub struct Get {
-    /// The key
-    #[arg(allow_negative_numbers = true, value_parser = bytes())]
-    pub key: Bytes,
-    #[command(flatten)]
-    pub moment: Moment,
-    /// Write the value's exact bytes, with no newline
-    #[arg(long)]
-    pub raw: bool,
-}
-
-#[derive(Debug, Args)]
-#[command(group = ArgGroup::new("source").required(true).args(["value", "file"]))]
-#[command(override_usage = "put KEY VALUE\n       put KEY --file PATH", after_help = BYTES_HELP)]
-pub struct Put {
-    /// The key
-    #[arg(allow_negative_numbers = true, value_parser = bytes())]
-    pub key: Bytes,
-    /// The value
-    #[arg(allow_hyphen_values = true, value_parser = bytes())]
-    pub value: Option<Bytes>,
-    /// Take the value from this file, or from standard input if it is -
-    #[arg(long, value_name = "PATH")]
-    pub file: Option<PathBuf>,
-    /// Delete the key this long after the commit, such as 30s
-    #[arg(long, value_name = "DURATION", value_parser = text::parse_duration)]
-    pub ttl: Option<Duration>,
-    /// Write only if the key is absent
-    #[arg(long, conflicts_with = "if_version")]
-    pub if_absent: bool,
-    /// Write only if the commit at this timestamp wrote the key's present value
-    #[arg(long, value_name = "TS")]
-    pub if_version: Option<Timestamp>,
-}
-
-#[derive(Debug, Args)]
-pub struct Add {
-    /// The key
-    #[arg(allow_negative_numbers = true, value_parser = bytes())]
-    pub key: Bytes,
-    /// The amount, which may be negative
-    #[arg(value_name = "N", allow_negative_numbers = true)]
-    pub delta: i64,
-    /// Print the sum in place of the timestamp. In a transaction this reads the key, so it can conflict
-    #[arg(long)]
-    pub sum: bool,
-}
-
-#[derive(Debug, Args)]
-#[command(group = ArgGroup::new("what").required(true).args(["key", "prefix", "from"]))]
-#[command(override_usage = "del KEY\n       del --prefix P\n       del --from A --to B")]
-pub struct Del {
-    /// The key
-    #[arg(allow_negative_numbers = true, value_parser = bytes(), conflicts_with = "to")]
-    pub key: Option<Bytes>,
-    #[command(flatten)]
-    pub keys: Keys,
-    /// Delete any number of keys, in several commits rather than atomically
-    #[arg(long, conflicts_with = "key")]
-    pub in_parts: bool,
-    /// Delete the key only if the commit at this timestamp wrote its present value
-    #[arg(long, value_name = "TS", conflicts_with_all = ["prefix", "from", "to"])]
-    pub if_version: Option<Timestamp>,
-}
-
-#[derive(Debug, Args)]
-pub struct Scan {
-    #[command(flatten)]
-    pub keys: Keys,
-    /// Stop after this many keys
-    #[arg(long, value_name = "N")]
-    pub limit: Option<usize>,
-    /// Go from the last key to the first
-    #[arg(long)]
-    pub reverse: bool,
-    #[command(flatten)]
-    pub moment: Moment,
-}
-
-#[derive(Debug, Args)]
-pub struct Keys {
-    /// The keys that start with this
-    #[arg(long, value_name = "P", allow_negative_numbers = true, value_parser = bytes())]
-    #[arg(conflicts_with_all = ["from", "to"])]
-    pub prefix: Option<Bytes>,
-    /// The keys from this one on
-    #[arg(long, value_name = "A", allow_negative_numbers = true, value_parser = bytes())]
-    pub from: Option<Bytes>,
-    /// The keys before this one
-    #[arg(long, value_name = "B", allow_negative_numbers = true, value_parser = bytes())]
-    pub to: Option<Bytes>,
-}
-
-#[derive(Debug, Args)]
-pub struct Moment {
-    /// Read as of a timestamp, an RFC 3339 time, or an age such as -30s
-    #[arg(long, value_name = "WHEN", allow_hyphen_values = true, value_parser = text::parse_when)]
-    pub at: Option<When>,
-    /// Read what one node has applied, which may be behind and needs no quorum
-    #[arg(long, conflicts_with = "at")]
-    pub stale: bool,
-}
-
-pub fn bytes() -> impl TypedValueParser<Value = Bytes> {
-    OsStringValueParser::new().try_map(|word| text::parse(word.as_encoded_bytes()).map(Bytes::from))
-}
-
-fn isolation() -> impl TypedValueParser<Value = Isolation> {
-    PossibleValuesParser::new(["serializable", "snapshot", "read-committed"])
-        .try_map(|name| name.parse::<Isolation>())
 }
 
 /// Reads the process's arguments. `None` means that they asked for help, which has been printed.
@@ -352,6 +236,8 @@ fn misuse(error: clap::Error) -> Failure {
 #[cfg(test)]
 mod tests {
     use std::time::Duration;
+
+    use neap_proto::text::When;
 
     use super::*;
 

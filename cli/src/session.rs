@@ -8,9 +8,9 @@ use neap_client::{Bytes, Client, Error, Isolation, RequestId, ServerTransaction}
 use neap_proto::{buffer::TxnBuffer, v1::Mutation};
 
 use crate::{
-    commands::{Job, admin, backup, member, read, status, token, txn, verify, write},
+    commands::{Job, admin, backup, begin::Begin, member, read, status, token, txn, verify, write},
     failure::{Exit, Failure, Outcome},
-    grammar::{Begin, Command},
+    grammar::Command,
     options::Options,
     output::{self, Output},
 };

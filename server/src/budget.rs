@@ -49,7 +49,7 @@ impl Charge {
     }
 
     /// Corrects the charge to what is really held, even if that passes the limit.
-    pub fn settle(&mut self, amount: usize) {
+    pub fn set(&mut self, amount: usize) {
         self.budget.used.fetch_add(amount.wrapping_sub(self.amount), Relaxed);
         self.amount = amount;
     }
@@ -57,6 +57,6 @@ impl Charge {
 
 impl Drop for Charge {
     fn drop(&mut self) {
-        self.settle(0);
+        self.set(0);
     }
 }

@@ -8,23 +8,27 @@
 //! # }
 //! ```
 //!
-//! Imports point one way: `rpc` → `node` → `raft` → `mvcc` → `btree` → `engine`. `wal` and `transport`
-//! lie under `raft`, `journal` under `mvcc`, and `clock` beside them. Only `raft` knows openraft.
+//! Imports point one way, from the ways in down to the machine. `docs/architecture.md` maps the folders.
 
 // Tests set their scenes with real files and threads.
 #![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
+mod admin;
 #[cfg(test)]
 mod arbitrary;
+mod auth;
 mod budget;
 mod clock;
+mod cluster;
 #[cfg(test)]
 mod compatibility;
 mod config;
 mod credentials;
 mod error;
+mod gc;
 mod histogram;
 mod host;
+mod kv;
 mod mvcc;
 mod node;
 mod node_id;
@@ -32,9 +36,12 @@ mod raft;
 mod recover;
 mod rpc;
 mod serve;
+mod snapshots;
 mod storage;
 mod throttle;
 mod transport;
+mod txn;
+mod watch;
 mod watchdog;
 
 pub use config::{Config, RootToken, TlsFiles};

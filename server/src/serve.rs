@@ -15,10 +15,11 @@ use tokio_util::sync::CancellationToken;
 use crate::{
     Config, Error,
     budget::Budget,
+    cluster::bootstrap,
     config::host_of,
     credentials::Credentials,
     host::disk,
-    node::{Node, formation},
+    node::Node,
     raft,
     rpc::{self, Endpoint},
     storage::{damage::damaged, data_dir::DataDir, engine},
@@ -97,16 +98,18 @@ async fn live(mut config: Config, shutdown: BoxFuture<'_, ()>) -> Result<(), Err
     background.spawn(credentials.clone().follow(config.reread.clone()));
 
     let run = async {
-        formation::join(&config, &credentials, &mut dir, &peer_address).await?;
+        bootstrap::join(&config, &credentials, &mut dir, &peer_address).await?;
         let cluster_id =
             endpoint.cluster_id.get_or_init(|| dir.identity.cluster_id.clone().unwrap_or_default());
-        let node = Node::start(config.clone(), &mut dir, credentials.clone()).await?;
-        endpoint.node.get_or_init(|| node.clone());
-        background.spawn(async { Err(node.run().await) });
+        let (node, tasks) = Node::start(config.clone(), &mut dir, credentials.clone()).await?;
+        endpoint.node.get_or_init(|| node);
+        for task in tasks {
+            background.spawn(async { Err(task.await) });
+        }
         let ended = tokio::select! {
             ended = background.join_next() => ended,
             ended = client_port.join_next() => ended,
-            foreign = formation::watch_for_foreign_cluster(&config, &credentials, cluster_id) => return Err(foreign),
+            foreign = bootstrap::watch_for_foreign_cluster(&config, &credentials, cluster_id) => return Err(foreign),
         };
         ended.expect("tasks were spawned").map_err(Error::fault)?
     };
@@ -129,7 +132,7 @@ async fn live(mut config: Config, shutdown: BoxFuture<'_, ()>) -> Result<(), Err
 
     tracing::info!("stopping");
     if let Some(node) = endpoint.node.get() {
-        node.step_down_before_stopping().await;
+        node.leadership.step_down_before_stopping().await;
     }
     stop.cancel();
     timeout(DRAIN_TIMEOUT, client_port.join_next()).await.ok();
@@ -137,7 +140,7 @@ async fn live(mut config: Config, shutdown: BoxFuture<'_, ()>) -> Result<(), Err
     if let Some(node) = endpoint.node.get() {
         let closed = tokio::select! {
             closed = node.raft.shut_down() => closed,
-            stuck = node.found_stuck() => return Err(stuck),
+            stuck = node.health.wait_until_stuck() => return Err(stuck),
         };
         if record_damage()?.is_none() {
             closed?;

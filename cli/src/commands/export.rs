@@ -7,10 +7,9 @@ use neap_client::{Client, KeyRange};
 use neap_proto::text::{self, When};
 use serde_json::json;
 
-use super::read;
+use super::{arguments::Keys, read};
 use crate::{
     failure::Outcome,
-    grammar::Keys,
     output::{self, Output},
     progress,
 };

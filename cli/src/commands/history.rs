@@ -4,9 +4,9 @@ use futures::TryStreamExt;
 use neap_client::{Bytes, Client};
 use neap_proto::text;
 
+use super::arguments::bytes;
 use crate::{
     failure::{Exit, Failure, Outcome},
-    grammar::bytes,
     output::{self, Output},
 };
 

@@ -1,7 +1,9 @@
 //! What each client command asks of the cluster, and how it prints the answer.
 
 pub mod admin;
+pub mod arguments;
 pub mod backup;
+pub mod begin;
 mod bench;
 mod export;
 mod history;

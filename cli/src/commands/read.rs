@@ -1,15 +1,51 @@
 //! `get` and `scan`.
 
 use futures::{FutureExt, StreamExt};
-use neap_client::{Client, KeyRange, ServerTransaction, Snapshot, Timestamp};
+use neap_client::{Bytes, Client, KeyRange, ServerTransaction, Snapshot, Timestamp};
 use neap_proto::text::{self, When};
 use serde_json::json;
 
+use super::arguments::{Keys, bytes};
 use crate::{
     failure::{Exit, Failure, Outcome},
-    grammar::{Get, Keys, Moment, Scan},
     output::{self, Output},
 };
+
+#[derive(Debug, clap::Args)]
+pub struct Get {
+    /// The key
+    #[arg(allow_negative_numbers = true, value_parser = bytes())]
+    pub key: Bytes,
+    #[command(flatten)]
+    pub moment: Moment,
+    /// Write the value's exact bytes, with no newline
+    #[arg(long)]
+    pub raw: bool,
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Scan {
+    #[command(flatten)]
+    pub keys: Keys,
+    /// Stop after this many keys
+    #[arg(long, value_name = "N")]
+    pub limit: Option<usize>,
+    /// Go from the last key to the first
+    #[arg(long)]
+    pub reverse: bool,
+    #[command(flatten)]
+    pub moment: Moment,
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Moment {
+    /// Read as of a timestamp, an RFC 3339 time, or an age such as -30s
+    #[arg(long, value_name = "WHEN", allow_hyphen_values = true, value_parser = text::parse_when)]
+    pub at: Option<When>,
+    /// Read what one node has applied, which may be behind and needs no quorum
+    #[arg(long, conflicts_with = "at")]
+    pub stale: bool,
+}
 
 enum Source {
     Latest,

@@ -6,10 +6,9 @@ use neap_client::{Bytes, Client, Error, ErrorKind, KeyRange, Rewind, Timestamp};
 use neap_proto::text::{self, When};
 use serde_json::json;
 
-use super::read;
+use super::{arguments::bytes, read};
 use crate::{
     failure::{Failure, Outcome},
-    grammar::bytes,
     output::{self, Output},
 };
 

@@ -4,9 +4,9 @@ use neap_client::{Bytes, Client, Rights, Token};
 use neap_proto::text;
 use serde_json::json;
 
+use super::arguments::bytes;
 use crate::{
     failure::{Failure, Outcome},
-    grammar::bytes,
     output::{self, Output},
 };
 

@@ -11,10 +11,12 @@ use neap_proto::{
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use serde_json::json;
 
-use super::read;
+use super::{
+    arguments::{Keys, bytes},
+    read,
+};
 use crate::{
     failure::{Failure, Outcome},
-    grammar::{Keys, bytes},
     output::{self, Output},
 };
 

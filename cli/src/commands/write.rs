@@ -3,10 +3,11 @@
 use std::{
     fs::File,
     io::{self, Read},
-    path::Path,
+    path::{Path, PathBuf},
     time::Duration,
 };
 
+use clap::ArgGroup;
 use futures::TryStreamExt;
 use neap_client::{
     Batch, Bytes, Client, ErrorKind, KeyRange, ServerTransaction, Timestamp, limits,
@@ -14,12 +15,68 @@ use neap_client::{
 use neap_proto::{check, text, v1::Mutation};
 use serde_json::json;
 
-use super::read;
+use super::{
+    arguments::{BYTES_HELP, Keys, bytes},
+    read,
+};
 use crate::{
     failure::{Failure, Outcome},
-    grammar::{Add, Del, Put},
     output::{self, Output},
 };
+
+#[derive(Debug, clap::Args)]
+#[command(group = ArgGroup::new("source").required(true).args(["value", "file"]))]
+#[command(override_usage = "put KEY VALUE\n       put KEY --file PATH", after_help = BYTES_HELP)]
+pub struct Put {
+    /// The key
+    #[arg(allow_negative_numbers = true, value_parser = bytes())]
+    pub key: Bytes,
+    /// The value
+    #[arg(allow_hyphen_values = true, value_parser = bytes())]
+    pub value: Option<Bytes>,
+    /// Take the value from this file, or from standard input if it is -
+    #[arg(long, value_name = "PATH")]
+    pub file: Option<PathBuf>,
+    /// Delete the key this long after the commit, such as 30s
+    #[arg(long, value_name = "DURATION", value_parser = text::parse_duration)]
+    pub ttl: Option<Duration>,
+    /// Write only if the key is absent
+    #[arg(long, conflicts_with = "if_version")]
+    pub if_absent: bool,
+    /// Write only if the commit at this timestamp wrote the key's present value
+    #[arg(long, value_name = "TS")]
+    pub if_version: Option<Timestamp>,
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Add {
+    /// The key
+    #[arg(allow_negative_numbers = true, value_parser = bytes())]
+    pub key: Bytes,
+    /// The amount, which may be negative
+    #[arg(value_name = "N", allow_negative_numbers = true)]
+    pub delta: i64,
+    /// Print the sum in place of the timestamp. In a transaction this reads the key, so it can conflict
+    #[arg(long)]
+    pub sum: bool,
+}
+
+#[derive(Debug, clap::Args)]
+#[command(group = ArgGroup::new("what").required(true).args(["key", "prefix", "from"]))]
+#[command(override_usage = "del KEY\n       del --prefix P\n       del --from A --to B")]
+pub struct Del {
+    /// The key
+    #[arg(allow_negative_numbers = true, value_parser = bytes(), conflicts_with = "to")]
+    pub key: Option<Bytes>,
+    #[command(flatten)]
+    pub keys: Keys,
+    /// Delete any number of keys, in several commits rather than atomically
+    #[arg(long, conflicts_with = "key")]
+    pub in_parts: bool,
+    /// Delete the key only if the commit at this timestamp wrote its present value
+    #[arg(long, value_name = "TS", conflicts_with_all = ["prefix", "from", "to"])]
+    pub if_version: Option<Timestamp>,
+}
 
 /// Far enough under the limits that keys inserted meanwhile still fit, and that other commits do
 /// not wait long.

@@ -27,7 +27,7 @@ use super::{
 use crate::{
     NodeId,
     pb::{self, call},
-    transport::{Peers, expect_reply},
+    transport::Peers,
 };
 
 /// Timeouts adapt to syncs of up to this long.
@@ -124,8 +124,9 @@ impl Elections {
             if id != self.id && view.voters.contains(&id) {
                 let (peer, limit) = (self.peers.get(id, &member.address), 2 * sync_time);
                 replies.push(async move {
-                    let reply = peer.control.call(call::Kind::Vote(request), limit).await;
-                    expect_reply!(reply, Vote).is_ok_and(|reply| reply.granted)
+                    let reply =
+                        peer.control.ask::<pb::VoteReply>(call::Kind::Vote(request), limit).await;
+                    reply.is_ok_and(|reply| reply.granted)
                 });
             }
         }

@@ -58,7 +58,7 @@ impl Raft {
         })
     }
 
-    pub async fn on_hand_over(&self, request: pb::HandOver) -> Result<()> {
+    pub async fn on_leadership_transfer(&self, request: pb::HandOver) -> Result<()> {
         let request = TransferLeaderRequest::new(
             request.from.unwrap_or_default().into(),
             request.to.into(),

@@ -30,7 +30,7 @@ pub(crate) struct Roster {
 
 impl Raft {
     /// Starts a new cluster's log, unless this node's log has begun.
-    pub async fn found(&self, members: BTreeMap<NodeId, Member>) -> Result<(), crate::Error> {
+    pub async fn bootstrap(&self, members: BTreeMap<NodeId, Member>) -> Result<(), crate::Error> {
         if !self.core.is_initialized().await.map_err(crate::Error::fault)? {
             self.core.initialize(members).await.map_err(crate::Error::fault)?;
         }
@@ -52,8 +52,8 @@ impl Raft {
         let latest = &metrics.membership_config;
         // The founding membership holds before it is committed, or no quorum could form to commit it.
         let founding = latest.log_id().is_some_and(|id| id.index == 0);
-        let settled = if founding { latest } else { &metrics.committed_membership_config };
-        match settled.get_node(&id) {
+        let binding = if founding { latest } else { &metrics.committed_membership_config };
+        match binding.get_node(&id) {
             Some(member) if member.instance == instance => return Verdict::Admitted,
             Some(member) if member.instance != 0 => return Verdict::Taken,
             _ if self.read_index(None).await.is_err() => return Verdict::Retry,
@@ -142,8 +142,8 @@ impl Raft {
         }
     }
 
-    /// Starts handing the lead to `to`. It cannot be called off, so `to` must be live and caught up.
-    pub async fn hand_over(&self, to: NodeId) -> Result<()> {
+    /// Starts a leadership transfer to `to`. It cannot be called off, so `to` must be live and caught up.
+    pub async fn transfer_leadership(&self, to: NodeId) -> Result<()> {
         self.core.trigger().transfer_leader(to).await.map_err(stopped)
     }
 }

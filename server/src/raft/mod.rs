@@ -76,7 +76,7 @@ const VIEW_INTERVAL: Duration = Duration::from_millis(100);
 
 pub(crate) struct Raft {
     pub vitals: Vitals,
-    id: NodeId,
+    pub id: NodeId,
     core: openraft::Raft<Types, Machine>,
     log: Log,
     replica: Arc<Replica>,

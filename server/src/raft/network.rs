@@ -40,7 +40,7 @@ use super::{
 use crate::{
     NodeId,
     pb::{self, call},
-    transport::{CONNECT_TIMEOUT, Peer, Peers, expect_reply},
+    transport::{CONNECT_TIMEOUT, Peer, Peers},
 };
 
 /// A leader adds an entry every second, so a replication stream with no reply and no bytes moving for this long
@@ -123,9 +123,7 @@ impl Connection {
         let call = call::Kind::Heartbeat(self.outgoing(request));
         let (peer, latest) = (self.peer.clone(), self.latest_reply.clone());
         let answered = tokio::spawn(async move {
-            if let Ok(reply) =
-                expect_reply!(peer.control.call(call, LATE_HEARTBEATS * limit).await, Append)
-            {
+            if let Ok(reply) = peer.control.ask(call, LATE_HEARTBEATS * limit).await {
                 *latest.lock() = Some(reply);
             }
         });
@@ -232,8 +230,8 @@ impl Connection {
             pre_vote,
             leadership_transfer: request.leadership_transfer,
         };
-        let reply = self.peer.control.call(call::Kind::Vote(request), option.hard_ttl()).await;
-        let reply = expect_reply!(reply, Vote).map_err(unreachable)?;
+        let reply = self.peer.control.ask(call::Kind::Vote(request), option.hard_ttl()).await;
+        let reply: pb::VoteReply = reply.map_err(unreachable)?;
         elections.hear_voter(self.id, reply.sync_ms);
         Ok(VoteResponse {
             vote: reply.vote.unwrap_or_default().into(),

@@ -1,4 +1,4 @@
-//! The read index: a log position that covers every commit anyone could have seen so far.
+//! Raft's ReadIndex. The read index is a log position that covers every commit anyone could have seen so far.
 //!
 //! It is the leader's commit position, if the node still leads. A later leader needs the votes of a
 //! quorum, so it is enough that a quorum, asked after the read began, has cast no later vote. No clock
@@ -17,7 +17,6 @@ use super::{Raft, types::Vote};
 use crate::{
     NodeId,
     pb::{self, call},
-    transport::expect_reply,
 };
 
 impl Raft {
@@ -57,9 +56,9 @@ impl Raft {
             let peer = self.peers.get(id, &membership.get_node(&id)?.address);
             let reply = peer
                 .control
-                .call(call::Kind::CurrentVote(pb::Empty {}), self.election_timeout)
+                .ask(call::Kind::CurrentVote(pb::Empty {}), self.election_timeout)
                 .await;
-            confirms(expect_reply!(reply, CurrentVote).ok()?).then_some(id)
+            confirms(reply.ok()?).then_some(id)
         };
         let mut answers = FuturesUnordered::new();
         for id in membership.voter_ids().filter(|id| !confirmed.contains(id)) {

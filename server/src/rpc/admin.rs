@@ -10,12 +10,13 @@ use super::{Answer, Service, kv::written};
 impl Admin for Service {
     async fn status(&self, request: Request<v1::StatusRequest>) -> Answer<v1::StatusResponse> {
         let (call, request) = self.receive(request)?;
-        call.answer(request, |cx, request| cx.node.status(request.local, cx.deadline).map(Ok)).await
+        call.answer(request, |cx, request| cx.node.status.get(request.local, cx.deadline).map(Ok))
+            .await
     }
 
     async fn collect(&self, request: Request<v1::CollectRequest>) -> Answer<v1::CollectResponse> {
         let (call, request) = self.receive(request)?;
-        call.answer(request, |cx, _| cx.node.collect(cx.deadline)).await
+        call.answer(request, |cx, _| cx.node.collector.collect(cx.deadline)).await
     }
 
     async fn configure(
@@ -23,7 +24,7 @@ impl Admin for Service {
         request: Request<v1::ConfigureRequest>,
     ) -> Answer<v1::ConfigureResponse> {
         let (call, request) = self.receive(request)?;
-        call.answer(request, |cx, request| cx.node.configure(request, cx.deadline)).await
+        call.answer(request, |cx, request| cx.node.history.configure(request, cx.deadline)).await
     }
 
     async fn change_members(
@@ -32,20 +33,20 @@ impl Admin for Service {
     ) -> Answer<v1::ChangeMembersResponse> {
         let (call, request) = self.receive(request)?;
         Ok(call
-            .answer(request, |cx, request| cx.node.change_members(request, cx.deadline))
+            .answer(request, |cx, request| cx.node.members.change(request, cx.deadline))
             .await?
             .map(|leader| v1::ChangeMembersResponse { leader: leader.get() }))
     }
 
     async fn verify(&self, request: Request<v1::VerifyRequest>) -> Answer<v1::VerifyResponse> {
         let (call, request) = self.receive(request)?;
-        call.answer(request, |cx, _| cx.node.verify(cx.caller, cx.deadline)).await
+        call.answer(request, |cx, _| cx.node.verifier.verify(cx.caller, cx.deadline)).await
     }
 
     async fn restore(&self, request: Request<v1::RestoreRequest>) -> Answer<v1::WriteResponse> {
         let (call, request) = self.receive(request)?;
         Ok(call
-            .answer(request, |cx, request| cx.node.restore(request, cx.deadline))
+            .answer(request, |cx, request| cx.node.restorer.restore(request, cx.deadline))
             .await?
             .map(written))
     }
@@ -57,7 +58,7 @@ impl Admin for Service {
         let (call, request) = self.receive(request)?;
         Ok(call
             .answer(request, |cx, request| {
-                cx.node.create_token(request, &cx.caller.access, cx.deadline)
+                cx.node.tokens.create(request, &cx.caller.access, cx.deadline)
             })
             .await?
             .map(written))
@@ -68,7 +69,7 @@ impl Admin for Service {
         request: Request<v1::ListTokensRequest>,
     ) -> Answer<v1::ListTokensResponse> {
         let (call, request) = self.receive(request)?;
-        call.answer(request, |cx, _| cx.node.list_tokens(cx.deadline)).await
+        call.answer(request, |cx, _| cx.node.tokens.list(cx.deadline)).await
     }
 
     async fn revoke_token(
@@ -78,7 +79,7 @@ impl Admin for Service {
         let (call, request) = self.receive(request)?;
         Ok(call
             .answer(request, |cx, request| {
-                cx.node.revoke_token(request, &cx.caller.access, cx.deadline)
+                cx.node.tokens.revoke(request, &cx.caller.access, cx.deadline)
             })
             .await?
             .map(written))
@@ -89,7 +90,7 @@ impl Admin for Service {
         request: Request<v1::ListTransactionsRequest>,
     ) -> Answer<v1::ListTransactionsResponse> {
         let (call, request) = self.receive(request)?;
-        call.answer(request, |cx, _| cx.node.list_holders(cx.deadline).map(Ok)).await
+        call.answer(request, |cx, _| cx.node.open_transactions.list(cx.deadline).map(Ok)).await
     }
 
     async fn abort_transaction(
@@ -98,10 +99,9 @@ impl Admin for Service {
     ) -> Answer<v1::AbortTransactionResponse> {
         let (call, request) = self.receive(request)?;
         Ok(call
-            .answer(
-                request,
-                |cx, request| async move { cx.node.abort(&request.id, cx.deadline).await },
-            )
+            .answer(request, |cx, request| async move {
+                cx.node.open_transactions.abort(&request.id, cx.deadline).await
+            })
             .await?
             .map(|found| v1::AbortTransactionResponse { found }))
     }

@@ -1,4 +1,4 @@
-//! Bounds the memory that calls take, before they are decoded.
+//! Admission control: bounds the memory that calls take, before they are decoded.
 //!
 //! gRPC announces each message's length ahead of it. That length is charged to the node's budget, and
 //! the call is answered *busy*, or with the limit's error, without the rest being read. A compressed
@@ -40,7 +40,7 @@ const SLOW_LINK_BYTES_PER_S: usize = 8 << 10;
 const INFLATE_STEP_BYTES: usize = 64 << 10;
 
 /// Has `serve` answer a call of the `Kv` service, if the budget allows.
-pub(super) async fn admit<F: Future<Output = Response<Body>>>(
+pub(super) async fn serve_within_budget<F: Future<Output = Response<Body>>>(
     request: Request<Body>,
     budget: &Arc<Budget>,
     serve: impl FnOnce(Request<Body>) -> F,
@@ -51,7 +51,7 @@ pub(super) async fn admit<F: Future<Output = Response<Body>>>(
     let (message, mut charge) = receive(body, budget, has_read_set, takes_gzip).await?;
     let mut response = serve(Request::from_parts(head, Body::new(Full::new(message)))).await;
     // Less than before, so that all the watches that may be open leave room for other calls.
-    charge.settle(CALL_OVERHEAD_BYTES / 2);
+    charge.set(CALL_OVERHEAD_BYTES / 2);
     let _charges = (charge, response.extensions_mut().remove());
     Ok(response.map(|body| Body::new(Charged { body, _charges })))
 }

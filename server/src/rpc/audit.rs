@@ -6,7 +6,7 @@ use neap_proto::{
     v1::{self, change_members_request::Change, restore_request::Step},
 };
 
-use crate::node::Caller;
+use crate::auth::Caller;
 
 /// Logs the end of a call that asked to do `change`. A failure that changed nothing is left out.
 pub(super) fn log<A>(change: &str, caller: &Caller, result: &Result<A>) {

@@ -12,7 +12,10 @@ use tokio::time::Instant;
 use tonic::{Request, Response, Status};
 
 use super::{Answer, Service, admission, audit, guard::Guarded};
-use crate::node::{Access, Caller, Node};
+use crate::{
+    auth::{Access, Caller},
+    node::Node,
+};
 
 /// For a call that names no deadline.
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -62,7 +65,10 @@ impl<'a> Context<'a> {
         let named = self.named_in(&request);
         let mut allowed = self.authorize(&request);
         if Q::ADMINISTERS && allowed.is_ok() {
-            allowed = Box::pin(self.node.confirm_access(&self.caller.access, self.deadline)).await;
+            allowed = Box::pin(
+                self.node.authenticator.confirm_access(&self.caller.access, self.deadline),
+            )
+            .await;
         }
         let result = match allowed {
             Ok(()) => {
@@ -84,7 +90,7 @@ impl<'a> Context<'a> {
     /// The first half of [`Context::run`], for a call that is run together with others.
     pub fn authorize(self, request: &impl Guarded) -> Result<()> {
         let access = &self.caller.access;
-        self.node.check_access(access).and_then(|()| request.authorize(access))
+        self.node.authenticator.check_access(access).and_then(|()| request.authorize(access))
     }
 
     /// The second half.
@@ -92,10 +98,10 @@ impl<'a> Context<'a> {
         let Self { node, caller, .. } = self;
         // By now a linearizable read has applied any revocation that came before it.
         if Q::METHOD.is_read() {
-            result = node.check_access(&caller.access).and(result);
+            result = node.authenticator.check_access(&caller.access).and(result);
         }
         let took = self.began.elapsed();
-        node.record_call(Q::METHOD, &named.first_key, caller, took, result.as_ref().err());
+        node.activity.record_call(Q::METHOD, &named.first_key, caller, took, result.as_ref().err());
         result.map_err(|error| match &named.unreadable_keys {
             Some(keys) => caller.access.without_foreign_key(error, keys),
             None => error,
@@ -134,7 +140,7 @@ impl Service {
     }
 
     /// Ends a stream with an error when its token is revoked, or when the node stops.
-    pub(super) fn watched_over<T: Send + 'static>(
+    pub(super) fn until_revoked_or_stopped<T: Send + 'static>(
         &self,
         access: Arc<Access>,
         items: impl Stream<Item = Result<T>> + Send + 'static,
@@ -150,7 +156,7 @@ impl Service {
                 () = access.revoked.cancelled() => None,
                 item = items.next() => item,
             };
-            service.node()?.check_access(&access)?;
+            service.node()?.authenticator.check_access(&access)?;
             Ok(item.transpose()?.map(|item| (item, (items, service, access))))
         };
         stream::try_unfold((items.boxed(), self.clone(), access), next).boxed()

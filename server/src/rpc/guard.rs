@@ -7,7 +7,7 @@ use neap_proto::{
 };
 
 use super::audit;
-use crate::node::{Access, Method};
+use crate::{admin::Method, auth::Access, kv::ToRange, txn::Handle};
 
 pub(super) trait Guarded {
     const METHOD: Method;
@@ -33,15 +33,19 @@ pub(super) trait Guarded {
     }
 }
 
-fn own(access: &Access, txn: &Option<String>) -> Result<()> {
-    txn.as_deref().map_or(Ok(()), |txn| access.own(txn))
+fn owns(access: &Access, txn: &str) -> Result<()> {
+    access.own(txn.parse::<Handle>()?.owner)
+}
+
+fn owns_if_any(access: &Access, txn: &Option<String>) -> Result<()> {
+    txn.as_deref().map_or(Ok(()), |txn| owns(access, txn))
 }
 
 impl Guarded for v1::GetRequest {
     const METHOD: Method = Method::Get;
 
     fn authorize(&self, access: &Access) -> Result<()> {
-        own(access, &self.txn).and_then(|()| access.read(&self.key))
+        owns_if_any(access, &self.txn).and_then(|()| access.read(&self.key))
     }
 
     fn first_key(&self) -> Option<&Bytes> {
@@ -53,7 +57,7 @@ impl Guarded for v1::MultiGetRequest {
     const METHOD: Method = Method::MultiGet;
 
     fn authorize(&self, access: &Access) -> Result<()> {
-        own(access, &self.txn)?;
+        owns_if_any(access, &self.txn)?;
         self.keys.iter().try_for_each(|key| access.read(key))
     }
 
@@ -66,14 +70,8 @@ impl Guarded for v1::ScanRequest {
     const METHOD: Method = Method::Scan;
 
     fn authorize(&self, access: &Access) -> Result<()> {
-        own(access, &self.txn)?;
-        match &self.keys {
-            Some(scan_request::Keys::Range(range)) => access.read_range(range),
-            Some(scan_request::Keys::Prefix(prefix)) => {
-                access.read_range(&KeyRange::prefix(prefix))
-            }
-            None => access.read_range(&KeyRange::all()),
-        }
+        owns_if_any(access, &self.txn)?;
+        access.read_range(&self.to_range())
     }
 
     fn first_key(&self) -> Option<&Bytes> {
@@ -90,11 +88,7 @@ impl Guarded for v1::WatchRequest {
     fn authorize(&self, access: &Access) -> Result<()> {
         match &self.keys {
             Some(watch_request::Keys::Key(key)) => access.read(key),
-            Some(watch_request::Keys::Range(range)) => access.read_range(range),
-            Some(watch_request::Keys::Prefix(prefix)) => {
-                access.read_range(&KeyRange::prefix(prefix))
-            }
-            None => access.read_range(&KeyRange::all()),
+            _ => access.read_range(&self.to_range()),
         }
     }
 }
@@ -104,7 +98,7 @@ impl Guarded for v1::WriteRequest {
 
     /// Whether a commit succeeds tells about the keys in its conditions and its read set.
     fn authorize(&self, access: &Access) -> Result<()> {
-        own(access, &self.txn)?;
+        owns_if_any(access, &self.txn)?;
         for kind in self.mutations.iter().filter_map(|mutation| mutation.kind.as_ref()) {
             match kind {
                 Kind::Put(v1::mutation::Put { key, .. }) | Kind::Delete(key) => {
@@ -144,7 +138,7 @@ impl Guarded for v1::CommitRequest {
     const METHOD: Method = Method::Commit;
 
     fn authorize(&self, access: &Access) -> Result<()> {
-        access.own(&self.txn)
+        owns(access, &self.txn)
     }
 
     fn unreadable_keys(&self, _: &Access) -> Option<Vec<Bytes>> {
@@ -173,7 +167,7 @@ macro_rules! guards {
 guards! {
     HistoryRequest: History, false, |access, request| access.read(&request.key);
     BeginRequest: Begin, false, |_, _| Ok(());
-    RollbackRequest: Rollback, false, |access, request| access.own(&request.txn);
+    RollbackRequest: Rollback, false, |access, request| owns(access, &request.txn);
     ResolveRequest: Resolve, false, |_, _| Ok(());
     TakeSnapshotRequest: TakeSnapshot, false, |_, _| Ok(());
     PinRequest: Pin, false, |_, _| Ok(());

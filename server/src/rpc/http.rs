@@ -97,7 +97,7 @@ impl Service {
 
     fn refused(&self, error: Error, token: &str, request: &Parts) -> Error {
         if let (Ok(node), Some(&from)) = (self.node(), request.extensions.get()) {
-            node.record_error(&error, token, from);
+            node.activity.record_error(&error, token, from);
         }
         error
     }
@@ -117,19 +117,19 @@ impl Service {
             "/readyz" if self.0.stopping.is_cancelled() => {
                 return Err(Error::unavailable("the node is stopping"));
             }
-            "/readyz" => self.node()?.check_ready().await.map(|()| (TEXT, "ready\n".into()))?,
+            "/readyz" => self.node()?.readiness.check().await.map(|()| (TEXT, "ready\n".into()))?,
             "/metrics" => {
                 monitor().await?;
                 let connections =
                     [self.0.client_connections.used(), self.0.peer_connections.used()];
                 (
                     "application/openmetrics-text; version=1.0.0; charset=utf-8",
-                    self.node()?.metrics(connections).await.into(),
+                    self.node()?.metrics.render(connections).await.into(),
                 )
             }
             "/overview.json" => {
                 let access = monitor().await?;
-                ("application/json", self.node()?.overview(&access).await.to_string().into())
+                ("application/json", self.node()?.overview.get(&access).await.to_string().into())
             }
             "/" => file("text/html; charset=utf-8", include_str!("page/index.html")).await?,
             "/page.css" => file("text/css; charset=utf-8", include_str!("page/page.css")).await?,

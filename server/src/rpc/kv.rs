@@ -9,7 +9,7 @@ use tonic::{Request, Status};
 
 use super::{Answer, Service};
 use crate::{
-    node::Resolution,
+    kv::Resolution,
     pb::{Empty, txn_call},
 };
 
@@ -39,7 +39,9 @@ impl Kv for Service {
 
     async fn get(&self, request: Request<v1::GetRequest>) -> Answer<v1::GetResponse> {
         let (call, request) = self.receive(request)?;
-        self.charged(call.answer(request, |cx, request| cx.node.get(request, cx.deadline)).await?)
+        self.charged(
+            call.answer(request, |cx, request| cx.node.keyspace.get(request, cx.deadline)).await?,
+        )
     }
 
     async fn multi_get(
@@ -48,7 +50,8 @@ impl Kv for Service {
     ) -> Answer<v1::MultiGetResponse> {
         let (call, request) = self.receive(request)?;
         self.charged(
-            call.answer(request, |cx, request| cx.node.multi_get(request, cx.deadline)).await?,
+            call.answer(request, |cx, request| cx.node.keyspace.multi_get(request, cx.deadline))
+                .await?,
         )
     }
 
@@ -56,16 +59,17 @@ impl Kv for Service {
         let (call, request) = self.receive(request)?;
         let pages = call
             .answer(request, |cx, request| {
-                cx.node.clone().scan(request, cx.caller.clone(), cx.deadline)
+                cx.node.scans.clone().open(request, cx.caller.clone(), cx.deadline)
             })
             .await?;
-        Ok(pages.map(|pages| self.watched_over(call.caller.access.clone(), pages)))
+        Ok(pages.map(|pages| self.until_revoked_or_stopped(call.caller.access.clone(), pages)))
     }
 
     async fn scan_page(&self, request: Request<v1::ScanRequest>) -> Answer<v1::ScanResponse> {
         let (call, request) = self.receive(request)?;
         self.charged(
-            call.answer(request, |cx, request| cx.node.scan_page(request, cx.deadline)).await?,
+            call.answer(request, |cx, request| cx.node.keyspace.scan_page(request, cx.deadline))
+                .await?,
         )
     }
 
@@ -124,36 +128,43 @@ impl Kv for Service {
 
     async fn watch(&self, request: Request<v1::WatchRequest>) -> Answer<Self::WatchStream> {
         let (call, request) = self.receive(request)?;
-        let pages =
-            call.answer(request, |cx, request| cx.node.clone().watch(request, cx.deadline)).await?;
-        Ok(pages.map(|pages| self.watched_over(call.caller.access.clone(), pages)))
+        let pages = call
+            .answer(request, |cx, request| cx.node.watches.clone().open(request, cx.deadline))
+            .await?;
+        Ok(pages.map(|pages| self.until_revoked_or_stopped(call.caller.access.clone(), pages)))
     }
 
     async fn history(&self, request: Request<v1::HistoryRequest>) -> Answer<v1::HistoryResponse> {
         let (call, request) = self.receive(request)?;
         self.charged(
-            call.answer(request, |cx, request| cx.node.key_history(request, cx.deadline)).await?,
+            call.answer(request, |cx, request| cx.node.reads.key_history(request, cx.deadline))
+                .await?,
         )
     }
 
     async fn write(&self, request: Request<v1::WriteRequest>) -> Answer<v1::WriteResponse> {
         let (call, request) = self.receive(request)?;
         Ok(call
-            .answer(request, |cx, request| cx.node.write(request, &cx.caller.access, cx.deadline))
+            .answer(request, |cx, request| {
+                cx.node.keyspace.write(request, &cx.caller.access, cx.deadline)
+            })
             .await?
             .map(written))
     }
 
     async fn begin(&self, request: Request<v1::BeginRequest>) -> Answer<v1::BeginResponse> {
         let (call, request) = self.receive(request)?;
-        call.answer(request, |cx, request| cx.node.begin(request, cx.caller, cx.deadline)).await
+        call.answer(request, |cx, request| {
+            cx.node.transactions.begin(request, cx.caller, cx.deadline)
+        })
+        .await
     }
 
     async fn commit(&self, request: Request<v1::CommitRequest>) -> Answer<v1::WriteResponse> {
         let (call, request) = self.receive(request)?;
         Ok(call
             .answer(request, |cx, request| {
-                cx.node.txn_step(request.txn, txn_call::Kind::Commit(Empty {}), cx.deadline)
+                cx.node.txn_router.call(request.txn, txn_call::Kind::Commit(Empty {}), cx.deadline)
             })
             .await?
             .map(written))
@@ -166,17 +177,21 @@ impl Kv for Service {
         let (call, request) = self.receive(request)?;
         Ok(call
             .answer(request, |cx, request| {
-                cx.node.txn_step(request.txn, txn_call::Kind::Rollback(Empty {}), cx.deadline)
+                cx.node.txn_router.call(
+                    request.txn,
+                    txn_call::Kind::Rollback(Empty {}),
+                    cx.deadline,
+                )
             })
             .await?
-            .map(|_| v1::RollbackResponse {}))
+            .map(|()| v1::RollbackResponse {}))
     }
 
     async fn resolve(&self, request: Request<v1::ResolveRequest>) -> Answer<v1::ResolveResponse> {
         let (call, request) = self.receive(request)?;
         Ok(call
             .answer(request, |cx, request| async move {
-                cx.node.resolve(request.request_id.parse()?, cx.deadline).await
+                cx.node.commits.resolve(request.request_id.parse()?, cx.deadline).await
             })
             .await?
             .map(resolved))
@@ -187,13 +202,14 @@ impl Kv for Service {
         request: Request<v1::TakeSnapshotRequest>,
     ) -> Answer<v1::TakeSnapshotResponse> {
         let (call, request) = self.receive(request)?;
-        call.answer(request, |cx, request| cx.node.take_snapshot(request.stale, cx.deadline)).await
+        call.answer(request, |cx, request| cx.node.reads.take_snapshot(request.stale, cx.deadline))
+            .await
     }
 
     async fn pin(&self, request: Request<v1::PinRequest>) -> Answer<v1::PinResponse> {
         let (call, request) = self.receive(request)?;
         Ok(call
-            .answer(request, |cx, request| cx.node.pin(request, cx.caller, cx.deadline))
+            .answer(request, |cx, request| cx.node.pins.pin(request, cx.caller, cx.deadline))
             .await?
             .map(|()| v1::PinResponse {}))
     }

@@ -4,11 +4,12 @@ mod admin;
 mod admission;
 mod audit;
 mod call;
-mod front;
+mod client_port;
 mod guard;
 mod http;
 mod kv;
 mod peer;
+mod peer_calls;
 mod pipeline;
 
 use std::{
@@ -30,7 +31,7 @@ use tonic::{
 };
 use tonic_health::{ServingStatus, server::HealthReporter};
 
-use self::front::{Doors, Front};
+use self::client_port::{ClientPort, Services};
 use crate::{
     NodeId,
     budget::Budget,
@@ -120,7 +121,7 @@ pub(crate) async fn serve_clients(
     let kv = KvServer::new(service.clone())
         .accept_compressed(Gzip)
         .max_decoding_message_size(limits::REQUEST_BYTES);
-    let front = Front(Arc::new(Doors { service: service.clone(), kv, admin, others }));
+    let port = ClientPort(Arc::new(Services { service: service.clone(), kv, admin, others }));
     let places = service.0.client_connections.clone();
     let connections = accept(listener, Port::Clients, places, service.0.credentials.clone());
     let serve = Server::builder()
@@ -130,7 +131,7 @@ pub(crate) async fn serve_clients(
         .initial_stream_window_size(STREAM_WINDOW_BYTES)
         .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
         .max_concurrent_streams(STREAMS_PER_CONNECTION)
-        .serve_with_incoming_shutdown(front, connections, shutdown);
+        .serve_with_incoming_shutdown(port, connections, shutdown);
     tokio::select! {
         served = serve => served.map_err(crate::Error::fault),
         never = report_health(service, reporter) => never,
@@ -141,7 +142,7 @@ async fn report_health(service: Service, reporter: HealthReporter) -> ! {
     let mut was_ready = false;
     loop {
         let ready = match service.node() {
-            Ok(node) => node.check_ready().await.is_ok(),
+            Ok(node) => node.readiness.check().await.is_ok(),
             Err(_) => false,
         };
         if ready != was_ready {

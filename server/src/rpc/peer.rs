@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures::{StreamExt, TryStreamExt, future, stream::BoxStream};
 use tonic::{Request, Response, Status, Streaming};
 
-use super::{Answer, Service};
+use super::{Answer, Service, peer_calls};
 use crate::{
     NodeId,
     node::Node,
@@ -31,9 +31,12 @@ impl Service {
             }
             Status::failed_precondition(why)
         })?;
-        if envelope.cluster_id != node.cluster_id.as_str() || envelope.to != node.id {
-            let message =
-                format!("the node there is node {} of cluster {}", node.id, node.cluster_id);
+        if envelope.cluster_id != node.router.cluster_id() || envelope.to != node.raft.id {
+            let message = format!(
+                "the node there is node {} of cluster {}",
+                node.raft.id,
+                node.router.cluster_id()
+            );
             return Err(Status::failed_precondition(message));
         }
         Ok((node.clone(), envelope.from))
@@ -65,7 +68,7 @@ impl Peer for Service {
     }
 
     async fn admit(&self, request: Request<pb::Member>) -> Answer<pb::Admission> {
-        let verdict = self.node()?.admit(request.into_inner()).await;
+        let verdict = self.node()?.members.admit(request.into_inner()).await;
         Ok(Response::new(pb::Admission { verdict: verdict.into() }))
     }
 
@@ -76,7 +79,7 @@ impl Peer for Service {
         let (node, from) = self.open(&request)?;
         let replies = until_broken(request.into_inner()).map(move |call| {
             let node = node.clone();
-            async move { Ok(node.answer(from, call).await) }
+            async move { Ok(peer_calls::answer(&node, from, call).await) }
         });
         Ok(Response::new(replies.buffer_unordered(CONCURRENT_CALLS).boxed()))
     }

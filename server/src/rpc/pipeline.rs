@@ -29,7 +29,10 @@ use super::{
     call::{Context, Named},
     kv::written,
 };
-use crate::{budget::Charge, node::is_plain_commit};
+use crate::{
+    budget::Charge,
+    kv::{is_plain_commit, plain_commit},
+};
 
 /// The calls of one stream that are running or whose replies are unsent. Later ones wait in the
 /// connection.
@@ -93,7 +96,7 @@ impl Service {
                     Ok(calls) if calls.len() <= most => calls,
                     unfit => {
                         let error = refusal.get_or_init(|| refuse(unfit.map(|calls| calls.len())));
-                        node.record_error(error, &caller.access.name, caller.address);
+                        node.activity.record_error(error, &caller.access.name, caller.address);
                         return None;
                     }
                 };
@@ -273,7 +276,7 @@ async fn get_all(cx: Context<'_>, gets: Vec<(Slot<'_>, GetRequest)>) {
     if allowed.is_empty() {
         return;
     }
-    let snapshot = match cx.node.latest(cx.deadline).await {
+    let snapshot = match cx.node.barrier.pass(cx.deadline).await {
         Ok(snapshot) => snapshot,
         Err(error) => {
             return allowed
@@ -283,7 +286,7 @@ async fn get_all(cx: Context<'_>, gets: Vec<(Slot<'_>, GetRequest)>) {
     };
     let mut misses = Vec::new();
     for (slot, key) in allowed {
-        match cx.node.get_cached(&key, snapshot).transpose() {
+        match cx.node.reader.get_cached(&key, snapshot).transpose() {
             Some(result) => answer(slot, key, result),
             None => misses.push((slot, key)),
         }
@@ -291,7 +294,7 @@ async fn get_all(cx: Context<'_>, gets: Vec<(Slot<'_>, GetRequest)>) {
     let read = async |misses: Vec<(Slot, bytes::Bytes)>| {
         let keys = misses.iter().map(|(_, key)| key.clone()).collect();
         for ((slot, key), result) in
-            misses.into_iter().zip(cx.node.get_stored(keys, snapshot).await)
+            misses.into_iter().zip(cx.node.reader.get_stored(keys, snapshot).await)
         {
             answer(slot, key, result);
         }
@@ -311,7 +314,8 @@ async fn commit_all(cx: Context<'_>, writes: Vec<(Slot<'_>, WriteRequest)>) {
         (Vec::with_capacity(writes.len()), Vec::with_capacity(writes.len()));
     for (slot, write) in writes {
         let named = cx.named_in(&write);
-        match cx.authorize(&write).and_then(|()| cx.node.check_commit(write, &cx.caller.access)) {
+        match cx.authorize(&write).and_then(|()| plain_commit(write, cx.caller.access.stored_id()))
+        {
             Ok(commit) => {
                 commits.push(commit);
                 slots.push((slot, named));
@@ -321,7 +325,7 @@ async fn commit_all(cx: Context<'_>, writes: Vec<(Slot<'_>, WriteRequest)>) {
     }
     if !commits.is_empty() {
         for ((slot, named), result) in
-            slots.into_iter().zip(cx.node.commit_all(commits, cx.deadline).await)
+            slots.into_iter().zip(cx.node.commits.commit_all(commits, cx.deadline).await)
         {
             answer(slot, &named, result);
         }
@@ -333,20 +337,21 @@ async fn run_one(cx: Context<'_>, call: Option<call::Kind>) -> Result<Kind> {
     let unknown = || Error::invalid("the call is empty, or of a kind that this node does not know");
     Ok(match call.ok_or_else(unknown)? {
         call::Kind::Get(request) => {
-            Kind::Get(cx.run(request, |_, get| node.get(get, deadline)).await?)
+            Kind::Get(cx.run(request, |_, get| node.keyspace.get(get, deadline)).await?)
         }
         call::Kind::MultiGet(request) => {
-            Kind::MultiGet(cx.run(request, |_, get| node.multi_get(get, deadline)).await?)
+            Kind::MultiGet(cx.run(request, |_, get| node.keyspace.multi_get(get, deadline)).await?)
         }
-        call::Kind::ScanPage(request) => {
-            Kind::ScanPage(cx.run(request, |_, scan| node.scan_page(scan, deadline)).await?)
-        }
+        call::Kind::ScanPage(request) => Kind::ScanPage(
+            cx.run(request, |_, scan| node.keyspace.scan_page(scan, deadline)).await?,
+        ),
         call::Kind::Write(request) => {
-            let write = cx.run(request, |_, write| node.write(write, &caller.access, deadline));
+            let write =
+                cx.run(request, |_, write| node.keyspace.write(write, &caller.access, deadline));
             Kind::Write(written(Box::pin(write).await?))
         }
         call::Kind::TakeSnapshot(request) => Kind::TakeSnapshot(
-            cx.run(request, |_, take| node.take_snapshot(take.stale, deadline)).await?,
+            cx.run(request, |_, take| node.reads.take_snapshot(take.stale, deadline)).await?,
         ),
     })
 }

@@ -9,7 +9,7 @@ use tokio::{
 };
 use tokio_stream::wrappers::ReceiverStream;
 
-use super::{CONNECT_TIMEOUT, Client};
+use super::{CONNECT_TIMEOUT, Client, FromReply};
 use crate::{
     NodeId,
     pb::{Call, call, reply},
@@ -34,20 +34,6 @@ impl From<CallError> for Error {
     }
 }
 
-/// Takes the reply to a call, which is of the kind that the call implies.
-macro_rules! expect_reply {
-    ($reply:expr, $kind:ident) => {
-        match $reply {
-            Ok($crate::pb::reply::Kind::$kind(reply)) => Ok(reply),
-            Ok(_) => Err($crate::transport::CallError::Failed(neap_proto::Error::internal(
-                "a node sent a reply of the wrong kind",
-            ))),
-            Err(error) => Err(error),
-        }
-    };
-}
-pub(crate) use expect_reply;
-
 pub(crate) struct Link {
     peer: NodeId,
     client: Client,
@@ -63,6 +49,15 @@ struct Session {
 impl Link {
     pub(super) fn new(peer: NodeId, client: Client) -> Self {
         Self { peer, client, session: tokio::sync::Mutex::default() }
+    }
+
+    /// Makes a call whose reply is a `T`.
+    pub async fn ask<T: FromReply>(
+        &self,
+        kind: call::Kind,
+        timeout: Duration,
+    ) -> Result<T, CallError> {
+        T::from_reply(self.call(kind, timeout).await?)
     }
 
     pub async fn call(

@@ -6,6 +6,7 @@
 
 mod link;
 mod protocol;
+mod reply;
 mod socket;
 
 use std::{
@@ -24,8 +25,9 @@ use tonic::{
 };
 
 pub(crate) use self::{
-    link::{CallError, Link, expect_reply},
+    link::{CallError, Link},
     protocol::Protocols,
+    reply::{FromReply, LogIndex},
     socket::{Port, accept, channel, connection_places},
 };
 use crate::{NodeId, credentials::Credentials, pb::peer_client::PeerClient};
@@ -104,6 +106,10 @@ impl Peers {
         Self { id, cluster_id, addresses, open: Mutex::default(), credentials }
     }
 
+    pub fn cluster_id(&self) -> &str {
+        self.cluster_id.to_str().unwrap_or_default()
+    }
+
     /// Where this node reaches node `id`, whose address in the membership is `recorded`.
     pub fn address<'a>(&'a self, id: NodeId, recorded: &'a str) -> &'a str {
         self.addresses.get(&id).map_or(recorded, String::as_str)
@@ -138,7 +144,21 @@ impl Peers {
     }
 }
 
+/// One of the two links that carry calls.
+#[derive(Clone, Copy)]
+pub(crate) enum Lane {
+    Control,
+    Data,
+}
+
 impl Peer {
+    pub fn link(&self, lane: Lane) -> &Link {
+        match lane {
+            Lane::Control => &self.control,
+            Lane::Data => &self.data,
+        }
+    }
+
     /// A connection of its own, for a long transfer.
     pub fn new_connection(&self) -> Client {
         client(bulk_dialer(&self.address), &self.envelope, &self.credentials)

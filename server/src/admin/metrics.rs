@@ -1,0 +1,267 @@
+//! This node's metrics, for Prometheus. `docs/monitoring.md` lists them.
+
+use std::{fmt, sync::Arc};
+
+use neap_proto::{
+    Timestamp,
+    v1::{self, NodeStatus},
+};
+use prometheus_client::{
+    collector::Collector,
+    encoding::{DescriptorEncoder, MetricEncoder, NoLabelSet, text},
+    metrics::MetricType::{Counter, Gauge, Histogram as Buckets},
+    registry::Registry,
+};
+
+use super::{
+    activity::{Activity, METHODS},
+    node_status::OwnStatus,
+};
+use crate::{
+    cluster::{ClusterTime, Health},
+    credentials::Credentials,
+    gc::{HistorySetting, Scrubber},
+    histogram::{BOUNDS_US, Histogram},
+    raft::Raft,
+    watch::Dispatcher,
+};
+
+pub(crate) struct Metrics {
+    pub raft: Arc<Raft>,
+    pub credentials: Arc<Credentials>,
+    pub time: Arc<ClusterTime>,
+    pub health: Arc<Health>,
+    pub dispatcher: Arc<Dispatcher>,
+    pub history: Arc<HistorySetting>,
+    pub scrubber: Arc<Scrubber>,
+    pub activity: Arc<Activity>,
+    pub node_status: Arc<OwnStatus>,
+}
+
+struct Scrape {
+    metrics: Arc<Metrics>,
+    status: NodeStatus,
+    /// How many are open on the client port, and on the peer port.
+    connections: [usize; 2],
+}
+
+impl fmt::Debug for Scrape {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Debug::fmt(&self.status, f)
+    }
+}
+
+impl Metrics {
+    /// In the OpenMetrics text format.
+    pub async fn render(self: &Arc<Self>, connections: [usize; 2]) -> String {
+        let (mut registry, mut page) = (Registry::with_prefix("neap"), String::new());
+        registry.register_collector(Box::new(Scrape {
+            metrics: self.clone(),
+            status: self.node_status.get().await,
+            connections,
+        }));
+        text::encode(&mut page, &registry).expect("a string takes any write");
+        page
+    }
+
+    fn write(
+        &self,
+        status: &NodeStatus,
+        connections: &[usize; 2],
+        mut out: DescriptorEncoder<'_>,
+    ) -> fmt::Result {
+        let mut family = out.encode_descriptor(
+            "request_duration_seconds",
+            "How long calls took on this node.",
+            None,
+            Buckets,
+        )?;
+        for method in METHODS {
+            buckets(
+                family.encode_family(&[("call", format!("{method:?}"))])?,
+                self.activity.latencies(*method),
+            )?;
+        }
+        let mut family = out.encode_descriptor(
+            "request_errors",
+            "Calls that failed on this node.",
+            None,
+            Counter,
+        )?;
+        for kind in (0..).map_while(|number| v1::ErrorKind::try_from(number).ok()) {
+            let name = kind.as_str_name().trim_start_matches("ERROR_KIND_").to_lowercase();
+            count(family.encode_family(&[("kind", name)])?, self.activity.errors(kind))?;
+        }
+        let conflicts = self.activity.errors(v1::ErrorKind::Conflict);
+        count(
+            out.encode_descriptor(
+                "conflicts",
+                "Commits through this node that lost to another.",
+                None,
+                Counter,
+            )?,
+            conflicts,
+        )?;
+        count(
+            out.encode_descriptor(
+                "elections",
+                "New leaders that this node has seen.",
+                None,
+                Counter,
+            )?,
+            self.raft.elections(),
+        )?;
+        let help = "Passes over the whole stored state that found no damage.";
+        let scrubs = self.scrubber.passes();
+        count(out.encode_descriptor("scrubs", help, None, Counter)?, scrubs)?;
+        let (hits, misses) = self.raft.store().cache_hits_and_misses();
+        let help = "Reads of stored pages and values that the cache answered.";
+        count(out.encode_descriptor("cache_hits", help, None, Counter)?, hits)?;
+        let help = "Reads of stored pages and values that went to the engine.";
+        count(out.encode_descriptor("cache_misses", help, None, Counter)?, misses)?;
+        let help = "Connections that are open to this node.";
+        let mut family = out.encode_descriptor("connections", help, None, Gauge)?;
+        for (port, open) in ["client", "peer"].into_iter().zip(connections) {
+            family.encode_family(&[("port", port)])?.encode_gauge(&(*open as f64))?;
+        }
+        if let Some(bytes) = crate::host::memory::resident_bytes() {
+            let help = "The resident memory of the process.";
+            out.encode_descriptor("memory_bytes", help, None, Gauge)?
+                .encode_gauge(&(bytes as f64))?;
+        }
+        let left = |end| {
+            (Timestamp::from(end).unix_ms() as f64 - crate::host::wall_clock_ms() as f64) / 1000.0
+        };
+        let help = "The time until the node's certificate ends; infinite without TLS.";
+        out.encode_descriptor("certificate_left_seconds", help, None, Gauge)?
+            .encode_gauge(&status.certificate_end.map_or(f64::INFINITY, left))?;
+        buckets(
+            out.encode_descriptor(
+                "wal_sync_duration_seconds",
+                "How long writing and syncing the log took.",
+                None,
+                Buckets,
+            )?,
+            self.raft.wal_syncs(),
+        )?;
+        let mut family = out.encode_descriptor(
+            "replica_lag_entries",
+            "On the leader, the log entries that each member lacks.",
+            None,
+            Gauge,
+        )?;
+        for (member, lag) in self.raft.lags() {
+            family.encode_family(&[("member", member.get())])?.encode_gauge(&(lag as f64))?;
+        }
+
+        // Without a quorum there is no cluster time, and the ages must go on growing.
+        let now_ms =
+            self.time.if_known().map_or_else(crate::host::wall_clock_ms, Timestamp::unix_ms);
+        let age = |timestamp: u64| match timestamp {
+            0 => 0.0,
+            _ => now_ms.saturating_sub(Timestamp::from(timestamp).unix_ms()) as f64 / 1000.0,
+        };
+        let (view, flag) = (self.raft.view(), |set: bool| f64::from(u8::from(set)));
+        for (name, help, value) in [
+            ("is_leader", "Whether this node leads.", flag(view.is_leader())),
+            ("sick", "Whether this node answers, but cannot sync or apply.", flag(status.sick)),
+            (
+                "behind",
+                "Whether this node applies long after the others.",
+                flag(self.health.is_behind()),
+            ),
+            (
+                "stalled_seconds",
+                "How long a sync or an apply has made no progress.",
+                self.raft.vitals.stalled_for().as_secs_f64(),
+            ),
+            (
+                "taking_copy",
+                "Whether this node is taking a copy of the state.",
+                flag(self.raft.is_taking_copy()),
+            ),
+            (
+                "timestamps_ahead_seconds",
+                "How far the timestamps are ahead of the voters' clocks.",
+                status.timestamps_ahead_ms as f64 / 1000.0,
+            ),
+            (
+                "renewal_refused",
+                "Whether this node keeps earlier TLS files or an earlier root token.",
+                flag(!self.credentials.refusals().is_empty()),
+            ),
+            (
+                "watchers",
+                "Watches that are open on this node.",
+                self.dispatcher.open_count() as f64,
+            ),
+            ("log_bytes", "The size of the log's entries.", self.raft.log_bytes() as f64),
+            ("term", "This node's election term.", status.term as f64),
+            (
+                "applied_age_seconds",
+                "The age of the last commit or tick applied here.",
+                age(status.applied_timestamp),
+            ),
+            (
+                "clock_skew_seconds",
+                "This node's clock minus the median of the voters'.",
+                status.clock_skew_ms as f64 / 1000.0,
+            ),
+            (
+                "watermark_age_seconds",
+                "How far the watermark trails cluster time.",
+                age(status.watermark),
+            ),
+            ("history_seconds", "How far it is set to trail.", self.history.get().as_secs_f64()),
+            (
+                "open_transactions",
+                "Server-held transactions on this node.",
+                status.open_transactions as f64,
+            ),
+            (
+                "oldest_snapshot_age_seconds",
+                "The age of the oldest snapshot held on this node, or 0.",
+                age(status.oldest_snapshot.unwrap_or(0)),
+            ),
+            ("keys", "Keys that are present.", status.keys as f64),
+            ("versions", "Versions that are stored.", status.versions as f64),
+            (
+                "cache_bytes",
+                "The memory that cached data takes.",
+                self.raft.store().cached_bytes() as f64,
+            ),
+            ("disk_used_bytes", "The size of the data directory.", status.disk_bytes as f64),
+            ("disk_free_bytes", "The space left on its filesystem.", status.free_bytes as f64),
+            (
+                "out_of_space",
+                "Whether this node has new values refused.",
+                flag(status.out_of_space),
+            ),
+        ] {
+            out.encode_descriptor(name, help, None, Gauge)?.encode_gauge(&value)?;
+        }
+        Ok(())
+    }
+}
+
+impl Collector for Scrape {
+    fn encode(&self, out: DescriptorEncoder<'_>) -> fmt::Result {
+        self.metrics.write(&self.status, &self.connections, out)
+    }
+}
+
+fn count(mut encoder: MetricEncoder<'_>, value: u64) -> fmt::Result {
+    encoder.encode_counter::<NoLabelSet, _, u64>(&value, None)
+}
+
+fn buckets(mut encoder: MetricEncoder<'_>, histogram: &Histogram) -> fmt::Result {
+    let counts = histogram.counts();
+    let bounds = BOUNDS_US.iter().map(|&us| us as f64 / 1e6).chain([f64::MAX]);
+    let buckets: Vec<_> = bounds.zip(counts).collect();
+    encoder.encode_histogram::<NoLabelSet>(
+        histogram.sum().as_secs_f64(),
+        counts.iter().sum(),
+        &buckets,
+        None,
+    )
+}

@@ -1,0 +1,103 @@
+//! This node's own account of itself.
+
+use std::{sync::Arc, time::Duration};
+
+use neap_proto::{Timestamp, text, v1::NodeStatus};
+
+use crate::{
+    Config, NodeId,
+    cluster::{Addresses, ClusterTime, Space},
+    credentials::Credentials,
+    host::{self, blocking},
+    raft::Raft,
+    snapshots::OpenSnapshots,
+    txn::Transactions,
+};
+
+const CERTIFICATE_NOTICE: Duration = Duration::from_secs(30 * 24 * 60 * 60);
+
+pub(crate) struct OwnStatus {
+    pub raft: Arc<Raft>,
+    pub config: Arc<Config>,
+    pub credentials: Arc<Credentials>,
+    pub time: Arc<ClusterTime>,
+    pub addresses: Arc<Addresses>,
+    pub space: Arc<Space>,
+    pub snapshots: Arc<OpenSnapshots>,
+    pub transactions: Arc<Transactions>,
+}
+
+impl OwnStatus {
+    pub async fn get(&self) -> NodeStatus {
+        let path = self.config.data_dir.clone();
+        let disk_bytes = blocking(move || host::disk().used_bytes(&path)).await;
+        let (view, store) = (self.raft.view(), self.raft.store());
+        let median_ms = self.time.median_clock().map(Timestamp::unix_ms);
+        let skew = median_ms.map(|median_ms| host::wall_clock_ms() as i64 - median_ms as i64);
+        let ahead_ms =
+            median_ms.map(|median_ms| store.applied().unix_ms().saturating_sub(median_ms));
+        NodeStatus {
+            role: view.role.into(),
+            client_address: self.addresses.client_address(),
+            version: env!("CARGO_PKG_VERSION").into(),
+            engine: self.config.engine.unwrap_or_default().to_string(),
+            term: view.term,
+            applied_index: self.raft.applied_index().unwrap_or(0),
+            first_log_index: self.raft.log_indexes().start,
+            applied_timestamp: store.applied().get(),
+            watermark: store.watermark().get(),
+            keys: store.keys(),
+            versions: store.versions(),
+            open_transactions: self.transactions.open_count() as u64,
+            oldest_snapshot: self.snapshots.oldest().map(Into::into),
+            clock_skew_ms: skew.unwrap_or(0),
+            disk_bytes,
+            free_bytes: self.space.free(),
+            out_of_space: self.space.room() == 0 && !self.raft.is_taking_copy(),
+            sick: self.raft.vitals.sickness().is_some(),
+            problems: self.problems(),
+            timestamps_ahead_ms: ahead_ms.unwrap_or(0),
+            certificate_end: self.certificate_end().map(Timestamp::get),
+            protocol: crate::transport::Protocols::OWN.newest,
+            ..self.listing(self.raft.id)
+        }
+    }
+
+    fn certificate_end(&self) -> Option<Timestamp> {
+        self.credentials.tls()?.end
+    }
+
+    fn problems(&self) -> Vec<String> {
+        let mut problems = Vec::from_iter(self.raft.vitals.sickness().map(|sick| sick.to_string()));
+        let sync_time = self.raft.vitals.sync_time();
+        if problems.is_empty() && sync_time > self.config.election_timeout {
+            let sync_time =
+                text::print_duration(Duration::from_millis(sync_time.as_millis() as u64));
+            problems.push(format!("takes {sync_time} to sync its log; check its disk"));
+        }
+        problems.extend(self.credentials.refusals());
+        // Certificates are checked by each machine's own clock.
+        let now = Timestamp::from_unix_ms(host::wall_clock_ms());
+        if let Some(end) =
+            self.certificate_end().filter(|&end| end < now.saturating_add(CERTIFICATE_NOTICE))
+        {
+            let ends = if end < now { "ended" } else { "ends" };
+            problems.push(format!(
+                "has a certificate that {ends} at {}; renew it",
+                text::print_time(end)
+            ));
+        }
+        problems.into_iter().map(|problem| format!("node {} {problem}", self.raft.id)).collect()
+    }
+
+    /// What is known of a node without asking it.
+    pub fn listing(&self, id: NodeId) -> NodeStatus {
+        let view = self.raft.view();
+        NodeStatus {
+            id: id.get(),
+            voter: view.voters.contains(&id),
+            peer_address: self.addresses.peer_address(id).unwrap_or_default(),
+            ..NodeStatus::default()
+        }
+    }
+}

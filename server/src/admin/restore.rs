@@ -1,0 +1,71 @@
+//! Checks the steps of a restore, and gets them into the log.
+
+use std::sync::Arc;
+
+use neap_proto::{
+    Error, Result, Timestamp, check,
+    v1::{Mutation, RestoreRequest, restore_request::Step},
+};
+use tokio::time::Instant;
+
+use crate::{
+    cluster::{ProtocolSwitch, Space},
+    kv::{Commits, parse_id},
+    mvcc::{LATEST_TIMESTAMP, PROTOCOL_2},
+    pb::command,
+};
+
+pub(crate) struct Restorer {
+    space: Arc<Space>,
+    protocol_switch: Arc<ProtocolSwitch>,
+    commits: Arc<Commits>,
+}
+
+impl Restorer {
+    pub(crate) fn new(
+        space: &Arc<Space>,
+        protocol_switch: &Arc<ProtocolSwitch>,
+        commits: &Arc<Commits>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            space: space.clone(),
+            protocol_switch: protocol_switch.clone(),
+            commits: commits.clone(),
+        })
+    }
+
+    pub async fn restore(
+        &self,
+        mut request: RestoreRequest,
+        deadline: Instant,
+    ) -> Result<Timestamp> {
+        match &request.step {
+            None | Some(Step::Abort(false)) => {
+                return Err(Error::invalid(
+                    "the restore step is empty, or of a kind that this node does not know",
+                ));
+            }
+            Some(Step::Abort(true)) => {}
+            _ if !(1..=64).contains(&request.backup_id.len()) => {
+                return Err(Error::invalid("a backup id must be 1 to 64 bytes"));
+            }
+            Some(Step::Begin(taken_at)) if *taken_at > LATEST_TIMESTAMP => {
+                return Err(Error::invalid(format!("no backup can have been taken at {taken_at}")));
+            }
+            Some(Step::Load(load)) => {
+                let entries = load.entries.iter().cloned();
+                let puts: Vec<_> =
+                    entries.map(|entry| Mutation::put(entry.key, entry.value)).collect();
+                check::mutations(&puts)?;
+                if load.entries.iter().any(|entry| entry.created != 0) {
+                    self.protocol_switch.require_protocol(PROTOCOL_2)?;
+                }
+                self.space.check_space(&puts)?;
+            }
+            Some(Step::Begin(_) | Step::Finish(_)) => {}
+        }
+        let id = self.commits.id_or_new(parse_id(&request.request_id)?, deadline).await?;
+        request.request_id = id.to_string();
+        self.commits.apply_once(id, command::Kind::Restore(request), deadline).await
+    }
+}

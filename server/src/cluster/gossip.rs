@@ -1,0 +1,173 @@
+//! What nodes tell each other outside the log: their wall clocks, health, oldest open snapshots,
+//! free space and digests.
+
+use std::{
+    collections::HashSet,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
+
+use neap_proto::{Error, Result, Timestamp};
+use parking_lot::Mutex;
+use tokio::{task::JoinSet, time::Instant};
+
+use super::{
+    divergence::{REPORTED_TICKS, stop_if_diverged},
+    health::Health,
+    reports::Reports,
+    retry::retry,
+    router::Router,
+    space::Space,
+    time::ClusterTime,
+};
+use crate::{
+    NodeId, host,
+    pb::{Report, ReportReply, call, reply},
+    raft::Raft,
+    transport::{FromReply, Protocols},
+};
+
+const INTERVAL: Duration = Duration::from_millis(250);
+const TIMEOUT: Duration = Duration::from_secs(1);
+
+/// Given the applied timestamp and whether this node is behind, it says what the watermark must not pass.
+type Floor = Box<dyn Fn(Timestamp, bool) -> Timestamp + Send + Sync>;
+
+pub(crate) struct Gossip {
+    raft: Arc<Raft>,
+    router: Arc<Router>,
+    time: Arc<ClusterTime>,
+    reports: Arc<Reports>,
+    health: Arc<Health>,
+    space: Arc<Space>,
+    floor: Floor,
+    /// Tells this run of the process from others, whose reports have sequences of their own.
+    boot: u64,
+    sequence: Mutex<u64>,
+    /// Another node has said that this one was removed.
+    removed: AtomicBool,
+}
+
+impl Gossip {
+    pub(crate) fn new(
+        raft: &Arc<Raft>,
+        router: &Arc<Router>,
+        time: &Arc<ClusterTime>,
+        reports: &Arc<Reports>,
+        health: &Arc<Health>,
+        space: &Arc<Space>,
+        floor: Floor,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            raft: raft.clone(),
+            router: router.clone(),
+            time: time.clone(),
+            reports: reports.clone(),
+            health: health.clone(),
+            space: space.clone(),
+            floor,
+            boot: rand::random(),
+            sequence: Mutex::new(0),
+            removed: false.into(),
+        })
+    }
+
+    pub async fn run(self: Arc<Self>) -> crate::Error {
+        let mut view = self.raft.watch_view();
+        let mut exchanges = JoinSet::new();
+        let mut under_way = HashSet::new();
+        loop {
+            if self.removed.load(Ordering::SeqCst) || self.raft.is_retired(self.raft.id) {
+                return super::bootstrap::removed(self.raft.id);
+            }
+            stop_if_diverged(&self.raft, &self.reports);
+            while let Some(Ok(id)) = exchanges.try_join_next() {
+                under_way.remove(&id);
+            }
+            for id in self.router.others().into_iter().filter(|&id| under_way.insert(id)) {
+                let this = self.clone();
+                exchanges.spawn(async move { (this.exchange_reports(id).await, id).1 });
+            }
+            tokio::time::timeout(INTERVAL, view.changed()).await.ok();
+        }
+    }
+
+    /// Finds out who answers right now: a node that died a moment ago still has a fresh heartbeat.
+    pub async fn probe_members(&self) {
+        futures::future::join_all(
+            self.router.others().into_iter().map(|id| self.exchange_reports(id)),
+        )
+        .await;
+    }
+
+    /// Swaps reports with node `id`, and returns its [`Self::highest_watermark`].
+    pub async fn exchange_reports(&self, id: NodeId) -> Result<Option<Timestamp>> {
+        let peer = self.router.peer(id)?;
+        let sent = std::time::Instant::now();
+        let reply = peer.control.call(call::Kind::Report(self.report()), TIMEOUT).await;
+        self.removed.fetch_or(matches!(reply, Ok(reply::Kind::Removed(_))), Ordering::SeqCst);
+        self.reports.set_reachable(id, reply.is_ok());
+        let reply = ReportReply::from_reply(reply?)?;
+        self.time.observe(id, reply.wall_clock_ms, sent + sent.elapsed() / 2);
+        self.reports.hear(id, reply.report.unwrap_or_default());
+        Ok(reply.watermark.map(Into::into))
+    }
+
+    pub fn on_report(&self, from: NodeId, report: Report) -> ReportReply {
+        self.reports.hear(from, report);
+        ReportReply {
+            report: Some(self.report()),
+            wall_clock_ms: host::wall_clock_ms(),
+            watermark: self.highest_watermark().map(Into::into),
+        }
+    }
+
+    /// The highest watermark that has been proposed. Only a leader knows, and only once it has applied
+    /// what earlier leaders proposed.
+    pub fn highest_watermark(&self) -> Option<Timestamp> {
+        self.raft
+            .check_leading()
+            .ok()
+            .filter(|()| self.raft.has_applied_term(self.raft.view().term))?;
+        Some(self.reports.proposed_watermark().max(self.raft.store().watermark()))
+    }
+
+    /// Makes sure that the leader has heard in time of a snapshot that is held here, which may be older
+    /// than the floor that this node has reported.
+    pub async fn confirm_snapshot(&self, snapshot: Timestamp, deadline: Instant) -> Result<()> {
+        let tell_leader = || async {
+            let highest = match self.raft.view().leader {
+                Some(leader) if leader != self.raft.id => self.exchange_reports(leader).await?,
+                _ => self.highest_watermark(),
+            };
+            highest.ok_or_else(|| Error::unavailable("the cluster has no leader with a majority"))
+        };
+        match retry(deadline, tell_leader).await? {
+            watermark if snapshot < watermark => Err(Error::below_watermark(snapshot, watermark)),
+            _ => Ok(()),
+        }
+    }
+
+    pub fn report(&self) -> Report {
+        // Locked throughout, so that the later number has the later floor.
+        let mut sequence = self.sequence.lock();
+        *sequence += 1;
+        let applied = self.raft.store().applied();
+        let floor = (self.floor)(applied, self.health.is_behind());
+        Report {
+            boot: self.boot,
+            sequence: *sequence,
+            floor: floor.get(),
+            room_bytes: self.space.room_to_report(),
+            applied: applied.get(),
+            sick: self.raft.vitals.sickness().is_some(),
+            stalled_ms: self.raft.vitals.stalled_for().as_millis().try_into().unwrap_or(u32::MAX),
+            lagging: self.health.is_lagging(),
+            protocol: Protocols::OWN.newest,
+            digests: self.raft.store().digests(REPORTED_TICKS),
+        }
+    }
+}

@@ -1,0 +1,167 @@
+//! Acts on the one notion of health: a node is *sick* if it answers but cannot sync or apply, and *behind* if it
+//! applies, but long after the others.
+//!
+//! Either costs the rest nothing. It holds back neither their watermark nor their writes, and a sick node gives
+//! up the lead and sends its readers away, provided that the others can do without it.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use neap_proto::{Error, Result, Timestamp, limits};
+use tokio::time::{Instant, sleep};
+
+use super::{reports::Reports, router::Router};
+use crate::{
+    NodeId,
+    pb::Report,
+    raft::{Raft, Sickness},
+};
+
+const CHECK_INTERVAL: Duration = Duration::from_millis(100);
+/// A replica that trails by more than this is behind. Up to here the watermark never has to wait for it.
+pub(crate) const LAG_LIMIT: Duration = limits::HISTORY_MIN;
+/// One entry can move the timestamps by hours, so a lag counts only once it has lasted this long.
+const LAG_PATIENCE: Duration = Duration::from_secs(1);
+/// After a copy, the disk space that the old state took shows as free within this time.
+const COPY_AFTERMATH: Duration = Duration::from_secs(1);
+/// A node that is told to stop waits this long for a sync or an apply that makes no progress.
+const STOP_PATIENCE: Duration = Duration::from_secs(10);
+
+pub(crate) struct Health {
+    raft: Arc<Raft>,
+    router: Arc<Router>,
+    reports: Arc<Reports>,
+    findings: Findings,
+}
+
+/// The last check's findings, for calls to read.
+#[derive(Default)]
+struct Findings {
+    sick: AtomicBool,
+    behind: AtomicBool,
+    taking_copy: AtomicBool,
+    others_can_serve: AtomicBool,
+    others_keep_up: AtomicBool,
+}
+
+impl Health {
+    pub(crate) fn new(raft: &Arc<Raft>, router: &Arc<Router>, reports: &Arc<Reports>) -> Arc<Self> {
+        Arc::new(Self {
+            raft: raft.clone(),
+            router: router.clone(),
+            reports: reports.clone(),
+            findings: Findings::default(),
+        })
+    }
+
+    pub async fn run(self: Arc<Self>) -> crate::Error {
+        let (findings, mut level_at, mut copy_at) = (&self.findings, Instant::now(), None);
+        loop {
+            let sickness = self.raft.vitals.sickness();
+            match (findings.sick.swap(sickness.is_some(), Relaxed), sickness) {
+                (false, Some(sickness)) => tracing::warn!("this node is sick: it {sickness}"),
+                (true, None) => tracing::info!("this node is well again"),
+                _ => {}
+            }
+            let applied = |id| self.reports.current(id, |report| report.applied);
+            let newest = Timestamp::from(
+                self.router.others().into_iter().filter_map(applied).max().unwrap_or(0),
+            );
+            if newest <= self.raft.store().applied().saturating_add(LAG_LIMIT) {
+                level_at = Instant::now();
+            }
+            findings.behind.store(level_at.elapsed() > LAG_PATIENCE, Relaxed);
+            if self.raft.is_taking_copy() {
+                copy_at = Some(Instant::now());
+            }
+            findings
+                .taking_copy
+                .store(copy_at.is_some_and(|at| at.elapsed() < COPY_AFTERMATH), Relaxed);
+            findings.others_can_serve.store(self.majority_moves(|_| true), Relaxed);
+            findings.others_keep_up.store(self.majority_moves(|report| !report.lagging), Relaxed);
+            sleep(CHECK_INTERVAL).await;
+        }
+    }
+
+    /// Whether a majority of the voters makes progress without this node, among those that `count`. When one slow
+    /// entry or one shared disk holds all of them up, they fall sick a moment apart; so these must be far from it.
+    fn majority_moves(&self, count: impl Fn(&Report) -> bool) -> bool {
+        let (view, limit_ms) = (self.raft.view(), self.raft.vitals.stall_limit.as_millis() / 2);
+        let moves = |id: &&NodeId| {
+            let moves = |report: &Report| {
+                count(report) && !report.sick && u128::from(report.stalled_ms) < limit_ms
+            };
+            self.reports.current(**id, moves) == Some(true)
+        };
+        view.voters.iter().filter(moves).count() > view.voters.len() / 2
+    }
+
+    pub fn is_behind(&self) -> bool {
+        self.findings.behind.load(Relaxed)
+    }
+
+    pub fn is_lagging(&self) -> bool {
+        self.is_behind() || self.findings.taking_copy.load(Relaxed)
+    }
+
+    pub fn keeps_up(&self) -> bool {
+        !(self.findings.sick.load(Relaxed) || self.is_lagging())
+    }
+
+    /// Whether this node does not keep up, while a majority of the voters does.
+    pub fn is_needless(&self) -> bool {
+        !self.keeps_up() && self.findings.others_keep_up.load(Relaxed)
+    }
+
+    /// Fails if this node is sick and the others can serve in its place, so that a caller need not wait.
+    pub fn check_not_sidelined(&self) -> Result<()> {
+        match self.findings.sick.load(Relaxed) && self.findings.others_can_serve.load(Relaxed) {
+            true => self.check_well(),
+            false => Ok(()),
+        }
+    }
+
+    pub fn check_well(&self) -> Result<()> {
+        let sick = |sickness| Err(Error::unavailable(format!("node {} {sickness}", self.raft.id)));
+        self.raft.vitals.sickness().map_or(Ok(()), sick)
+    }
+
+    /// Whether member `id` is sick, as far as this node knows.
+    pub fn is_sick(&self, id: NodeId) -> bool {
+        match id == self.raft.id {
+            true => self.raft.vitals.sickness().is_some(),
+            false => self.reports.current(id, |report| report.sick) == Some(true),
+        }
+    }
+
+    pub fn is_sound(&self, id: NodeId) -> bool {
+        !self.reports.is_unreachable(id) && !self.is_sick(id)
+    }
+
+    /// Whether another member is sick for a sync or an apply, and so takes no entries.
+    pub fn is_stalled(&self, id: NodeId) -> bool {
+        let limit_ms = self.raft.vitals.stall_limit.as_millis();
+        self.reports.current(id, |report| u128::from(report.stalled_ms) > limit_ms) == Some(true)
+    }
+
+    /// Returns once it is clear that a clean stop would never end. All that was acknowledged is on disk anyway.
+    pub async fn wait_until_stuck(&self) -> crate::Error {
+        loop {
+            let stalled_for = self.raft.vitals.stalled_for();
+            match self.raft.vitals.sickness() {
+                Some(sickness @ Sickness::Checkpoint(_)) => return unclean(sickness),
+                Some(sickness) if stalled_for > STOP_PATIENCE => return unclean(sickness),
+                _ => sleep(CHECK_INTERVAL).await,
+            }
+        }
+    }
+}
+
+fn unclean(sickness: Sickness) -> crate::Error {
+    crate::Error::fault(format!("stopping without a checkpoint: the node {sickness}"))
+}

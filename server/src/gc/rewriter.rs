@@ -1,0 +1,58 @@
+//! Gives disk space back that an engine would keep.
+
+use std::{sync::Arc, time::Duration};
+
+use crate::{
+    cluster::{DISK_BYTES_PER_BYTE, ENGINE_RESERVE_BYTES, Space},
+    raft::Raft,
+};
+
+/// What an engine's files may take when they hold nothing.
+const EMPTY_ENGINE_BYTES: u64 = 2 << 20;
+/// Less waste than this is not worth a rewrite.
+const WASTED_BYTES: u64 = 16 << 20;
+const REWRITE_PAUSE: Duration = Duration::from_secs(5);
+
+pub(crate) struct Rewriter {
+    raft: Arc<Raft>,
+    space: Arc<Space>,
+}
+
+impl Rewriter {
+    pub(crate) fn new(raft: &Arc<Raft>, space: &Arc<Space>) -> Arc<Self> {
+        Arc::new(Self { raft: raft.clone(), space: space.clone() })
+    }
+
+    /// An engine may keep the disk space of what was deleted. So once most of its data has been collected, a node
+    /// copies the rest to new files, if that fits, and if it is out of space or its files are mostly waste.
+    pub async fn run(self: Arc<Self>) -> crate::Error {
+        loop {
+            tokio::time::sleep(REWRITE_PAUSE).await;
+            let store = self.raft.store();
+            let (stored, garbage, copy) =
+                (store.stored_bytes(), store.reusable_bytes(), store.copy_bytes());
+            // Its files go when its last user does.
+            drop(store);
+            let fitting =
+                self.space.free().saturating_sub(EMPTY_ENGINE_BYTES) / DISK_BYTES_PER_BYTE;
+            if garbage <= stored || copy >= fitting {
+                continue;
+            }
+            let tolerated = DISK_BYTES_PER_BYTE * copy + ENGINE_RESERVE_BYTES + WASTED_BYTES;
+            if self.space.room() > 0
+                && (garbage < WASTED_BYTES || self.raft.state_disk_bytes().await < tolerated)
+            {
+                continue;
+            }
+            match self.raft.rewrite_state(fitting).await {
+                Ok(true) => tracing::info!("rewrote the state to give disk space back"),
+                Ok(false) => tokio::time::sleep(2 * REWRITE_PAUSE).await,
+                Err(error) => {
+                    return crate::Error::fault(format!(
+                        "cannot switch to a rewritten state: {error}"
+                    ));
+                }
+            }
+        }
+    }
+}

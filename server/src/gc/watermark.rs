@@ -1,0 +1,97 @@
+//! Moves the watermark, behind which garbage is collected.
+//!
+//! Once a second the leader proposes `min(cluster time - history, every node's floor)`. That entry is
+//! also what moves time on in an idle cluster.
+
+use std::{sync::Arc, time::Duration};
+
+use neap_proto::{Error, Result, Timestamp};
+use tokio::time::timeout;
+
+use super::history::HistorySetting;
+use crate::{
+    cluster::{ClusterTime, Gossip, ProtocolSwitch, RETRY_DELAY, Reports},
+    kv::Proposer,
+    pb::command,
+    raft::Raft,
+};
+
+const TICK_INTERVAL: Duration = Duration::from_secs(1);
+
+pub(crate) struct Watermark {
+    raft: Arc<Raft>,
+    time: Arc<ClusterTime>,
+    reports: Arc<Reports>,
+    gossip: Arc<Gossip>,
+    protocol_switch: Arc<ProtocolSwitch>,
+    proposer: Arc<Proposer>,
+    history: Arc<HistorySetting>,
+}
+
+impl Watermark {
+    pub(crate) fn new(
+        raft: &Arc<Raft>,
+        time: &Arc<ClusterTime>,
+        reports: &Arc<Reports>,
+        gossip: &Arc<Gossip>,
+        protocol_switch: &Arc<ProtocolSwitch>,
+        proposer: &Arc<Proposer>,
+        history: &Arc<HistorySetting>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            raft: raft.clone(),
+            time: time.clone(),
+            reports: reports.clone(),
+            gossip: gossip.clone(),
+            protocol_switch: protocol_switch.clone(),
+            proposer: proposer.clone(),
+            history: history.clone(),
+        })
+    }
+
+    pub async fn run(self: Arc<Self>) -> crate::Error {
+        let mut view = self.raft.watch_view();
+        loop {
+            view.wait_for(|view| view.is_leader()).await.map(drop).ok();
+            let pause = match timeout(5 * TICK_INTERVAL, self.tick()).await {
+                Ok(Ok(())) => TICK_INTERVAL,
+                _ => 2 * RETRY_DELAY,
+            };
+            timeout(pause, view.changed()).await.ok();
+        }
+    }
+
+    /// Proposes the watermark, on the leader.
+    async fn tick(&self) -> Result<()> {
+        let mut commands = Vec::from_iter(self.protocol_switch.switch_to_propose());
+        if self.raft.store().history_setting().is_none() {
+            commands.push(command::Kind::DefaultHistoryMs(self.history.get().as_millis() as u64));
+        }
+        commands.push(command::Kind::AdvanceWatermark(self.choose()?.get()));
+        self.proposer.propose_internal(commands).await
+    }
+
+    fn choose(&self) -> Result<Timestamp> {
+        let view = self.raft.view();
+        let now = self
+            .time
+            .if_known()
+            .ok_or_else(|| Error::unavailable("cluster time is not known yet"))?;
+        let own_limit = || match self.raft.has_applied_term(view.term) {
+            true => Timestamp::from(self.gossip.report().floor)
+                .min(now.saturating_sub(self.history.get())),
+            // Until it has applied an entry of its own, a new leader may not have seen a longer history set.
+            false => Timestamp::ZERO,
+        };
+        let others: Vec<_> =
+            view.members.keys().copied().filter(|&id| id != self.raft.id).collect();
+        Ok(self.reports.choose_watermark(view.term, &others, own_limit))
+    }
+
+    /// Advances the watermark on fresh reports, on the leader, and returns it.
+    pub async fn advance(&self) -> Result<Timestamp> {
+        self.gossip.probe_members().await;
+        self.tick().await?;
+        Ok(self.raft.store().watermark())
+    }
+}

@@ -1,0 +1,152 @@
+//! Chooses the timestamp that a read sees.
+//!
+//! A linearizable read passes the *read barrier*, which is Raft's ReadIndex: it gets a read index from the leader and
+//! waits until this node has applied it. Readers share rounds, but each joins only a round that starts after it came.
+
+use std::{sync::Arc, time::Duration};
+
+use neap_proto::{Error, Result, Timestamp, text};
+use parking_lot::Mutex;
+use tokio::{
+    sync::{Notify, oneshot},
+    time::{Instant, sleep},
+};
+
+use super::proposer::Proposer;
+use crate::{
+    cluster::{ClusterTime, Health, Leader, Router, retry},
+    pb::call,
+    raft::Raft,
+    storage::io_path::At,
+    transport::LogIndex,
+};
+
+/// How far ahead of cluster time a snapshot may be: nodes' estimates of it differ by a little.
+const CLOCK_SLACK: Duration = Duration::from_millis(50);
+
+/// Which snapshot a read outside a transaction asks for.
+#[derive(Clone, Copy)]
+pub(crate) enum ReadAt {
+    Latest,
+    Stale,
+    At(Timestamp),
+}
+
+impl ReadAt {
+    pub fn new(in_txn: bool, at: Option<u64>, stale: bool) -> Result<Self> {
+        match (at, stale) {
+            (None, false) => Ok(Self::Latest),
+            (Some(at), false) => Ok(Self::At(at.into())),
+            (None, true) if !in_txn => Ok(Self::Stale),
+            _ => Err(Error::invalid("a stale read cannot also name a timestamp or a transaction")),
+        }
+    }
+}
+
+pub(crate) struct ReadBarrier {
+    raft: Arc<Raft>,
+    router: Arc<Router>,
+    time: Arc<ClusterTime>,
+    health: Arc<Health>,
+    proposer: Arc<Proposer>,
+    /// The readers for the next round.
+    waiting: Mutex<Vec<oneshot::Sender<Result<u64>>>>,
+    arrived: Notify,
+    round_timeout: Duration,
+}
+
+impl ReadBarrier {
+    pub(crate) fn new(
+        raft: &Arc<Raft>,
+        router: &Arc<Router>,
+        time: &Arc<ClusterTime>,
+        health: &Arc<Health>,
+        proposer: &Arc<Proposer>,
+        round_timeout: Duration,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            raft: raft.clone(),
+            router: router.clone(),
+            time: time.clone(),
+            health: health.clone(),
+            proposer: proposer.clone(),
+            waiting: Mutex::default(),
+            arrived: Notify::new(),
+            round_timeout,
+        })
+    }
+
+    pub async fn run(self: Arc<Self>) -> crate::Error {
+        loop {
+            self.arrived.notified().await;
+            let readers = std::mem::take(&mut *self.waiting.lock());
+            if readers.is_empty() {
+                continue;
+            }
+            let index = self.router.under_this_leader(self.fetch_read_index()).await;
+            let index = index.unwrap_or_else(|| Err(Error::unavailable("the leader has changed")));
+            for reader in readers {
+                reader.send(index.clone()).ok();
+            }
+        }
+    }
+
+    async fn fetch_read_index(&self) -> Result<u64> {
+        match self.router.leader()? {
+            Leader::Here => self.raft.read_index(None).await,
+            Leader::At(leader) => {
+                let call = call::Kind::ReadIndex(self.raft.vote()?);
+                Ok(leader.control.ask::<LogIndex>(call, self.round_timeout).await?.0)
+            }
+        }
+    }
+
+    /// A snapshot that holds every commit acknowledged before this call. It costs a round with a quorum.
+    pub async fn pass(&self, deadline: Instant) -> Result<Timestamp> {
+        self.health.check_not_sidelined()?;
+        let pass = || async {
+            let (sender, index) = oneshot::channel();
+            self.waiting.lock().push(sender);
+            self.arrived.notify_one();
+            let index = index.await.map_err(|_| Error::unavailable("the node is stopping"))??;
+            if self.raft.applied_index() < Some(index) {
+                self.raft.wait_until(|raft| raft.applied_index() >= Some(index)).await;
+            }
+            self.raft.store().applied_unless_dropped()
+        };
+        retry(deadline, pass).await
+    }
+
+    /// The timestamp that `at` stands for, once this node has applied it.
+    pub async fn wait_for(&self, at: ReadAt, deadline: Instant) -> Result<Timestamp> {
+        match at {
+            ReadAt::Latest => self.pass(deadline).await,
+            ReadAt::Stale => Ok(self.raft.store().applied()),
+            ReadAt::At(at) if at <= self.raft.store().applied() => Ok(at),
+            ReadAt::At(at) => Box::pin(self.reach(at, deadline)).await.map(|()| at),
+        }
+    }
+
+    /// Waits until `at` is applied, after which no commit can get it or an earlier timestamp.
+    async fn reach(&self, at: Timestamp, deadline: Instant) -> Result<()> {
+        while self.pass(deadline).await? < at {
+            let now = self.time.once_known(deadline).await?;
+            if at > now.saturating_add(CLOCK_SLACK) {
+                return Err(Error::invalid(format!(
+                    "timestamp {} is ahead of cluster time, which is {}",
+                    text::print_timestamp(at),
+                    text::print_timestamp(now)
+                )));
+            }
+            if Instant::now() >= deadline {
+                return Err(Error::unavailable(format!(
+                    "the cluster did not reach timestamp {} in time",
+                    text::print_timestamp(at)
+                )));
+            }
+            sleep(Duration::from_millis(at.unix_ms().saturating_sub(now.unix_ms()) + 1)).await;
+            self.proposer.propose(None, deadline).await.map_err(|unanswered| unanswered.cause)?;
+        }
+        Ok(())
+    }
+}

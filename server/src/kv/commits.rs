@@ -1,0 +1,283 @@
+//! Writes: from a caller's request to its outcome.
+//!
+//! Invariant: a commit that may have applied is never reported as failed. Once any copy of it is in
+//! doubt, the answer is its recorded outcome or *outcome unknown*.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use neap_proto::{
+    Error, ErrorKind, KeyRange, RequestId, Result, Timestamp,
+    buffer::Spans,
+    check, limits,
+    v1::{self, ReadSet},
+};
+use prost::Message;
+use tokio::time::Instant;
+
+use super::{
+    barrier::ReadBarrier,
+    proposer::{Proposer, Unanswered},
+    reader::StoreReader,
+};
+use crate::{
+    cluster::{ClusterTime, Health, Space},
+    pb::{self, command, outcome},
+};
+
+/// On a slow link, a commit of this size can take longer than its caller waits before sending it again.
+const LARGE_COMMIT_BYTES: usize = 1 << 20;
+
+/// What `Resolve` finds.
+pub(crate) enum Resolution {
+    Committed(Timestamp),
+    /// With the reason: a conflict, say, or that resolving it was the first thing to happen to it.
+    NotCommitted(Error),
+    TooOld,
+}
+
+pub(crate) struct Commits {
+    time: Arc<ClusterTime>,
+    health: Arc<Health>,
+    space: Arc<Space>,
+    proposer: Arc<Proposer>,
+    barrier: Arc<ReadBarrier>,
+    reader: Arc<StoreReader>,
+}
+
+impl Commits {
+    pub(crate) fn new(
+        time: &Arc<ClusterTime>,
+        health: &Arc<Health>,
+        space: &Arc<Space>,
+        proposer: &Arc<Proposer>,
+        barrier: &Arc<ReadBarrier>,
+        reader: &Arc<StoreReader>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            time: time.clone(),
+            health: health.clone(),
+            space: space.clone(),
+            proposer: proposer.clone(),
+            barrier: barrier.clone(),
+            reader: reader.clone(),
+        })
+    }
+
+    /// Commits a request that is no part of a server-held transaction. `token` is the id of the stored access token
+    /// that it came with, or 0.
+    pub async fn write(
+        &self,
+        request: v1::WriteRequest,
+        token: u64,
+        deadline: Instant,
+    ) -> Result<Timestamp> {
+        let id = parse_id(&request.request_id);
+        if request.mutations.is_empty() && request.conditions.is_empty() {
+            return match (id?, request.reads) {
+                (_, Some(reads)) => Ok(reads.snapshot.into()),
+                (_, None) => self.barrier.pass(deadline).await,
+            };
+        }
+        let mut commit = checked(request, token)?;
+        let id = self.id_or_new(id?, deadline).await?;
+        commit.request_id = id_bytes(id);
+        self.commit(id, commit, deadline).await
+    }
+
+    /// Gets the outcome of a commit that carries `id`.
+    pub async fn commit(
+        &self,
+        id: RequestId,
+        commit: pb::Commit,
+        deadline: Instant,
+    ) -> Result<Timestamp> {
+        if let Err(no_room) = self.space.check_space(&commit.mutations) {
+            return Box::pin(self.earlier_outcome(id, deadline)).await?.unwrap_or(Err(no_room));
+        }
+        // The log may hold a copy already, and each retry would keep the links busy for as long again.
+        if commit.encoded_len() > LARGE_COMMIT_BYTES && self.health.keeps_up() {
+            Box::pin(self.proposer.propose(None, deadline))
+                .await
+                .map_err(|unanswered| unanswered.cause)?;
+            if let Some(outcome) = Box::pin(self.earlier_outcome(id, deadline)).await? {
+                return outcome;
+            }
+        }
+        self.apply_once(id, command::Kind::Commit(commit), deadline).await
+    }
+
+    /// What became of an earlier copy of the commit with this id, if one has been applied.
+    async fn earlier_outcome(
+        &self,
+        id: RequestId,
+        deadline: Instant,
+    ) -> Result<Option<Result<Timestamp>>> {
+        self.barrier.pass(deadline).await?;
+        Ok(self.reader.with_engine(move |store| store.outcome(id)).await.unwrap_or(None))
+    }
+
+    /// Gets the outcome of a command that carries `id`.
+    pub async fn apply_once(
+        &self,
+        id: RequestId,
+        command: command::Kind,
+        deadline: Instant,
+    ) -> Result<Timestamp> {
+        result_of(id, self.proposer.propose(Some(command), deadline).await)
+    }
+
+    /// Gets the outcomes of many commits, which go to the log together.
+    pub async fn commit_all(
+        &self,
+        commits: Vec<(RequestId, pb::Commit)>,
+        deadline: Instant,
+    ) -> Vec<Result<Timestamp>> {
+        if commits.iter().any(|(_, commit)| self.space.check_space(&commit.mutations).is_err()) {
+            let each = commits.into_iter().map(|(id, commit)| self.commit(id, commit, deadline));
+            return futures::future::join_all(each).await;
+        }
+        let (ids, commands): (Vec<_>, _) = commits
+            .into_iter()
+            .map(|(id, commit)| (id, Some(command::Kind::Commit(commit))))
+            .unzip();
+        match self.proposer.propose_all(commands, deadline).await {
+            Ok((outcomes, in_doubt)) => {
+                let result = |(id, outcome)| result_of(id, Ok((outcome, in_doubt)));
+                ids.into_iter().zip(outcomes).map(result).collect()
+            }
+            Err(unanswered) => {
+                ids.into_iter().map(|id| result_of(id, Err(unanswered.clone()))).collect()
+            }
+        }
+    }
+
+    /// Decides what became of `id`. It goes through the log, so that a commit still on its way finds it and fails.
+    pub async fn resolve(&self, id: RequestId, deadline: Instant) -> Result<Resolution> {
+        let answer =
+            self.proposer.propose(Some(command::Kind::Resolve(id_bytes(id))), deadline).await;
+        match answer.map_err(|unanswered| unanswered.cause)?.0 {
+            outcome::Kind::Applied(timestamp) => Ok(Resolution::Committed(timestamp.into())),
+            outcome::Kind::Failed(error) => Ok(Resolution::NotCommitted(error.into())),
+            outcome::Kind::Refused(error) => match Error::from(error) {
+                error if error.kind() == ErrorKind::StaleRequestId => Ok(Resolution::TooOld),
+                error => Err(error),
+            },
+        }
+    }
+
+    pub async fn id_or_new(&self, id: Option<RequestId>, deadline: Instant) -> Result<RequestId> {
+        match id {
+            Some(id) => Ok(id),
+            None => self.time.once_known(deadline).await.map(RequestId::new),
+        }
+    }
+}
+
+/// Whether the request is a commit of its own, under an id that it brings.
+pub(crate) fn is_plain_commit(request: &v1::WriteRequest) -> bool {
+    request.txn.is_none() && !request.mutations.is_empty() && !request.request_id.is_empty()
+}
+
+/// Checks a request for which [`is_plain_commit`] holds, and makes it a command.
+pub(crate) fn plain_commit(
+    request: v1::WriteRequest,
+    token: u64,
+) -> Result<(RequestId, pb::Commit)> {
+    let id = request.request_id.parse();
+    let (commit, id) = (checked(request, token)?, id?);
+    Ok((id, pb::Commit { request_id: id_bytes(id), ..commit }))
+}
+
+/// The command, but for its request id.
+fn checked(request: v1::WriteRequest, token: u64) -> Result<pb::Commit> {
+    let v1::WriteRequest { mutations, conditions, reads, .. } = request;
+    check::guarded(&mutations, &conditions)?;
+    Ok(pb::Commit {
+        request_id: Bytes::new(),
+        mutations,
+        reads: reads.map(bounded).transpose()?,
+        conditions,
+        token,
+    })
+}
+
+fn result_of(
+    id: RequestId,
+    answer: Result<(outcome::Kind, bool), Unanswered>,
+) -> Result<Timestamp> {
+    match answer {
+        Ok((outcome::Kind::Applied(timestamp), _)) => Ok(timestamp.into()),
+        Ok((outcome::Kind::Failed(error), _) | (outcome::Kind::Refused(error), false)) => {
+            Err(error.into())
+        }
+        Ok((outcome::Kind::Refused(error), true)) => Err(Error::outcome_unknown(id, error.message)),
+        Err(Unanswered { cause, in_doubt: true }) => Err(Error::outcome_unknown(id, cause)),
+        Err(Unanswered { cause, in_doubt: false }) => Err(cause),
+    }
+}
+
+/// A request may leave its id empty.
+pub(crate) fn parse_id(text: &str) -> Result<Option<RequestId>> {
+    (!text.is_empty()).then(|| text.parse()).transpose()
+}
+
+pub(crate) fn id_bytes(id: RequestId) -> Bytes {
+    Bytes::copy_from_slice(&id.to_bytes())
+}
+
+/// Checks a caller's read set, and widens it if it is past its bound.
+fn bounded(reads: ReadSet) -> Result<ReadSet> {
+    reads.keys.iter().try_for_each(|key| check::key(key))?;
+    reads.ranges.iter().try_for_each(check::range)?;
+    let key_bytes: usize = reads.keys.iter().map(Bytes::len).sum();
+    let range_bytes: usize =
+        reads.ranges.iter().map(|range| range.start.len() + range.end.len()).sum();
+    if reads.keys.len() + reads.ranges.len() <= limits::READ_SET_SPANS
+        && key_bytes + range_bytes <= limits::READ_SET_BYTES
+    {
+        return Ok(reads);
+    }
+    let mut spans = Spans::default();
+    for span in reads.keys.iter().map(KeyRange::key).chain(reads.ranges) {
+        spans.insert(span);
+        spans.widen_to(limits::READ_SET_SPANS, limits::READ_SET_BYTES);
+    }
+    Ok(spans.to_read_set(reads.snapshot.into()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_commit_that_may_have_applied_is_never_reported_as_failed() {
+        let kind =
+            |answer| result_of(RequestId::new(1.into()), answer).map_err(|error| error.kind());
+        let (busy, expired) = (Error::busy("busy"), Error::expired("expired"));
+        let refused = || outcome::Kind::Refused(busy.clone().into());
+        assert_eq!(kind(Ok((outcome::Kind::Applied(7), true))), Ok(7.into()));
+        assert_eq!(
+            kind(Ok((outcome::Kind::Failed(expired.into()), true))),
+            Err(ErrorKind::Expired),
+            "it is recorded"
+        );
+        for (in_doubt, expected) in [(false, ErrorKind::Busy), (true, ErrorKind::OutcomeUnknown)] {
+            assert_eq!(kind(Ok((refused(), in_doubt))), Err(expected));
+            assert_eq!(kind(Err(Unanswered { cause: busy.clone(), in_doubt })), Err(expected));
+        }
+    }
+
+    #[test]
+    fn a_read_set_past_its_bound_is_widened_and_loses_no_key() {
+        let keys: Vec<Bytes> =
+            (0..=limits::READ_SET_SPANS).map(|n| format!("{n:06}").into()).collect();
+        let reads =
+            bounded(ReadSet { keys: keys.clone(), snapshot: 9, ..Default::default() }).unwrap();
+        assert!(
+            reads.snapshot == 9 && reads.keys.len() + reads.ranges.len() <= limits::READ_SET_SPANS
+        );
+        let spans: Spans = reads.keys.iter().map(KeyRange::key).chain(reads.ranges).collect();
+        assert!(keys.iter().all(|key| spans.contains(key)));
+    }
+}

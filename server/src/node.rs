@@ -1,0 +1,266 @@
+//! A running member of a cluster: builds its parts, each from those before it, and starts their tasks.
+
+use std::{sync::Arc, time::Duration};
+
+use futures::{FutureExt, future::BoxFuture};
+use tokio::time::sleep;
+
+use crate::{
+    Config,
+    admin::{
+        Activity, ClusterStatus, Metrics, OpenTransactions, Overview, OwnStatus, Readiness,
+        Restorer, Verifier,
+    },
+    auth::{AccessTokens, Authenticator},
+    cluster::{
+        Addresses, ClusterTime, DiskUsage, Gossip, Health, Leadership, Members, ProtocolSwitch,
+        Reports, Router, Space,
+    },
+    credentials::Credentials,
+    gc::{Checkpointer, Collector, HistorySetting, Rewriter, Scrubber, Watermark},
+    kv::{Commits, Expiry, Proposer, ReadBarrier, Reads, StoreReader},
+    raft::{Member, Raft},
+    snapshots::{OpenSnapshots, Pins},
+    storage::data_dir::DataDir,
+    transport::Peers,
+    txn::{Keyspace, ScanStreams, Transactions, TxnRouter},
+    watch::{Dispatcher, Watches},
+};
+
+const TIMEOUT_CHECK_INTERVAL: Duration = Duration::from_millis(250);
+
+/// The parts that calls are answered by.
+pub(crate) struct Node {
+    pub raft: Arc<Raft>,
+    pub router: Arc<Router>,
+    pub health: Arc<Health>,
+    pub gossip: Arc<Gossip>,
+    pub leadership: Arc<Leadership>,
+    pub members: Arc<Members>,
+    pub proposer: Arc<Proposer>,
+    pub barrier: Arc<ReadBarrier>,
+    pub reader: Arc<StoreReader>,
+    pub reads: Arc<Reads>,
+    pub commits: Arc<Commits>,
+    pub authenticator: Arc<Authenticator>,
+    pub tokens: Arc<AccessTokens>,
+    pub pins: Arc<Pins>,
+    pub transactions: Arc<Transactions>,
+    pub txn_router: Arc<TxnRouter>,
+    pub keyspace: Arc<Keyspace>,
+    pub scans: Arc<ScanStreams>,
+    pub watches: Arc<Watches>,
+    pub history: Arc<HistorySetting>,
+    pub watermark: Arc<Watermark>,
+    pub collector: Arc<Collector>,
+    pub activity: Arc<Activity>,
+    pub node_status: Arc<OwnStatus>,
+    pub readiness: Arc<Readiness>,
+    pub status: Arc<ClusterStatus>,
+    pub open_transactions: Arc<OpenTransactions>,
+    pub verifier: Arc<Verifier>,
+    pub restorer: Arc<Restorer>,
+    pub metrics: Arc<Metrics>,
+    pub overview: Arc<Overview>,
+}
+
+/// A task that ends only if something fails that the node cannot go on without.
+pub(crate) type Task = BoxFuture<'static, crate::Error>;
+
+impl Node {
+    /// Starts a node whose directory belongs to a cluster. It serves once its tasks run.
+    pub async fn start(
+        mut config: Config,
+        dir: &mut DataDir,
+        credentials: Arc<Credentials>,
+    ) -> Result<(Arc<Self>, Vec<Task>), crate::Error> {
+        let identity = dir.identity.clone();
+        config.engine = Some(identity.engine);
+        let config = Arc::new(config);
+        let cluster_id = identity.cluster_id.expect("the node has joined a cluster");
+        let cluster_id =
+            cluster_id.parse().map_err(|_| crate::Error::fault("the cluster id is not valid"))?;
+        let peers =
+            Arc::new(Peers::new(config.id, cluster_id, config.peers.clone(), credentials.clone()));
+        let raft = Arc::new(Raft::start(&config, dir, peers.clone()).await?);
+        let restarted = raft.applied_index().is_some();
+        if !identity.founders.is_empty() {
+            let founders = identity.founders.into_iter();
+            let members =
+                founders.map(|f| (f.id, Member { address: f.address, instance: f.instance }));
+            raft.bootstrap(members.collect()).await?;
+        }
+
+        let router = Router::new(raft.id, raft.watch_view(), peers.clone());
+        let time = ClusterTime::new(&raft);
+        let reports = Arc::new(Reports::default());
+        let health = Health::new(&raft, &router, &reports);
+        let addresses = Addresses::new(&raft, &config, peers);
+        let space = Space::new(
+            &raft,
+            &reports,
+            &health,
+            DiskUsage::measure(&config)?,
+            config.data_dir.clone(),
+        );
+        let snapshots = Arc::new(OpenSnapshots::new(restarted));
+        let gossip = Gossip::new(&raft, &router, &time, &reports, &health, &space, {
+            let snapshots = snapshots.clone();
+            Box::new(move |applied, is_behind| snapshots.floor(applied, is_behind))
+        });
+        let protocol_switch = ProtocolSwitch::new(&raft, &router, &reports);
+        let leadership = Leadership::new(&raft, &health, &gossip);
+        let members =
+            Members::new(&raft, &router, &reports, &health, &addresses, &gossip, &leadership);
+        let proposer = Proposer::new(&raft, &router, &time);
+        let barrier = ReadBarrier::new(
+            &raft,
+            &router,
+            &time,
+            &health,
+            &proposer,
+            2 * config.election_timeout,
+        );
+        let reader = StoreReader::new(&raft);
+        let reads = Reads::new(&time, &barrier, &reader);
+        let commits = Commits::new(&time, &health, &space, &proposer, &barrier, &reader);
+        let expiry = Expiry::new(&raft, &time, &proposer);
+        let authenticator = Authenticator::new(&raft, &credentials, &barrier);
+        let tokens = AccessTokens::new(&raft, &credentials, &barrier, &commits);
+        let pins = Pins::new(&snapshots, &gossip, config.txn_lifetime);
+        let transactions = Transactions::new(
+            &raft,
+            &config,
+            &time,
+            &snapshots,
+            &gossip,
+            &barrier,
+            &reader,
+            &commits,
+            &authenticator,
+        );
+        let txn_router = TxnRouter::new(&router, &transactions);
+        let keyspace = Keyspace::new(&time, &reads, &commits, &txn_router);
+        let scans = ScanStreams::new(&raft, &config, &snapshots, &gossip, &keyspace);
+        let dispatcher = Arc::new(Dispatcher::new());
+        let watches = Watches::new(&raft, &barrier, &reader, &dispatcher);
+        let history = HistorySetting::new(&raft, &proposer, &barrier, config.history);
+        let watermark =
+            Watermark::new(&raft, &time, &reports, &gossip, &protocol_switch, &proposer, &history);
+        let collector = Collector::new(&raft, &router, &watermark);
+        let checkpointer = Checkpointer::new(&raft);
+        let scrubber = Scrubber::new(&raft);
+        let rewriter = Rewriter::new(&raft, &space);
+        let activity = Arc::new(Activity::new(config.slow_request));
+        let node_status = Arc::new(OwnStatus {
+            raft: raft.clone(),
+            config: config.clone(),
+            credentials: credentials.clone(),
+            time: time.clone(),
+            addresses: addresses.clone(),
+            space: space.clone(),
+            snapshots: snapshots.clone(),
+            transactions: transactions.clone(),
+        });
+        let readiness = Readiness::new(&time, &health, &barrier);
+        let status = Arc::new(ClusterStatus {
+            raft: raft.clone(),
+            router: router.clone(),
+            time: time.clone(),
+            reports: reports.clone(),
+            proposer: proposer.clone(),
+            barrier: barrier.clone(),
+            history: history.clone(),
+            node_status: node_status.clone(),
+        });
+        let open_transactions = OpenTransactions::new(&router, &snapshots, &pins, &transactions);
+        let verifier = Verifier::new(&raft, &router, &snapshots, &barrier, &reader);
+        let restorer = Restorer::new(&space, &protocol_switch, &commits);
+        let metrics = Arc::new(Metrics {
+            raft: raft.clone(),
+            credentials: credentials.clone(),
+            time: time.clone(),
+            health: health.clone(),
+            dispatcher: dispatcher.clone(),
+            history: history.clone(),
+            scrubber: scrubber.clone(),
+            activity: activity.clone(),
+            node_status: node_status.clone(),
+        });
+        let overview = Overview::new(&router, &activity, &status, &open_transactions);
+
+        history.warn_if_flag_is_ignored();
+        let replication = {
+            let (raft, health) = (raft.clone(), health.clone());
+            async move { raft.run(config.log_retain_bytes, |id| health.is_stalled(id)).await }
+        };
+        // Ends the transactions and pins whose time is up, and what revoked tokens have open.
+        let timeouts = {
+            let (id, authenticator, transactions, pins) =
+                (raft.id, authenticator.clone(), transactions.clone(), pins.clone());
+            async move {
+                loop {
+                    sleep(TIMEOUT_CHECK_INTERVAL).await;
+                    authenticator.refresh();
+                    addresses.peer_address(id).inspect(|own| credentials.note_address(own));
+                    transactions.expire();
+                    pins.expire();
+                }
+            }
+        };
+        let tasks = vec![
+            replication.boxed(),
+            timeouts.boxed(),
+            health.clone().run().boxed(),
+            space.run().boxed(),
+            gossip.clone().run().boxed(),
+            leadership.clone().run().boxed(),
+            proposer.clone().run().boxed(),
+            barrier.clone().run().boxed(),
+            expiry.run().boxed(),
+            watermark.clone().run().boxed(),
+            collector.clone().run().boxed(),
+            checkpointer.run().boxed(),
+            scrubber.run().boxed(),
+            rewriter.run().boxed(),
+            dispatcher.run(raft.clone()).boxed(),
+            activity.clone().run(time).boxed(),
+        ];
+        Ok((
+            Arc::new(Self {
+                raft,
+                router,
+                health,
+                gossip,
+                leadership,
+                members,
+                proposer,
+                barrier,
+                reader,
+                reads,
+                commits,
+                authenticator,
+                tokens,
+                pins,
+                transactions,
+                txn_router,
+                keyspace,
+                scans,
+                watches,
+                history,
+                watermark,
+                collector,
+                activity,
+                node_status,
+                readiness,
+                status,
+                open_transactions,
+                verifier,
+                restorer,
+                metrics,
+                overview,
+            }),
+            tasks,
+        ))
+    }
+}

@@ -1,0 +1,116 @@
+//! The client port: sorts gRPC from plain HTTP, and authenticates before any body is read.
+
+use std::{
+    convert::Infallible,
+    net::SocketAddr,
+    sync::Arc,
+    task::{Context, Poll},
+};
+
+use base64::{Engine, prelude::BASE64_STANDARD};
+use futures::future::BoxFuture;
+use neap_proto::{
+    Error, Result,
+    v1::{admin_server::AdminServer, kv_server::KvServer},
+};
+use tonic::{
+    Status,
+    body::Body,
+    codegen::http::{HeaderMap, Request, Response, Version, header},
+    service::Routes,
+};
+use tower::Service as _;
+
+use super::{Service, admission};
+use crate::auth::Caller;
+
+#[derive(Clone)]
+pub(super) struct ClientPort(pub Arc<Services>);
+
+pub(super) struct Services {
+    pub service: Service,
+    pub kv: KvServer<Service>,
+    /// For administrators, whose restores are large. Other callers find it in `others`.
+    pub admin: AdminServer<Service>,
+    /// Every other gRPC service.
+    pub others: Routes,
+}
+
+impl tower::Service<Request<Body>> for ClientPort {
+    type Response = Response<Body>;
+    type Error = Infallible;
+    type Future = BoxFuture<'static, Result<Response<Body>, Infallible>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Request<Body>) -> Self::Future {
+        let services = self.0.clone();
+        // A web page can make a browser post any bytes to a local port, but not with this type.
+        let content_type =
+            request.headers().get(header::CONTENT_TYPE).map_or(&[][..], |value| value.as_bytes());
+        if request.version() != Version::HTTP_2 || !content_type.starts_with(b"application/grpc") {
+            return Box::pin(async move {
+                Ok(services.service.serve_http(request.into_parts().0).await)
+            });
+        }
+        Box::pin(async move {
+            Ok(services.grpc(request).await.unwrap_or_else(|error| Status::from(error).into_http()))
+        })
+    }
+}
+
+impl Services {
+    async fn grpc(&self, request: Request<Body>) -> Result<Response<Body>> {
+        let (mut head, body) = request.into_parts();
+        // Health and reflection say nothing of the data, and load balancers have no token.
+        if !head.uri.path().starts_with("/grpc.") {
+            let caller = self.service.authenticate(&head.headers, head.extensions.get()).await?;
+            let administers =
+                caller.access.is_admin() && head.uri.path().starts_with("/neap.v1.Admin/");
+            head.extensions.insert(caller);
+            if administers {
+                let Ok(response) = self.admin.clone().call(Request::from_parts(head, body)).await;
+                return Ok(response);
+            }
+        }
+        let request = Request::from_parts(head, body);
+        // Health checks and the operator's calls must get through to a node that is flooded.
+        if !request.uri().path().starts_with("/neap.v1.Kv/") {
+            let Ok(response) = self.others.clone().call(request).await;
+            return Ok(response);
+        }
+        admission::serve_within_budget(request, &self.service.0.call_bytes, |request| async {
+            let Ok(response) = self.kv.clone().call(request).await;
+            response
+        })
+        .await
+    }
+}
+
+impl Service {
+    pub(super) async fn authenticate(
+        &self,
+        headers: &HeaderMap,
+        from: Option<&SocketAddr>,
+    ) -> Result<Caller> {
+        let (node, address) =
+            (self.node()?, *from.ok_or_else(|| Error::internal("the connection has no address"))?);
+        let access = node.authenticator.authenticate(secret(headers).as_deref()).await;
+        Ok(Caller {
+            access: access.inspect_err(|error| node.activity.record_error(error, "", address))?,
+            address,
+        })
+    }
+}
+
+/// A bearer token, or as a browser sends it, the password of any user.
+fn secret(headers: &HeaderMap) -> Option<Vec<u8>> {
+    let (scheme, value) = headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    if scheme.eq_ignore_ascii_case("basic") {
+        let pair = BASE64_STANDARD.decode(value.trim()).ok()?;
+        return pair.splitn(2, |&byte| byte == b':').nth(1).map(Vec::from);
+    }
+    scheme.eq_ignore_ascii_case("bearer").then(|| value.trim().into())
+}

@@ -1,0 +1,70 @@
+//! What a call in a transaction is told, once that has ended or cannot be found.
+
+use neap_proto::{Error, ErrorKind, Result, Timestamp, text};
+
+use super::handle::Handle;
+use crate::pb::{reply, txn_call};
+
+/// The answer to a call in a transaction that has ended with `result`.
+pub(crate) fn answer_after_end(
+    call: &txn_call::Kind,
+    result: Result<Timestamp>,
+) -> Result<reply::Kind> {
+    match (call, result) {
+        (txn_call::Kind::Commit(_), Ok(timestamp)) => Ok(timestamp.into()),
+        (txn_call::Kind::Rollback(_), Err(error)) if error.is_final() => Ok(().into()),
+        (txn_call::Kind::Rollback(_), Ok(timestamp)) => Err(Error::invalid(format!(
+            "cannot roll back: the transaction committed at {}",
+            text::print_timestamp(timestamp)
+        ))),
+        (_, Ok(timestamp)) => {
+            let timestamp = text::print_timestamp(timestamp);
+            Err(Error::expired(format!("the transaction is over: it committed at {timestamp}")))
+        }
+        (txn_call::Kind::Commit(_) | txn_call::Kind::Rollback(_), Err(error)) => Err(error),
+        (_, Err(error)) if error.kind() == ErrorKind::OutcomeUnknown => {
+            Err(Error::expired("the transaction has expired: it ended long ago"))
+        }
+        (_, Err(error)) => Err(error),
+    }
+}
+
+/// A commit whose transaction could not be resolved may have applied.
+pub(crate) fn doubt(handle: Handle, call: &txn_call::Kind, error: Error) -> Error {
+    match (call, error.kind()) {
+        (txn_call::Kind::Commit(_), kind) if kind != ErrorKind::OutcomeUnknown => {
+            Error::outcome_unknown(handle.request_id, error)
+        }
+        _ => error,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_commit_or_a_rollback_can_be_repeated_but_not_exchanged() {
+        let calls = [
+            txn_call::Kind::Commit(pb::Empty {}),
+            txn_call::Kind::Rollback(pb::Empty {}),
+            txn_call::Kind::Get(Default::default()),
+        ];
+        let answers = |result: Result<Timestamp>| {
+            calls
+                .each_ref()
+                .map(|call| answer_after_end(call, result.clone()).map_err(|error| error.kind()))
+        };
+        let expired = || Err(ErrorKind::Expired);
+        assert_eq!(
+            answers(Ok(7.into())),
+            [Ok(Timestamp::from(7).into()), Err(ErrorKind::Invalid), expired()]
+        );
+        assert_eq!(answers(Err(Error::expired("idle"))), [expired(), Ok(().into()), expired()]);
+        let unknown = || Err(ErrorKind::OutcomeUnknown);
+        assert_eq!(
+            answers(Err(Error::outcome_unknown(RequestId::new(1.into()), "lost"))),
+            [unknown(), unknown(), expired()]
+        );
+    }
+}

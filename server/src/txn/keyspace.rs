@@ -1,0 +1,101 @@
+//! The reads and writes that may name a transaction. Each goes to that, or else stands alone.
+
+use std::sync::Arc;
+
+use neap_proto::{
+    Error, RequestId, Result, Timestamp, check,
+    v1::{self, ScanRequest, ScanResponse},
+};
+use tokio::time::Instant;
+
+use super::router::TxnRouter;
+use crate::{
+    auth::Access,
+    cluster::ClusterTime,
+    kv::{Commits, ReadAt, Reads, Scan, got, parse_id},
+    pb::txn_call,
+};
+
+pub(crate) struct Keyspace {
+    time: Arc<ClusterTime>,
+    reads: Arc<Reads>,
+    commits: Arc<Commits>,
+    txn_router: Arc<TxnRouter>,
+}
+
+impl Keyspace {
+    pub(crate) fn new(
+        time: &Arc<ClusterTime>,
+        reads: &Arc<Reads>,
+        commits: &Arc<Commits>,
+        txn_router: &Arc<TxnRouter>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            time: time.clone(),
+            reads: reads.clone(),
+            commits: commits.clone(),
+            txn_router: txn_router.clone(),
+        })
+    }
+
+    pub async fn get(&self, request: v1::GetRequest, deadline: Instant) -> Result<v1::GetResponse> {
+        let v1::GetRequest { key, txn, at, stale } = request;
+        let mut found = self
+            .multi_get(v1::MultiGetRequest { keys: vec![key], txn, at, stale }, deadline)
+            .await?;
+        let lookup = found.results.pop().ok_or_else(|| Error::internal("no result"))?;
+        Ok(got(lookup, found.snapshot.into()))
+    }
+
+    pub async fn multi_get(
+        &self,
+        mut request: v1::MultiGetRequest,
+        deadline: Instant,
+    ) -> Result<v1::MultiGetResponse> {
+        request.keys.iter().try_for_each(|key| check::key(key))?;
+        let at = ReadAt::new(request.txn.is_some(), request.at, request.stale)?;
+        if let Some(token) = request.txn.take() {
+            return self.txn_router.call(token, txn_call::Kind::Get(request), deadline).await;
+        }
+        self.reads.multi_get(request.keys, at, deadline).await
+    }
+
+    pub async fn scan_page(
+        &self,
+        mut request: ScanRequest,
+        deadline: Instant,
+    ) -> Result<ScanResponse> {
+        let scan = Scan::new(&request)?;
+        let at = ReadAt::new(request.txn.is_some(), request.at, request.stale)?;
+        if let Some(token) = request.txn.take() {
+            return self.txn_router.call(token, txn_call::Kind::Scan(request), deadline).await;
+        }
+        self.reads.scan_page(scan, at, deadline).await
+    }
+
+    /// Commits the mutations, or buffers them in a server-held transaction and returns zero.
+    pub async fn write(
+        &self,
+        mut request: v1::WriteRequest,
+        access: &Access,
+        deadline: Instant,
+    ) -> Result<Timestamp> {
+        let Some(token) = request.txn.take() else {
+            return self.commits.write(request, access.stored_id(), deadline).await;
+        };
+        check::guarded(&request.mutations, &request.conditions)?;
+        let id = parse_id(&request.request_id)?;
+        if request.reads.is_some() {
+            return Err(Error::invalid(
+                "a write in a server-held transaction cannot carry `reads`",
+            ));
+        }
+        if !request.conditions.is_empty() {
+            return Err(Error::invalid(
+                "a write in a transaction cannot have a condition: read the key in the transaction instead",
+            ));
+        }
+        request.request_id = id.unwrap_or_else(|| RequestId::new(self.time.now())).to_string();
+        self.txn_router.call(token, txn_call::Kind::Write(request), deadline).await
+    }
+}

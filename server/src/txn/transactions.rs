@@ -1,0 +1,422 @@
+//! Server-held transactions, on the node that began them.
+//!
+//! A transaction is *open*, then perhaps *sealed* while its commit is in doubt, then *ended*. Of an
+//! ended one only the result is kept, for a while. After that, and after a restart, its request id
+//! still tells whether it committed.
+
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+};
+
+use neap_proto::{
+    Error, ErrorKind, Isolation, RequestId, Result, Timestamp,
+    buffer::TxnBuffer,
+    limits, text,
+    v1::{self, open_transaction::Kind},
+};
+use parking_lot::Mutex;
+use prost::Message;
+use quick_cache::sync::Cache;
+use tokio::time::{Instant, timeout_at};
+
+use super::{
+    ending::{answer_after_end, doubt},
+    handle::Handle,
+};
+use crate::{
+    Config,
+    auth::{Authenticator, Caller},
+    budget::{Budget, Charge},
+    cluster::{ClusterTime, Gossip},
+    kv::{Commits, ReadAt, ReadBarrier, Resolution, Scan, StoreReader, id_bytes},
+    pb::{self, reply, txn_call},
+    raft::Raft,
+    snapshots::{OpenSnapshot, OpenSnapshots, aborted},
+};
+
+const ENDED_TXNS: usize = 20_000;
+
+/// `None` inside means that it ended while a call was waiting for it.
+type Slot = Arc<tokio::sync::Mutex<Option<Txn>>>;
+
+pub(crate) struct Transactions {
+    raft: Arc<Raft>,
+    config: Arc<Config>,
+    time: Arc<ClusterTime>,
+    snapshots: Arc<OpenSnapshots>,
+    gossip: Arc<Gossip>,
+    barrier: Arc<ReadBarrier>,
+    reader: Arc<StoreReader>,
+    commits: Arc<Commits>,
+    authenticator: Arc<Authenticator>,
+    open: Mutex<HashMap<Handle, Slot>>,
+    ended: Cache<Handle, Result<Timestamp>>,
+    count: Arc<Budget>,
+    bytes: Arc<Budget>,
+}
+
+struct Txn {
+    buffer: TxnBuffer,
+    snapshot: Timestamp,
+    open: OpenSnapshot,
+    /// A commit may be in the log, so the buffer must not change.
+    sealed: bool,
+    /// The writes buffered so far, so that a late copy of one is ignored.
+    write_ids: HashSet<RequestId>,
+    began: Instant,
+    used: Instant,
+    bytes: Charge,
+    _count: Charge,
+}
+
+impl Txn {
+    fn correct_charge(&mut self) {
+        self.bytes.set(self.buffer.memory_bytes() + self.write_ids.len() * 32);
+    }
+}
+
+fn rolled_back() -> Error {
+    Error::expired("the transaction was rolled back")
+}
+
+impl Transactions {
+    #[allow(clippy::too_many_arguments)]
+    pub(crate) fn new(
+        raft: &Arc<Raft>,
+        config: &Arc<Config>,
+        time: &Arc<ClusterTime>,
+        snapshots: &Arc<OpenSnapshots>,
+        gossip: &Arc<Gossip>,
+        barrier: &Arc<ReadBarrier>,
+        reader: &Arc<StoreReader>,
+        commits: &Arc<Commits>,
+        authenticator: &Arc<Authenticator>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            raft: raft.clone(),
+            config: config.clone(),
+            time: time.clone(),
+            snapshots: snapshots.clone(),
+            gossip: gossip.clone(),
+            barrier: barrier.clone(),
+            reader: reader.clone(),
+            commits: commits.clone(),
+            authenticator: authenticator.clone(),
+            open: Mutex::default(),
+            ended: Cache::new(ENDED_TXNS),
+            count: Budget::new("open transactions", limits::OPEN_TXNS),
+            bytes: Budget::new("bytes in open transactions", limits::OPEN_TXN_BYTES),
+        })
+    }
+
+    pub fn open_count(&self) -> usize {
+        self.open.lock().len()
+    }
+
+    pub async fn begin(
+        &self,
+        request: v1::BeginRequest,
+        caller: &Caller,
+        deadline: Instant,
+    ) -> Result<v1::BeginResponse> {
+        let isolation = v1::Isolation::try_from(request.isolation).map_err(|_| {
+            Error::invalid(format!("{} is not an isolation level", request.isolation))
+        })?;
+        let isolation = Isolation::from(isolation);
+        let (count, bytes) = (self.count.charge(1)?, self.bytes.charge(0)?);
+        let open = |snapshot: &dyn Fn() -> Timestamp| {
+            self.snapshots.open(Kind::Transaction, caller, snapshot)
+        };
+        let (snapshot, open) = match request.at.map(Timestamp::from) {
+            Some(_) if isolation == Isolation::ReadCommitted => {
+                return Err(Error::invalid(
+                    "a read-committed transaction cannot begin at a past time",
+                ));
+            }
+            Some(at) => {
+                self.barrier.wait_for(ReadAt::At(at), deadline).await?;
+                let open = open(&|| at);
+                self.gossip.confirm_snapshot(at, deadline).await.map(|()| (at, open))?
+            }
+            None if isolation == Isolation::ReadCommitted => {
+                (self.barrier.pass(deadline).await?, open(&|| Timestamp::MAX))
+            }
+            None => {
+                self.barrier.pass(deadline).await?;
+                let open = open(&|| self.raft.store().applied());
+                (open.snapshot, open)
+            }
+        };
+        // The id carries the end of the transaction's life, so it is still fresh whenever that commits.
+        let id = RequestId::new(
+            self.time.once_known(deadline).await?.saturating_add(self.config.txn_lifetime),
+        );
+        let handle = Handle::new(self.raft.id, id, caller.access.id);
+        let txn = Txn {
+            buffer: TxnBuffer::new(isolation),
+            snapshot,
+            open,
+            sealed: false,
+            write_ids: HashSet::new(),
+            began: Instant::now(),
+            used: Instant::now(),
+            bytes,
+            _count: count,
+        };
+        self.open.lock().insert(handle, Arc::new(Some(txn).into()));
+        Ok(v1::BeginResponse {
+            txn: handle.to_string(),
+            snapshot: snapshot.get(),
+            request_id: id.to_string(),
+        })
+    }
+
+    /// Does a call in a transaction that was begun here. Calls in one transaction take turns.
+    pub async fn call(
+        &self,
+        handle: Handle,
+        call: txn_call::Kind,
+        deadline: Instant,
+    ) -> Result<reply::Kind> {
+        let Some(slot) = self.open.lock().get(&handle).cloned() else {
+            return self.call_after_end(handle, &call, deadline).await;
+        };
+        let mut slot = timeout_at(deadline, slot.lock()).await.map_err(|_| {
+            doubt(handle, &call, Error::busy("an earlier call in the transaction is still running"))
+        })?;
+        let Some(txn) = slot.as_mut() else {
+            return self.call_after_end(handle, &call, deadline).await;
+        };
+        if txn.open.owner.aborted.is_cancelled() && !txn.sealed {
+            self.end(handle, &mut slot, Some(Err(aborted())));
+            return answer_after_end(&call, Err(aborted()));
+        }
+        txn.used = Instant::now();
+        let result = match call {
+            txn_call::Kind::Commit(_) => return self.commit(handle, &mut slot, deadline).await,
+            txn_call::Kind::Rollback(_) if txn.sealed => {
+                let result =
+                    self.abandon(handle, "the transaction was rolled back", deadline).await?;
+                self.end(handle, &mut slot, Some(result.clone()));
+                return answer_after_end(&call, result);
+            }
+            txn_call::Kind::Rollback(_) => {
+                self.end(handle, &mut slot, Some(Err(rolled_back())));
+                return Ok(().into());
+            }
+            _ if txn.sealed => {
+                return Err(Error::outcome_unknown(
+                    handle.request_id,
+                    "commit again, or roll back",
+                ));
+            }
+            txn_call::Kind::Get(request) => {
+                self.get_in(txn, request, deadline).await.map(reply::Kind::MultiGet)
+            }
+            txn_call::Kind::Scan(request) => {
+                self.scan_in(txn, request, deadline).await.map(reply::Kind::Scan)
+            }
+            txn_call::Kind::Write(request) => write_in(txn, request).map(Into::into),
+        };
+        // The node that forwarded the call may not have applied a revocation that this read has passed.
+        let result = self.authenticator.check_access(&txn.open.owner.caller.access).and(result);
+        txn.correct_charge();
+        if let Err(error) = &result
+            && error.ends_transaction()
+        {
+            self.end(handle, &mut slot, Some(Err(error.clone())));
+        }
+        result
+    }
+
+    async fn call_after_end(
+        &self,
+        handle: Handle,
+        call: &txn_call::Kind,
+        deadline: Instant,
+    ) -> Result<reply::Kind> {
+        let result = match self.ended.get(&handle) {
+            Some(result) => result,
+            None => {
+                let why =
+                    "the transaction has expired: it ended long ago, or its node has restarted";
+                self.abandon(handle, why, deadline)
+                    .await
+                    .map_err(|error| doubt(handle, call, error))?
+            }
+        };
+        if result.as_ref().is_err_and(Error::is_final)
+            && matches!(call, txn_call::Kind::Rollback(_))
+        {
+            self.ended.insert(handle, Err(rolled_back()));
+        }
+        answer_after_end(call, result)
+    }
+
+    async fn snapshot_for(
+        &self,
+        txn: &Txn,
+        at: Option<u64>,
+        deadline: Instant,
+    ) -> Result<Timestamp> {
+        if txn.buffer.isolation() == Isolation::ReadCommitted {
+            return self.barrier.wait_for(ReadAt::new(true, at, false)?, deadline).await;
+        }
+        match at.is_none_or(|at| at == txn.snapshot.get()) {
+            true => Ok(txn.snapshot),
+            false => Err(Error::invalid("a read in a transaction cannot name another timestamp")),
+        }
+    }
+
+    async fn get_in(
+        &self,
+        txn: &mut Txn,
+        request: v1::MultiGetRequest,
+        deadline: Instant,
+    ) -> Result<v1::MultiGetResponse> {
+        txn.bytes.grow(2 * request.encoded_len().min(limits::READ_SET_BYTES))?;
+        let snapshot = self.snapshot_for(txn, request.at, deadline).await?;
+        let keys = request.keys.iter().map(|key| (key.clone(), txn.buffer.own_write(key)));
+        let mut found = self.reader.look_up(keys.collect(), snapshot).await?;
+        for (key, lookup) in request.keys.iter().zip(&mut found.results) {
+            if txn.buffer.own_write(key).is_none() {
+                txn.buffer.note_key(key);
+                *lookup = txn.buffer.with_adds(key, std::mem::take(lookup))?;
+            }
+        }
+        Ok(found)
+    }
+
+    async fn scan_in(
+        &self,
+        txn: &mut Txn,
+        request: v1::ScanRequest,
+        deadline: Instant,
+    ) -> Result<v1::ScanResponse> {
+        txn.bytes.grow(request.encoded_len())?;
+        let snapshot = self.snapshot_for(txn, request.at, deadline).await?;
+        let scan = Scan::new(&request)?;
+        let (range, limit) = txn.buffer.to_scan(&scan.range, scan.reverse, scan.limit);
+        let stored = self.reader.read_page(Scan { range, limit, ..scan }, snapshot).await?;
+        let page = txn.buffer.merge(&scan.range, scan.reverse, scan.limit, stored)?;
+        txn.buffer.note_span(scan.range.covered(page.remaining.as_ref(), scan.reverse));
+        Ok(page.into_response(snapshot))
+    }
+
+    async fn commit(
+        &self,
+        handle: Handle,
+        slot: &mut Option<Txn>,
+        deadline: Instant,
+    ) -> Result<reply::Kind> {
+        let txn = slot.as_mut().expect("the transaction is open");
+        let id = handle.request_id;
+        // Sealed before the wait, because the caller may go away during it.
+        let was_in_doubt = std::mem::replace(&mut txn.sealed, true);
+        let result = match txn.buffer.pending_writes() {
+            0 => Ok(txn.snapshot),
+            _ => {
+                let commit = pb::Commit {
+                    request_id: id_bytes(id),
+                    mutations: txn.buffer.mutations(),
+                    reads: txn.buffer.read_set(txn.snapshot),
+                    conditions: Vec::new(),
+                    token: txn.open.owner.caller.access.stored_id(),
+                };
+                self.commits.commit(id, commit, deadline).await
+            }
+        };
+        let result = match result {
+            Ok(timestamp) => Ok(timestamp),
+            Err(error) => match error.kind() {
+                ErrorKind::OutcomeUnknown => return Err(error),
+                _ if error.is_final() => {
+                    let access = &txn.open.owner.caller.access;
+                    Err(access.without_foreign_key(error, txn.buffer.written_keys()))
+                }
+                _ if was_in_doubt => return Err(Error::outcome_unknown(id, error)),
+                ErrorKind::StaleRequestId => {
+                    Err(Error::expired("the transaction has outlived its request id"))
+                }
+                _ => {
+                    txn.sealed = false;
+                    return Err(error);
+                }
+            },
+        };
+        self.end(handle, slot, Some(result.clone()));
+        result.map(Into::into)
+    }
+
+    pub fn expire(&self) {
+        let open: Vec<_> =
+            self.open.lock().iter().map(|(handle, slot)| (*handle, slot.clone())).collect();
+        for (handle, slot) in open {
+            let Ok(mut slot) = slot.try_lock() else { continue };
+            let Some(txn) = slot.as_ref() else { continue };
+            let past = |what, limit| {
+                let limit = text::print_duration(limit);
+                Error::expired(format!(
+                    "the transaction has expired: it was {what} past the limit of {limit}"
+                ))
+            };
+            let error = match () {
+                () if txn.open.owner.aborted.is_cancelled() => aborted(),
+                () if txn.used.elapsed() > self.config.txn_idle => {
+                    past("idle", self.config.txn_idle)
+                }
+                () if txn.began.elapsed() > self.config.txn_lifetime => {
+                    past("open", self.config.txn_lifetime)
+                }
+                () => continue,
+            };
+            let result = (!txn.sealed).then_some(Err(error));
+            self.end(handle, &mut slot, result);
+        }
+    }
+
+    /// With no result, later calls have to ask the log.
+    fn end(&self, handle: Handle, slot: &mut Option<Txn>, result: Option<Result<Timestamp>>) {
+        if let Some(result) = result {
+            self.ended.insert(handle, result);
+        }
+        *slot = None;
+        self.open.lock().remove(&handle);
+    }
+
+    /// Makes sure that the transaction cannot commit from now on, and returns how it ended.
+    pub async fn abandon(
+        &self,
+        handle: Handle,
+        why: &str,
+        deadline: Instant,
+    ) -> Result<Result<Timestamp>> {
+        let id = handle.request_id;
+        match self.commits.resolve(id, deadline).await {
+            Ok(Resolution::Committed(timestamp)) => Ok(Ok(timestamp)),
+            Ok(Resolution::NotCommitted(error)) if error.kind() != ErrorKind::Expired => {
+                Ok(Err(self.authenticator.without_unreadable_key(error, handle.owner)))
+            }
+            Ok(Resolution::NotCommitted(_)) => Ok(Err(Error::expired(why))),
+            Ok(Resolution::TooOld) => {
+                Ok(Err(Error::outcome_unknown(id, "the transaction ended too long ago to tell")))
+            }
+            Err(error) => Err(error),
+        }
+    }
+}
+
+fn write_in(txn: &mut Txn, request: v1::WriteRequest) -> Result<()> {
+    let id = request.request_id.parse()?;
+    if txn.write_ids.contains(&id) {
+        return Ok(());
+    }
+    txn.bytes.grow(request.encoded_len())?;
+    // Decoded afresh, so that the buffer does not keep the connection's larger buffers alive.
+    let copy =
+        v1::WriteRequest::decode(request.encode_to_vec().as_slice()).map_err(Error::internal)?;
+    txn.buffer.write_all(copy.mutations)?;
+    txn.write_ids.insert(id);
+    Ok(())
+}

@@ -1,0 +1,6 @@
+//! Watches: a stream for each, and one dispatcher that wakes them.
+
+mod dispatcher;
+mod streams;
+
+pub(crate) use self::{dispatcher::Dispatcher, streams::Watches};

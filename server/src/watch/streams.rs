@@ -1,0 +1,165 @@
+//! Watches: streams of the commits that write a range.
+//!
+//! A watch is only a position in the history. It reads its next page when the connection can take
+//! one, so a slow watcher queues nothing and delays no one. If the watermark passes it, it has expired.
+
+use std::{sync::Arc, time::Duration};
+
+use futures::{Stream, StreamExt, future, stream};
+use neap_proto::{
+    Error, KeyRange, Result, Timestamp, check, limits, text,
+    v1::{WatchRequest, WatchResponse, watch_request::Keys},
+};
+use prost::Message;
+use tokio::time::{Instant, timeout_at};
+
+use super::dispatcher::{Dispatcher, Subscription};
+use crate::{
+    budget::{Budget, Charge},
+    kv::{ReadAt, ReadBarrier, StoreReader, ToRange},
+    mvcc::{Position, Store},
+    raft::Raft,
+};
+
+const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
+/// Time moves on every second, so a node that has applied nothing for this long is cut off.
+const STALL_LIMIT: Duration = Duration::from_secs(3);
+/// Smaller pages are not charged, so that stalled watchers cannot stop those that keep up.
+const FREE_PAGE_BYTES: usize = 8 << 10;
+
+pub(crate) struct Watches {
+    raft: Arc<Raft>,
+    barrier: Arc<ReadBarrier>,
+    reader: Arc<StoreReader>,
+    dispatcher: Arc<Dispatcher>,
+    unread_bytes: Arc<Budget>,
+}
+
+struct Watch {
+    watches: Arc<Watches>,
+    subscription: Subscription,
+    position: Position,
+    /// Whether it has read all that was applied when it last looked.
+    caught_up: bool,
+    /// When `position` last moved.
+    moved: Instant,
+    /// The last page sits in the connection's buffer until the next is asked for.
+    unsent: Option<Charge>,
+}
+
+impl Watches {
+    pub(crate) fn new(
+        raft: &Arc<Raft>,
+        barrier: &Arc<ReadBarrier>,
+        reader: &Arc<StoreReader>,
+        dispatcher: &Arc<Dispatcher>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            raft: raft.clone(),
+            barrier: barrier.clone(),
+            reader: reader.clone(),
+            dispatcher: dispatcher.clone(),
+            unread_bytes: Budget::new("bytes of unread watches", limits::UNREAD_WATCH_BYTES),
+        })
+    }
+
+    pub async fn open(
+        self: Arc<Self>,
+        request: WatchRequest,
+        deadline: Instant,
+    ) -> Result<impl Stream<Item = Result<WatchResponse>>> {
+        if let Some(Keys::Key(key)) = &request.keys {
+            check::key(key)?;
+        }
+        let range = request.to_range();
+        check::range(&range)?;
+        let subscription = self.dispatcher.subscribe(range)?;
+        let after =
+            self.barrier.wait_for(ReadAt::new(false, request.after, false)?, deadline).await?;
+        self.raft.store().check(after).map_err(|error| fallen_behind(error, after))?;
+        let watch = Watch {
+            watches: self,
+            subscription,
+            position: Position::after(after),
+            caught_up: false,
+            moved: Instant::now(),
+            unsent: None,
+        };
+        let opening = WatchResponse { commits: Vec::new(), through: after.get() };
+        let pages = stream::try_unfold(watch, |mut watch| async move {
+            let page = watch.next_page().await;
+            page.map_err(|error| fallen_behind(error, watch.position.through))
+                .map(|page| Some((page, watch)))
+        });
+        Ok(stream::once(future::ok(opening)).chain(pages))
+    }
+
+    /// Reads the next page of events, and says whether that is all that is applied.
+    async fn read(
+        &self,
+        range: KeyRange,
+        mut position: Position,
+    ) -> Result<(WatchResponse, bool, Position)> {
+        let read = move |store: &Store| {
+            let applied = store.applied();
+            let page = store.events(&range, &mut position)?;
+            Ok((page, position.through >= applied, position))
+        };
+        self.reader.with_engine(read).await
+    }
+}
+
+fn fallen_behind(error: Error, through: Timestamp) -> Error {
+    match error.timestamp().filter(|_| error.kind() == neap_proto::ErrorKind::Expired) {
+        Some(watermark) => Error::expired(format!(
+            "the watch has expired: it is at {}, and the watermark is at {}. Scan again, and watch after that scan",
+            text::print_timestamp(through),
+            text::print_timestamp(watermark)
+        ))
+        .with_timestamp(watermark),
+        None => error,
+    }
+}
+
+impl Watch {
+    async fn next_page(&mut self) -> Result<WatchResponse> {
+        self.unsent = None;
+        let mark_due = Instant::now() + PROGRESS_INTERVAL;
+        loop {
+            let before = self.position.through;
+            let page = self.advance().await?;
+            if self.position.through > before || !page.commits.is_empty() {
+                self.moved = Instant::now();
+            }
+            if !page.commits.is_empty() {
+                let bytes = page.encoded_len().saturating_sub(FREE_PAGE_BYTES);
+                self.unsent = Some(self.watches.unread_bytes.charge(bytes)?);
+                return Ok(page);
+            }
+            if self.moved.elapsed() > STALL_LIMIT {
+                return Err(Error::unavailable(format!(
+                    "node {} has lost touch with the leader",
+                    self.watches.raft.id
+                )));
+            }
+            if Instant::now() >= mark_due {
+                return Ok(page);
+            }
+            if self.caught_up {
+                timeout_at(mark_due, self.subscription.woken()).await.ok();
+            }
+        }
+    }
+
+    /// Moves on as far as one page allows.
+    async fn advance(&mut self) -> Result<WatchResponse> {
+        if let Some(quiet) = self.subscription.quiet_through().filter(|_| self.caught_up) {
+            self.position.through = self.position.through.max(quiet);
+            return Ok(WatchResponse { commits: Vec::new(), through: self.position.through.get() });
+        }
+        let (range, position) = (self.subscription.range().clone(), self.position.clone());
+        let page;
+        (page, self.caught_up, self.position) = self.watches.read(range, position).await?;
+        Ok(page)
+    }
+}
