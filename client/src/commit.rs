@@ -133,8 +133,8 @@ impl Client {
         loop {
             let id = callers_id.unwrap_or_else(|| self.shared.request_ids.make());
             request.set_id(id);
-            match self.settle(&request, Some(id), &mut call).await {
-                // `settle` returns this only when the id is known not to have committed.
+            match self.send_until_known(&request, Some(id), &mut call).await {
+                // `send_until_known` returns this only when the id is known not to have committed.
                 Err(error) if error.kind() == ErrorKind::StaleRequestId && callers_id.is_none() => {
                     if let Some(cluster_time) = error.timestamp() {
                         self.shared.request_ids.set_clock(cluster_time);
@@ -154,7 +154,7 @@ impl Client {
 
     /// Sends a commit until its outcome is known. Any error but *unknown* means that it did not
     /// apply. The `id` is missing only for a token of a form that this client does not know.
-    pub(crate) async fn settle<R: Rpc<Response = WriteResponse>>(
+    pub(crate) async fn send_until_known<R: Rpc<Response = WriteResponse>>(
         &self,
         request: &R,
         id: Option<RequestId>,

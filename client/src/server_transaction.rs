@@ -147,7 +147,8 @@ impl ServerTransaction {
     pub async fn commit(&self) -> Result<Timestamp> {
         let (request, id) = (CommitRequest { txn: self.token.clone() }, self.request_id());
         let maybe_sent = self.maybe_sent.swap(true, SeqCst);
-        let outcome = self.client.settle(&request, id, &mut Call::new(self.client.timeout)).await;
+        let outcome =
+            self.client.send_until_known(&request, id, &mut Call::new(self.client.timeout)).await;
         outcome.map_err(|error| if maybe_sent { if_sent_before(error, id) } else { error })
     }
 

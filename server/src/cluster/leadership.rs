@@ -53,11 +53,11 @@ impl Leadership {
         let is_fit = |id: NodeId| {
             id != self.raft.id && to.is_none_or(|to| to == id) && self.health.is_sound(id)
         };
-        let settled = |synced: &BTreeSet<NodeId>| {
+        let is_enough = |synced: &BTreeSet<NodeId>| {
             let mut fit = voters.iter().filter(|&&id| is_fit(id)).peekable();
             fit.peek().is_none() || fit.any(|id| synced.contains(id))
         };
-        let synced = self.raft.prove_syncs(settled).await;
+        let synced = self.raft.prove_syncs(is_enough).await;
         for id in synced.into_iter().filter(|id| voters.contains(id)) {
             if self.gossip.exchange_reports(id).await.is_ok() && is_fit(id) {
                 self.raft.transfer_leadership(id).await?;

@@ -147,7 +147,7 @@ impl Members {
         let view = self.raft.view();
         let mut after = BTreeSet::from_iter(view.voters.iter().copied());
         let changes = if votes { after.insert(id) } else { after.remove(&id) };
-        let settled = |synced: &BTreeSet<NodeId>| {
+        let is_enough = |synced: &BTreeSet<NodeId>| {
             let sound: BTreeSet<_> =
                 after.iter().copied().filter(|&id| self.health.is_sound(id)).collect();
             let is_hopeless = sound.len() <= after.len() / 2 || votes && !sound.contains(&id);
@@ -158,7 +158,7 @@ impl Members {
         {
             return BTreeSet::new();
         }
-        self.raft.prove_syncs(settled).await
+        self.raft.prove_syncs(is_enough).await
     }
 
     fn promote(&self, roster: &mut Roster, id: NodeId, synced: &BTreeSet<NodeId>) -> Result<()> {

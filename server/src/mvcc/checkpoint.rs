@@ -137,7 +137,7 @@ impl Store {
         let progress =
             Mutex::new(Progress { manifest: None, records: files.pager.records_written() });
         let writer = Writer::new(files.clone(), state, cache_bytes);
-        let state = Arc::new(writer.snapshot());
+        let state = Arc::new(writer.to_state());
         Ok(Self {
             files,
             writer: Mutex::new(writer),
@@ -201,7 +201,8 @@ impl Store {
     }
 
     /// As [`Store::checkpoint`]. `pace` is told the size of each page that is written, and may pause.
-    /// After an error that is not damage, a later checkpoint can still succeed.
+    ///
+    /// After an error the store serves nothing more: a later sync could succeed without what this one lost.
     pub fn paced_checkpoint(&self, mut pace: impl FnMut(usize)) -> io::Result<()> {
         let _watched = self.checkpointing.watch();
         let mut pace = |bytes| {
@@ -211,8 +212,7 @@ impl Store {
         self.checkpoints.waiting.fetch_add(1, SeqCst);
         let mut progress = self.checkpoints.progress.lock();
         self.checkpoints.waiting.fetch_sub(1, SeqCst);
-        self.write_checkpoint(&mut progress, &mut pace)
-            .inspect_err(|error| self.note_damage(error))?;
+        self.write_checkpoint(&mut progress, &mut pace).inspect_err(|error| self.fail(error))?;
         // Removing must keep up with writing, however busy the machine is.
         let records = self.files.pager.records_written();
         let written = records - std::mem::replace(&mut progress.records, records);
@@ -232,7 +232,7 @@ impl Store {
         let pager = &self.files.pager;
         let (mut state, spills, blocks, pin) = self.write(|writer| {
             let (blocks, pin) = (writer.freeze(), std::mem::take(&mut writer.state.pin));
-            Ok((writer.snapshot(), pager.allocated(Space::Spills), blocks, Arc::downgrade(&pin)))
+            Ok((writer.to_state(), pager.allocated(Space::Spills), blocks, Arc::downgrade(&pin)))
         })?;
         let ids = runs_of(blocks.into_iter().chain(progress.manifest.take()).collect());
         let (history_start, outcomes_start) = (state.history.start, state.outcomes.start);
@@ -269,7 +269,11 @@ impl Store {
 
     /// Gives the journals' files what is waiting in memory.
     pub fn write_journals(&self) -> io::Result<()> {
-        self.files.history.write_back().and_then(|()| self.files.outcomes.write_back())
+        let Files { history, outcomes, .. } = &*self.files;
+        history
+            .write_back()
+            .and_then(|()| outcomes.write_back())
+            .inspect_err(|error| self.fail(error))
     }
 
     /// Removes from the disk a bounded part of what nothing can read. Returns whether there may be more.

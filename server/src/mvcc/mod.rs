@@ -152,7 +152,7 @@ impl Store {
 
     fn publish(&self, writer: &Writer, published: &mut Arc<State>) -> Arc<State> {
         self.applied.store(writer.state.meta.applied, SeqCst);
-        std::mem::replace(published, Arc::new(writer.snapshot()))
+        std::mem::replace(published, Arc::new(writer.to_state()))
     }
 
     fn fail(&self, error: &io::Error) {

@@ -139,7 +139,7 @@ impl Import {
 
     /// About how much has been added that the disk has yet to be given.
     pub fn unwritten_bytes(&self) -> u64 {
-        self.store.writer.lock().snapshot().held_bytes + self.store.files.history.unwritten_bytes()
+        self.store.writer.lock().to_state().held_bytes + self.store.files.history.unwritten_bytes()
     }
 
     /// Completes the copy and makes it durable.

@@ -75,7 +75,7 @@ impl Writer {
         Reader { state: &self.state, files: &self.files, access }
     }
 
-    pub fn snapshot(&self) -> State {
+    pub fn to_state(&self) -> State {
         let dirty_bytes = self.editor.dirty_bytes() as u64;
         State {
             values: self.files.pager.allocated(Space::Values),

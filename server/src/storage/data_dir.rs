@@ -61,6 +61,7 @@ impl DataDir {
         };
         let dir = Self { path: path.clone(), identity, _lock: lock };
         if dir.identity.cluster_id.is_none() {
+            durable::sync_ancestors(&path).map_err(unusable)?;
             dir.save_identity().map_err(unusable)?;
             Wal::create(&dir.wal()).map_err(unusable)?;
             Generations::create(&dir.state()).map_err(unusable)?;
@@ -72,7 +73,16 @@ impl DataDir {
                 lost.display()
             )));
         }
+        dir.sync_names().map_err(unusable)?;
         Ok(dir)
+    }
+
+    /// A process that ended between a rename and its sync has left names that a power cut would take back. Nothing
+    /// may be built on them before this.
+    fn sync_names(&self) -> io::Result<()> {
+        [&self.path, &self.wal(), &self.state()]
+            .into_iter()
+            .try_for_each(|dir| durable::sync_dir(dir))
     }
 
     /// Locks a directory that belongs to a cluster, whichever node's it is.
@@ -86,7 +96,9 @@ impl DataDir {
                 path.display()
             )));
         }
-        Ok(Self { path: path.into(), identity, _lock: lock })
+        let dir = Self { path: path.into(), identity, _lock: lock };
+        dir.sync_names().map_err(|error| unusable(path, error))?;
+        Ok(dir)
     }
 
     /// Locks the directory until the result is dropped.

@@ -18,6 +18,18 @@ pub(crate) fn create_dir(dir: &Path) -> io::Result<()> {
     dir.ancestors().skip(1).take(missing).try_for_each(sync_dir)
 }
 
+/// Makes the names that lead to `dir` durable, as far as this process may read and sync their directories.
+pub(crate) fn sync_ancestors(dir: &Path) -> io::Result<()> {
+    use io::ErrorKind::{InvalidInput, PermissionDenied, ReadOnlyFilesystem, Unsupported};
+    let dir = std::path::absolute(dir).at(dir)?;
+    dir.ancestors().skip(1).try_for_each(|ancestor| {
+        sync_dir(ancestor).or_else(|error| match error.kind() {
+            InvalidInput | PermissionDenied | ReadOnlyFilesystem | Unsupported => Ok(()),
+            _ => Err(error),
+        })
+    })
+}
+
 /// Creates or replaces a file: after a crash it holds either all of `contents` or what it held before.
 pub(crate) fn write(path: &Path, contents: &[u8]) -> io::Result<()> {
     let temporary = path.with_extension("tmp");

@@ -28,6 +28,7 @@ faults! {
     "power-loss" => process::cut_power,
     "power-loss-all" => process::cut_all_power,
     "crash-at-disk-operation" => process::crash_at_disk_operation,
+    "power-loss-after-restart" => process::cut_power_after_restart,
     "crash-in-election" => process::crash_in_election,
     "partition" => network::partition,
     "one-way-partition" => network::one_way,

@@ -9,7 +9,8 @@ use super::Scene;
 use crate::{
     cluster,
     machine::{
-        HostId, disk,
+        HostId,
+        disk::{self, Errors, Operation},
         scheduler::{self, Death},
     },
 };
@@ -52,7 +53,7 @@ pub async fn freeze(scene: &mut Scene) -> Result<bool> {
 }
 
 fn doom(id: HostId, most_operations: u32) {
-    let death = if rand::random_ratio(1, 4) { Death::Kill } else { Death::PowerCut };
+    let death = if rand::random_ratio(1, 3) { Death::Kill } else { Death::PowerCut };
     disk::with(id, |disk| {
         disk.ailments.crash = Some((rand::random_range(0..most_operations), death))
     });
@@ -73,6 +74,22 @@ pub async fn crash_at_disk_operation(scene: &mut Scene) -> Result<bool> {
     scene.doomed.extend(&ids);
     crash_repeatedly(&ids, if rand::random() { 30 } else { 200 }).await;
     Ok(true)
+}
+
+/// A process that is killed, or whose sync fails, leaves changes that the next one sees and the disk lacks. Only a
+/// power cut shows whether that one has built on them.
+pub async fn cut_power_after_restart(scene: &mut Scene) -> Result<bool> {
+    let ids = scene.minority_or_all();
+    scene.doomed.extend(&ids);
+    for &id in &ids {
+        let errors = Errors { of: Operation::Sync, errno: libc::EIO, one_in: 20, left: 1 };
+        disk::with(id, |disk| match rand::random() {
+            true => disk.ailments.errors = Some(errors),
+            false => disk.ailments.crash = Some((rand::random_range(0..100), Death::Kill)),
+        });
+    }
+    sleep(Duration::from_millis(rand::random_range(300..1500))).await;
+    end(ids, Death::PowerCut)
 }
 
 /// With no leader, what the others next write is a vote.
@@ -96,4 +113,6 @@ pub async fn crash_while_starting() {
     ids.iter().for_each(|&id| cluster::start(id));
     crash_repeatedly(&ids, 80).await;
     ids.iter().for_each(|&id| disk::with(id, |disk| disk.ailments.crash = None));
+    sleep(Duration::from_millis(rand::random_range(0..1000))).await;
+    ids.into_iter().filter(|_| rand::random()).for_each(|id| cluster::kill(id, Death::PowerCut));
 }

@@ -37,7 +37,7 @@ async fn first_key(db: &Client, prefix: &str) -> Result<Duration> {
 }
 
 /// Waits until what was deleted at `deleted` has been collected, and its space has had time to come back.
-async fn settle(cluster: &Cluster, db: &Client, deleted: Timestamp) -> Result<String> {
+async fn wait_for_collection(cluster: &Cluster, db: &Client, deleted: Timestamp) -> Result<String> {
     db.set_history(Duration::from_secs(5)).await?;
     cluster.wait_for_watermark(deleted).await;
     sleep(Duration::from_secs(20)).await;
@@ -79,7 +79,7 @@ pub async fn measure(engine: &str) -> Result<()> {
             for part in 0..4 {
                 deleted = db.delete_range(KeyRange::prefix(format!("data/{part}/"))).await?;
             }
-            Ok((first_key(&db, "data/").await?, settle(&cluster, &db, deleted).await?))
+            Ok((first_key(&db, "data/").await?, wait_for_collection(&cluster, &db, deleted).await?))
         };
         let ((scan, left), longest) = beside_puts(&db, delete).await?;
         println!(

@@ -11,7 +11,7 @@ fn overwrite(bench: &Bench, round: usize) -> Timestamp {
 
 #[test]
 fn a_power_cut_at_any_write_of_a_checkpoint_loses_nothing_and_leaks_nothing() {
-    let settled = |failing: u64| {
+    let fails_at = |failing: u64| {
         let mut bench = Bench::on(None, 64 << 10, Timestamp::ZERO);
         bench.advance_watermark(overwrite(&bench, 1));
         bench.collect();
@@ -39,7 +39,17 @@ fn a_power_cut_at_any_write_of_a_checkpoint_loses_nothing_and_leaks_nothing() {
         assert_eq!(records, 3, "the root, its manifest and the outcomes, at write {failing}");
         failed
     };
-    assert!((1..).take_while(|&failing| settled(failing)).count() > 20);
+    assert!((1..).take_while(|&failing| fails_at(failing)).count() > 20);
+}
+
+#[test]
+fn no_checkpoint_follows_one_that_failed() {
+    let bench = Bench::new(Timestamp::ZERO);
+    overwrite(&bench, 1);
+    bench.memory.failing_write.store(bench.memory.writes.load(Relaxed) + 1, Relaxed);
+    assert!(bench.store.checkpoint().is_err());
+    assert!(bench.store.checkpoint().is_err(), "it would name pages that the first one lost");
+    assert_eq!(bench.store.damage(), None);
 }
 
 #[test]

@@ -80,13 +80,19 @@ impl Wal {
 
     /// Opens the log in `dir`. A torn tail is dropped; any other damage is an error.
     pub fn open(dir: &Path, segment_bytes: u64) -> io::Result<Self> {
-        let recover::Recovered { index, segments, tail, torn } = recover::recover(dir)?;
+        let recover::Recovered { index, segments, tail, torn, unproven } = recover::recover(dir)?;
         let segment = segments[&tail.segment].clone();
         if torn {
             let path = segment.path.display();
             tracing::info!(%path, offset = tail.offset, "dropping what follows the last whole record");
         }
-        // What was read may never have been synced, and what follows it must not come back to life.
+        // After a failed sync Linux serves pages that the disk lacks, and no later sync writes them. So the last
+        // write is made again.
+        segment
+            .file
+            .write_all_at(&unproven, tail.offset - unproven.len() as u64)
+            .at(&segment.path)?;
+        // What follows it must not come back to life.
         segment.file.set_len(tail.offset).at(&segment.path)?;
         segment.preallocate(segment_bytes);
         segment.file.sync_all().at(&segment.path)?;

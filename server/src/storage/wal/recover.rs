@@ -22,6 +22,8 @@ pub(super) struct Recovered {
     pub tail: Place,
     /// Whether anything but zeros and a seal followed the last whole record.
     pub torn: bool,
+    /// The bytes before `tail` that nothing proves to have been synced.
+    pub unproven: Vec<u8>,
 }
 
 /// Reads every segment, and changes none.
@@ -33,7 +35,7 @@ pub(super) fn recover(dir: &Path) -> io::Result<Recovered> {
     let mut index = Index::default();
     let mut segments = BTreeMap::new();
     let mut tail = Place::default();
-    let mut torn = false;
+    let (mut torn, mut unproven) = (false, Vec::new());
     for (expected, id) in (first..).zip(ids) {
         if id != expected {
             return Err(damaged(&Segment::path(dir, expected), 0, "the segment is missing"));
@@ -49,10 +51,11 @@ pub(super) fn recover(dir: &Path) -> io::Result<Recovered> {
         }
 
         tail = Place { segment: id, offset: SEGMENT_HEADER_BYTES };
-        let mut closing = None;
+        let (mut closing, mut synced) = (None, SEGMENT_HEADER_BYTES);
         while let Some((frame, body)) =
             frame::decode(&bytes[tail.offset as usize..], header.salt, tail.offset)
         {
+            synced = synced.max(frame.synced);
             if matches!(frame.kind, Kind::Seal | Kind::End) {
                 closing = Some(frame.kind);
                 break;
@@ -72,6 +75,7 @@ pub(super) fn recover(dir: &Path) -> io::Result<Recovered> {
                 return Err(damaged(&path, tail.offset, "a synced record fails its checksum"));
             }
             torn = closing.is_none();
+            unproven = bytes[synced.min(tail.offset) as usize..tail.offset as usize].to_vec();
         }
         segments.insert(id, Arc::new(Segment::open(dir, id, header.salt)?));
     }
@@ -84,7 +88,7 @@ pub(super) fn recover(dir: &Path) -> io::Result<Recovered> {
         let missing = Segment::path(dir, first.saturating_sub(1));
         return Err(damaged(&missing, 0, "the segment is missing"));
     }
-    Ok(Recovered { index, segments, tail, torn })
+    Ok(Recovered { index, segments, tail, torn, unproven })
 }
 
 /// Whether any frame after `offset` was written once the segment had been synced beyond it.
