@@ -39,7 +39,7 @@ const SIGNS: [(&str, &str); 6] = [
 static SHOWN: AtomicBool = AtomicBool::new(false);
 
 thread_local! {
-    /// The term and the candidate of the last vote that each node has granted.
+    /// The term and the candidate of the latest vote that each node has granted.
     static GRANTED: RefCell<BTreeMap<HostId, (u64, u64)>> = RefCell::default();
 }
 
@@ -93,18 +93,23 @@ impl<S: Subscriber> Layer<S> for Lines {
 
 /// A node that forgets a vote breaks Raft's safety, but only a long chain of chance would show that in a history.
 fn check_vote(host: HostId, line: &Line) {
-    let granted = GRANTED.with_borrow(|granted| granted.get(&host).copied().unwrap_or_default());
-    if line.vote < granted {
-        verdict::fail(format!("node {host} has forgotten its vote {granted:?}: {}", line.text));
-    }
-    if line.text.starts_with("granted") {
-        GRANTED.with_borrow_mut(|granted| granted.insert(host, line.vote));
-    }
+    GRANTED.with_borrow_mut(|granted| {
+        let granted = granted.entry(host).or_default();
+        // Each grant is logged by the task that answers, so two may be logged out of order.
+        if line.text.starts_with("granted") {
+            *granted = line.vote.max(*granted);
+        } else if line.vote < *granted {
+            verdict::fail(format!("node {host} has forgotten its vote {granted:?}: {}", line.text));
+        }
+    });
 }
 
 /// A node that had mended itself would pass every other check.
 fn check_damage(host: HostId, text: &str) {
-    if text.contains("diverged") || text.contains("is damaged") && !cluster::was_damaged(host) {
+    let quotes_a_peer =
+        text.starts_with("cannot send a copy") || text.starts_with("cannot fetch a copy");
+    let is_damaged = text.contains("is damaged") && !quotes_a_peer;
+    if text.contains("diverged") || is_damaged && !cluster::was_damaged(host) {
         verdict::fail(format!("node {host}: {text}"));
     }
 }

@@ -4,7 +4,10 @@ use std::{collections::BTreeMap, fmt::Display, sync::OnceLock};
 
 use parking_lot::Mutex;
 
-use crate::{machine::clock, trace};
+use crate::{
+    machine::{self, clock},
+    trace,
+};
 
 /// The arguments that repeat this run.
 static ARGUMENTS: OnceLock<(u64, String)> = OnceLock::new();
@@ -44,5 +47,5 @@ pub fn fail(why: impl Display) -> ! {
 fn end(verdict: &str, code: i32) -> ! {
     let (seed, _) = ARGUMENTS.get().expect("the run has begun");
     println!("seed {seed}: {verdict} trace={:016x}", trace::hash());
-    std::process::exit(code)
+    machine::exit(code)
 }

@@ -15,7 +15,6 @@ use crate::{
     auth::Caller,
     cluster::ClusterTime,
     histogram::{Counts, Histogram},
-    kv::Scan,
     pb::{
         self,
         activity::{HotKey, Second},

@@ -3,11 +3,7 @@
 use std::{net::SocketAddr, sync::Arc};
 
 use crate::{
-    Config, NodeId,
-    config::is_wildcard,
-    host::{self, machine_name},
-    raft::Raft,
-    transport::Peers,
+    Config, NodeId, config::is_wildcard, host::machine_name, raft::Raft, transport::Peers,
 };
 
 pub(crate) struct Addresses {

@@ -11,7 +11,6 @@ use crate::{
     NodeId,
     pb::call,
     raft::View,
-    storage::io_path::At,
     transport::{FromReply, Lane, Peer, Peers},
 };
 

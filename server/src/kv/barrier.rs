@@ -17,7 +17,6 @@ use crate::{
     cluster::{ClusterTime, Health, Leader, Router, retry},
     pb::call,
     raft::Raft,
-    storage::io_path::At,
     transport::LogIndex,
 };
 

@@ -1,18 +1,7 @@
 //! Builds and opens whole states, each in a [generation](crate::storage::generations) of its own: the current one, a
 //! copy that is received or rewritten, and one that is migrated from format 1.
 
-use std::{
-    io,
-    path::{Path, PathBuf},
-    sync::{
-        Arc,
-        atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
-    },
-    time::Duration,
-};
-
-use bytes::Bytes;
-use parking_lot::Mutex;
+use std::{io, path::Path, sync::Arc, time::Duration};
 
 use crate::{
     EngineKind,
@@ -20,8 +9,6 @@ use crate::{
     mvcc::{self, Import, Store, format1},
     pb,
     storage::{
-        damage::damaged,
-        durable,
         engine::{Engine, format1::Table},
         generations::{Generation, Generations},
         io_path::At,

@@ -9,7 +9,7 @@ use std::{fmt, str::FromStr};
 
 use neap_proto::{Error, RequestId, Result};
 
-use crate::{NodeId, credentials::Hash};
+use crate::NodeId;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Handle {

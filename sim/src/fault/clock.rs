@@ -3,17 +3,16 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use rand::seq::IndexedRandom;
 use tokio::time::sleep;
 
-use super::Scene;
+use super::{Scene, any_of};
 use crate::{log, machine::clock};
 
 /// From less than the history that the cluster keeps, past the life of a request id, to a year.
 const OFFSETS_S: [i64; 6] = [1, 5, 150, 3600, 86_400, 365 * 86_400];
 
 fn any_offset_ms() -> i64 {
-    1000 * OFFSETS_S.choose(&mut rand::rng()).expect("there are offsets")
+    1000 * any_of(OFFSETS_S)
 }
 
 /// The same minority for every such fault of an episode. If most clocks were ahead, time would really have passed.

@@ -3,9 +3,8 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use rand::seq::IndexedRandom;
 
-use super::Scene;
+use super::{Scene, any_of};
 use crate::{
     cluster, log,
     machine::{
@@ -33,16 +32,10 @@ pub async fn hang(scene: &mut Scene) -> Result<bool> {
 
 /// From one error among many operations, which a node might overlook, to nothing but errors.
 pub async fn fail(scene: &mut Scene) -> Result<bool> {
-    let rng = || rand::rng();
-    let of = if rand::random() { Operation::Sync } else { Operation::Write };
+    let of = any_of(Operation::ALL);
     let errno = if rand::random_ratio(1, 4) { libc::ENOSPC } else { libc::EIO };
-    let one_in = *[1, 10, 40].choose(&mut rng()).expect("there are three");
-    let errors = Errors {
-        of,
-        errno,
-        one_in,
-        left: *[1, 3, u32::MAX].choose(&mut rng()).expect("there are three"),
-    };
+    let one_in = any_of(if of.is_rare() { [1, 2, 3] } else { [1, 10, 40] });
+    let errors = Errors { of, errno, one_in, left: any_of([1, 3, u32::MAX]) };
     log::note(format_args!("  {errors:?}"));
     for id in scene.minority_or_all() {
         scene.doomed.insert(id);

@@ -55,3 +55,7 @@ pub struct Fault {
     /// Returns false if it found nothing to act on.
     pub inject: for<'a> fn(&'a mut Scene) -> LocalBoxFuture<'a, Result<bool>>,
 }
+
+fn any_of<T: Copy, const N: usize>(choices: [T; N]) -> T {
+    choices[rand::random_range(..N)]
+}

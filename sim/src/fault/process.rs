@@ -5,12 +5,12 @@ use std::time::Duration;
 use anyhow::Result;
 use tokio::time::sleep;
 
-use super::Scene;
+use super::{Scene, any_of};
 use crate::{
     cluster,
     machine::{
         HostId,
-        disk::{self, Errors, Operation},
+        disk::{self, Crash, Errors, Operation},
         scheduler::{self, Death},
     },
 };
@@ -52,18 +52,26 @@ pub async fn freeze(scene: &mut Scene) -> Result<bool> {
     Ok(ids.into_iter().any(scheduler::is_alive))
 }
 
-fn doom(id: HostId, most_operations: u32) {
+/// A crash within `most_operations`, or at one of the next few of a rare kind.
+fn any_crash(most_operations: u32) -> Crash {
     let death = if rand::random_ratio(1, 3) { Death::Kill } else { Death::PowerCut };
-    disk::with(id, |disk| {
-        disk.ailments.crash = Some((rand::random_range(0..most_operations), death))
-    });
+    let of = Some(any_of(Operation::ALL)).filter(|of| of.is_rare());
+    Crash {
+        of,
+        after: rand::random_range(0..if of.is_some() { 4 } else { most_operations }),
+        death,
+    }
+}
+
+fn doom(id: HostId, crash: Crash) {
+    disk::with(id, |disk| disk.ailments.crash = Some(crash));
 }
 
 /// Has each crash within `most_operations`, and again and again while it recovers.
 async fn crash_repeatedly(ids: &[HostId], most_operations: u32) {
     for _ in 0..rand::random_range(1..6) {
         for &id in ids.iter().filter(|&&id| disk::with(id, |disk| disk.ailments.crash.is_none())) {
-            doom(id, most_operations);
+            doom(id, any_crash(most_operations));
         }
         sleep(Duration::from_millis(rand::random_range(50..300))).await;
     }
@@ -82,11 +90,14 @@ pub async fn cut_power_after_restart(scene: &mut Scene) -> Result<bool> {
     let ids = scene.minority_or_all();
     scene.doomed.extend(&ids);
     for &id in &ids {
-        let errors = Errors { of: Operation::Sync, errno: libc::EIO, one_in: 20, left: 1 };
-        disk::with(id, |disk| match rand::random() {
-            true => disk.ailments.errors = Some(errors),
-            false => disk.ailments.crash = Some((rand::random_range(0..100), Death::Kill)),
-        });
+        if rand::random() {
+            doom(id, Crash { death: Death::Kill, ..any_crash(100) });
+            continue;
+        }
+        let of = any_of([Operation::Sync, Operation::SyncDirectory, Operation::FlushEngine]);
+        let errors =
+            Errors { of, errno: libc::EIO, one_in: if of.is_rare() { 2 } else { 20 }, left: 1 };
+        disk::with(id, |disk| disk.ailments.errors = Some(errors));
     }
     sleep(Duration::from_millis(rand::random_range(300..1500))).await;
     end(ids, Death::PowerCut)
@@ -100,7 +111,7 @@ pub async fn crash_in_election(scene: &mut Scene) -> Result<bool> {
         scene.lineup().into_iter().filter(|&id| id != scene.leader && rand::random_ratio(2, 3))
     {
         scene.doomed.insert(id);
-        doom(id, 8);
+        doom(id, Crash { of: None, after: rand::random_range(0..8), ..any_crash(8) });
     }
     sleep(Duration::from_secs(1)).await;
     scheduler::freeze(scene.leader, false);

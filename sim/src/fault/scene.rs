@@ -12,7 +12,7 @@ use super::members::Replacement;
 use crate::{
     cluster, log,
     machine::{
-        CALLERS, HostId, clock,
+        HostId, clock,
         disk::{self, Ailments},
         net, scheduler,
     },

@@ -28,6 +28,14 @@ pub fn start(seed: u64) {
     neap_proto::net::simulate(&net::Network);
 }
 
+/// Ends the process at once. `std::process::exit` would drop the nodes, outside any turn of theirs.
+#[allow(unsafe_code)]
+pub fn exit(code: i32) -> ! {
+    io::Write::flush(&mut io::stdout()).ok();
+    // SAFETY: it has no preconditions.
+    unsafe { ::libc::_exit(code) }
+}
+
 struct Machine;
 
 impl Simulator for Machine {

@@ -8,10 +8,7 @@ use std::{
 
 use parking_lot::Mutex;
 
-use crate::{
-    host::{Open, disk},
-    storage::durable,
-};
+use crate::host::{Open, disk};
 
 #[derive(Clone)]
 pub(super) struct Reserve {

@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 
 use super::{
     CAPACITY_BYTES,
-    Operation::{Sync, Write},
+    Operation::{ChangeName, FlushEngine, Sync, SyncDirectory, Write},
     check_alive,
     contents::Contents,
     operate,
@@ -38,7 +38,7 @@ fn name_of(path: &Path) -> &OsStr {
 /// Puts `inode` at `path`, or with `None` removes what is there. `also_removed` goes in the same step.
 fn link(path: &Path, inode: Option<Inode>, also_removed: Option<&OsStr>) -> io::Result<()> {
     let parent = find(path.parent().expect("it is not the root"))?.as_directory()?;
-    operate(Write, path.as_os_str().as_encoded_bytes(), |fails| {
+    operate(ChangeName, path.as_os_str().as_encoded_bytes(), |fails| {
         if !fails {
             parent.lock().change(|names| {
                 names.remove(also_removed.unwrap_or(name_of(path)));
@@ -119,7 +119,7 @@ impl Disk for Filesystem {
         match find(path)? {
             Inode::File(contents) => OpenFile(contents).sync_all(),
             Inode::Engine(_) => Ok(()),
-            Inode::Directory(directory) => operate(Sync, &[], |fails| {
+            Inode::Directory(directory) => operate(SyncDirectory, &[], |fails| {
                 if !fails {
                     directory.lock().sync();
                 }
@@ -238,7 +238,7 @@ impl Engine for OpenEngine {
     }
 
     fn flush(&self) -> io::Result<()> {
-        operate(Sync, &[], |fails| {
+        operate(FlushEngine, &[], |fails| {
             if fails {
                 self.0.lock().flush_partly()
             } else {

@@ -37,10 +37,19 @@ pub struct Ailments {
     pub hangs_log: bool,
     pub hangs_all: bool,
     pub errors: Option<Errors>,
-    /// The process dies in the middle of the operation after this many more.
-    pub crash: Option<(u32, Death)>,
+    pub crash: Option<Crash>,
     /// What another program takes.
     pub filler_bytes: u64,
+}
+
+/// The process dies in the middle of an operation.
+#[derive(Clone, Copy)]
+pub struct Crash {
+    /// Which operations count, unless all do.
+    pub of: Option<Operation>,
+    /// How many are let through first.
+    pub after: u32,
+    pub death: Death,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -52,11 +61,23 @@ pub struct Errors {
     pub left: u32,
 }
 
-/// An operation that changes the disk.
+/// An operation that changes the disk. The last three are rare, so a fault must aim at them to meet them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Operation {
     Write,
     Sync,
+    ChangeName,
+    SyncDirectory,
+    FlushEngine,
+}
+
+impl Operation {
+    pub const ALL: [Self; 5] =
+        [Self::Write, Self::Sync, Self::ChangeName, Self::SyncDirectory, Self::FlushEngine];
+
+    pub fn is_rare(self) -> bool {
+        !matches!(self, Self::Write | Self::Sync)
+    }
 }
 
 impl Ailments {
@@ -107,19 +128,21 @@ fn operate<T>(
     change: impl FnOnce(bool) -> io::Result<T>,
 ) -> io::Result<T> {
     check_alive()?;
-    trace::record(if operation == Operation::Sync { "sync" } else { "write" }, bytes);
+    trace::record(["write", "sync", "name", "sync directory", "flush"][operation as usize], bytes);
     let host = scheduler::current();
     let (death, errno) = with(host, |disk| {
         let Ailments { crash, errors, .. } = &mut disk.ailments;
-        let death =
-            crash.take_if(|(left, _)| left.checked_sub(1).map(|less| *left = less).is_none());
+        let crash = crash.take_if(|crash| {
+            crash.of.is_none_or(|of| of == operation)
+                && crash.after.checked_sub(1).map(|less| crash.after = less).is_none()
+        });
         let errors = errors.as_mut().filter(|errors| errors.of == operation && errors.left > 0);
         let errno = errors.filter(|errors| rand::random_ratio(1, errors.one_in)).map(|errors| {
             errors.left -= 1;
             errors.errno
         });
         disk.has_failed |= errno.is_some();
-        (death.map(|(_, death)| death), errno)
+        (crash.map(|crash| crash.death), errno)
     });
     if let Some(death) = death {
         log::note(format_args!("node {host} dies at a {operation:?} by {death:?}"));
