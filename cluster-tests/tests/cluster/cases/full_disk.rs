@@ -86,9 +86,12 @@ async fn fill_and_delete_on(engine: &str, value_bytes: usize, squeezed: bool) ->
     let node = cluster[1].status().await?;
     assert!(groups > 16 && node.free_bytes > 16 << 20, "after {groups} groups: {node:?}");
 
-    read_delete_and_collect(&cluster, &db, groups).await?;
+    // Before the deletes, or it might take the space that the node has just given back.
     if squeezed {
         cluster[1].fill_disk(12 << 20);
+    }
+    read_delete_and_collect(&cluster, &db, groups).await?;
+    if squeezed {
         wait_for("the node to give space back", async || {
             ensure!(cluster[1].log().contains("rewrote the state"));
             Ok(())

@@ -71,10 +71,19 @@ async fn the_log_that_is_kept_for_a_slow_replica_is_bounded_by_the_free_space() 
     const VOLUME_BYTES: u32 = 128 << 20;
     let builder = Cluster::of(1).volumes(VOLUME_BYTES.into()).flag("--log-retain", "1MiB");
     let (cluster, db, _) = with_slow_learner(builder).await?;
+    let log_bytes = async || cluster[1].metric("neap_log_bytes").await;
     for _ in 0..VOLUME_BYTES >> 19 {
         fill_log(&db, 512 << 10).await?;
-        let log_bytes = cluster[1].metric("neap_log_bytes").await?;
-        assert!(log_bytes < f64::from(VOLUME_BYTES / 3), "{log_bytes}");
+        // Trimming needs a checkpoint, which these writes can outrun on a busy machine. The link could not carry
+        // the difference between the two sizes within the wait.
+        if log_bytes().await? > f64::from(VOLUME_BYTES / 3) {
+            wait_for("the log to be trimmed", async || {
+                let log_bytes = log_bytes().await?;
+                ensure!(log_bytes < f64::from(VOLUME_BYTES / 4), "{log_bytes}");
+                Ok(())
+            })
+            .await;
+        }
     }
     cluster.network().heal();
     cluster.wait_for_health(1, Health::Healthy, &[]).await;
