@@ -57,7 +57,7 @@ impl Verifier {
         let elsewhere =
             self.router.ask_others(Lane::Data, call::Kind::Checksum(at.get()), time_left(deadline));
         let asked = open.owner.aborted.run_until_cancelled(future::join(here, elsewhere));
-        let (own, mut answers) = asked.await.ok_or_else(|| aborted())?;
+        let (own, mut answers) = asked.await.ok_or_else(aborted)?;
         answers.push((id, own));
         answers.sort_by_key(|(id, _)| *id);
         let replicas = answers.into_iter().map(|(id, answer)| {

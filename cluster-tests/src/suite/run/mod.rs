@@ -7,7 +7,6 @@ use std::{
     fs,
     panic::AssertUnwindSafe,
     path::{Path, PathBuf},
-    sync::Arc,
     time::Duration,
 };
 
