@@ -1,14 +1,13 @@
 //! The one grammar of the command line and the shell.
 
-use std::{ffi::OsString, io, path::PathBuf, time::Duration};
+use std::{ffi::OsString, io};
 
 use clap::{
-    ArgGroup, Args, FromArgMatches, Subcommand,
-    builder::{OsStringValueParser, PossibleValuesParser, TypedValueParser},
+    Args, FromArgMatches, Subcommand,
     error::{ContextKind, ErrorKind},
 };
-use neap_client::{Bytes, Isolation, RequestId, Timestamp};
-use neap_proto::text::{self, When};
+use neap_client::RequestId;
+use neap_proto::text;
 
 use crate::{
     cert,

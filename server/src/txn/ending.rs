@@ -41,7 +41,10 @@ pub(crate) fn doubt(handle: Handle, call: &txn_call::Kind, error: Error) -> Erro
 
 #[cfg(test)]
 mod tests {
+    use neap_proto::RequestId;
+
     use super::*;
+    use crate::pb;
 
     #[test]
     fn a_commit_or_a_rollback_can_be_repeated_but_not_exchanged() {
