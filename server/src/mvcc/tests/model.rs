@@ -27,7 +27,8 @@ enum Step {
     Resend(usize),
     Watermark(u64),
     Collect,
-    /// Makes one step of collection, and a checkpoint that fails at this write, if it has so many.
+    /// Makes one step of collection, and a checkpoint that fails at this write, if it has so many. A
+    /// failure restarts the replica, as it does a node.
     Checkpoint(u64),
     /// Loses the unflushed records whose ids are multiples of this.
     Crash(u64),
@@ -302,13 +303,12 @@ impl World {
                 let (store, memory) = (&self.busy.store, &self.busy.memory);
                 store.collect_step().unwrap();
                 memory.failing_write.store(memory.writes.load(Relaxed) + failing, Relaxed);
-                assert!(
-                    store
-                        .checkpoint()
-                        .err()
-                        .is_none_or(|error| error.kind() == io::ErrorKind::StorageFull)
-                );
+                let result = store.checkpoint();
                 memory.failing_write.store(0, Relaxed);
+                if let Err(error) = result {
+                    assert_eq!(error.kind(), io::ErrorKind::StorageFull);
+                    self.busy.crash();
+                }
             }
             Step::Crash(lost) => {
                 self.busy.memory.lose_power(|id| id % lost == 0);
