@@ -80,6 +80,7 @@ pub enum Outcome {
 #[derive(Clone, Debug)]
 pub struct Watched {
     pub workload: &'static str,
+    pub keys: Range<String>,
     pub after: Timestamp,
     pub through: Timestamp,
     pub commits: Vec<(Timestamp, Events)>,

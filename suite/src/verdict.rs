@@ -69,7 +69,13 @@ mod tests {
         let commits =
             (1..=MIN_WRITES as u64).map(|at| (at.into(), vec![("x".into(), Some("1".into()))]));
         let (after, through) = (0.into(), (MIN_WRITES as u64).into());
-        let watched = [Watched { workload: "planted", after, through, commits: commits.collect() }];
+        let watched = [Watched {
+            workload: "planted",
+            keys: "x".into().."y".into(),
+            after,
+            through,
+            commits: commits.collect(),
+        }];
         judge(&[workload], &history(|txn| txn), &watched).unwrap();
         assert!(judge(&[workload], &history(|txn| txn), &[]).is_err(), "nothing was watched");
         let verdict =

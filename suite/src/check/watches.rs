@@ -37,7 +37,8 @@ pub fn check(history: &[Record], watched: &Watched) -> Result<()> {
             }
             continue;
         };
-        let expected = apply(&mut state, &txn.steps, at);
+        let mut expected = apply(&mut state, &txn.steps, at);
+        expected.retain(|(key, _)| watched.keys.contains(key));
         ensure!(
             at <= watched.after || events == expected,
             "a watch gave {events:?}, not {expected:?}, for\n{txn:?}"
@@ -103,13 +104,23 @@ mod tests {
             (Timestamp::from(at), events.collect::<Events>())
         };
         let (both, claimed) = (commit(2, &[("a", "1"), ("b", "2")]), commit(3, &[("c", "3")]));
-        let judge = |commits: &[&(Timestamp, Events)]| {
-            let commits = commits.iter().copied().cloned().collect();
+        let judge_from = |start: &str, commits: &[&(Timestamp, Events)]| {
+            let (keys, commits) =
+                (start.into().."z".into(), commits.iter().copied().cloned().collect());
             check(
                 &history,
-                &Watched { workload: "planted", after: 1.into(), through: Timestamp::MAX, commits },
+                &Watched {
+                    workload: "planted",
+                    keys,
+                    after: 1.into(),
+                    through: Timestamp::MAX,
+                    commits,
+                },
             )
         };
+        judge_from("b", &[&commit(2, &[("b", "2")]), &claimed]).unwrap();
+        assert!(judge_from("b", &[&both, &claimed]).is_err(), "a key outside the range");
+        let judge = |commits: &[&(Timestamp, Events)]| judge_from("", commits);
         judge(&[&both, &claimed, &commit(1 << 40, &[("c", "-")])]).unwrap();
         assert!(judge(&[&claimed]).is_err(), "a gap");
         assert!(judge(&[&both, &both, &claimed]).is_err(), "a repeat");

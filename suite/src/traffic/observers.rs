@@ -22,20 +22,18 @@ fn relative(workload: &str, key: &[u8]) -> Result<String> {
     Ok(key.context("a key is outside the range asked for")?.into())
 }
 
-/// Watches one workload until it has passed the end of the run, beginning again whenever it expires.
+/// Watches `keys` of one workload until it has passed the end of the run, beginning again whenever it expires.
 pub(super) async fn watch(
     shared: Arc<Shared>,
     workload: &'static str,
+    keys: Range<String>,
     client: usize,
 ) -> Result<Vec<Watched>> {
+    let range =
+        || KeyRange::new(format!("{workload}/{}", keys.start), format!("{workload}/{}", keys.end));
     let mut all = Vec::new();
     loop {
-        let mut watch = match shared
-            .clients
-            .get(client)
-            .watch(KeyRange::prefix(format!("{workload}/")))
-            .await
-        {
+        let mut watch = match shared.clients.get(client).watch(range()).await {
             Ok(watch) => watch,
             Err(error) if is_from_a_fault(&error) => {
                 sleep(RETRY_PAUSE).await;
@@ -61,8 +59,7 @@ pub(super) async fn watch(
                 }
                 // The members that this client knows may all have been replaced.
                 Err(error) if is_from_a_fault(&error) => {
-                    let range = KeyRange::prefix(format!("{workload}/"));
-                    match shared.clients.get(client).watch_after(range, watch.position()).await {
+                    match shared.clients.get(client).watch_after(range(), watch.position()).await {
                         Ok(resumed) => watch = resumed,
                         // The old watch may have no node left to tell it so.
                         Err(error) if error.kind() == ErrorKind::Expired => break,
@@ -73,7 +70,13 @@ pub(super) async fn watch(
                 Err(error) => bail!("the watch of {workload} failed: {error:?}"),
             }
         }
-        all.push(Watched { workload, after, through: watch.position(), commits });
+        all.push(Watched {
+            workload,
+            keys: keys.clone(),
+            after,
+            through: watch.position(),
+            commits,
+        });
         if ended(watch.position()) {
             return Ok(all);
         }
