@@ -2,6 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
+use futures::TryFutureExt;
 use neap_proto::{Error, pending::Pending};
 use tokio::{
     sync::mpsc,
@@ -93,6 +94,12 @@ impl Link {
         if let Some(live) = session.as_ref().filter(|session| !session.waiting.has_ended()) {
             return Ok(live.clone());
         }
+        // A channel keeps a dial whose caller gave up, and hands its failure to the next caller, however much later.
+        let fresh = self.open().or_else(|_| self.open()).await?;
+        Ok(session.insert(fresh).clone())
+    }
+
+    async fn open(&self) -> Result<Session, tonic::Status> {
         let (calls, outgoing) = mpsc::channel(256);
         let mut replies =
             self.client.clone().exchange(ReceiverStream::new(outgoing)).await?.into_inner();
@@ -107,6 +114,49 @@ impl Link {
             }
             waiting.end();
         });
-        Ok(session.insert(fresh).clone())
+        Ok(fresh)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io;
+
+    use hyper_util::rt::TokioIo;
+    use tokio::{io::DuplexStream, sync::Notify};
+    use tonic::transport::Endpoint;
+
+    use super::*;
+    use crate::{
+        pb::{Empty, peer_client::PeerClient},
+        transport::{Envelope, Protocols},
+    };
+
+    #[tokio::test]
+    async fn a_call_does_not_inherit_the_failure_of_an_abandoned_dial() {
+        let (healed, mut dials) = (Arc::new(Notify::new()), 0);
+        let healing = healed.clone();
+        let dial = move |_| {
+            dials += 1;
+            let (number, healing) = (dials, healing.clone());
+            async move {
+                if number == 1 {
+                    healing.notified().await;
+                }
+                Err::<TokioIo<DuplexStream>, _>(io::Error::other(format!("dial {number} failed")))
+            }
+        };
+        let channel = Endpoint::from_static("http://peer")
+            .connect_with_connector_lazy(tower::service_fn(dial));
+        let (cluster_id, from, to) = (0.into(), 1.into(), 2.into());
+        let envelope = Envelope { cluster_id, from, to, protocols: Protocols::OWN };
+        let link = Link::new(to, PeerClient::with_interceptor(channel, envelope));
+        let failure = async |timeout| {
+            link.call(call::Kind::CurrentVote(Empty {}), timeout).await.unwrap_err().to_string()
+        };
+
+        assert_eq!(failure(Duration::from_millis(50)).await, "cannot reach node 2: timed out");
+        healed.notify_one();
+        assert_eq!(failure(CONNECT_TIMEOUT).await, "cannot reach node 2: dial 2 failed");
     }
 }
