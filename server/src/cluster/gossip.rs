@@ -166,6 +166,7 @@ impl Gossip {
             sick: self.raft.vitals.sickness().is_some(),
             stalled_ms: self.raft.vitals.stalled_for().as_millis().try_into().unwrap_or(u32::MAX),
             lagging: self.health.is_lagging(),
+            hears_moving: self.health.heard_moving().into_iter().map(NodeId::get).collect(),
             protocol: Protocols::OWN.newest,
             digests: self.raft.store().digests(REPORTED_TICKS),
         }

@@ -13,6 +13,7 @@ use std::{
 };
 
 use neap_proto::{Error, Result, Timestamp, limits};
+use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
 use super::{reports::Reports, router::Router};
@@ -47,6 +48,7 @@ struct Findings {
     taking_copy: AtomicBool,
     others_can_serve: AtomicBool,
     others_keep_up: AtomicBool,
+    moving: Mutex<Vec<NodeId>>,
 }
 
 impl Health {
@@ -82,23 +84,51 @@ impl Health {
             findings
                 .taking_copy
                 .store(copy_at.is_some_and(|at| at.elapsed() < COPY_AFTERMATH), Relaxed);
-            findings.others_can_serve.store(self.majority_moves(|_| true), Relaxed);
-            findings.others_keep_up.store(self.majority_moves(|report| !report.lagging), Relaxed);
+            let moving = self.moving_voters(|_| true);
+            findings.others_can_serve.store(self.others_can_serve(&moving), Relaxed);
+            *findings.moving.lock() = moving;
+            let keeping_up = self.moving_voters(|report| !report.lagging);
+            findings.others_keep_up.store(self.is_majority(keeping_up.len()), Relaxed);
             sleep(CHECK_INTERVAL).await;
         }
     }
 
-    /// Whether a majority of the voters makes progress without this node, among those that `count`. When one slow
-    /// entry or one shared disk holds all of them up, they fall sick a moment apart; so these must be far from it.
-    fn majority_moves(&self, count: impl Fn(&Report) -> bool) -> bool {
-        let (view, limit_ms) = (self.raft.view(), self.raft.vitals.stall_limit.as_millis() / 2);
-        let moves = |id: &&NodeId| {
-            let moves = |report: &Report| {
-                count(report) && !report.sick && u128::from(report.stalled_ms) < limit_ms
-            };
-            self.reports.current(**id, moves) == Some(true)
+    /// The other voters that this node hears to make progress, among those that `count`. When one slow entry or one
+    /// shared disk holds all of them up, they fall sick a moment apart; so these must be far from it.
+    fn moving_voters(&self, count: impl Fn(&Report) -> bool) -> Vec<NodeId> {
+        let limit_ms = self.raft.vitals.stall_limit.as_millis() / 2;
+        let moves = |report: &Report| {
+            count(report) && !report.sick && u128::from(report.stalled_ms) < limit_ms
         };
-        view.voters.iter().filter(moves).count() > view.voters.len() / 2
+        let view = self.raft.view();
+        view.voters
+            .iter()
+            .copied()
+            .filter(|&id| self.reports.current(id, moves) == Some(true))
+            .collect()
+    }
+
+    /// Whether a majority of the voters makes progress without this node. For a voter that it does not hear, it takes
+    /// the word of one that it does: that one votes for no other while this node leads.
+    fn others_can_serve(&self, heard: &[NodeId]) -> bool {
+        let is_vouched_for = |id: NodeId| {
+            let vouches = |report: &Report| report.hears_moving.contains(&id.get());
+            id != self.raft.id
+                && self.reports.current(id, |_| ()).is_none()
+                && heard.iter().any(|&witness| self.reports.current(witness, vouches) == Some(true))
+        };
+        let view = self.raft.view();
+        let vouched = view.voters.iter().filter(|&&id| is_vouched_for(id)).count();
+        self.is_majority(heard.len() + vouched)
+    }
+
+    fn is_majority(&self, voters: usize) -> bool {
+        voters > self.raft.view().voters.len() / 2
+    }
+
+    /// The other voters that were making progress at the last check.
+    pub fn heard_moving(&self) -> Vec<NodeId> {
+        self.findings.moving.lock().clone()
     }
 
     pub fn is_behind(&self) -> bool {

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use neap_proto::{Timestamp, limits, v1::Mutation};
 
 use super::{
-    Store,
+    PROTOCOL_2, Store,
     apply::Applier,
     state::{Reader, Table, split_number},
 };
@@ -50,12 +50,18 @@ impl Applier<'_> {
         if !self.meta().restoring.is_empty() {
             return Ok(());
         }
+        // Cluster time may have gone back since the search, and the delete must not be dated before the TTL's end.
+        // A replica of protocol 1 would decide otherwise.
+        let now = match self.meta().protocol >= PROTOCOL_2 {
+            true => expire.now.min(self.meta().applied + 1),
+            false => expire.now,
+        };
         let mut deletes = Vec::new();
         for key in &expire.keys {
             let expires_at = self
                 .reader()
                 .with_version(key, u64::MAX, |newest| Ok(newest.attributes.expires_at))?;
-            if (1..expire.now).contains(&expires_at) {
+            if (1..now).contains(&expires_at) {
                 deletes.push(Mutation::delete(key.clone()));
             }
         }

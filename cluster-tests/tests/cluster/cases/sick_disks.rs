@@ -54,6 +54,21 @@ async fn a_leader_whose_apply_is_stuck_gives_up_the_lead() -> Result<()> {
 }
 
 #[tokio::test]
+async fn a_leader_whose_syncs_hang_gives_up_the_lead_though_it_hears_only_one_follower()
+-> Result<()> {
+    let cluster = Cluster::of(3).proxied().sick_disks().start().await;
+    let (leader, followers) = cluster.roles().await;
+    let db = cluster.client_of(&followers).await;
+    cluster.network().cut(leader, followers[0]);
+    cluster[leader].afflict_disk("", Ailment::HungSyncs);
+    // Neither the leader and the follower that it hears can commit this, nor the other follower win a vote.
+    db.put("key", "1").await?;
+    let now = cluster[followers[1]].cluster_status().await?.leader;
+    assert!(now.is_some_and(|now| now != leader), "{now:?} leads");
+    Ok(())
+}
+
+#[tokio::test]
 async fn a_follower_whose_syncs_hang_does_not_count_towards_a_quorum_or_hold_the_watermark()
 -> Result<()> {
     let mut cluster = Cluster::of(3).sick_disks().flag("--history", "5s").start().await;

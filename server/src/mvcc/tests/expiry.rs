@@ -55,6 +55,18 @@ fn an_overwrite_beats_a_proposed_expiry_and_an_add_does_not() {
 }
 
 #[test]
+fn a_key_stays_if_cluster_time_goes_back_after_it_was_found_due() {
+    let mut bench = Bench::new(START);
+    bench.switch_protocol();
+    bench.write(vec![expiring("key", 2)]).unwrap();
+    let expire = bench.due_after(3).unwrap();
+    bench.now = START.saturating_add(Duration::from_secs(1));
+    bench.run(expire).unwrap();
+    assert_eq!(bench.store.keys(), 1);
+    assert!(bench.expire_after(3).is_empty());
+}
+
+#[test]
 fn no_key_is_missed_in_a_crowd_or_behind_the_search() {
     let mut bench = Bench::new(START);
     bench.write((0..9000).map(|n| expiring(&n.to_string(), 1)).collect()).unwrap();
