@@ -18,7 +18,7 @@ enum { WORKS, HANGS, FAILS };
 /* The test writes this file while the process runs. */
 struct orders {
     volatile uint32_t syncs, writes, sync_delay_ms;
-    /* Only the files whose paths start with this are affected. */
+    /* Only this directory and what is in it are affected: not the node's log, whose name begins the same. */
     char prefix[PATH_MAX];
 };
 
@@ -36,7 +36,9 @@ __attribute__((constructor)) static void map_orders(void) {
 static int is_affected(int fd) {
     char link[32], path[PATH_MAX] = "";
     snprintf(link, sizeof link, "/proc/self/fd/%d", fd);
-    return readlink(link, path, sizeof path - 1) > 0 && !strncmp(path, orders->prefix, strlen(orders->prefix));
+    size_t length = strlen(orders->prefix);
+    if (readlink(link, path, sizeof path - 1) < 0 || strncmp(path, orders->prefix, length)) return 0;
+    return path[length] == '/' || path[length] == '\0';
 }
 
 /* Waits as ordered, and returns whether the call may go ahead. */
