@@ -48,6 +48,7 @@ struct Findings {
     taking_copy: AtomicBool,
     others_can_serve: AtomicBool,
     others_keep_up: AtomicBool,
+    /// Kept, not derived: this node's report is also made while [`Reports`] is locked to choose a watermark.
     moving: Mutex<Vec<NodeId>>,
 }
 

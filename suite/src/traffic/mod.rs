@@ -77,7 +77,7 @@ impl Traffic {
         let mut seeds = StdRng::seed_from_u64(seed);
         let callers = (0..CALLERS).map(|id| call(Caller::new(id, seeds.random(), shared.clone())));
         // Of all the keys, one watcher fails over and one keeps to its node. A third has a key or two: a watch that
-        // is mostly quiet moves on without reading, so only it shows a commit that failed to wake it.
+        // is mostly quiet moves on without reading, so it best shows a commit that failed to wake it.
         let watchers = workloads.iter().zip((0..).step_by(2)).flat_map(|(workload, client)| {
             let (all, few) = (Scan::all().keys, "1".into().."11".into());
             [(all.clone(), client), (all, client + 1), (few, client + 3)]
