@@ -121,7 +121,8 @@ async fn migrates_through_power_cuts(engine: &str) -> Result<()> {
     let builder = Cluster::of(1).binary(last_release()).volumes(256 << 20).flag("--engine", engine);
     let mut cluster = builder.flag("--log-retain", "1MiB").flag("--min-free", "1MiB").start().await;
     let history = write_a_history(&cluster.client().await, 6000).await?;
-    cluster.cut_power(&[1]);
+    // As an upgrade does. The cuts are for the code under test: the last release's sled may lose its file in one.
+    cluster[1].terminate().await;
 
     // Without the space it changes nothing, and the last release still runs.
     cluster[1].binary = None;
@@ -131,7 +132,7 @@ async fn migrates_through_power_cuts(engine: &str) -> Result<()> {
     cluster[1].free_disk();
     cluster[1].binary = Some(last_release());
     cluster.start_all().await;
-    cluster.cut_power(&[1]);
+    cluster[1].terminate().await;
 
     // Each run gets a little further, until one has ended the migration.
     cluster[1].binary = None;

@@ -1,6 +1,8 @@
 //! The default engine.
 //!
-//! sled's own flush does not survive a power loss on Linux: it stops short of `fsync`.
+//! sled's own flush does not survive a power loss on Linux: it stops short of `fsync`. And sled writes over an
+//! old segment once it takes the new one for safe, also between our flushes. So its file is marked for synchronous
+//! writes, where the filesystem has that attribute.
 //!
 //! sled splits a page of its own at 17 records, and writes both halves again. Records with rising ids would
 //! so each be written almost four times. Empty *placeholders* go ahead of them and take the splits, and a
@@ -44,15 +46,30 @@ pub(super) fn open_db(dir: &Path, cache_bytes: u64) -> io::Result<sled::Db> {
     // sled writes a summary of its log as it opens. On a full disk the reserve makes room for that.
     if let Ok(file) = File::options().write(true).open(dir.join("db")) {
         file.set_len(file.metadata()?.len())?;
+        sync_from_now_on(&file).at(dir)?;
     }
     let config = sled::Config::new().path(dir).cache_capacity(cache_bytes);
     config.open().map_err(failure).at(dir).map_err(unreadable)
 }
 
+fn sync_from_now_on(file: &File) -> io::Result<()> {
+    #[cfg(target_os = "linux")]
+    {
+        use rustix::fs::{IFlags, ioctl_getflags, ioctl_setflags};
+        let marked = ioctl_getflags(file).and_then(|flags| ioctl_setflags(file, flags | IFlags::SYNC));
+        if let Err(error) = marked {
+            tracing::debug!(%error, "the filesystem does not mark files for synchronous writes");
+        }
+    }
+    file.sync_all()
+}
+
 impl Sled {
     pub(super) fn open(dir: &Path, cache_bytes: u64) -> io::Result<Self> {
         let (db, path) = (open_db(dir, cache_bytes)?, dir.join("db"));
-        Ok(Self { db, file: File::options().write(true).open(&path).at(&path)? })
+        let file = File::options().write(true).open(&path).at(&path)?;
+        sync_from_now_on(&file).at(&path)?;
+        Ok(Self { db, file })
     }
 
     /// Each of the 256 parts of sled's cache evicts only at every 64th use of it. With one use for each page that
