@@ -2,8 +2,13 @@
 
 use std::{env, error::Error, fs, path::PathBuf};
 
-const FILES: [&str; 4] =
-    ["neap/v1/kv.proto", "neap/v1/pipeline.proto", "neap/v1/admin.proto", "neap/v1/error.proto"];
+const FILES: [&str; 5] = [
+    "neap/v1/kv.proto",
+    "neap/v1/pipeline.proto",
+    "neap/v1/lease.proto",
+    "neap/v1/admin.proto",
+    "neap/v1/error.proto",
+];
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=neap");

@@ -15,8 +15,8 @@ use crate::{
         self,
         arguments::BYTES_HELP,
         begin::Begin,
-        member,
-        read::{Get, Scan},
+        lease, lock, member,
+        read::{Count, Get, Scan},
         token, txn,
         write::{Add, Del, Put},
     },
@@ -47,6 +47,8 @@ pub enum Program {
     },
     /// Run commands at a prompt, or from standard input
     Shell,
+    /// Wait for a lock, and hold it while a command runs
+    Lock(lock::Args),
     #[command(flatten)]
     Client(Command),
 }
@@ -75,6 +77,8 @@ pub enum Command {
     Del(Del),
     /// Print keys and values in key order
     Scan(Scan),
+    /// Print how many keys there are, in all or in a prefix or a range
+    Count(Count),
     /// Commit the transaction, and print its timestamp
     Commit,
     /// Discard the transaction
@@ -86,6 +90,9 @@ pub enum Command {
     },
     #[command(flatten)]
     Job(commands::Job),
+    /// Grant, renew, revoke or list leases
+    #[command(subcommand)]
+    Lease(lease::Command),
     /// Report the health of the cluster and of each node
     Status,
     /// Advance the watermark as far as is allowed, and collect old versions
@@ -152,7 +159,7 @@ pub fn parse_line(
 fn with_subcommands<S: Subcommand>(root: clap::Command) -> clap::Command {
     S::augment_subcommands(root).subcommand_required(true).mut_subcommands(|command| {
         let name = command.get_name();
-        if name == "shell" || Command::has_subcommand(name) {
+        if matches!(name, "shell" | "lock") || Command::has_subcommand(name) {
             with_options(command)
         } else {
             command
@@ -281,6 +288,10 @@ mod tests {
             "del --prefix --json",
             "del k --in-parts",
             "get k --stale --at -1s",
+            "get k --for-update --stale",
+            "put k v --lease 0",
+            "put k v --lease 7 --ttl 1s",
+            "lock name true",
             "get k --timeout 0s",
             "scan --prefix p --from a",
         ] {

@@ -30,7 +30,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
     match run() {
-        Ok(()) => ExitCode::SUCCESS,
+        Ok(code) => code,
         Err(failure) => {
             failure.report();
             failure.exit_code().into()
@@ -38,11 +38,14 @@ fn main() -> ExitCode {
     }
 }
 
-fn run() -> Outcome {
+fn run() -> Outcome<ExitCode> {
     let Some((program, options)) = grammar::parse_program(std::env::args_os().collect())? else {
-        return Ok(());
+        return Ok(ExitCode::SUCCESS);
     };
-    match program {
+    let outcome = match program {
+        Program::Lock(args) => {
+            return runtime()?.block_on(commands::lock::run(args, options.or_environment()?));
+        }
         Program::Dev(args) => dev::run(args, options),
         Program::Serve(args) => serve::run(*args).map_err(Failure::of_node),
         Program::Recover(args) => runtime()?.block_on(recover::run(args)),
@@ -59,7 +62,8 @@ fn run() -> Outcome {
             session.close().await;
             outcome
         }),
-    }
+    };
+    outcome.map(|()| ExitCode::SUCCESS)
 }
 
 /// The worker keeps connections and pins alive while the main thread waits for a terminal or a pipe.

@@ -53,12 +53,29 @@ impl Output {
 }
 
 pub fn entry_json(entry: &Entry) -> Value {
-    let json = json!({
-    "key": text::print(&entry.key),
-    "value": text::print(&entry.value),
-    "version": (entry.version != Timestamp::ZERO).then(|| entry.version.to_string()),
-    });
-    with_expiry(json, entry.expires_at)
+    describe(json!({ "key": text::print(&entry.key), "value": text::print(&entry.value) }), entry)
+}
+
+/// All of an entry but its value.
+pub fn key_json(entry: &Entry) -> Value {
+    describe(json!({ "key": text::print(&entry.key) }), entry)
+}
+
+fn describe(mut json: Value, entry: &Entry) -> Value {
+    json["version"] = (entry.version != Timestamp::ZERO).then(|| entry.version.to_string()).into();
+    let mut json = with_expiry(json, entry.expires_at);
+    if entry.created != Timestamp::ZERO {
+        json["created"] = entry.created.to_string().into();
+        json["writes"] = entry.writes.into();
+    }
+    with_lease(json, entry.lease)
+}
+
+pub fn with_lease(mut json: Value, lease: Option<u64>) -> Value {
+    if let Some(id) = lease {
+        json["lease"] = id.to_string().into();
+    }
+    json
 }
 
 /// A put, or with no value a delete.

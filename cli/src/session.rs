@@ -8,7 +8,10 @@ use neap_client::{Bytes, Client, Error, Isolation, RequestId, ServerTransaction}
 use neap_proto::{buffer::TxnBuffer, v1::Mutation};
 
 use crate::{
-    commands::{Job, admin, backup, begin::Begin, member, read, status, token, txn, verify, write},
+    commands::{
+        Job, admin, backup, begin::Begin, lease, lock::Fenced, member, read, status, token, txn,
+        verify, write,
+    },
     failure::{Exit, Failure, Outcome},
     grammar::Command,
     options::Options,
@@ -112,14 +115,26 @@ impl Session {
                 let outcome = read::scan(&client, txn, scan, out).await;
                 self.observe(options, outcome)
             }
-            Command::Put(put) => self.write(write::Change::put(put)?, options, out).await,
-            Command::Add(add) => self.write(write::Change::add(add)?, options, out).await,
+            Command::Count(count) => {
+                let (client, txn) = self.scope(options).await?;
+                let outcome = read::count(&client, txn, count, out).await;
+                self.observe(options, outcome)
+            }
+            Command::Lease(command) => lease::run(&self.client(options).await?, command, out).await,
+            Command::Put(put) => {
+                self.write(put.fenced, write::Change::put(put)?, options, out).await
+            }
+            Command::Add(add) => {
+                self.write(add.fenced, write::Change::add(add)?, options, out).await
+            }
             Command::Job(Job::Backup(args)) if args.check => backup::check(args, out).await,
             Command::Job(_) if self.token(options)?.is_some() => Err(Failure::usage(
                 "this command cannot be part of a transaction: commit or rollback first, or outside the shell leave out --txn and unset NEAP_TXN",
             )),
             Command::Job(job) => job.run(&self.client(options).await?, options, out).await,
-            Command::Del(del) => self.write(write::Change::del(del)?, options, out).await,
+            Command::Del(del) => {
+                self.write(del.fenced, write::Change::del(del)?, options, out).await
+            }
             Command::Resolve { id } => admin::resolve(&self.client(options).await?, id, out).await,
             Command::Status => status::run(&self.client(options).await?, out).await,
             Command::Gc => admin::gc(&self.client(options).await?, options.timeout, out).await,
@@ -158,12 +173,18 @@ impl Session {
 
     async fn write(
         &mut self,
+        fenced: Fenced,
         change: write::Change,
         options: &Options,
         out: &mut Output,
     ) -> Outcome {
         let (client, txn) = self.scope(options).await?;
-        let Some(txn) = txn else { return change.commit(&client, out).await };
+        let Some(txn) = txn else { return change.commit(&client, fenced.batch()?, out).await };
+        if fenced.fenced {
+            return Err(Failure::usage(
+                "a write in a transaction cannot have a condition: `get` $NEAP_LOCK_KEY in the transaction instead",
+            ));
+        }
         let outcome = change.buffer(&txn).await;
         self.observe(options, outcome)?;
         if let Some(open) = self.addressed(options) {

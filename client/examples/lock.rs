@@ -1,31 +1,19 @@
-//! A lock that frees itself if its holder dies, with a fencing timestamp.
+//! A lock that frees itself if its holder dies, and writes that are fenced by it.
 //!
-//! A holder that is paused for longer than the TTL does not know that it has lost the lock. So each
-//! write is made conditional on the lock's version. A system outside Neap can instead keep the highest
-//! version that it has seen, and refuse lower ones.
+//! A holder that is paused for longer than the TTL does not know that it has lost the lock. So each write is made
+//! conditional on the lock. A system outside Neap can instead keep the highest `fence` that it has seen, and refuse
+//! lower ones.
 
 use std::time::Duration;
 
-use futures::TryStreamExt;
-use neap_client::{Batch, Client, ErrorKind, KeyRange, Result, Timestamp};
+use neap_client::{Batch, Client, ErrorKind, Lock, Result};
 
-const LOCK: &str = "example/lock/holder";
+const LOCK: &str = "example/lock/holders";
 const REPORT: &str = "example/lock/report";
+const TTL: Duration = Duration::from_secs(10);
 
-/// Waits for the lock, and returns the fencing timestamp.
-async fn acquire(db: &Client, name: &str, ttl: Duration) -> Result<Timestamp> {
-    let mut changes = db.watch(KeyRange::key(LOCK)).await?;
-    loop {
-        match db.write(Batch::new().if_absent(LOCK).put_with_ttl(LOCK, name, ttl)).await {
-            Err(error) if error.kind() == ErrorKind::ConditionFailed => {}
-            outcome => return outcome,
-        }
-        while changes.try_next().await?.is_some_and(|commit| commit.events.is_empty()) {}
-    }
-}
-
-async fn write_report(db: &Client, fence: Timestamp, name: &str) -> Result<()> {
-    match db.write(Batch::new().if_version(LOCK, fence).put(REPORT, name)).await {
+async fn write_report(db: &Client, lock: &Lock, name: &str) -> Result<()> {
+    match db.write(Batch::new().if_held(lock).put(REPORT, name)).await {
         Ok(_) => println!("{name} wrote the report"),
         Err(error) if error.kind() == ErrorKind::ConditionFailed => {
             println!("{name} was fenced off")
@@ -39,11 +27,14 @@ async fn write_report(db: &Client, fence: Timestamp, name: &str) -> Result<()> {
 async fn main() -> Result<()> {
     let endpoints = std::env::var("NEAP_ENDPOINTS").unwrap_or("127.0.0.1:7400".into());
     let db = neap_client::connect(endpoints.split(',')).await?;
+    let (one, other) = (db.session(TTL).await?, db.session(TTL).await?);
 
-    // The first holder stalls, and never releases the lock.
-    let first = acquire(&db, "first", Duration::from_secs(1)).await?;
-    let second = acquire(&db, "second", Duration::from_secs(60)).await?;
-    write_report(&db, second, "second").await?;
-    write_report(&db, first, "first").await?;
-    db.write(Batch::new().if_version(LOCK, second).delete(LOCK)).await.map(drop)
+    let first = one.lock(LOCK).await?;
+    write_report(&db, &first, "first").await?;
+
+    // Its lease ends, as it would if the holder stalled for the TTL. That lets the next one in.
+    let (second, _) = tokio::try_join!(other.lock(LOCK), db.revoke_lease(one.lease()))?;
+    write_report(&db, &second, "second").await?;
+    write_report(&db, &first, "first").await?;
+    other.close().await
 }

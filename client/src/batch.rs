@@ -7,7 +7,7 @@ use neap_proto::{
     v1::{Condition, Mutation, WriteRequest},
 };
 
-use crate::{Client, read::owned};
+use crate::{Client, Lock, read::owned};
 
 /// Writes that [`Client::write`] applies atomically and in order. A batch never conflicts.
 ///
@@ -60,6 +60,17 @@ impl Batch {
         self
     }
 
+    /// Sets `key`, and has it deleted when the lease ends unless it is set again before.
+    pub fn put_with_lease(
+        mut self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        lease: u64,
+    ) -> Self {
+        self.mutations.push(Mutation::put_with_lease(owned(key), owned(value), lease));
+        self
+    }
+
     /// Adds to the integer at `key`. See [`Client::add`].
     pub fn add(mut self, key: impl AsRef<[u8]>, delta: i64) -> Self {
         self.mutations.push(Mutation::add(owned(key), delta));
@@ -82,8 +93,26 @@ impl Batch {
     /// Fails the batch with [`ConditionFailed`](crate::ErrorKind::ConditionFailed) unless `key` has
     /// this [version](crate::Entry::version).
     pub fn if_version(mut self, key: impl AsRef<[u8]>, version: Timestamp) -> Self {
-        self.conditions.push(Condition { key: owned(key), version: version.get() });
+        self.conditions.push(Condition { key: owned(key), version: version.get(), created: 0 });
         self
+    }
+
+    /// Fails the batch with [`ConditionFailed`](crate::ErrorKind::ConditionFailed) unless `key` is present, and has
+    /// been since it was [created](crate::Entry::created) at this timestamp.
+    pub fn if_created(mut self, key: impl AsRef<[u8]>, created: Timestamp) -> Self {
+        // No key was created at 0, which would mean no such condition.
+        self.conditions.push(Condition {
+            key: owned(key),
+            version: 0,
+            created: created.get().max(1),
+        });
+        self
+    }
+
+    /// Fails the batch with [`ConditionFailed`](crate::ErrorKind::ConditionFailed) unless the lock is still held when
+    /// it commits.
+    pub fn if_held(self, lock: &Lock) -> Self {
+        self.if_created(lock.key(), lock.fence())
     }
 
     /// Deletes `key`, present or not.

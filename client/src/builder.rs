@@ -116,7 +116,6 @@ impl Builder {
             transport,
             request_ids: RequestIds::default(),
             tenure: self.tenure,
-            turns: Default::default(),
         };
         let client = Client::new(shared, self.timeout);
 

@@ -39,7 +39,6 @@ pub(crate) struct Shared {
     pub pins: Pins,
     pub request_ids: RequestIds,
     pub tenure: Tenure,
-    pub turns: crate::turns::Turns,
 }
 
 impl Client {
@@ -76,6 +75,11 @@ impl Client {
         Scan::new(Reader::latest(self), None, range.into())
     }
 
+    /// How many keys `range` has, at one snapshot. It reads no values.
+    pub fn count(&self, range: impl Into<KeyRange>) -> impl Future<Output = Result<u64>> + Send {
+        Reader::latest(self).count(range.into())
+    }
+
     /// Sets `key`, and returns the commit's timestamp.
     pub async fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<Timestamp> {
         self.write(Batch::new().put(key, value)).await
@@ -91,8 +95,18 @@ impl Client {
         self.write(Batch::new().put_with_ttl(key, value, ttl)).await
     }
 
+    /// Sets `key`, and has it deleted when the [lease](Client::grant_lease) ends unless it is set again before.
+    pub async fn put_with_lease(
+        &self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        lease: u64,
+    ) -> Result<Timestamp> {
+        self.write(Batch::new().put_with_lease(key, value, lease)).await
+    }
+
     /// Adds to the decimal 64-bit integer at `key`, and returns the commit's timestamp, at which the
-    /// sum can be read. An absent key counts as 0, and a TTL stays. Overflow, or a value that is no
+    /// sum can be read. An absent key counts as 0, and a TTL or lease stays. Overflow, or a value that is no
     /// such integer, is [`Invalid`](crate::ErrorKind::Invalid).
     pub async fn add(&self, key: impl AsRef<[u8]>, delta: i64) -> Result<Timestamp> {
         self.write(Batch::new().add(key, delta)).await
@@ -127,7 +141,9 @@ impl Client {
 
     /// Makes a call that commits nothing.
     pub(crate) async fn call<R: Rpc>(&self, request: R) -> Result<R::Response> {
-        self.shared.transport.run(&request, &mut Call::new(self.timeout)).await
+        let call = Call::new(self.timeout);
+        let mut call = if request.may_wait() { call.waiting() } else { call };
+        self.shared.transport.run(&request, &mut call).await
     }
 }
 

@@ -32,8 +32,25 @@ pub enum Resolution {
     TooOld,
 }
 
+/// The response to a request that goes through the log.
+pub(crate) trait Applied {
+    fn timestamp(&self) -> Timestamp;
+}
+
+impl Applied for WriteResponse {
+    fn timestamp(&self) -> Timestamp {
+        self.timestamp.into()
+    }
+}
+
+impl Applied for v1::GrantLeaseResponse {
+    fn timestamp(&self) -> Timestamp {
+        self.timestamp.into()
+    }
+}
+
 /// A request that the cluster applies once for each request id.
-pub(crate) trait Once: Rpc<Response = WriteResponse> {
+pub(crate) trait Once: Rpc<Response: Applied> {
     fn set_id(&mut self, id: RequestId);
 }
 
@@ -48,6 +65,7 @@ macro_rules! once {
 }
 
 once!(WriteRequest, RestoreRequest, CreateTokenRequest, RevokeTokenRequest);
+once!(GrantLeaseRequest, RevokeLeaseRequest);
 
 /// Makes request ids that carry cluster time, however wrong the local clock is.
 #[derive(Default)]
@@ -154,14 +172,14 @@ impl Client {
 
     /// Sends a commit until its outcome is known. Any error but *unknown* means that it did not
     /// apply. The `id` is missing only for a token of a form that this client does not know.
-    pub(crate) async fn send_until_known<R: Rpc<Response = WriteResponse>>(
+    pub(crate) async fn send_until_known<R: Rpc<Response: Applied>>(
         &self,
         request: &R,
         id: Option<RequestId>,
         call: &mut Call,
     ) -> Result<Timestamp> {
         let error = match self.shared.transport.run(request, call).await {
-            Ok(response) => return Ok(response.timestamp.into()),
+            Ok(response) => return Ok(response.timestamp()),
             Err(error) => error,
         };
         if !call.in_doubt || error.ends_transaction() || error.kind() == ErrorKind::ConditionFailed

@@ -28,7 +28,7 @@ use crate::transport::{Call, NodeIndex, Transport};
 /// How long a fresh snapshot goes without a pin.
 const GRACE: Duration = Duration::from_secs(1);
 const RENEWAL_INTERVAL: Duration = Duration::from_secs(1);
-/// Well inside the lease, so that a pin reaches another node before it lapses.
+/// Well inside a pin's time, so that a pin reaches another node before it lapses.
 const RENEWAL_TIMEOUT: Duration = Duration::from_secs(3);
 const RELEASE_TIMEOUT: Duration = Duration::from_millis(500);
 const TICK: Duration = Duration::from_millis(100);
@@ -41,19 +41,19 @@ pub(crate) struct Tenure {
 }
 
 /// One transaction's use of its [`Tenure`]. Its hold shares it, and lapses with it.
-pub(crate) struct Lease {
+pub(crate) struct Usage {
     tenure: Tenure,
     opened: Instant,
     used: Mutex<Instant>,
 }
 
-impl Lease {
+impl Usage {
     pub fn new(tenure: Tenure) -> Arc<Self> {
         let now = Instant::now();
         Arc::new(Self { tenure, opened: now, used: Mutex::new(now) })
     }
 
-    /// Counts as use, unless the lease has run out.
+    /// Counts as use, unless its tenure has run out.
     pub fn renew(&self) -> Result<()> {
         self.check()?;
         *self.used.lock() = Instant::now();
@@ -98,7 +98,7 @@ struct Registry {
 
 struct Open {
     pin_from: Instant,
-    lease: Option<Arc<Lease>>,
+    usage: Option<Arc<Usage>>,
 }
 
 #[derive(Clone, Copy)]
@@ -124,18 +124,18 @@ impl Pins {
     }
 
     /// Holds a snapshot that was taken just now.
-    pub fn hold_fresh(&self, timestamp: Timestamp, lease: Option<Arc<Lease>>) -> Hold {
-        self.hold(timestamp, Open { pin_from: Instant::now() + GRACE, lease })
+    pub fn hold_fresh(&self, timestamp: Timestamp, usage: Option<Arc<Usage>>) -> Hold {
+        self.hold(timestamp, Open { pin_from: Instant::now() + GRACE, usage })
     }
 
     /// Holds a past snapshot. The watermark may be about to pass it, so it is pinned on return.
     pub async fn hold_past(
         &self,
         timestamp: Timestamp,
-        lease: Option<Arc<Lease>>,
+        usage: Option<Arc<Usage>>,
         timeout: Duration,
     ) -> Result<Hold> {
-        let hold = self.hold(timestamp, Open { pin_from: Instant::now(), lease });
+        let hold = self.hold(timestamp, Open { pin_from: Instant::now(), usage });
         self.registry.reconcile(timeout).await?;
         Ok(hold)
     }
@@ -224,7 +224,7 @@ impl Registry {
 
     fn oldest_due(&self) -> Option<Timestamp> {
         let mut open = self.open.lock();
-        open.retain(|_, open| open.lease.as_ref().is_none_or(|lease| lease.check().is_ok()));
+        open.retain(|_, open| open.usage.as_ref().is_none_or(|usage| usage.check().is_ok()));
         let now = Instant::now();
         open.iter().find(|(_, open)| open.pin_from <= now).map(|((timestamp, _), _)| *timestamp)
     }

@@ -1,12 +1,15 @@
 //! Reads from the cluster. Clients, snapshots and both kinds of transaction differ only in the
 //! [`View`] that their [`Reader`] names in each request.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::{
+    Arc, OnceLock,
+    atomic::{AtomicU64, Ordering::SeqCst},
+};
 
 use bytes::Bytes;
 use neap_proto::{
     Error, KeyRange, Result, Timestamp,
-    buffer::Page,
+    buffer::{Detail, Page, PageQuery},
     check, limits,
     v1::{self, GetRequest, MultiGetRequest, ScanRequest, TakeSnapshotRequest, scan_request::Keys},
 };
@@ -14,7 +17,7 @@ use tokio::sync::OnceCell;
 
 use crate::{
     Client,
-    pins::{Hold, Lease},
+    pins::{Hold, Usage},
     transport::Rpc,
 };
 
@@ -30,28 +33,45 @@ pub struct Entry {
     pub version: Timestamp,
     /// When the key will be deleted; `None` if it has no TTL, or is a pending write.
     pub expires_at: Option<Timestamp>,
+    /// The commit that created the key, since it was last absent; [`Timestamp::ZERO`] for a pending write.
+    pub created: Timestamp,
+    /// How many commits have written the key, from that one on; 0 for a pending write.
+    pub writes: u64,
+    /// The lease that the key goes with; `None` if it has none, or is a pending write.
+    pub lease: Option<u64>,
 }
 
 impl Entry {
     pub(crate) fn from_wire(entry: v1::Entry) -> Self {
-        let v1::Entry { key, value, version, expires_at, .. } = entry;
-        Self { key, value, version: version.into(), expires_at: unless_zero(expires_at) }
+        let v1::Entry { key, value, version, expires_at, created, writes, lease } = entry;
+        let (expires_at, lease) = (unless_zero(expires_at), unless_zero(lease));
+        Self {
+            key,
+            value,
+            version: version.into(),
+            expires_at,
+            created: created.into(),
+            writes,
+            lease,
+        }
     }
 
     pub(crate) fn found(key: Bytes, lookup: v1::Lookup) -> Option<Self> {
-        let v1::Lookup { value, version, expires_at } = lookup;
+        let v1::Lookup { value, version, expires_at, created, writes, lease } = lookup;
         Some(Self::from_wire(v1::Entry {
             key,
             value: value?,
             version,
             expires_at,
-            ..Default::default()
+            created,
+            writes,
+            lease,
         }))
     }
 }
 
-pub(crate) fn unless_zero(timestamp: u64) -> Option<Timestamp> {
-    (timestamp != 0).then_some(timestamp.into())
+pub(crate) fn unless_zero<T: From<u64>>(number: u64) -> Option<T> {
+    (number != 0).then(|| number.into())
 }
 
 pub(crate) fn owned(bytes: impl AsRef<[u8]>) -> Bytes {
@@ -75,11 +95,25 @@ enum View {
     /// The newest commit at each call.
     Latest,
     /// One snapshot. If it is not set yet, the first read takes it.
-    Fixed(Arc<OnceCell<Hold>>, Option<Arc<Lease>>),
+    Fixed(Arc<Fixed>, Option<Arc<Usage>>),
     /// The server-held transaction with this token.
     Server(String),
     /// One paged read in such a transaction, which even at read-committed keeps to one snapshot.
     ServerPages(String, Arc<OnceLock<Timestamp>>),
+}
+
+#[derive(Default)]
+struct Fixed {
+    /// The first snapshot. Holding that keeps the later ones readable too.
+    hold: OnceCell<Hold>,
+    /// Where a read for update has moved it; 0 if none has.
+    moved: AtomicU64,
+}
+
+impl Fixed {
+    fn snapshot(&self) -> Option<Timestamp> {
+        self.hold.get().map(|hold| hold.timestamp().max(self.moved.load(SeqCst).into()))
+    }
 }
 
 impl Reader {
@@ -87,24 +121,24 @@ impl Reader {
         Self { client: client.clone(), view: View::Latest }
     }
 
-    pub fn at_first_read(client: &Client, lease: Option<Arc<Lease>>) -> Self {
-        Self { client: client.clone(), view: View::Fixed(Arc::default(), lease) }
+    pub fn at_first_read(client: &Client, usage: Option<Arc<Usage>>) -> Self {
+        Self { client: client.clone(), view: View::Fixed(Arc::default(), usage) }
     }
 
-    pub async fn at_now(client: &Client, stale: bool, lease: Option<Arc<Lease>>) -> Result<Self> {
+    pub async fn at_now(client: &Client, stale: bool, usage: Option<Arc<Usage>>) -> Result<Self> {
         let timestamp = client.call(TakeSnapshotRequest { stale }).await?.snapshot.into();
-        Ok(Self::holding(client, client.shared.pins.hold_fresh(timestamp, lease)))
+        Ok(Self::holding(client, client.shared.pins.hold_fresh(timestamp, usage)))
     }
 
     pub async fn at_past(
         client: &Client,
         at: Timestamp,
-        lease: Option<Arc<Lease>>,
+        usage: Option<Arc<Usage>>,
     ) -> Result<Self> {
-        let hold = client.shared.pins.hold_past(at, lease, client.timeout).await?;
+        let hold = client.shared.pins.hold_past(at, usage, client.timeout).await?;
         let reader = Self::holding(client, hold);
         // The node refuses a timestamp that has expired or is yet to come. An empty range needs no right.
-        reader.page(KeyRange::new([0], [0]), false, 1).await?;
+        reader.page(PageQuery::new(KeyRange::new([0], [0]), false, 1)).await?;
         Ok(reader)
     }
 
@@ -113,15 +147,29 @@ impl Reader {
     }
 
     fn holding(client: &Client, hold: Hold) -> Self {
-        Self { client: client.clone(), view: View::Fixed(Arc::new(hold.into()), None) }
+        let fixed = Fixed { hold: hold.into(), ..Fixed::default() };
+        Self { client: client.clone(), view: View::Fixed(fixed.into(), None) }
     }
 
     /// The snapshot that every read is made at, if there is one yet.
     pub fn snapshot(&self) -> Option<Timestamp> {
         match &self.view {
-            View::Fixed(hold, _) => hold.get().map(Hold::timestamp),
+            View::Fixed(fixed, _) => fixed.snapshot(),
             View::Latest | View::Server(_) | View::ServerPages(..) => None,
         }
+    }
+
+    /// Has later reads made at `snapshot`.
+    pub fn move_to(&self, snapshot: Timestamp) {
+        if let View::Fixed(fixed, _) = &self.view {
+            fixed.moved.store(snapshot.get(), SeqCst);
+        }
+    }
+
+    /// Where the snapshot has been moved to, if it has.
+    pub fn moved(&self) -> Option<Timestamp> {
+        let View::Fixed(fixed, _) = &self.view else { return None };
+        unless_zero(fixed.moved.load(SeqCst))
     }
 
     /// A reader for an operation of several calls, which must all see one snapshot.
@@ -139,9 +187,16 @@ impl Reader {
 
     pub async fn look_up(&self, key: Bytes) -> Result<v1::Lookup> {
         check::key(&key)?;
-        let v1::GetResponse { value, version, expires_at, .. } =
-            self.read(GetRequest { key, ..Default::default() }).await?;
-        Ok(v1::Lookup { value, version, expires_at })
+        Ok(self.read(GetRequest { key, ..Default::default() }).await?.into())
+    }
+
+    /// Waits for a turn at `key`, and reads it. A server-held transaction has no `turn_id`.
+    pub async fn look_up_for_update(&self, key: Bytes, turn_id: u64) -> Result<v1::Lookup> {
+        check::key(&key)?;
+        Ok(self
+            .read(GetRequest { key, for_update: true, turn_id, ..Default::default() })
+            .await?
+            .into())
     }
 
     pub async fn multi_get(self, keys: Vec<Bytes>) -> Result<Vec<Option<Bytes>>> {
@@ -162,14 +217,27 @@ impl Reader {
         Ok(values)
     }
 
-    /// The first page of `range`, of at most `limit` entries.
-    pub async fn page(&self, range: KeyRange, reverse: bool, limit: usize) -> Result<Page> {
-        let (keys, limit) = (Some(Keys::Range(range)), limit.min(limits::PAGE_ENTRIES) as u64);
-        Ok(self.read(ScanRequest { keys, limit, reverse, ..Default::default() }).await?.into())
+    pub async fn page(&self, query: PageQuery) -> Result<Page> {
+        Ok(self.read(scan_request(query)).await?.into())
+    }
+
+    /// How many keys `range` has.
+    pub async fn count(self, range: KeyRange) -> Result<u64> {
+        check::range(&range)?;
+        let (reader, mut unread, mut count) = (self.steady(), Some(range), 0);
+        while let Some(range) = unread {
+            let query =
+                PageQuery { detail: Detail::Count, ..PageQuery::new(range, false, usize::MAX) };
+            let page = reader.read(scan_request(query)).await?;
+            // A node of the first release answers with the entries.
+            count += page.count + page.entries.len() as u64;
+            unread = page.remaining;
+        }
+        Ok(count)
     }
 
     async fn read<R: Read>(&self, request: R) -> Result<R::Response> {
-        let (hold, lease) = match &self.view {
+        let (fixed, usage) = match &self.view {
             View::Latest => return self.client.call(request).await,
             View::Server(token) => return self.client.call(request.inside(token.clone())).await,
             View::ServerPages(token, snapshot) => {
@@ -181,20 +249,27 @@ impl Reader {
                 snapshot.get_or_init(|| R::snapshot(&response));
                 return Ok(response);
             }
-            View::Fixed(hold, lease) => (hold, lease),
+            View::Fixed(fixed, usage) => (fixed, usage),
         };
         // Of several first reads at once, one takes the snapshot and the others wait for it.
         let mut first = None;
         let take_snapshot = async {
             let response = first.insert(self.client.call(request.clone()).await?);
-            Ok::<_, Error>(self.client.shared.pins.hold_fresh(R::snapshot(response), lease.clone()))
+            Ok::<_, Error>(self.client.shared.pins.hold_fresh(R::snapshot(response), usage.clone()))
         };
-        let snapshot = hold.get_or_try_init(|| take_snapshot).await?.timestamp();
+        fixed.hold.get_or_try_init(|| take_snapshot).await?;
+        let snapshot = fixed.snapshot().expect("it has just been taken");
         match first {
             Some(response) => Ok(response),
             None => self.client.call(request.at(snapshot)).await,
         }
     }
+}
+
+fn scan_request(PageQuery { range, reverse, limit, detail }: PageQuery) -> ScanRequest {
+    let (keys, limit) = (Some(Keys::Range(range)), limit.min(limits::PAGE_ENTRIES) as u64);
+    let (keys_only, count_only) = (detail == Detail::Keys, detail == Detail::Count);
+    ScanRequest { keys, limit, reverse, keys_only, count_only, ..Default::default() }
 }
 
 /// As many of `keys` as one response could answer.

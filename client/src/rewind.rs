@@ -26,6 +26,7 @@ pub struct Rewind {
 impl Client {
     /// Compares `range` now with `range` at `to`. It fails with [`Limit`](crate::ErrorKind::Limit) if the
     /// difference is more than one transaction may write. A key gets back the time it was to expire at.
+    /// One that has a lease, or had one then, is left as it is.
     pub async fn plan_rewind(&self, range: impl Into<KeyRange>, to: Timestamp) -> Result<Rewind> {
         let range = range.into();
         let mut then = self.snapshot_at(to).await?.scan(range.clone());
@@ -63,17 +64,25 @@ impl Client {
 /// Copies what it keeps, so as not to keep the whole page that it came in.
 fn difference(old: Option<Entry>, new: Option<Entry>) -> Option<Event> {
     use crate::read::owned;
-    match (old, new) {
-        (Some(old), Some(new)) if (&old.value, old.expires_at) == (&new.value, new.expires_at) => {
-            None
-        }
-        (Some(old), _) => Some(Event {
-            key: owned(old.key),
-            value: Some(owned(old.value)),
-            expires_at: old.expires_at,
-        }),
-        (None, new) => Some(Event { key: owned(new?.key), value: None, expires_at: None }),
+    // Else it would bring a lock back for good, or take one from its holder.
+    if old.iter().chain(&new).any(|entry| entry.lease.is_some()) {
+        return None;
     }
+    let (key, value, expires_at) = match (old, new) {
+        (Some(old), Some(new)) if (&old.value, old.expires_at) == (&new.value, new.expires_at) => {
+            return None;
+        }
+        (Some(old), _) => {
+            (old.key, Some(owned(old.value)), old.expires_at.map_or(0, Timestamp::get))
+        }
+        (None, new) => (new?.key, None, 0),
+    };
+    Some(Event::from_wire(neap_proto::v1::Event {
+        key: owned(key),
+        value,
+        expires_at,
+        ..Default::default()
+    }))
 }
 
 impl Rewind {

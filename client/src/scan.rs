@@ -8,9 +8,13 @@ use std::{
 };
 
 use futures::{Stream, future::BoxFuture};
-use neap_proto::{KeyRange, Result, buffer::Page, check, v1};
+use neap_proto::{
+    KeyRange, Result,
+    buffer::{Detail, Page, PageQuery},
+    check, v1,
+};
 
-use crate::{Entry, read::Reader, transaction::Workspace};
+use crate::{Entry, read::Reader, workspace::Workspace};
 
 /// A stream of the entries in a range, in key order. It ends after its first error.
 ///
@@ -34,6 +38,7 @@ pub struct Scan {
     unread: Option<Unread>,
     reverse: bool,
     limit: usize,
+    detail: Detail,
     fetched: std::vec::IntoIter<v1::Entry>,
     fetching: Option<BoxFuture<'static, Result<Page>>>,
 }
@@ -51,6 +56,7 @@ impl Scan {
             unread: Some(Unread { reader: reader.steady(), transaction, range }),
             reverse: false,
             limit: usize::MAX,
+            detail: Detail::Values,
             fetched: Default::default(),
             fetching: None,
         }
@@ -68,14 +74,22 @@ impl Scan {
         self.reverse = true;
         self
     }
+
+    /// Leaves each entry's value empty, so that the values are neither read nor sent. Call it before the scan is
+    /// first polled.
+    pub fn keys_only(mut self) -> Self {
+        self.detail = Detail::Keys;
+        self
+    }
 }
 
 impl Unread {
-    async fn next_page(self, reverse: bool, limit: usize) -> Result<Page> {
+    async fn next_page(self, reverse: bool, limit: usize, detail: Detail) -> Result<Page> {
         check::range(&self.range)?;
+        let query = PageQuery { range: self.range, reverse, limit, detail };
         match self.transaction {
-            Some(transaction) => transaction.page(&self.reader, self.range, reverse, limit).await,
-            None => self.reader.page(self.range, reverse, limit).await,
+            Some(transaction) => transaction.page(&self.reader, query).await,
+            None => self.reader.page(query).await,
         }
     }
 }
@@ -96,12 +110,17 @@ impl Scan {
 
     fn poll_entry(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<v1::Entry>>> {
         while self.limit > 0 {
-            if let Some(entry) = self.fetched.next() {
+            if let Some(mut entry) = self.fetched.next() {
+                // A node of the first release sends the values all the same.
+                if self.detail == Detail::Keys {
+                    entry.value.clear();
+                }
                 self.limit -= 1;
                 return Poll::Ready(Some(Ok(entry)));
             }
             let Some(unread) = &self.unread else { break };
-            let fetch = || Box::pin(unread.clone().next_page(self.reverse, self.limit)) as _;
+            let fetch =
+                || Box::pin(unread.clone().next_page(self.reverse, self.limit, self.detail)) as _;
             let page = ready!(self.fetching.get_or_insert_with(fetch).as_mut().poll(cx));
             self.fetching = None;
             let unread = self.unread.take();

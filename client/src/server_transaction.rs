@@ -103,6 +103,17 @@ impl ServerTransaction {
         self.reader().get(owned(key)).await
     }
 
+    /// Waits for this transaction's turn at `key`, and reads it. See [`Transaction::get_for_update`](crate::Transaction::get_for_update).
+    pub async fn get_for_update(&self, key: impl AsRef<[u8]>) -> Result<Option<Entry>> {
+        let key = owned(key);
+        Ok(Entry::found(key.clone(), self.reader().look_up_for_update(key, 0).await?))
+    }
+
+    /// How many keys `range` has.
+    pub fn count(&self, range: impl Into<KeyRange>) -> impl Future<Output = Result<u64>> + Send {
+        self.reader().count(range.into())
+    }
+
     /// The entries in `range`.
     pub fn scan(&self, range: impl Into<KeyRange>) -> Scan {
         Scan::new(self.reader(), None, range.into())
@@ -122,6 +133,16 @@ impl ServerTransaction {
         ttl: Duration,
     ) -> Result<()> {
         self.write(Mutation::put_with_ttl(owned(key), owned(value), ttl)).await
+    }
+
+    /// Sets `key`, and has it deleted when the lease ends unless it is set again before.
+    pub async fn put_with_lease(
+        &self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        lease: u64,
+    ) -> Result<()> {
+        self.write(Mutation::put_with_lease(owned(key), owned(value), lease)).await
     }
 
     /// See [`Transaction::add`](crate::Transaction::add). After

@@ -69,6 +69,15 @@ impl Snapshot {
     pub fn scan(&self, range: impl Into<KeyRange>) -> Scan {
         Scan::new(self.0.clone(), None, range.into())
     }
+
+    /// How many keys `range` has.
+    pub fn count(&self, range: impl Into<KeyRange>) -> impl Future<Output = Result<u64>> + Send {
+        self.0.clone().count(range.into())
+    }
+
+    pub(crate) fn client(&self) -> &Client {
+        &self.0.client
+    }
 }
 
 impl fmt::Debug for Snapshot {

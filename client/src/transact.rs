@@ -6,14 +6,15 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use neap_proto::{Error, ErrorKind, Isolation};
 use tokio::time::Instant;
 
-use crate::{Client, Transaction, backoff::Backoff, turns::Turn};
+use crate::{Client, Transaction, backoff::Backoff};
 
 const PAUSE_FIRST: Duration = Duration::from_millis(1);
-/// Long enough to thin out hundreds of clients on one key, and short enough that one who has lost
-/// often still gets many chances against newcomers.
+/// Long enough to thin out hundreds of clients that turns do not order, and short enough that one who has
+/// lost often still gets many chances against newcomers.
 const PAUSE_MAX: Duration = Duration::from_millis(500);
 /// A transaction that keeps expiring is too slow for its limits, and more runs will not help.
 const EXPIRY_RETRIES: usize = 3;
@@ -21,7 +22,7 @@ const EXPIRY_RETRIES: usize = 3;
 impl Client {
     /// Runs `body` in a serializable transaction, commits it, and returns what `body` returned.
     ///
-    /// After a conflict it waits its turn and runs `body` again, for up to the
+    /// After a conflict it waits for its [turn](Transaction::get_for_update) at that key and runs `body` again, for up to the
     /// [transaction lifetime](crate::Builder::transaction_lifetime); after an expiry, up to three
     /// times. At most one run commits. If `body` returns an error of its own, nothing is written.
     ///
@@ -59,23 +60,19 @@ impl Client {
         let started = Instant::now();
         let mut backoff = Backoff::new(PAUSE_FIRST, PAUSE_MAX);
         let mut expiries = 0..EXPIRY_RETRIES;
-        let (turns, mut turn) = (&self.shared.turns, None);
+        let mut hot_key: Option<Bytes> = None;
         loop {
             let transaction = Transaction::lazy(self, isolation);
+            if let Some(key) = &hot_key {
+                // With no right to the key it goes on without a turn. Any other failure would recur in the body.
+                transaction.begin_in_turn(key.clone()).await.ok();
+            }
             // `E` is opaque, so the transaction itself says whether another run could do better.
             let ran = match body.clone()(&transaction).await {
                 Ok(value) => Some(value),
                 Err(own) if transaction.is_open() => return Err(own),
                 Err(_) => None,
             };
-            // It would most likely beat those that have been waiting, so it goes behind them.
-            if turn.is_none()
-                && let Some(key) = transaction.contended_key()
-            {
-                drop((transaction, ran));
-                turn = Some(turns.wait(key).await);
-                continue;
-            }
             // A failed transaction's commit sends nothing, and returns the failure.
             let error = match (transaction.commit().await, ran) {
                 (Ok(_), value) => return Ok(value.expect("only a finished run commits")),
@@ -89,21 +86,11 @@ impl Client {
             if !again || started.elapsed() > self.shared.tenure.lifetime {
                 return Err(error.into());
             }
-            match error.key() {
-                Some(key) if turn.as_ref().is_none_or(|turn| turn.key != key) => {
-                    if turn.take().is_some() {
-                        tokio::time::sleep(backoff.next_pause()).await;
-                    }
-                    turn = Some(turns.wait(crate::read::owned(key)).await);
-                }
-                // It pauses for all those behind it too, who would each have had tries of their own.
-                _ => {
-                    tokio::time::sleep(
-                        backoff.next_pause() / turn.as_ref().map_or(1, Turn::members),
-                    )
-                    .await
-                }
+            // The queue paces the first retry. One that loses in its turn is up against something else.
+            if hot_key.is_some() || error.key().is_none() {
+                tokio::time::sleep(backoff.next_pause()).await;
             }
+            hot_key = error.key().map(Bytes::copy_from_slice).or(hot_key);
         }
     }
 }

@@ -1,21 +1,20 @@
 //! Client-held transactions: reads at one timestamp, writes buffered here, and one commit that
 //! carries both. No node holds any of it, so a transaction survives the loss of any node.
 
-use std::{fmt, sync::Arc, time::Duration};
+use std::{fmt, time::Duration};
 
 use bytes::Bytes;
+use futures::TryStreamExt;
 use neap_proto::{
-    Error, Isolation, KeyRange, Result, Timestamp,
-    buffer::{Page, TxnBuffer},
-    check,
-    v1::{Lookup, Mutation, WriteRequest},
+    Error, ErrorKind, Isolation, KeyRange, Result, Timestamp, check, limits,
+    v1::{Condition, Mutation, ReadSet, WriteRequest},
 };
 use parking_lot::Mutex;
 
 use crate::{
-    Client, Entry, Scan,
-    pins::Lease,
+    Client, Entry, Lock, Scan,
     read::{self, Reader, owned},
+    workspace::Workspace,
 };
 
 /// An open transaction. Its reads see its own writes, which no one else sees before the commit.
@@ -38,19 +37,9 @@ pub struct Transaction {
     workspace: Workspace,
     /// What a commit without writes reports when there is no snapshot.
     began: Timestamp,
-}
-
-/// The part of a transaction that its scans share.
-#[derive(Clone)]
-pub(crate) struct Workspace {
-    /// The buffer, or the error that ended the transaction.
-    buffer: Arc<Mutex<Result<TxnBuffer, Ended>>>,
-    lease: Arc<Lease>,
-}
-
-enum Ended {
-    Failed(Error),
-    Closed,
+    /// The caller chose its snapshot.
+    is_past: bool,
+    fences: Mutex<Vec<Condition>>,
 }
 
 impl Client {
@@ -62,12 +51,12 @@ impl Client {
     /// Begins a transaction at the given isolation level, and takes its snapshot now.
     pub async fn begin_with(&self, isolation: Isolation) -> Result<Transaction> {
         let workspace = Workspace::new(self, isolation);
-        let mut reader = Reader::at_now(self, false, Some(workspace.lease.clone())).await?;
+        let mut reader = Reader::at_now(self, false, Some(workspace.usage())).await?;
         let began = reader.snapshot().unwrap_or_default();
         if isolation == Isolation::ReadCommitted {
             reader = Reader::latest(self);
         }
-        Ok(Transaction { reader, workspace, began })
+        Ok(Transaction { reader, workspace, began, is_past: false, fences: Mutex::default() })
     }
 
     /// Begins a transaction whose snapshot is a past timestamp. It may write too, and then conflicts
@@ -79,8 +68,14 @@ impl Client {
             ));
         }
         let workspace = Workspace::new(self, isolation);
-        let reader = Reader::at_past(self, snapshot, Some(workspace.lease.clone())).await?;
-        Ok(Transaction { reader, workspace, began: snapshot })
+        let reader = Reader::at_past(self, snapshot, Some(workspace.usage())).await?;
+        Ok(Transaction {
+            reader,
+            workspace,
+            began: snapshot,
+            is_past: true,
+            fences: Mutex::default(),
+        })
     }
 }
 
@@ -90,9 +85,9 @@ impl Transaction {
         let workspace = Workspace::new(client, isolation);
         let reader = match isolation {
             Isolation::ReadCommitted => Reader::latest(client),
-            _ => Reader::at_first_read(client, Some(workspace.lease.clone())),
+            _ => Reader::at_first_read(client, Some(workspace.usage())),
         };
-        Self { reader, workspace, began: Timestamp::ZERO }
+        Self { reader, workspace, began: Timestamp::ZERO, is_past: false, fences: Mutex::default() }
     }
 
     /// The timestamp that it reads at. There is none at read-committed, nor in
@@ -110,15 +105,26 @@ impl Transaction {
     pub async fn get_entry(&self, key: impl AsRef<[u8]>) -> Result<Option<Entry>> {
         let key = owned(key);
         check::key(&key)?;
-        if let Some(own) = self.workspace.with(|buffer| buffer.own_write(&key))? {
-            return Ok(Entry::found(key, Lookup { value: own, ..Lookup::default() }));
-        }
-        let stored = self.workspace.observe(self.reader.look_up(key.clone()).await)?;
-        let lookup = self.workspace.try_with(|buffer| {
-            buffer.note_key(&key);
-            buffer.with_adds(&key, stored)
-        })?;
+        Ok(Entry::found(key.clone(), self.workspace.look_up(&self.reader, &key).await?))
+    }
+
+    /// Waits for this transaction's *turn* at `key`, and then reads it as [`get_entry`](Self::get_entry) does.
+    ///
+    /// Transactions that take turns at a hot key run one after another, and do not conflict on it. A turn lasts until
+    /// the commit or rollback, and at most [`TURN`](limits::TURN). It is no lock: the commit is validated all the same.
+    ///
+    /// The [snapshot](Self::snapshot) moves up to the present, unless it was chosen with [`Client::begin_at`] or the
+    /// move could change what has been read.
+    pub async fn get_for_update(&self, key: impl AsRef<[u8]>) -> Result<Option<Entry>> {
+        let key = owned(key);
+        check::key(&key)?;
+        let lookup = self.workspace.look_up_for_update(&self.reader, &key, !self.is_past).await?;
         Ok(Entry::found(key, lookup))
+    }
+
+    /// How many keys `range` has. A serializable transaction depends on the whole range.
+    pub fn count(&self, range: impl Into<KeyRange>) -> impl Future<Output = Result<u64>> + Send {
+        self.scan(range).keys_only().try_fold(0, |count, _| std::future::ready(Ok(count + 1)))
     }
 
     /// The values of `keys`, in the same order.
@@ -153,6 +159,25 @@ impl Transaction {
         self.write(Mutation::put_with_ttl(owned(key), owned(value), ttl))
     }
 
+    /// Sets `key`, and has it deleted when the lease ends unless it is set again before.
+    pub fn put_with_lease(
+        &self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        lease: u64,
+    ) -> Result<()> {
+        self.write(Mutation::put_with_lease(owned(key), owned(value), lease))
+    }
+
+    /// Fails the commit with [`ConditionFailed`](ErrorKind::ConditionFailed) unless the lock is still held then.
+    pub fn if_held(&self, lock: &Lock) {
+        self.fences.lock().push(Condition {
+            key: owned(lock.key()),
+            version: 0,
+            created: lock.fence().get(),
+        });
+    }
+
     /// Adds to the decimal 64-bit integer that `key` holds at the commit; an absent key counts as 0.
     /// It causes no conflict unless the transaction also reads the key. Overflow, or a value that is
     /// no such integer, fails the whole transaction.
@@ -180,27 +205,30 @@ impl Transaction {
         let (mutations, reads) = self.workspace.with(|buffer| {
             (buffer.mutations(), snapshot.and_then(|snapshot| buffer.read_set(snapshot)))
         })?;
-        if mutations.is_empty() {
+        let (conditions, turn_id) =
+            (std::mem::take(&mut *self.fences.lock()), self.workspace.turn_id());
+        if mutations.is_empty() && conditions.is_empty() {
             return Ok(snapshot.unwrap_or(self.began));
         }
-        self.reader
-            .client
-            .commit(WriteRequest { mutations, reads, ..Default::default() }, None)
-            .await
+        let request = WriteRequest { mutations, reads, conditions, turn_id, ..Default::default() };
+        let outcome = self.reader.client.commit(request, None).await;
+        if outcome.as_ref().err().is_none_or(|error| error.kind() == ErrorKind::Conflict) {
+            self.workspace.note_turns_ended();
+        }
+        outcome
     }
 
     /// Discards the transaction, as dropping it does.
     pub fn rollback(self) {}
 
-    /// A key that it may conflict on, and at which this client's other transactions are taking turns.
-    pub(crate) fn contended_key(&self) -> Option<Bytes> {
-        let turns = &self.snapshot().and(Some(&self.reader.client.shared))?.turns;
-        turns.contended(self.workspace.buffer.lock().as_ref().ok()?.overwritten_keys())
+    /// Waits for a turn at `key`, and takes the snapshot there. The key does not count as read.
+    pub(crate) async fn begin_in_turn(&self, key: Bytes) -> Result<()> {
+        self.workspace.begin_in_turn(&self.reader, key).await
     }
 
     /// Whether no call has yet failed it for good.
     pub(crate) fn is_open(&self) -> bool {
-        self.workspace.buffer.lock().is_ok()
+        self.workspace.is_open()
     }
 
     pub(crate) fn write(&self, mutation: Mutation) -> Result<()> {
@@ -210,82 +238,21 @@ impl Transaction {
 
 impl Drop for Transaction {
     fn drop(&mut self) {
-        // A scan may outlive its transaction, and must not go on as if its reads still counted.
-        *self.workspace.buffer.lock() = Err(Ended::Closed);
+        self.workspace.close();
+        // If the leader is not told, the turns end at their bound.
+        if let turn_id @ 1.. = self.workspace.turn_id()
+            && let Ok(runtime) = tokio::runtime::Handle::try_current()
+        {
+            let client = self.reader.client.with_timeout(limits::TURN);
+            let end =
+                WriteRequest { turn_id, reads: Some(ReadSet::default()), ..Default::default() };
+            runtime.spawn(async move { client.call(end).await });
+        }
     }
 }
 
 impl fmt::Debug for Transaction {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Transaction").field("snapshot", &self.snapshot()).finish_non_exhaustive()
-    }
-}
-
-impl Workspace {
-    fn new(client: &Client, isolation: Isolation) -> Self {
-        let buffer = Arc::new(Mutex::new(Ok(TxnBuffer::new(isolation))));
-        Self { buffer, lease: Lease::new(client.shared.tenure) }
-    }
-
-    /// Uses the buffer, if the transaction is still open.
-    fn with<T>(&self, action: impl FnOnce(&mut TxnBuffer) -> T) -> Result<T> {
-        self.observe(self.lease.renew()).ok();
-        match &mut *self.buffer.lock() {
-            Ok(buffer) => Ok(action(buffer)),
-            Err(Ended::Failed(error)) => Err(error.clone()),
-            Err(Ended::Closed) => Err(Error::invalid("the scan's transaction has ended")),
-        }
-    }
-
-    fn try_with<T>(&self, action: impl FnOnce(&mut TxnBuffer) -> Result<T>) -> Result<T> {
-        self.observe(self.with(action)?)
-    }
-
-    /// Passes `result` on. An expiry, a conflict or a failed add in it fails the transaction for good.
-    fn observe<T>(&self, result: Result<T>) -> Result<T> {
-        if let Err(error) = &result
-            && error.ends_transaction()
-            && let buffer @ Ok(_) = &mut *self.buffer.lock()
-        {
-            *buffer = Err(Ended::Failed(error.clone()));
-        }
-        result
-    }
-
-    async fn multi_get(&self, reader: &Reader, keys: Vec<Bytes>) -> Result<Vec<Option<Bytes>>> {
-        keys.iter().try_for_each(|key| check::key(key))?;
-        let own: Vec<_> = self.with(|buffer| keys.iter().map(|k| buffer.own_write(k)).collect())?;
-        let unwritten: Vec<_> = keys
-            .into_iter()
-            .zip(&own)
-            .filter_map(|(key, own)| own.is_none().then_some(key))
-            .collect();
-        let stored = self.observe(reader.clone().multi_get(unwritten.clone()).await)?;
-        let stored: Vec<_> = self.try_with(|buffer| {
-            let read = |(key, value): (&Bytes, _)| {
-                buffer.note_key(key);
-                Ok(buffer.with_adds(key, Lookup { value, ..Lookup::default() })?.value)
-            };
-            unwritten.iter().zip(stored).map(read).collect()
-        })?;
-        let mut stored = stored.into_iter();
-        Ok(own.into_iter().map(|own| own.or_else(|| stored.next()).flatten()).collect())
-    }
-
-    /// The first page of `range` with the transaction's own writes laid over it.
-    pub async fn page(
-        &self,
-        reader: &Reader,
-        range: KeyRange,
-        reverse: bool,
-        limit: usize,
-    ) -> Result<Page> {
-        let (part, wanted) = self.with(|buffer| buffer.to_scan(&range, reverse, limit))?;
-        let stored = self.observe(reader.page(part, reverse, wanted).await)?;
-        self.try_with(|buffer| {
-            let page = buffer.merge(&range, reverse, limit, stored)?;
-            buffer.note_span(range.covered(page.remaining.as_ref(), reverse));
-            Ok(page)
-        })
     }
 }

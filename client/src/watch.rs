@@ -20,7 +20,7 @@ use neap_proto::{
 use tokio::time::{Instant, sleep};
 
 use crate::{
-    Client,
+    Client, Entry,
     read::unless_zero,
     transport::{Call, NodeIndex, WatchStream, is_transient},
 };
@@ -37,6 +37,23 @@ pub struct Event {
     pub value: Option<Bytes>,
     /// When the key will be deleted; `None` if it has no TTL.
     pub expires_at: Option<Timestamp>,
+    /// As [`Entry::created`]; [`Timestamp::ZERO`] for a delete.
+    pub created: Timestamp,
+    /// As [`Entry::writes`]; 0 for a delete.
+    pub writes: u64,
+    /// The lease that the key goes with.
+    pub lease: Option<u64>,
+    /// What the key held before, if it was present and the watch is [with previous values](Client::watch_with_previous).
+    pub previous: Option<Entry>,
+}
+
+impl Event {
+    pub(crate) fn from_wire(event: v1::Event) -> Self {
+        let v1::Event { key, value, expires_at, created, writes, lease, previous } = event;
+        let (expires_at, lease) = (unless_zero(expires_at), unless_zero(lease));
+        let previous = previous.map(Entry::from_wire);
+        Self { key, value, expires_at, created: created.into(), writes, lease, previous }
+    }
 }
 
 /// All that one commit did to the watched keys, or with no events, a progress mark.
@@ -82,6 +99,7 @@ pub struct Watch {
 struct Follower {
     client: Client,
     range: KeyRange,
+    previous: bool,
     /// Every commit up to here has been received whole.
     through: Option<Timestamp>,
     source: Option<(NodeIndex, WatchStream)>,
@@ -93,7 +111,7 @@ struct Follower {
 impl Client {
     /// Watches `range` from now on: it misses no commit that begins after this returns.
     pub async fn watch(&self, range: impl Into<KeyRange>) -> Result<Watch> {
-        self.start_watch(range.into(), None).await
+        self.start_watch(range.into(), None, false).await
     }
 
     /// Watches the commits after `timestamp`, which must lie between the watermark and cluster time.
@@ -102,14 +120,36 @@ impl Client {
         range: impl Into<KeyRange>,
         timestamp: Timestamp,
     ) -> Result<Watch> {
-        self.start_watch(range.into(), Some(timestamp)).await
+        self.start_watch(range.into(), Some(timestamp), false).await
     }
 
-    async fn start_watch(&self, range: KeyRange, through: Option<Timestamp>) -> Result<Watch> {
+    /// As [`Client::watch_after`], or with no timestamp [`Client::watch`], but with each event's
+    /// [`previous`](Event::previous).
+    pub async fn watch_with_previous(
+        &self,
+        range: impl Into<KeyRange>,
+        after: Option<Timestamp>,
+    ) -> Result<Watch> {
+        self.start_watch(range.into(), after, true).await
+    }
+
+    async fn start_watch(
+        &self,
+        range: KeyRange,
+        through: Option<Timestamp>,
+        previous: bool,
+    ) -> Result<Watch> {
         check::range(&range)?;
         let (received, parts) = Default::default();
-        let mut follower =
-            Follower { client: self.clone(), range, through, source: None, received, parts };
+        let mut follower = Follower {
+            client: self.clone(),
+            range,
+            previous,
+            through,
+            source: None,
+            received,
+            parts,
+        };
         let deadline = Instant::now() + self.timeout;
         let position = loop {
             follower.receive(deadline).await?;
@@ -146,7 +186,11 @@ impl Follower {
     async fn receive(&mut self, deadline: Instant) -> Result<()> {
         if self.source.is_none() {
             let keys = Some(Keys::Range(self.range.clone()));
-            let request = WatchRequest { keys, after: self.through.map(Timestamp::get) };
+            let request = WatchRequest {
+                keys,
+                after: self.through.map(Timestamp::get),
+                previous: self.previous,
+            };
             let mut call = Call::new(self.client.timeout);
             let responses = self.client.shared.transport.run(&request, &mut call).await?;
             self.source = call.answered_by.zip(Some(responses));
@@ -176,13 +220,7 @@ impl Follower {
     fn take_in(&mut self, response: WatchResponse) {
         let quiet = response.commits.is_empty();
         for commit in response.commits {
-            self.parts.extend(commit.events.into_iter().map(
-                |v1::Event { key, value, expires_at }| Event {
-                    key,
-                    value,
-                    expires_at: unless_zero(expires_at),
-                },
-            ));
+            self.parts.extend(commit.events.into_iter().map(Event::from_wire));
             if !commit.more {
                 let events = std::mem::take(&mut self.parts);
                 self.received.push_back(Commit { timestamp: commit.timestamp.into(), events });

@@ -1,6 +1,8 @@
 //! Checks of keys, ranges and mutations against the limits. The client runs them to fail early; the
 //! server runs them because any program may call it.
 
+use std::time::Duration;
+
 use crate::{
     Error, KeyRange, Result, counter, limits, text,
     v1::{
@@ -53,21 +55,43 @@ pub fn mutation(mutation: &Mutation) -> Result<usize> {
 
 fn ttl(put: &Put) -> Result<()> {
     match put.ttl_ms {
+        ttl if put.lease != 0 && (ttl.is_some() || put.expires_at != 0) => {
+            Err(Error::invalid("a put cannot have both a lease and a TTL"))
+        }
         Some(_) if put.expires_at != 0 => {
             Err(Error::invalid("a put cannot have both a TTL and a time to expire at"))
         }
         Some(0) => Err(Error::invalid("the TTL must be above zero")),
-        Some(ms) if u128::from(ms) > limits::TTL_MAX.as_millis() => {
-            Err(Error::limit("the TTL is too long; the limit is 100 years"))
-        }
+        Some(ms) if u128::from(ms) > limits::TTL_MAX.as_millis() => Err(ttl_too_long()),
         _ => Ok(()),
     }
 }
 
+pub fn lease_ttl(ttl_ms: u64) -> Result<()> {
+    match Duration::from_millis(ttl_ms) {
+        ttl if ttl < limits::LEASE_TTL_MIN => Err(Error::invalid(format!(
+            "a lease's TTL must be at least {}",
+            text::print_duration(limits::LEASE_TTL_MIN)
+        ))),
+        ttl if ttl > limits::TTL_MAX => Err(ttl_too_long()),
+        _ => Ok(()),
+    }
+}
+
+fn ttl_too_long() -> Error {
+    Error::limit("the TTL is too long; the limit is 100 years")
+}
+
+fn condition(condition: &Condition) -> Result<usize> {
+    if condition.version != 0 && condition.created != 0 {
+        return Err(Error::invalid("a condition cannot name both a version and a creation"));
+    }
+    key(&condition.key).map(|()| condition.key.len())
+}
+
 /// Checks the mutations of one commit with its conditions, and returns their bytes.
 pub fn guarded(writes: &[Mutation], conditions: &[Condition]) -> Result<usize> {
-    let guards =
-        conditions.iter().map(|condition| key(&condition.key).map(|()| condition.key.len()));
+    let guards = conditions.iter().map(condition);
     let bytes = writes.iter().map(mutation).chain(guards).sum::<Result<usize>>()?;
     transaction(writes.len() + conditions.len(), bytes).map(|()| bytes)
 }

@@ -7,7 +7,7 @@
 mod error;
 mod isolation;
 pub mod limits;
-mod mutation;
+mod messages;
 mod range;
 mod request_id;
 mod timestamp;

@@ -69,6 +69,17 @@ pub const PIN_LEASE: Duration = Duration::from_secs(10);
 /// The bytes of commits waiting on one node. Past it the answer is *busy*.
 pub const COMMIT_QUEUE_BYTES: usize = 64 * MIB;
 
+/// The leases of a cluster.
+pub const LEASES: usize = 100_000;
+/// The shortest TTL of a lease.
+pub const LEASE_TTL_MIN: Duration = Duration::from_secs(1);
+/// The keys that go with one lease. They are deleted in one commit, so their bytes are bounded by [`TXN_BYTES`].
+pub const LEASE_KEYS: usize = TXN_WRITES;
+/// The longest that a turn lasts.
+pub const TURN: Duration = Duration::from_millis(500);
+/// The calls on one node that wait for a turn. Past it a call goes on without one.
+pub const TURN_WAITS: usize = 2048;
+
 /// The access tokens of a cluster.
 pub const TOKENS: usize = 1000;
 /// One access token's rights, as they are encoded.

@@ -29,6 +29,7 @@ mod gc;
 mod histogram;
 mod host;
 mod kv;
+mod lease;
 mod mvcc;
 mod node;
 mod node_id;

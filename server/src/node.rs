@@ -18,7 +18,8 @@ use crate::{
     },
     credentials::Credentials,
     gc::{Checkpointer, Collector, HistorySetting, Rewriter, Scrubber, Watermark},
-    kv::{Commits, Expiry, Proposer, ReadBarrier, Reads, StoreReader},
+    kv::{Commits, Expiry, Proposer, ReadBarrier, Reads, StoreReader, TurnQueues, Turns},
+    lease::{LeaseKeeper, Leases},
     raft::{Member, Raft},
     snapshots::{OpenSnapshots, Pins},
     storage::data_dir::DataDir,
@@ -41,7 +42,10 @@ pub(crate) struct Node {
     pub barrier: Arc<ReadBarrier>,
     pub reader: Arc<StoreReader>,
     pub reads: Arc<Reads>,
+    pub turns: Arc<Turns>,
     pub commits: Arc<Commits>,
+    pub lease_keeper: Arc<LeaseKeeper>,
+    pub leases: Arc<Leases>,
     pub authenticator: Arc<Authenticator>,
     pub tokens: Arc<AccessTokens>,
     pub pins: Arc<Pins>,
@@ -112,7 +116,8 @@ impl Node {
         let leadership = Leadership::new(&raft, &health, &gossip);
         let members =
             Members::new(&raft, &router, &reports, &health, &addresses, &gossip, &leadership);
-        let proposer = Proposer::new(&raft, &router, &time);
+        let turn_queues = Arc::new(TurnQueues::default());
+        let proposer = Proposer::new(&raft, &router, &time, &turn_queues);
         let barrier = ReadBarrier::new(
             &raft,
             &router,
@@ -123,7 +128,19 @@ impl Node {
         );
         let reader = StoreReader::new(&raft);
         let reads = Reads::new(&time, &barrier, &reader);
-        let commits = Commits::new(&time, &health, &space, &proposer, &barrier, &reader);
+        let turns = Turns::new(&raft, &router, &barrier, &reader, &turn_queues);
+        let commits = Commits::new(
+            &time,
+            &health,
+            &space,
+            &proposer,
+            &barrier,
+            &reader,
+            &protocol_switch,
+            &turns,
+        );
+        let lease_keeper = LeaseKeeper::new(&raft, &proposer, &barrier, &reader);
+        let leases = Leases::new(&router, &protocol_switch, &barrier, &commits, &lease_keeper);
         let expiry = Expiry::new(&raft, &time, &proposer);
         let authenticator = Authenticator::new(&raft, &credentials, &barrier);
         let tokens = AccessTokens::new(&raft, &credentials, &barrier, &commits);
@@ -136,11 +153,12 @@ impl Node {
             &gossip,
             &barrier,
             &reader,
+            &turns,
             &commits,
             &authenticator,
         );
         let txn_router = TxnRouter::new(&router, &transactions);
-        let keyspace = Keyspace::new(&time, &reads, &commits, &txn_router);
+        let keyspace = Keyspace::new(&time, &reads, &turns, &commits, &txn_router);
         let scans = ScanStreams::new(&raft, &config, &snapshots, &gossip, &keyspace);
         let dispatcher = Arc::new(Dispatcher::new());
         let watches = Watches::new(&raft, &barrier, &reader, &dispatcher);
@@ -218,6 +236,8 @@ impl Node {
             proposer.clone().run().boxed(),
             barrier.clone().run().boxed(),
             expiry.run().boxed(),
+            turns.clone().run().boxed(),
+            lease_keeper.clone().run().boxed(),
             watermark.clone().run().boxed(),
             collector.clone().run().boxed(),
             checkpointer.run().boxed(),
@@ -238,7 +258,10 @@ impl Node {
                 barrier,
                 reader,
                 reads,
+                turns,
                 commits,
+                lease_keeper,
+                leases,
                 authenticator,
                 tokens,
                 pins,

@@ -27,17 +27,24 @@ pub async fn run(client: &Client, args: Args, out: &mut Output) -> Outcome {
     let (range, snapshot) = (read::range(args.keys), read::snapshot(client, args.at).await?);
     let total = if range == KeyRange::all() { progress::cluster_keys(client).await } else { None };
     let bar = (!io::stdout().is_terminal()).then(|| progress::keys("exporting", total));
-    let (mut entries, mut keys) = (snapshot.scan(range), 0);
+    let (mut entries, mut keys, mut leased) = (snapshot.scan(range), 0, 0);
     while let Some(entry) = entries.try_next().await? {
         let line = json!({ "key": text::print(&entry.key), "value": text::print(&entry.value) });
         out.line(output::with_expiry(line, entry.expires_at))?;
         keys += 1;
+        leased += u64::from(entry.lease.is_some());
         if let Some(bar) = bar.as_ref().filter(|_| keys % 1024 == 0) {
             bar.set_position(keys);
         }
     }
     drop(bar);
     out.flush()?;
+    if leased > 0 {
+        output::note(format_args!(
+            "{} had a lease, which only a backup keeps",
+            output::count(leased, "key")
+        ));
+    }
     output::note(format_args!(
         "exported {} as of {}",
         output::count(keys, "key"),

@@ -8,6 +8,8 @@ mod bench;
 mod export;
 mod history;
 mod import;
+pub mod lease;
+pub mod lock;
 pub mod member;
 pub mod read;
 mod rewind;

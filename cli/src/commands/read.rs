@@ -1,4 +1,4 @@
-//! `get` and `scan`.
+//! `get`, `scan` and `count`.
 
 use futures::{FutureExt, StreamExt};
 use neap_client::{Bytes, Client, KeyRange, ServerTransaction, Snapshot, Timestamp};
@@ -21,6 +21,9 @@ pub struct Get {
     /// Write the value's exact bytes, with no newline
     #[arg(long)]
     pub raw: bool,
+    /// In a transaction: first wait for its turn at the key, so that others who do so too do not conflict with it
+    #[arg(long, conflicts_with_all = ["at", "stale"])]
+    pub for_update: bool,
 }
 
 #[derive(Debug, clap::Args)]
@@ -33,6 +36,17 @@ pub struct Scan {
     /// Go from the last key to the first
     #[arg(long)]
     pub reverse: bool,
+    /// Print the keys without their values
+    #[arg(long)]
+    pub keys_only: bool,
+    #[command(flatten)]
+    pub moment: Moment,
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Count {
+    #[command(flatten)]
+    pub keys: Keys,
     #[command(flatten)]
     pub moment: Moment,
 }
@@ -63,6 +77,10 @@ pub async fn get(
         return Err(Failure::usage("--raw and --json cannot be used together"));
     }
     let entry = match source(client, txn, get.moment).await? {
+        Source::Transaction(txn) if get.for_update => txn.get_for_update(&get.key).await?,
+        _ if get.for_update => {
+            return Err(Failure::usage("--for-update needs a transaction: start one with `begin`"));
+        }
         Source::Latest => client.get_entry(&get.key).await?,
         Source::Snapshot(snapshot) => snapshot.get_entry(&get.key).await?,
         Source::Transaction(txn) => txn.get_entry(&get.key).await?,
@@ -95,6 +113,9 @@ pub async fn scan(
     if scan.reverse {
         entries = entries.reverse();
     }
+    if scan.keys_only {
+        entries = entries.keys_only();
+    }
     loop {
         let next = match entries.next().now_or_never() {
             Some(next) => next,
@@ -106,8 +127,26 @@ pub async fn scan(
         };
         let Some(entry) = next.transpose()? else { return Ok(()) };
         let (key, value) = (text::print(&entry.key), text::print(&entry.value));
-        out.result(format_args!("{key}\t{value}"), || output::entry_json(&entry))?;
+        match scan.keys_only {
+            true => out.result(key, || output::key_json(&entry))?,
+            false => out.result(format_args!("{key}\t{value}"), || output::entry_json(&entry))?,
+        }
     }
+}
+
+pub async fn count(
+    client: &Client,
+    txn: Option<ServerTransaction>,
+    count: Count,
+    out: &mut Output,
+) -> Outcome {
+    let range = range(count.keys);
+    let count = match source(client, txn, count.moment).await? {
+        Source::Latest => client.count(range).await?,
+        Source::Snapshot(snapshot) => snapshot.count(range).await?,
+        Source::Transaction(txn) => txn.count(range).await?,
+    };
+    out.result(count, || json!({ "count": count }))
 }
 
 pub fn range(keys: Keys) -> KeyRange {

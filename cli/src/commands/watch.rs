@@ -3,7 +3,7 @@
 use std::io;
 
 use futures::StreamExt;
-use neap_client::{Bytes, Client, ErrorKind, KeyRange};
+use neap_client::{Bytes, Client, ErrorKind, Event, KeyRange};
 use neap_proto::{
     check,
     text::{self, When},
@@ -33,6 +33,9 @@ pub struct Args {
     /// While it is quiet, print the timestamp reached about every second
     #[arg(long)]
     progress: bool,
+    /// End each event with the value that the key had before, if it had one
+    #[arg(long)]
+    previous: bool,
 }
 
 pub async fn run(client: &Client, args: Args, out: &mut Output) -> Outcome {
@@ -41,6 +44,7 @@ pub async fn run(client: &Client, args: Args, out: &mut Output) -> Outcome {
         None => read::range(args.keys),
     };
     let mut watch = match read::timestamp(client, args.after).await? {
+        after if args.previous => client.watch_with_previous(range, after).await?,
         Some(after) => client.watch_after(range, after).await?,
         None => client.watch(range).await?,
     };
@@ -64,10 +68,7 @@ pub async fn run(client: &Client, args: Args, out: &mut Output) -> Outcome {
         if commit.events.is_empty() && !args.progress {
             check_output_is_open()?;
         } else if out.is_json() {
-            let events = commit
-                .events
-                .iter()
-                .map(|e| output::event_json(&e.key, e.value.as_ref(), e.expires_at));
+            let events = commit.events.iter().map(|event| to_json(event, args.previous));
             out.line(
                 json!({ "timestamp": timestamp.to_string(), "events": events.collect::<Vec<_>>() }),
             )?;
@@ -75,12 +76,27 @@ pub async fn run(client: &Client, args: Args, out: &mut Output) -> Outcome {
             out.line(format_args!("{timestamp}\tprogress"))?;
         } else {
             for event in &commit.events {
-                out.line(format_args!("{timestamp}\t{}", output::event_text(event)))?;
+                let previous =
+                    event.previous.as_ref().map(|entry| format!("\t{}", text::print(&entry.value)));
+                out.line(format_args!(
+                    "{timestamp}\t{}{}",
+                    output::event_text(event),
+                    previous.unwrap_or_default()
+                ))?;
             }
         }
         out.flush()?;
     }
     Ok(())
+}
+
+fn to_json(event: &Event, with_previous: bool) -> serde_json::Value {
+    let json = output::event_json(&event.key, event.value.as_ref(), event.expires_at);
+    let mut json = output::with_lease(json, event.lease);
+    if with_previous {
+        json["previous"] = event.previous.as_ref().map(output::entry_json).into();
+    }
+    json
 }
 
 /// Lets `neap watch | head -1` end without waiting for a second commit.

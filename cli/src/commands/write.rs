@@ -17,6 +17,8 @@ use serde_json::json;
 
 use super::{
     arguments::{BYTES_HELP, Keys, bytes},
+    lease,
+    lock::Fenced,
     read,
 };
 use crate::{
@@ -40,12 +42,17 @@ pub struct Put {
     /// Delete the key this long after the commit, such as 30s
     #[arg(long, value_name = "DURATION", value_parser = text::parse_duration)]
     pub ttl: Option<Duration>,
+    /// Delete the key when this lease ends
+    #[arg(long, value_name = "ID", conflicts_with = "ttl", value_parser = lease::id())]
+    pub lease: Option<u64>,
     /// Write only if the key is absent
     #[arg(long, conflicts_with = "if_version")]
     pub if_absent: bool,
     /// Write only if the commit at this timestamp wrote the key's present value
     #[arg(long, value_name = "TS")]
     pub if_version: Option<Timestamp>,
+    #[command(flatten)]
+    pub fenced: Fenced,
 }
 
 #[derive(Debug, clap::Args)]
@@ -59,6 +66,8 @@ pub struct Add {
     /// Print the sum in place of the timestamp. In a transaction this reads the key, so it can conflict
     #[arg(long)]
     pub sum: bool,
+    #[command(flatten)]
+    pub fenced: Fenced,
 }
 
 #[derive(Debug, clap::Args)]
@@ -71,11 +80,13 @@ pub struct Del {
     #[command(flatten)]
     pub keys: Keys,
     /// Delete any number of keys, in several commits rather than atomically
-    #[arg(long, conflicts_with = "key")]
+    #[arg(long, conflicts_with_all = ["key", "fenced"])]
     pub in_parts: bool,
     /// Delete the key only if the commit at this timestamp wrote its present value
     #[arg(long, value_name = "TS", conflicts_with_all = ["prefix", "from", "to"])]
     pub if_version: Option<Timestamp>,
+    #[command(flatten)]
+    pub fenced: Fenced,
 }
 
 /// Far enough under the limits that keys inserted meanwhile still fit, and that other commits do
@@ -91,6 +102,7 @@ pub enum Change {
         key: Bytes,
         value: Bytes,
         ttl: Option<Duration>,
+        lease: Option<u64>,
         if_version: Option<Timestamp>,
     },
     Add {
@@ -119,7 +131,7 @@ impl Change {
             None => Mutation::put(put.key.clone(), value.clone()),
         })?;
         let if_version = put.if_version.or(put.if_absent.then_some(Timestamp::ZERO));
-        Ok(Self::Put { key: put.key, value, ttl: put.ttl, if_version })
+        Ok(Self::Put { key: put.key, value, ttl: put.ttl, lease: put.lease, if_version })
     }
 
     pub fn add(add: Add) -> Outcome<Self> {
@@ -150,25 +162,26 @@ impl Change {
         Ok(Self::DeleteRange { range, in_parts: del.in_parts })
     }
 
-    /// Commits the change by itself.
-    pub async fn commit(self, client: &Client, out: &mut Output) -> Outcome {
+    /// Commits the change by itself, as the writes of `batch`.
+    pub async fn commit(self, client: &Client, batch: Batch, out: &mut Output) -> Outcome {
         let guarded = |key: &Bytes, if_version| match if_version {
-            Some(version) => Batch::new().if_version(key, version),
-            None => Batch::new(),
+            Some(version) => batch.clone().if_version(key, version),
+            None => batch.clone(),
         };
         let timestamp = match self {
-            Self::Put { key, value, ttl, if_version } => {
+            Self::Put { key, value, ttl, lease, if_version } => {
                 let batch = guarded(&key, if_version);
                 client
-                    .write(match ttl {
-                        Some(ttl) => batch.put_with_ttl(key, value, ttl),
-                        None => batch.put(key, value),
+                    .write(match (ttl, lease) {
+                        (Some(ttl), _) => batch.put_with_ttl(key, value, ttl),
+                        (None, Some(lease)) => batch.put_with_lease(key, value, lease),
+                        (None, None) => batch.put(key, value),
                     })
                     .await?
             }
-            Self::Add { key, delta, sum: false } => client.add(key, delta).await?,
+            Self::Add { key, delta, sum: false } => client.write(batch.add(key, delta)).await?,
             Self::Add { key, delta, sum: true } => {
-                let timestamp = client.add(&key, delta).await?;
+                let timestamp = client.write(batch.add(&key, delta)).await?;
                 let sum = async { client.snapshot_at(timestamp).await?.get(key).await }.await;
                 let added =
                     format!("The add committed at {timestamp}, but its sum could not be read.");
@@ -179,21 +192,23 @@ impl Change {
                 client.write(guarded(&key, if_version).delete(key)).await?
             }
             Self::DeleteRange { range, in_parts: true } => delete_in_parts(client, range).await?,
-            Self::DeleteRange { range, .. } => match client.delete_range(range.clone()).await {
-                Err(error) if error.kind() == ErrorKind::Limit => {
-                    let advice = "Nothing was deleted. To delete any number of keys in several \
+            Self::DeleteRange { range, .. } => {
+                match client.write(batch.delete_range(range.clone())).await {
+                    Err(error) if error.kind() == ErrorKind::Limit => {
+                        let advice = "Nothing was deleted. To delete any number of keys in several \
                         commits, add --in-parts.";
-                    return Err(Failure::from(error).with_advice(advice));
-                }
-                outcome => {
-                    let timestamp = outcome?;
-                    // The delete is done, whether or not the token may read what it removed.
-                    if let Ok(keys) = count_deleted(client, range, timestamp).await {
-                        output::note(format_args!("deleted {}", output::count(keys, "key")));
+                        return Err(Failure::from(error).with_advice(advice));
                     }
-                    timestamp
+                    outcome => {
+                        let timestamp = outcome?;
+                        // The delete is done, whether or not the token may read what it removed.
+                        if let Ok(keys) = count_deleted(client, range, timestamp).await {
+                            output::note(format_args!("deleted {}", output::count(keys, "key")));
+                        }
+                        timestamp
+                    }
                 }
-            },
+            }
         };
         out.committed(timestamp)
     }
@@ -208,6 +223,9 @@ impl Change {
             }
             Self::Put { key, value, ttl: Some(ttl), .. } => {
                 Ok(txn.put_with_ttl(key, value, *ttl).await?)
+            }
+            Self::Put { key, value, lease: Some(lease), .. } => {
+                Ok(txn.put_with_lease(key, value, *lease).await?)
             }
             Self::Put { key, value, .. } => Ok(txn.put(key, value).await?),
             Self::Add { key, delta, .. } => Ok(txn.add(key, *delta).await?),
@@ -227,22 +245,13 @@ pub fn print_sum(sum: Option<Bytes>, timestamp: Option<Timestamp>, out: &mut Out
     out.result(&sum, || json!({ "timestamp": timestamp, "sum": sum }))
 }
 
-/// How many keys the range delete at `timestamp` removed. A watch tells that without sending their values.
+/// How many keys the range delete at `timestamp` removed.
 async fn count_deleted(
     client: &Client,
     range: KeyRange,
     timestamp: Timestamp,
 ) -> neap_client::Result<u64> {
-    let before = Timestamp::from(timestamp.get() - 1);
-    // For an empty range the watch would have nothing to say until its first progress mark.
-    if client.snapshot_at(before).await?.scan(range.clone()).limit(1).try_next().await?.is_none() {
-        return Ok(0);
-    }
-    let commit = client.watch_after(range, before).await?.try_next().await?;
-    let commit = commit.filter(|commit| commit.timestamp == timestamp);
-    let missing =
-        || neap_client::Error::new(ErrorKind::Internal, "the watch passed over the delete");
-    Ok(commit.ok_or_else(missing)?.events.len() as u64)
+    client.snapshot_at(Timestamp::from(timestamp.get() - 1)).await?.count(range).await
 }
 
 fn read_value(path: &Path) -> Outcome<Bytes> {
@@ -292,7 +301,7 @@ async fn measure_part(
     client: &Client,
     range: &KeyRange,
 ) -> neap_client::Result<(u64, Option<Bytes>)> {
-    let mut entries = client.scan(range.clone()).limit(PART_KEYS + 1);
+    let mut entries = client.scan(range.clone()).keys_only().limit(PART_KEYS + 1);
     let (mut keys, mut bytes) = (0, 0);
     while let Some(entry) = entries.try_next().await? {
         if keys == PART_KEYS || bytes >= PART_BYTES {

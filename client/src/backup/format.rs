@@ -12,13 +12,15 @@ use std::io::{self, Read, Write};
 
 use neap_proto::{
     check, limits,
-    v1::{Entry, Mutation},
+    v1::{Entry, Lease, Mutation, restore_request::Load},
 };
 use prost::Message;
 use xxhash_rust::xxh3::Xxh3;
 
 const MAGIC: &[u8; 11] = b"NEAPBACKUP\n";
-const VERSION: u32 = 1;
+/// A backup with no leases has the first, which every release reads.
+const VERSION_WITHOUT_LEASES: u32 = 1;
+const VERSION: u32 = 2;
 /// Above a full page with one more entry of the largest size, and the most that one call can load.
 const BLOCK_BYTES: usize = 4_000_000;
 
@@ -28,6 +30,8 @@ struct Block {
     entries: Vec<Entry>,
     #[prost(message, optional, tag = "2")]
     summary: Option<Summary>,
+    #[prost(message, repeated, tag = "3")]
+    leases: Vec<Lease>,
 }
 
 #[derive(Clone, Copy, PartialEq, Message)]
@@ -44,21 +48,21 @@ pub(super) struct Writer<W> {
 }
 
 impl<W: Write> Writer<W> {
-    pub fn new(sink: W) -> io::Result<Self> {
+    pub fn new(sink: W, has_leases: bool) -> io::Result<Self> {
         let mut writer = Self { sink, hash: Box::default() };
         writer.put(MAGIC)?;
-        writer.put(&VERSION.to_be_bytes())?;
+        writer.put(&if has_leases { VERSION } else { VERSION_WITHOUT_LEASES }.to_be_bytes())?;
         Ok(writer)
     }
 
-    /// Writes at most a page of entries.
-    pub fn entries(&mut self, entries: Vec<Entry>) -> io::Result<()> {
-        self.block(&Block { entries, summary: None })
+    /// Writes at most a page of entries, and as many leases.
+    pub fn load(&mut self, Load { entries, leases }: Load) -> io::Result<()> {
+        self.block(&Block { entries, leases, summary: None })
     }
 
     /// Returns the sink with the file's checksum.
     pub fn finish(mut self, summary: Summary) -> io::Result<(W, u128)> {
-        self.block(&Block { entries: Vec::new(), summary: Some(summary) })?;
+        self.block(&Block { summary: Some(summary), ..Block::default() })?;
         Ok((self.sink, self.hash.digest128()))
     }
 
@@ -76,7 +80,7 @@ impl<W: Write> Writer<W> {
 }
 
 pub(super) enum Part {
-    Entries(Vec<Entry>),
+    Load(Load),
     /// With the file's checksum.
     End(Summary, u128),
 }
@@ -103,9 +107,9 @@ impl<R: Read> Reader<R> {
             _ => return Err(refuse("it is not a Neap backup")),
         }
         match reader.number()? {
-            VERSION => Ok(reader),
+            VERSION_WITHOUT_LEASES | VERSION => Ok(reader),
             other => Err(refuse(format!(
-                "it has format {other}, and this release reads format {VERSION}: it is from a newer \
+                "it has format {other}, and this release reads up to {VERSION}: it is from a newer \
                  release, or is damaged"
             ))),
         }
@@ -136,7 +140,7 @@ impl<R: Read> Reader<R> {
             self.keys += 1;
         }
         match block.summary {
-            None => Ok(Part::Entries(block.entries)),
+            None => Ok(Part::Load(Load { entries: block.entries, leases: block.leases })),
             Some(summary) if summary.keys != self.keys || !block.entries.is_empty() => {
                 Err(damaged())
             }
@@ -174,20 +178,26 @@ mod tests {
             expires_at: 9,
             created: 2,
             writes: 2,
+            lease: 0,
         }
     }
 
     fn write(blocks: &[&[&'static str]], keys: u64) -> Vec<u8> {
-        let mut writer = Writer::new(Vec::new()).unwrap();
+        let mut writer = Writer::new(Vec::new(), false).unwrap();
         for block in blocks {
-            writer.entries(block.iter().copied().map(entry).collect()).unwrap();
+            writer
+                .load(Load {
+                    entries: block.iter().copied().map(entry).collect(),
+                    leases: Vec::new(),
+                })
+                .unwrap();
         }
         writer.finish(Summary { timestamp: 7, keys }).unwrap().0
     }
 
     fn read(file: &[u8]) -> io::Result<Vec<Entry>> {
         let (mut reader, mut all) = (Reader::new(file)?, Vec::new());
-        while let Part::Entries(entries) = reader.next()? {
+        while let Part::Load(Load { entries, .. }) = reader.next()? {
             all.extend(entries);
         }
         Ok(all)

@@ -1,10 +1,11 @@
-//! Backups: every key at one timestamp, in a file, and loading such a file into an empty cluster.
+//! Backups: every key and lease at one timestamp, in a file, and loading such a file into an empty cluster.
 //!
 //! The file is read and written on a blocking thread, a block ahead of or behind the cluster.
 
 mod format;
 
 use std::{
+    collections::HashSet,
     fs::{self, File},
     io::{self, Write},
     path::{Path, PathBuf},
@@ -29,6 +30,8 @@ use crate::{Client, Snapshot};
 
 /// Small enough that a replica applies a block well within a call's timeout.
 const BLOCK_ENTRIES: usize = 4096;
+/// Leases have no history, so the TTL of one that has ended since the snapshot is not known.
+const ENDED_LEASE_TTL_MS: u64 = 10_000;
 
 /// A backup file that has been found whole.
 ///
@@ -53,8 +56,8 @@ impl Backup {
     pub async fn check(path: impl AsRef<Path>, mut progress: impl FnMut(u64)) -> Result<Self> {
         let (mut blocks, reading) = read(path.as_ref());
         let mut keys = 0;
-        while let Some(entries) = blocks.recv().await {
-            keys += entries.len() as u64;
+        while let Some(load) = blocks.recv().await {
+            keys += load.entries.len() as u64;
             progress(keys);
         }
         reading.await.map_err(Error::internal)?
@@ -71,7 +74,7 @@ impl Backup {
     }
 }
 
-fn read(path: &Path) -> (mpsc::Receiver<Vec<v1::Entry>>, JoinHandle<Result<Backup>>) {
+fn read(path: &Path) -> (mpsc::Receiver<Load>, JoinHandle<Result<Backup>>) {
     let ((sender, blocks), path) = (mpsc::channel(1), path.to_owned());
     let reading = spawn_blocking(move || {
         let read = || {
@@ -81,8 +84,8 @@ fn read(path: &Path) -> (mpsc::Receiver<Vec<v1::Entry>>, JoinHandle<Result<Backu
             let mut reader = Reader::new(File::open(&path)?)?;
             loop {
                 match reader.next()? {
-                    Part::Entries(entries) => {
-                        sender.blocking_send(entries).map_err(|_| io::ErrorKind::Interrupted)?
+                    Part::Load(load) => {
+                        sender.blocking_send(load).map_err(|_| io::ErrorKind::Interrupted)?
                     }
                     Part::End(summary, checksum) => {
                         return Ok(Backup { path: path.clone(), summary, checksum });
@@ -137,10 +140,12 @@ fn write_parts<W: Write>(
     sink: W,
     mut parts: mpsc::Receiver<Part>,
 ) -> io::Result<(W, Summary, u128)> {
-    let mut writer = Writer::new(sink)?;
+    let mut first = parts.blocking_recv();
+    let has_leases = matches!(first.as_ref().ok_or(io::ErrorKind::Interrupted)?, Part::Load(load) if !load.leases.is_empty());
+    let mut writer = Writer::new(sink, has_leases)?;
     loop {
-        match parts.blocking_recv().ok_or(io::ErrorKind::Interrupted)? {
-            Part::Entries(entries) => writer.entries(entries)?,
+        match first.take().or_else(|| parts.blocking_recv()).ok_or(io::ErrorKind::Interrupted)? {
+            Part::Load(load) => writer.load(load)?,
             Part::End(summary, _) => {
                 return writer.finish(summary).map(|(sink, checksum)| (sink, summary, checksum));
             }
@@ -188,21 +193,35 @@ impl Snapshot {
         let writing = spawn_blocking(move || write(parts));
         let scanned = async move {
             let (mut entries, mut keys) = (self.scan(KeyRange::all()).on_wire(), 0);
+            let timestamp = self.timestamp().get();
+            let mut leases = self.client().list_leases(Some(timestamp)).await?;
+            leases.retain(|lease| lease.granted <= timestamp);
+            let mut known: HashSet<_> = leases.iter().map(|lease| lease.id).chain([0]).collect();
+            for leases in leases.chunks(BLOCK_ENTRIES).map(Vec::from) {
+                sender.send(Part::Load(Load { leases, entries: Vec::new() })).await.ok();
+            }
             loop {
-                let (mut block, mut bytes) = (Vec::new(), 0);
+                let (mut block, mut bytes, mut leases) = (Vec::new(), 0, Vec::new());
                 while block.len() < BLOCK_ENTRIES
                     && bytes < limits::PAGE_BYTES
                     && let Some(entry) = entries.try_next().await?
                 {
                     bytes += entry.key.len() + entry.value.len();
+                    if known.insert(entry.lease) {
+                        leases.push(v1::Lease {
+                            id: entry.lease,
+                            ttl_ms: ENDED_LEASE_TTL_MS,
+                            ..Default::default()
+                        });
+                    }
                     block.push(v1::Entry { version: 0, ..entry });
                 }
                 keys += block.len() as u64;
-                let (last, timestamp) = (block.is_empty(), self.timestamp().get());
+                let last = block.is_empty();
                 let part = if last {
                     Part::End(Summary { timestamp, keys }, 0)
                 } else {
-                    Part::Entries(block)
+                    Part::Load(Load { entries: block, leases })
                 };
                 // If the writer has gone, it says why.
                 if sender.send(part).await.is_err() || last {
@@ -233,9 +252,9 @@ impl Client {
         progress(0);
         let (mut blocks, reading) = read(&backup.path);
         let mut keys = 0;
-        while let Some(entries) = blocks.recv().await {
-            keys += entries.len() as u64;
-            self.restore_step(&id, Step::Load(Load { entries })).await?;
+        while let Some(load) = blocks.recv().await {
+            keys += load.entries.len() as u64;
+            self.restore_step(&id, Step::Load(load)).await?;
             progress(keys);
         }
         if reading.await.map_err(Error::internal)??.checksum != backup.checksum {

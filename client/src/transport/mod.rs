@@ -69,6 +69,12 @@ impl Call {
         self
     }
 
+    /// For a call that may wait in a queue.
+    pub fn waiting(mut self) -> Self {
+        self.patience = self.time_left() / 2;
+        self
+    }
+
     pub fn time_left(&self) -> Duration {
         self.deadline.saturating_duration_since(Instant::now())
     }

@@ -1,8 +1,10 @@
 //! The calls that the client makes, each named by its request message.
 
 use futures::future::BoxFuture;
-use neap_proto::v1::{admin_client::AdminClient, kv_client::KvClient, *};
-use tonic::{Request, Status, transport::Channel};
+use neap_proto::v1::{
+    admin_client::AdminClient, kv_client::KvClient, leases_client::LeasesClient, *,
+};
+use tonic::{Code, Request, Status, transport::Channel};
 
 pub(crate) trait Rpc: prost::Message + Clone + 'static {
     type Response: Send + 'static;
@@ -18,6 +20,11 @@ pub(crate) trait Rpc: prost::Message + Clone + 'static {
         None
     }
 
+    /// Whether the node may keep it waiting for a turn.
+    fn may_wait(&self) -> bool {
+        false
+    }
+
     fn from_reply(_: reply::Kind) -> Option<Self::Response> {
         None
     }
@@ -29,12 +36,14 @@ const SMALL_SCAN_ENTRIES: u64 = 200;
 fn is_small(call: &call::Kind) -> bool {
     match call {
         call::Kind::ScanPage(scan) => (1..=SMALL_SCAN_ENTRIES).contains(&scan.limit),
+        // Those that wait for a turn could fill the pipeline, and keep out the commit that they wait for.
+        call::Kind::Get(get) => !get.for_update,
         _ => true,
     }
 }
 
 macro_rules! rpcs {
-    ($($service:ident::$method:ident($request:ty) -> $response:ty $(, piped as $kind:ident)?;)*) => {$(
+    ($($service:ident::$method:ident($request:ty) -> $response:ty $(, piped as $kind:ident)? $(, waits if $waits:ident)?;)*) => {$(
         impl Rpc for $request {
             type Response = $response;
 
@@ -49,6 +58,12 @@ macro_rules! rpcs {
                 }
             )?
 
+            $(
+                fn may_wait(&self) -> bool {
+                    self.$waits
+                }
+            )?
+
             fn send(
                 request: Request<Self>,
                 channel: Channel,
@@ -60,7 +75,7 @@ macro_rules! rpcs {
 }
 
 rpcs! {
-    KvClient::get(GetRequest) -> GetResponse, piped as Get;
+    KvClient::get(GetRequest) -> GetResponse, piped as Get, waits if for_update;
     KvClient::multi_get(MultiGetRequest) -> MultiGetResponse, piped as MultiGet;
     KvClient::scan_page(ScanRequest) -> ScanResponse, piped as ScanPage;
     KvClient::write(WriteRequest) -> WriteResponse, piped as Write;
@@ -82,4 +97,36 @@ rpcs! {
     AdminClient::revoke_token(RevokeTokenRequest) -> WriteResponse;
     AdminClient::list_transactions(ListTransactionsRequest) -> ListTransactionsResponse;
     AdminClient::abort_transaction(AbortTransactionRequest) -> AbortTransactionResponse;
+}
+
+/// A node of the first release does not have this service.
+macro_rules! lease_rpcs {
+    ($($method:ident($request:ty) -> $response:ty, else $missing:expr;)*) => {$(
+        impl Rpc for $request {
+            type Response = $response;
+
+            fn send(
+                request: Request<Self>,
+                channel: Channel,
+            ) -> BoxFuture<'static, Result<$response, Status>> {
+                Box::pin(async {
+                    match LeasesClient::new(channel).$method(request).await {
+                        Err(status) if status.code() == Code::Unimplemented => $missing,
+                        answer => answer.map(tonic::Response::into_inner),
+                    }
+                })
+            }
+        }
+    )*};
+}
+
+fn needs_upgrade<T>() -> Result<T, Status> {
+    Err(neap_proto::Error::unavailable("the node runs a release without leases: upgrade it").into())
+}
+
+lease_rpcs! {
+    grant(GrantLeaseRequest) -> GrantLeaseResponse, else needs_upgrade();
+    renew(RenewLeaseRequest) -> RenewLeaseResponse, else needs_upgrade();
+    revoke(RevokeLeaseRequest) -> WriteResponse, else needs_upgrade();
+    list(ListLeasesRequest) -> ListLeasesResponse, else Ok(ListLeasesResponse::default());
 }

@@ -15,7 +15,7 @@ use std::{
 use futures::future::BoxFuture;
 use http_body_util::BodyExt;
 use neap_proto::{
-    Error, Result,
+    Error, Result, limits,
     v1::{WatchRequest, WatchResponse, kv_client::KvClient},
 };
 use tokio::{sync::mpsc, time::timeout};
@@ -52,7 +52,9 @@ impl Rpc for WatchRequest {
             response.map(|body| Body::new(body.map_frame(count)))
         });
         Box::pin(async move {
-            let responses = KvClient::new(channel).watch(request).await?.into_inner();
+            // An event with its previous value can hold two of the largest.
+            let mut kv = KvClient::new(channel).max_decoding_message_size(3 * limits::VALUE_BYTES);
+            let responses = kv.watch(request).await?.into_inner();
             let (sender, receiver) = mpsc::channel(1);
             tokio::spawn(async move {
                 let last = tokio::select! {

@@ -125,7 +125,11 @@ type Reply<T> = Result<Response<T>, Status>;
 fn lookup(store: &Store, key: &[u8], at: u64) -> Lookup {
     let entry = store.entries(&KeyRange::key(key), at).pop();
     entry
-        .map(|entry| Lookup { value: Some(entry.value), version: entry.version, expires_at: 0 })
+        .map(|entry| Lookup {
+            value: Some(entry.value),
+            version: entry.version,
+            ..Default::default()
+        })
         .unwrap_or_default()
 }
 
@@ -141,8 +145,8 @@ impl Kv for Node {
     async fn get(&self, request: Request<GetRequest>) -> Reply<GetResponse> {
         self.serve("get", request, |request, store| {
             let snapshot = store.snapshot(request.at)?;
-            let Lookup { value, version, expires_at } = lookup(store, &request.key, snapshot);
-            Ok(GetResponse { value, version, snapshot, expires_at })
+            let Lookup { value, version, .. } = lookup(store, &request.key, snapshot);
+            Ok(GetResponse { value, version, snapshot, ..Default::default() })
         })
         .await
     }
@@ -168,7 +172,7 @@ impl Kv for Node {
             let full = PAGE_ENTRIES.min(request.limit as usize);
             entries.truncate(full);
             let remaining = entries.get(full - 1).and_then(|e| range.past(&e.key, request.reverse));
-            Ok(ScanResponse { entries, snapshot, remaining })
+            Ok(ScanResponse { entries, snapshot, remaining, count: 0 })
         })
         .await
     }

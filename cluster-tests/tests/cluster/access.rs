@@ -129,6 +129,27 @@ async fn make(
     let delete = |keys| v1::DeleteRequest { keys: Some(keys), ..Default::default() };
     match call.trim_end_matches(" in a transaction") {
         "Kv/Get" => kv.get(get).await.map(drop),
+        "Kv/Get for update" => {
+            let turn_id = inside.is_none().into();
+            kv.get(v1::GetRequest { for_update: true, turn_id, ..get }).await.map(drop)
+        }
+        "Kv/Get with a read set" => {
+            let (at, snapshot) = (Some(now.snapshot), now.snapshot);
+            let reads = Some(v1::ReadSet { snapshot, keys: vec![key], ranges: Vec::new() });
+            let key = "shared/key".into();
+            kv.get(v1::GetRequest { key, for_update: true, turn_id: 1, at, reads, ..get })
+                .await
+                .map(drop)
+        }
+        "Leases/Grant" => leases
+            .grant(v1::GrantLeaseRequest { ttl_ms: 1000, ..Default::default() })
+            .await
+            .map(drop),
+        "Leases/Renew" => leases.renew(v1::RenewLeaseRequest { id: 1 }).await.map(drop),
+        "Leases/Revoke" => {
+            leases.revoke(v1::RevokeLeaseRequest { id: 1, ..Default::default() }).await.map(drop)
+        }
+        "Leases/List" => leases.list(v1::ListLeasesRequest::default()).await.map(drop),
         "Kv/MultiGet" => kv.multi_get(multi_get).await.map(drop),
         "Kv/Scan" => kv.scan(scan).await.map(drop),
         "Kv/ScanPage" => kv.scan_page(scan).await.map(drop),
@@ -142,7 +163,7 @@ async fn make(
         "Kv/Write" => kv.write(write).await.map(drop),
         "Kv/Write a condition" => kv
             .write(v1::WriteRequest {
-                conditions: vec![v1::Condition { key, version: 0 }],
+                conditions: vec![v1::Condition { key, version: 0, created: 0 }],
                 ..shared
             })
             .await
@@ -158,7 +179,7 @@ async fn make(
         "Kv/Watch" => kv
             .watch(v1::WatchRequest {
                 keys: Some(v1::watch_request::Keys::Prefix(key)),
-                after: None,
+                ..Default::default()
             })
             .await
             .map(drop),
@@ -377,7 +398,10 @@ async fn revoking_ends_streams_and_transactions_and_no_secret_is_kept_or_logged(
     }
     let app = || Bytes::from("app/");
     let mut watch = kv
-        .watch(v1::WatchRequest { keys: Some(v1::watch_request::Keys::Prefix(app())), after: None })
+        .watch(v1::WatchRequest {
+            keys: Some(v1::watch_request::Keys::Prefix(app())),
+            ..Default::default()
+        })
         .await?
         .into_inner();
     let mut scan = kv

@@ -8,7 +8,8 @@ async fn every_example_runs() {
     let expected = [
         ("bank", "3 of 8 transfers went through: 10 left, 90 saved"),
         ("cache", "example/cache/colour = blue\nexample/cache/size = large"),
-        ("lock", "second wrote the report\nfirst was fenced off"),
+        ("election", "the leader is blue\nthe leader is green\nthere is no leader"),
+        ("lock", "first wrote the report\nsecond wrote the report\nfirst was fenced off"),
         ("queue", "20 jobs done, 210 bytes counted"),
     ];
     let files = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../client/examples"));

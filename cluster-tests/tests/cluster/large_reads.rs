@@ -24,7 +24,7 @@ async fn store_large_values(kv: &mut Stub) -> Result<Vec<v1::Entry>> {
             version,
             created: version,
             writes: 1,
-            expires_at: 0,
+            ..Default::default()
         });
     }
     Ok(stored)
@@ -112,7 +112,7 @@ async fn a_multi_get_of_large_values_is_answered_in_parts() -> Result<()> {
                 version,
                 created: version,
                 writes: 1,
-                expires_at: 0,
+                ..Default::default()
             });
         }
         assert_eq!(part.more, !keys.is_empty());

@@ -64,7 +64,7 @@ async fn the_calls_of_one_message_share_a_log_entry_and_succeed_or_fail_each_by_
         anyhow::Ok(replies.into_iter().filter_map(|reply| reply.kind).collect::<Vec<_>>())
     };
     let write = |key: &str| {
-        let conditions = vec![v1::Condition { key: key.to_owned().into(), version: 0 }];
+        let conditions = vec![v1::Condition { key: key.to_owned().into(), version: 0, created: 0 }];
         let request_id = neap_client::RequestId::new(now).to_string();
         Kind::Write(v1::WriteRequest { request_id, conditions, ..batch([put(key, key)]) })
     };

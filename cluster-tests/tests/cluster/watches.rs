@@ -54,7 +54,7 @@ async fn a_watcher_that_stops_reading_holds_nothing_back_and_expires() -> Result
     let mut stalled = cluster[1].kv().watch(v1::WatchRequest::default()).await?.into_inner();
     let keys = Some(v1::watch_request::Keys::Key("quiet".into()));
     let mut quiet =
-        cluster[1].kv().watch(v1::WatchRequest { keys, after: None }).await?.into_inner();
+        cluster[1].kv().watch(v1::WatchRequest { keys, ..Default::default() }).await?.into_inner();
     let mut written = Vec::new();
     for _ in 0..24 {
         written.push(db.put("key", vec![1; 512 << 10]).await?.get());

@@ -17,7 +17,10 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 
-pub use self::{page::Page, spans::Spans};
+pub use self::{
+    page::{Detail, Page, PageQuery},
+    spans::Spans,
+};
 use crate::{
     Isolation, KeyRange, Result, Timestamp, check, counter, limits,
     v1::{
@@ -52,6 +55,7 @@ pub struct TxnBuffer {
     write_bytes: usize,
     deleted: Spans,
     reads: Spans,
+    has_read: bool,
 }
 
 impl TxnBuffer {
@@ -66,11 +70,6 @@ impl TxnBuffer {
     /// How many writes the commit would carry.
     pub fn pending_writes(&self) -> usize {
         self.writes.len() + self.deleted.len()
-    }
-
-    /// The keys that it puts or deletes one by one.
-    pub fn overwritten_keys(&self) -> impl Iterator<Item = &Bytes> {
-        self.writes.iter().filter(|(_, write)| !matches!(write, Write::Add(_))).map(|(key, _)| key)
     }
 
     /// The keys that it writes one by one.
@@ -169,15 +168,17 @@ impl TxnBuffer {
 
     /// Records that a scan covered `span`.
     pub fn note_span(&mut self, span: KeyRange) {
+        self.has_read = true;
         if self.isolation == Isolation::Serializable {
             self.reads.insert(span);
             self.reads.widen_to(limits::READ_SET_SPANS, limits::READ_SET_BYTES);
         }
     }
 
-    /// What to read from the cluster for the next page of a scan, and how many entries of it. That leaves out
+    /// What to read from the cluster for the next page of a scan. That leaves out
     /// what this transaction has deleted, or else makes up for it.
-    pub fn to_scan(&self, range: &KeyRange, reverse: bool, limit: usize) -> (KeyRange, usize) {
+    pub fn to_scan(&self, query: &PageQuery) -> PageQuery {
+        let &PageQuery { ref range, reverse, limit, detail } = query;
         let range = self.deleted.skip(range, reverse);
         let mut own = self.writes.range::<[u8], _>(range.bounds()).map(|(_, write)| write);
         let (mut kept, mut hidden) = (0, 0);
@@ -189,18 +190,15 @@ impl TxnBuffer {
         }
         // Each further range delete may take a page to reach, so short pages would be many.
         let ranges = self.deleted.len().saturating_sub(1);
-        (range, limit.saturating_add(hidden + ranges))
+        // A count needs the keys, to tell which of them the transaction has written.
+        let detail = if detail == Detail::Count { Detail::Keys } else { detail };
+        PageQuery { range, reverse, limit: limit.saturating_add(hidden + ranges), detail }
     }
 
-    /// Lays the transaction's own writes over `stored`, a page that the cluster returned for `range`.
-    /// The result has at most `limit` entries and is bounded like any page. It records no read.
-    pub fn merge(
-        &self,
-        range: &KeyRange,
-        reverse: bool,
-        limit: usize,
-        stored: Page,
-    ) -> Result<Page> {
+    /// Lays the transaction's own writes over `stored`, a page that the cluster returned for [`Self::to_scan`].
+    /// The result is bounded like any page. It records no read.
+    pub fn merge(&self, query: &PageQuery, stored: Page) -> Result<Page> {
+        let &PageQuery { ref range, reverse, limit, detail } = query;
         if self.pending_writes() == 0 && stored.entries.len() < limit {
             return Ok(stored);
         }
@@ -226,9 +224,10 @@ impl TxnBuffer {
                     };
                     let under = theirs.next_if(|entry| entry.key == key).map(|entry| entry.value);
                     let value = match write {
+                        Write::Delete => continue,
+                        _ if detail != Detail::Values => Bytes::new(),
                         Write::Put(put) => put.value.clone(),
                         Write::Add(delta) => counter::add(key, under.as_deref(), *delta)?,
-                        Write::Delete => continue,
                     };
                     Entry { key: key.clone(), value, ..Entry::default() }
                 }
@@ -247,6 +246,13 @@ impl TxnBuffer {
             Write::Add(delta) => Mutation::add(key.clone(), *delta),
         });
         self.deleted.iter().map(Mutation::delete_range).chain(points).collect()
+    }
+
+    /// What must be unchanged for the snapshot to move to a later one; `None` if there is no telling, because
+    /// reads are not recorded at this isolation level.
+    pub fn reads_so_far(&self, snapshot: Timestamp) -> Option<ReadSet> {
+        (self.isolation == Isolation::Serializable || !self.has_read)
+            .then(|| self.reads.to_read_set(snapshot))
     }
 
     /// What the commit is validated against; `None` if it cannot conflict.

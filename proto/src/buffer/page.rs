@@ -5,6 +5,32 @@ use crate::{
     v1::{Entry, ScanResponse},
 };
 
+/// How much a scan tells of each key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Detail {
+    Values,
+    /// Each entry's value is left empty.
+    Keys,
+    /// As `Keys`, but a response has only their number.
+    Count,
+}
+
+/// A read of the first page of a range.
+#[derive(Clone, Debug)]
+pub struct PageQuery {
+    pub range: KeyRange,
+    pub reverse: bool,
+    /// The most entries.
+    pub limit: usize,
+    pub detail: Detail,
+}
+
+impl PageQuery {
+    pub fn new(range: KeyRange, reverse: bool, limit: usize) -> Self {
+        Self { range, reverse, limit, detail: Detail::Values }
+    }
+}
+
 /// The start of a scan, bounded to fit in one response.
 #[derive(Clone, Debug, Default)]
 pub struct Page {
@@ -34,8 +60,12 @@ impl Page {
         if full { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     }
 
-    pub fn into_response(self, snapshot: Timestamp) -> ScanResponse {
-        ScanResponse { entries: self.entries, snapshot: snapshot.get(), remaining: self.remaining }
+    pub fn into_response(self, detail: Detail, snapshot: Timestamp) -> ScanResponse {
+        let (entries, count) = match detail {
+            Detail::Count => (Vec::new(), self.entries.len() as u64),
+            Detail::Values | Detail::Keys => (self.entries, 0),
+        };
+        ScanResponse { entries, count, snapshot: snapshot.get(), remaining: self.remaining }
     }
 }
 

@@ -13,7 +13,13 @@ fn a_key_created_and_then_deleted_is_invisible() {
     buffer.write(put("a", "1")).unwrap();
     buffer.write(Mutation::delete("a".into())).unwrap();
     assert_eq!(buffer.own_write(b"a"), Some(None));
-    assert!(buffer.merge(&KeyRange::all(), false, 10, Page::default()).unwrap().entries.is_empty());
+    assert!(
+        buffer
+            .merge(&PageQuery::new(KeyRange::all(), false, 10), Page::default())
+            .unwrap()
+            .entries
+            .is_empty()
+    );
 }
 
 #[test]
@@ -45,14 +51,15 @@ fn cost_of_first_entry(buffer: &TxnBuffer, reverse: bool) -> (Option<u16>, usize
         (0..50_000_u16).map(|n| (Bytes::from(n.to_be_bytes().to_vec()), ())).collect();
     let (mut rest, mut read, mut pages) = (Some(KeyRange::all()), 0, 0);
     while let Some(range) = rest {
-        let ((part, wanted), mut page) = (buffer.to_scan(&range, reverse, 1), Page::default());
+        let (query, mut page) = (PageQuery::new(range, reverse, 1), Page::default());
+        let PageQuery { range: part, limit: wanted, .. } = buffer.to_scan(&query);
         let mut keys = stored.range::<[u8], _>(part.bounds()).map(|(key, ())| key.clone());
         while let Some(key) = if reverse { keys.next_back() } else { keys.next() }
             && page.push(Entry { key, ..Entry::default() }, &part, reverse, wanted).is_continue()
         {
         }
         (read, pages) = (read + page.entries.len(), pages + 1);
-        let page = buffer.merge(&range, reverse, 1, page).unwrap();
+        let page = buffer.merge(&query, page).unwrap();
         if let Some(entry) = page.entries.first() {
             return (Some(u16::from_be_bytes([entry.key[0], entry.key[1]])), read, pages);
         }

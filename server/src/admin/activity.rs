@@ -39,6 +39,7 @@ macro_rules! methods {
 methods! {
     Get MultiGet Scan History Write Commit Begin Rollback Resolve TakeSnapshot Pin Watch Status Collect
     Configure ChangeMembers Verify Restore CreateToken ListTokens RevokeToken ListTransactions AbortTransaction
+    GrantLease RenewLease RevokeLease ListLeases
 }
 
 impl Method {

@@ -224,6 +224,7 @@ impl Metrics {
                 age(status.oldest_snapshot.unwrap_or(0)),
             ),
             ("keys", "Keys that are present.", status.keys as f64),
+            ("leases", "Leases that have not ended.", self.raft.store().lease_count() as f64),
             ("versions", "Versions that are stored.", status.versions as f64),
             (
                 "cache_bytes",

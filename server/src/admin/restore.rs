@@ -57,7 +57,10 @@ impl Restorer {
                 let puts: Vec<_> =
                     entries.map(|entry| Mutation::put(entry.key, entry.value)).collect();
                 check::mutations(&puts)?;
-                if load.entries.iter().any(|entry| entry.created != 0) {
+                load.leases.iter().try_for_each(|lease| check::lease_ttl(lease.ttl_ms))?;
+                if !load.leases.is_empty()
+                    || load.entries.iter().any(|entry| entry.created != 0 || entry.lease != 0)
+                {
                     self.protocol_switch.require_protocol(PROTOCOL_2)?;
                 }
                 self.space.check_space(&puts)?;

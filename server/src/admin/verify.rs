@@ -5,6 +5,7 @@ use std::sync::Arc;
 use futures::future;
 use neap_proto::{
     Error, KeyRange, Result, Timestamp,
+    buffer::PageQuery,
     v1::{VerifyResponse, open_transaction::Kind, verify_response::Replica},
 };
 use tokio::time::{Instant, timeout_at};
@@ -76,7 +77,7 @@ impl Verifier {
         let mut rest = Some(KeyRange::all());
         while let Some(range) = rest {
             let add_page = move |store: &Store| {
-                let page = store.scan(&range, false, usize::MAX, at)?;
+                let page = store.scan(&PageQuery::new(range, false, usize::MAX), at)?;
                 for entry in &page.entries {
                     for number in [entry.key.len() as u64, entry.value.len() as u64, entry.version]
                     {

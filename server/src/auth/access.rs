@@ -91,6 +91,10 @@ impl Access {
         self.require(self.write.covers(range), || format!("write {}", describe(range)))
     }
 
+    pub fn write_some(&self) -> Result<()> {
+        self.require(!self.write.is_empty(), || "write any key".into())
+    }
+
     pub fn monitor(&self) -> Result<()> {
         self.require(self.monitor, || "monitor the cluster".into())
     }

@@ -6,6 +6,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use futures::future::join_all;
 use neap_proto::{
     Error, ErrorKind, KeyRange, RequestId, Result, Timestamp,
     buffer::Spans,
@@ -17,11 +18,14 @@ use tokio::time::Instant;
 
 use super::{
     barrier::ReadBarrier,
+    hold_back::{held_back_at, may_be_held_back},
     proposer::{Proposer, Unanswered},
     reader::StoreReader,
+    turns::Turns,
 };
 use crate::{
-    cluster::{ClusterTime, Health, Space},
+    cluster::{ClusterTime, Health, ProtocolSwitch, Space},
+    mvcc::PROTOCOL_2,
     pb::{self, command, outcome},
 };
 
@@ -43,9 +47,42 @@ pub(crate) struct Commits {
     proposer: Arc<Proposer>,
     barrier: Arc<ReadBarrier>,
     reader: Arc<StoreReader>,
+    protocol_switch: Arc<ProtocolSwitch>,
+    turns: Arc<Turns>,
+}
+
+/// What came of proposing a commit once.
+pub(crate) enum Proposed {
+    Decided(Result<Timestamp>),
+    /// Another transaction has its turn at a key. [`Commits::resume`] gets the outcome.
+    HeldBack(Box<HeldCommit>),
+}
+
+pub(crate) struct HeldCommit {
+    id: RequestId,
+    commit: pb::Commit,
+    key: Bytes,
+    in_doubt: bool,
+}
+
+impl Proposed {
+    /// `copy` is the commit, if it is one that may be held back.
+    fn new(
+        id: RequestId,
+        copy: Option<pb::Commit>,
+        answer: Result<(outcome::Kind, bool), Unanswered>,
+    ) -> Self {
+        if let (Some(commit), Ok((outcome, in_doubt))) = (copy, &answer)
+            && let Some(key) = held_back_at(outcome)
+        {
+            return Self::HeldBack(Box::new(HeldCommit { id, commit, key, in_doubt: *in_doubt }));
+        }
+        Self::Decided(result_of(id, answer))
+    }
 }
 
 impl Commits {
+    #[allow(clippy::too_many_arguments)]
     pub(crate) fn new(
         time: &Arc<ClusterTime>,
         health: &Arc<Health>,
@@ -53,6 +90,8 @@ impl Commits {
         proposer: &Arc<Proposer>,
         barrier: &Arc<ReadBarrier>,
         reader: &Arc<StoreReader>,
+        protocol_switch: &Arc<ProtocolSwitch>,
+        turns: &Arc<Turns>,
     ) -> Arc<Self> {
         Arc::new(Self {
             time: time.clone(),
@@ -61,6 +100,8 @@ impl Commits {
             proposer: proposer.clone(),
             barrier: barrier.clone(),
             reader: reader.clone(),
+            protocol_switch: protocol_switch.clone(),
+            turns: turns.clone(),
         })
     }
 
@@ -74,6 +115,9 @@ impl Commits {
     ) -> Result<Timestamp> {
         let id = parse_id(&request.request_id);
         if request.mutations.is_empty() && request.conditions.is_empty() {
+            if request.turn_id != 0 {
+                Box::pin(self.turns.end(request.turn_id)).await;
+            }
             return match (id?, request.reads) {
                 (_, Some(reads)) => Ok(reads.snapshot.into()),
                 (_, None) => self.barrier.pass(deadline).await,
@@ -92,6 +136,11 @@ impl Commits {
         commit: pb::Commit,
         deadline: Instant,
     ) -> Result<Timestamp> {
+        if self.check_protocol(&commit).is_err() {
+            // This node may be behind the switch.
+            Box::pin(self.barrier.pass(deadline)).await?;
+            self.check_protocol(&commit)?;
+        }
         if let Err(no_room) = self.space.check_space(&commit.mutations) {
             return Box::pin(self.earlier_outcome(id, deadline)).await?.unwrap_or(Err(no_room));
         }
@@ -104,7 +153,37 @@ impl Commits {
                 return outcome;
             }
         }
-        self.apply_once(id, command::Kind::Commit(commit), deadline).await
+        let copy = may_be_held_back(&commit).then(|| commit.clone());
+        let answer = self.proposer.propose(Some(command::Kind::Commit(commit)), deadline).await;
+        match Proposed::new(id, copy, answer) {
+            Proposed::Decided(result) => result,
+            Proposed::HeldBack(held) => Box::pin(self.resume(*held, deadline)).await,
+        }
+    }
+
+    /// Waits for the turn that held a commit back, and gets its outcome.
+    pub async fn resume(&self, held: HeldCommit, deadline: Instant) -> Result<Timestamp> {
+        let HeldCommit { id, commit, key, in_doubt } = held;
+        let snapshot = commit.reads.as_ref().map_or(0, |reads| reads.snapshot);
+        if let Some(conflict) =
+            self.turns.await_end(key, commit.turn_id, id, snapshot, deadline).await
+        {
+            return Err(conflict);
+        }
+        let command = command::Kind::Commit(pb::Commit { has_waited: true, ..commit });
+        let answer = match self.proposer.propose(Some(command), deadline).await {
+            Ok((outcome, again)) => Ok((outcome, in_doubt || again)),
+            Err(again) => Err(Unanswered { in_doubt: in_doubt || again.in_doubt, ..again }),
+        };
+        result_of(id, answer)
+    }
+
+    /// A replica of protocol 1 would ignore a lease or a fence, and so decide otherwise.
+    fn check_protocol(&self, commit: &pb::Commit) -> Result<()> {
+        let is_leased = |mutation: &v1::Mutation| matches!(&mutation.kind, Some(v1::mutation::Kind::Put(put)) if put.lease != 0);
+        let is_new = commit.mutations.iter().any(is_leased)
+            || commit.conditions.iter().any(|condition| condition.created != 0);
+        if is_new { self.protocol_switch.require_protocol(PROTOCOL_2) } else { Ok(()) }
     }
 
     /// What became of an earlier copy of the commit with this id, if one has been applied.
@@ -127,27 +206,35 @@ impl Commits {
         result_of(id, self.proposer.propose(Some(command), deadline).await)
     }
 
-    /// Gets the outcomes of many commits, which go to the log together.
+    /// Proposes many commits, which go to the log together.
     pub async fn commit_all(
         &self,
         commits: Vec<(RequestId, pb::Commit)>,
         deadline: Instant,
-    ) -> Vec<Result<Timestamp>> {
-        if commits.iter().any(|(_, commit)| self.space.check_space(&commit.mutations).is_err()) {
+    ) -> Vec<Proposed> {
+        let is_allowed = |commit: &pb::Commit| {
+            self.space.check_space(&commit.mutations).is_ok() && self.check_protocol(commit).is_ok()
+        };
+        if !commits.iter().all(|(_, commit)| is_allowed(commit)) {
             let each = commits.into_iter().map(|(id, commit)| self.commit(id, commit, deadline));
-            return futures::future::join_all(each).await;
+            return join_all(each).await.into_iter().map(Proposed::Decided).collect();
         }
-        let (ids, commands): (Vec<_>, _) = commits
+        let (sent, commands): (Vec<_>, _) = commits
             .into_iter()
-            .map(|(id, commit)| (id, Some(command::Kind::Commit(commit))))
+            .map(|(id, commit)| {
+                let copy = may_be_held_back(&commit).then(|| commit.clone());
+                ((id, copy), Some(command::Kind::Commit(commit)))
+            })
             .unzip();
         match self.proposer.propose_all(commands, deadline).await {
             Ok((outcomes, in_doubt)) => {
-                let result = |(id, outcome)| result_of(id, Ok((outcome, in_doubt)));
-                ids.into_iter().zip(outcomes).map(result).collect()
+                let result =
+                    |((id, copy), outcome)| Proposed::new(id, copy, Ok((outcome, in_doubt)));
+                sent.into_iter().zip(outcomes).map(result).collect()
             }
             Err(unanswered) => {
-                ids.into_iter().map(|id| result_of(id, Err(unanswered.clone()))).collect()
+                let result = |(id, _)| Proposed::new(id, None, Err(unanswered.clone()));
+                sent.into_iter().map(result).collect()
             }
         }
     }
@@ -191,7 +278,7 @@ pub(crate) fn plain_commit(
 
 /// The command, but for its request id.
 fn checked(request: v1::WriteRequest, token: u64) -> Result<pb::Commit> {
-    let v1::WriteRequest { mutations, conditions, reads, .. } = request;
+    let v1::WriteRequest { mutations, conditions, reads, turn_id, .. } = request;
     check::guarded(&mutations, &conditions)?;
     Ok(pb::Commit {
         request_id: Bytes::new(),
@@ -199,6 +286,8 @@ fn checked(request: v1::WriteRequest, token: u64) -> Result<pb::Commit> {
         reads: reads.map(bounded).transpose()?,
         conditions,
         token,
+        turn_id,
+        has_waited: false,
     })
 }
 
@@ -227,7 +316,7 @@ pub(crate) fn id_bytes(id: RequestId) -> Bytes {
 }
 
 /// Checks a caller's read set, and widens it if it is past its bound.
-fn bounded(reads: ReadSet) -> Result<ReadSet> {
+pub(crate) fn bounded(reads: ReadSet) -> Result<ReadSet> {
     reads.keys.iter().try_for_each(|key| check::key(key))?;
     reads.ranges.iter().try_for_each(check::range)?;
     let key_bytes: usize = reads.keys.iter().map(Bytes::len).sum();

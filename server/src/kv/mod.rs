@@ -1,23 +1,30 @@
 //! Reads and commits that stand alone.
 //!
 //! The [`Proposer`] gets commands into the log, and the [`ReadBarrier`] finds a timestamp that is safe to read at.
-//! [`Commits`] and [`Reads`] build on those two.
+//! [`Commits`] and [`Reads`] build on those two, and [`Turns`] orders the transactions on a hot key.
 
 mod barrier;
 mod batch_queue;
 mod commits;
 mod expiry;
+mod hold_back;
 mod proposer;
 mod range;
 mod reader;
 mod reads;
+mod turn_queues;
+mod turns;
 
 pub(crate) use self::{
     barrier::{ReadAt, ReadBarrier},
-    commits::{Commits, Resolution, id_bytes, is_plain_commit, parse_id, plain_commit},
+    commits::{
+        Commits, Proposed, Resolution, bounded, id_bytes, is_plain_commit, parse_id, plain_commit,
+    },
     expiry::Expiry,
     proposer::Proposer,
-    range::{Scan, ToRange},
+    range::{ToRange, page_query},
     reader::{StoreReader, got},
     reads::Reads,
+    turn_queues::TurnQueues,
+    turns::Turns,
 };

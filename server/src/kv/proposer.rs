@@ -17,7 +17,11 @@ use tokio::{
     time::{Instant, sleep, timeout_at},
 };
 
-use super::batch_queue::{Answer, BatchQueue, Waiting};
+use super::{
+    batch_queue::{Answer, BatchQueue, Waiting},
+    hold_back::HeldBack,
+    turn_queues::TurnQueues,
+};
 use crate::{
     budget::{Budget, Charge},
     cluster::{ClusterTime, Leader, RETRY_DELAY, Router},
@@ -37,6 +41,7 @@ pub(crate) struct Proposer {
     raft: Arc<Raft>,
     router: Arc<Router>,
     time: Arc<ClusterTime>,
+    turns: Arc<TurnQueues>,
     queue: Mutex<BatchQueue>,
     arrived: Notify,
     bytes: Arc<Budget>,
@@ -61,11 +66,13 @@ impl Proposer {
         raft: &Arc<Raft>,
         router: &Arc<Router>,
         time: &Arc<ClusterTime>,
+        turns: &Arc<TurnQueues>,
     ) -> Arc<Self> {
         Arc::new(Self {
             raft: raft.clone(),
             router: router.clone(),
             time: time.clone(),
+            turns: turns.clone(),
             queue: Mutex::default(),
             arrived: Notify::new(),
             bytes: Budget::new("bytes of waiting commits", limits::COMMIT_QUEUE_BYTES),
@@ -178,6 +185,18 @@ impl Proposer {
         }
     }
 
+    /// Makes a log entry of an encoded batch of `count` commands.
+    async fn append(&self, mut batch: Bytes, count: usize) -> Answer {
+        let mut flight = self.turns.begin_flight();
+        let held_back = HeldBack::take_from(&mut batch, &self.turns, &mut flight);
+        let mut outcomes = match held_back.len() < count {
+            true => self.raft.propose(batch).await?,
+            false => Vec::new(),
+        };
+        held_back.answer(&mut outcomes);
+        Ok(outcomes)
+    }
+
     async fn dispatch(&self, mut batch: Vec<Waiting>) {
         let send = async {
             let leader = self.router.leader().map_err(CallError::Failed)?;
@@ -187,12 +206,12 @@ impl Proposer {
                     waiting.answer.send(Err(CallError::Failed(error))).ok();
                 }
             }
-            let count = batch.iter().map(|waiting| waiting.proposal.count).sum();
+            let count: u32 = batch.iter().map(|waiting| waiting.proposal.count).sum();
             let outcomes = match leader {
                 _ if batch.is_empty() => Vec::new(),
                 Leader::Here => {
                     let stamp = self.time.stamp().map_err(CallError::Failed)?;
-                    self.raft.propose(join(stamp.get(), &batch)).await?
+                    self.append(join(stamp.get(), &batch), count as usize).await?
                 }
                 Leader::At(peer) => {
                     let commands = join(0, &batch);

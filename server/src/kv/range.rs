@@ -1,7 +1,9 @@
 //! The keys that a scan or a watch asks for. Its rights are checked on the very range that it then reads.
 
 use neap_proto::{
-    KeyRange, Result, check,
+    KeyRange, Result,
+    buffer::{Detail, PageQuery},
+    check,
     v1::{ScanRequest, WatchRequest, scan_request, watch_request},
 };
 
@@ -31,19 +33,15 @@ impl ToRange for WatchRequest {
     }
 }
 
-/// A checked [`ScanRequest`], without its choice of snapshot.
-#[derive(Clone)]
-pub(crate) struct Scan {
-    pub range: KeyRange,
-    pub reverse: bool,
-    pub limit: usize,
-}
-
-impl Scan {
-    pub fn new(request: &ScanRequest) -> Result<Self> {
-        let range = request.to_range();
-        check::range(&range)?;
-        let limit = request.limit.try_into().ok().filter(|&limit| limit > 0).unwrap_or(usize::MAX);
-        Ok(Self { range, reverse: request.reverse, limit })
-    }
+/// Checks a [`ScanRequest`], but for its choice of snapshot.
+pub(crate) fn page_query(request: &ScanRequest) -> Result<PageQuery> {
+    let range = request.to_range();
+    check::range(&range)?;
+    let limit = request.limit.try_into().ok().filter(|&limit| limit > 0).unwrap_or(usize::MAX);
+    let detail = match (request.count_only, request.keys_only) {
+        (true, _) => Detail::Count,
+        (false, true) => Detail::Keys,
+        (false, false) => Detail::Values,
+    };
+    Ok(PageQuery { range, reverse: request.reverse, limit, detail })
 }

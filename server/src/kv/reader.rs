@@ -4,11 +4,14 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use neap_proto::{Result, Timestamp, buffer::Page, limits, v1};
+use neap_proto::{
+    Result, Timestamp,
+    buffer::{Page, PageQuery},
+    limits, v1,
+};
 use tokio::sync::Semaphore;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::range::Scan;
 use crate::{
     host::blocking,
     mvcc::{Store, Version},
@@ -66,14 +69,12 @@ impl StoreReader {
         Ok(v1::MultiGetResponse { results: lookups.results, snapshot: snapshot.get(), more })
     }
 
-    pub async fn read_page(&self, scan: Scan, snapshot: Timestamp) -> Result<Page> {
-        let cached =
-            self.raft.store().scan_cached(&scan.range, scan.reverse, scan.limit, snapshot)?;
+    pub async fn read_page(&self, query: PageQuery, snapshot: Timestamp) -> Result<Page> {
+        let cached = self.raft.store().scan_cached(&query, snapshot)?;
         if let Some(page) = cached {
             return Ok(page);
         }
-        self.with_engine(move |store| store.scan(&scan.range, scan.reverse, scan.limit, snapshot))
-            .await
+        self.with_engine(move |store| store.scan(&query, snapshot)).await
     }
 
     /// Runs a read that may wait for the disk.
@@ -94,10 +95,10 @@ impl StoreReader {
 }
 
 pub(crate) fn got(
-    v1::Lookup { value, version, expires_at }: v1::Lookup,
+    v1::Lookup { value, version, expires_at, created, writes, lease }: v1::Lookup,
     snapshot: Timestamp,
 ) -> v1::GetResponse {
-    v1::GetResponse { value, version, snapshot: snapshot.get(), expires_at }
+    v1::GetResponse { value, version, snapshot: snapshot.get(), expires_at, created, writes, lease }
 }
 
 struct Lookups {

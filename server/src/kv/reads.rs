@@ -4,14 +4,15 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use neap_proto::{
-    Result, Timestamp, check,
+    Result, Timestamp,
+    buffer::PageQuery,
+    check,
     v1::{self, ScanResponse},
 };
 use tokio::time::Instant;
 
 use super::{
     barrier::{ReadAt, ReadBarrier},
-    range::Scan,
     reader::StoreReader,
 };
 use crate::cluster::ClusterTime;
@@ -64,11 +65,12 @@ impl Reads {
 
     pub async fn scan_page(
         &self,
-        scan: Scan,
+        query: PageQuery,
         at: ReadAt,
         deadline: Instant,
     ) -> Result<ScanResponse> {
         let snapshot = self.barrier.wait_for(at, deadline).await?;
-        Ok(self.reader.read_page(scan, snapshot).await?.into_response(snapshot))
+        let detail = query.detail;
+        Ok(self.reader.read_page(query, snapshot).await?.into_response(detail, snapshot))
     }
 }

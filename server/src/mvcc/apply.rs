@@ -19,7 +19,7 @@ use super::{
     writer::Writer,
 };
 use crate::{
-    pb::{self, Digest, Meta, Outcome, command, outcome},
+    pb::{self, Digest, Meta, Outcome, change_lease::Change, command, outcome},
     storage::btree::{Access, Entry},
     watchdog::Watchdog,
 };
@@ -32,16 +32,20 @@ const KEPT_DIGESTS: usize = 600;
 /// One apply in progress.
 pub(super) struct Applier<'a> {
     pub writer: &'a mut Writer,
-    /// How many keys the range deletes of the current batch have gone through.
+    /// How many keys the range deletes and ended leases of the current batch have gone through.
     pub range_deleted_keys: usize,
     /// The digest at each tick so far.
     digests: Vec<Digest>,
     watchdog: &'a Watchdog,
 }
 
-impl pb::Commit {
-    fn deletes_range(&self) -> bool {
-        self.mutations.iter().any(|mutation| matches!(mutation.kind, Some(Kind::DeleteRange(_))))
+/// Whether it deletes keys that it does not name.
+fn deletes_many(command: &command::Kind) -> bool {
+    let deletes_range = |mutation: &Mutation| matches!(mutation.kind, Some(Kind::DeleteRange(_)));
+    match command {
+        command::Kind::Commit(commit) => commit.mutations.iter().any(deletes_range),
+        command::Kind::ChangeLease(lease) => matches!(lease.change, Some(Change::Revoke(_))),
+        _ => false,
     }
 }
 
@@ -103,11 +107,11 @@ fn is_quick(writer: &Writer, batches: &[pb::Batch]) -> bool {
     let (reader, mut keys) = (writer.reader(Access::Memory), 0);
     let mut is_cached = |key: &Bytes| {
         keys += 1 + key.len() / INLINE_BYTES;
-        // A TTL has an entry in another table.
+        // A TTL or a lease has an entry in another table.
         keys <= QUICK_KEYS
             && reader
-                .with_version(key, u64::MAX, |newest| Ok(newest.attributes.expires_at))
-                .is_ok_and(|at| at == 0)
+                .with_version(key, u64::MAX, |newest| Ok(newest.attributes))
+                .is_ok_and(|newest| newest.expires_at == 0 && newest.lease == 0)
     };
     let all_cached = batches.iter().flat_map(|batch| &batch.commands).all(|command| match &command
         .kind
@@ -124,7 +128,8 @@ fn is_quick(writer: &Writer, batches: &[pb::Batch]) -> bool {
                 && commit.conditions.iter().all(|condition| is_cached(&condition.key))
                 && commit.mutations.iter().all(|mutation| match &mutation.kind {
                     Some(Kind::Put(put)) => {
-                        let is_plain = put.ttl_ms.is_none() && put.expires_at == 0;
+                        let is_plain =
+                            put.ttl_ms.is_none() && put.expires_at == 0 && put.lease == 0;
                         is_plain && put.value.len() <= INLINE_BYTES && is_cached(&put.key)
                     }
                     Some(Kind::Add(add)) => is_cached(&add.key),
@@ -182,6 +187,7 @@ impl Applier<'_> {
         let meta = &mut self.writer.state.meta;
         match &command.kind {
             Some(command::Kind::Expire(expire)) => self.expire(expire)?,
+            Some(command::Kind::Lapse(lapse)) => self.lapse(lapse)?,
             Some(command::Kind::AdvanceWatermark(to)) => {
                 meta.watermark = meta.watermark.max(meta.applied.min(*to));
                 if let Some(digest) = &mut meta.digest {
@@ -208,9 +214,7 @@ impl Applier<'_> {
         command: &command::Kind,
     ) -> io::Result<outcome::Kind> {
         // A few bytes of range deletes can stand for any amount of work, and the batch is atomic.
-        if self.range_deleted_keys >= limits::RANGE_DELETE_KEYS
-            && matches!(command, command::Kind::Commit(commit) if commit.deletes_range())
-        {
+        if self.range_deleted_keys >= limits::RANGE_DELETE_KEYS && deletes_many(command) {
             let busy = Error::busy("the cluster is busy with other range deletes");
             return Ok(outcome::Kind::Refused(busy.into()));
         }
@@ -222,6 +226,7 @@ impl Applier<'_> {
                 command::Kind::Commit(commit) => applier.commit(commit),
                 command::Kind::Restore(request) => applier.restore(request),
                 command::Kind::ChangeTokens(change) => applier.change_tokens(change),
+                command::Kind::ChangeLease(change) => applier.change_lease(change),
                 _ => Ok(Err(fenced(id))),
             }
         })
@@ -287,14 +292,18 @@ impl Applier<'_> {
         if let Some(error) = self.reader().failed_condition(&commit.conditions)? {
             return Ok(Err(error));
         }
-        self.mutate(&commit.mutations)
+        self.mutate(&commit.mutations, commit.token)
     }
 
-    /// Commits the mutations, with no validation.
-    pub fn mutate(&mut self, mutations: &[Mutation]) -> io::Result<Result<Timestamp>> {
-        match self.effects(mutations)? {
-            Ok(effects) => self.take_effect(effects).map(Ok),
-            Err(error) => Ok(Err(error)),
+    /// Commits the mutations, with no validation, for the stored access token with this id.
+    pub fn mutate(&mut self, mutations: &[Mutation], token: u64) -> io::Result<Result<Timestamp>> {
+        let effects = match self.effects(mutations)? {
+            Ok(effects) => effects,
+            Err(error) => return Ok(Err(error)),
+        };
+        match self.reader().refusal_by_leases(&effects, Some(token))? {
+            Some(error) => Ok(Err(error)),
+            None => self.take_effect(effects).map(Ok),
         }
     }
 

@@ -1,14 +1,21 @@
 //! What a watch reads: the history of a range, with the values, in bounded pages.
 
-use std::ops::ControlFlow;
+use std::{io, ops::ControlFlow};
 
 use bytes::Bytes;
 use neap_proto::{
     KeyRange, Result, Timestamp,
     v1::{Commit, Event, WatchResponse},
 };
+use prost::Message;
 
-use super::{Store, changes::Place, read::cached};
+use super::{
+    Store, Version,
+    changes::{Change, Place},
+    read::{cached, entry},
+    state::Reader,
+    version::Attributes,
+};
 use crate::storage::btree::Access;
 
 /// Small, because a watcher that stops reading holds a page.
@@ -39,7 +46,12 @@ impl Position {
 
 impl Store {
     /// The next events in `range`. It moves `position` on, to the applied timestamp if there are no more.
-    pub fn events(&self, range: &KeyRange, position: &mut Position) -> Result<WatchResponse> {
+    pub fn events(
+        &self,
+        range: &KeyRange,
+        with_previous: bool,
+        position: &mut Position,
+    ) -> Result<WatchResponse> {
         let state = self.state();
         let (mut commits, mut bytes, mut passed) = (Vec::<Commit>::new(), 0, 0);
         let stopped = self.read(&state, position.through, Access::Disk, |reader| {
@@ -56,17 +68,11 @@ impl Store {
                     commit.more = true;
                     return ControlFlow::Break(Ok(here));
                 }
-                let mut event =
-                    Event { key: Bytes::copy_from_slice(change.key), ..Event::default() };
-                if !change.deleted {
-                    match reader.get(change.key, change.timestamp) {
-                        Ok(new) => {
-                            (event.value, event.expires_at) = (new.value, new.attributes.expires_at)
-                        }
-                        Err(error) => return ControlFlow::Break(Err(error)),
-                    }
-                }
-                bytes += EVENT_BYTES + event.key.len() + event.value.as_ref().map_or(0, Bytes::len);
+                let event = match reader.event(&change, with_previous) {
+                    Ok(event) => event,
+                    Err(error) => return ControlFlow::Break(Err(error)),
+                };
+                bytes += EVENT_BYTES + event.encoded_len();
                 let timestamp = change.timestamp;
                 match commits.last_mut().filter(|commit| commit.timestamp == timestamp) {
                     Some(commit) => commit.events.push(event),
@@ -90,5 +96,21 @@ impl Store {
             }))
         });
         matches!(read, Ok(Some(_)))
+    }
+}
+
+impl Reader<'_> {
+    fn event(self, change: &Change, with_previous: bool) -> io::Result<Event> {
+        let key = Bytes::copy_from_slice(change.key);
+        let Version { value, attributes, .. } = match change.deleted {
+            true => Version::default(),
+            false => self.get(change.key, change.timestamp)?,
+        };
+        let previous = match change.replaced.filter(|_| with_previous) {
+            Some(old) => self.load(old)?.value.map(|value| entry(key.clone(), value, &old)),
+            None => None,
+        };
+        let Attributes { expires_at, created, writes, lease } = attributes;
+        Ok(Event { key, value, expires_at, created, writes, lease, previous })
     }
 }

@@ -66,7 +66,7 @@ impl Applier<'_> {
             }
         }
         if !deletes.is_empty() {
-            self.mutate(&deletes)?.map_err(io::Error::other)?;
+            self.mutate(&deletes, 0)?.map_err(io::Error::other)?;
         }
         Ok(())
     }

@@ -51,6 +51,7 @@ mod expiry;
 pub(crate) mod format1;
 mod garbage;
 mod history;
+mod leases;
 mod outcomes;
 mod read;
 mod restore;
@@ -88,6 +89,7 @@ use self::{
 pub(crate) use self::{
     checkpoint::holds_state,
     events::Position,
+    leases::{Lease, lease_ended},
     restore::unfinished as unfinished_restore,
     tokens::revoked,
     transfer::{Export, Import},
@@ -100,7 +102,7 @@ use crate::{
     watchdog::Watchdog,
 };
 
-/// The switch to this protocol starts the digest, and the counting of each key's writes.
+/// The switch to this protocol starts the digest and the counting of each key's writes, and allows leases.
 pub(crate) const PROTOCOL_2: u32 = 2;
 
 pub(crate) struct Store {

@@ -3,7 +3,11 @@
 use std::io;
 
 use bytes::{Bytes, BytesMut};
-use neap_proto::{Error, KeyRange, Result, Timestamp, buffer::Page, v1::Entry};
+use neap_proto::{
+    Error, Result, Timestamp,
+    buffer::{Detail, Page, PageQuery},
+    v1::Entry,
+};
 
 use super::{
     Store, Version,
@@ -36,26 +40,14 @@ impl Store {
     }
 
     /// As [`Store::scan`], if the page is short and memory has it. It never waits for the disk.
-    pub fn scan_cached(
-        &self,
-        range: &KeyRange,
-        reverse: bool,
-        limit: usize,
-        snapshot: Timestamp,
-    ) -> Result<Option<Page>> {
-        let scan = |reader: Reader| cached(reader.scan(range, reverse, limit, snapshot.get()));
+    pub fn scan_cached(&self, query: &PageQuery, snapshot: Timestamp) -> Result<Option<Page>> {
+        let scan = |reader: Reader| cached(reader.scan(query, snapshot.get()));
         self.read(&self.state(), snapshot, Access::Memory, scan)
     }
 
-    /// The first page of `range` at `snapshot`, with at most `limit` entries.
-    pub fn scan(
-        &self,
-        range: &KeyRange,
-        reverse: bool,
-        limit: usize,
-        snapshot: Timestamp,
-    ) -> Result<Page> {
-        let scan = |reader: Reader| reader.scan(range, reverse, limit, snapshot.get());
+    /// The first page of a range at `snapshot`.
+    pub fn scan(&self, query: &PageQuery, snapshot: Timestamp) -> Result<Page> {
+        let scan = |reader: Reader| reader.scan(query, snapshot.get());
         self.read(&self.state(), snapshot, Access::Disk, scan)
     }
 
@@ -156,13 +148,8 @@ impl Reader<'_> {
     }
 
     /// Merges the live keys with those that have been deleted since `snapshot`.
-    fn scan(
-        self,
-        range: &KeyRange,
-        reverse: bool,
-        limit: usize,
-        snapshot: u64,
-    ) -> io::Result<Page> {
+    fn scan(self, query: &PageQuery, snapshot: u64) -> io::Result<Page> {
+        let &PageQuery { ref range, reverse, limit, detail } = query;
         let mut page = Page::default();
         if range.is_empty() {
             return Ok(page);
@@ -184,7 +171,10 @@ impl Reader<'_> {
             let cursor = if is_live { &mut live } else { &mut deleted };
             let Some(newest) = cursor.current() else { break };
             let entry = self.go_back(Stored::in_entry(newest)?, snapshot, |stored| {
-                let value = self.value(stored.value, |value| arena.copy(value))?;
+                let value = match detail {
+                    Detail::Values => self.value(stored.value, |value| arena.copy(value))?,
+                    Detail::Keys | Detail::Count => stored.is_present().then(Bytes::new),
+                };
                 Ok(value.map(|value| entry(arena.copy(newest.key), value, &stored)))
             })?;
             passed_bytes += if entry.is_none() { newest.key.len() } else { 0 };
@@ -201,9 +191,9 @@ impl Reader<'_> {
     }
 }
 
-fn entry(key: Bytes, value: Bytes, stored: &Stored) -> Entry {
-    let Attributes { expires_at, created, writes, .. } = stored.attributes;
-    Entry { key, value, version: stored.timestamp, expires_at, created, writes }
+pub(super) fn entry(key: Bytes, value: Bytes, stored: &Stored) -> Entry {
+    let Attributes { expires_at, created, writes, lease } = stored.attributes;
+    Entry { key, value, version: stored.timestamp, expires_at, created, writes, lease }
 }
 
 /// Makes many small copies with few allocations.

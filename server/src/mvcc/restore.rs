@@ -8,7 +8,10 @@ use std::{collections::BTreeMap, io, ops::ControlFlow};
 use bytes::Bytes;
 use neap_proto::{
     Error, KeyRange, Result, Timestamp, limits,
-    v1::{Entry, RestoreRequest, restore_request::Step},
+    v1::{
+        Entry, RestoreRequest,
+        restore_request::{Load, Step},
+    },
 };
 
 use super::{
@@ -63,7 +66,7 @@ impl Applier<'_> {
                 self.meta().restoring = Bytes::copy_from_slice(&request.backup_id);
                 self.meta().applied = self.meta().applied.max(*taken_at) + 1;
             }
-            Step::Load(load) => return self.load(&load.entries).map(Ok),
+            Step::Load(load) => return self.load(load),
             Step::Finish(expected) if *expected != keys => {
                 return refuse(&format!("the backup has {expected} keys, but {keys} were loaded"));
             }
@@ -72,16 +75,24 @@ impl Applier<'_> {
         Ok(Ok(self.meta().applied.into()))
     }
 
-    fn load(&mut self, entries: &[Entry]) -> io::Result<Timestamp> {
+    fn load(&mut self, Load { entries, leases }: &Load) -> io::Result<Result<Timestamp>> {
+        if let Err(error) = self.load_leases(leases)? {
+            return Ok(Err(error));
+        }
         let applied = self.meta().applied;
-        let version = |&Entry { ref key, ref value, expires_at, created, writes, .. }| {
-            // No key can have been created after the backup was taken.
-            let created = if created <= applied { created } else { 0 };
-            let attributes = Attributes { expires_at, created, writes: writes.max(1), lease: 0 };
-            (key.clone(), NewVersion { value: Some(value.clone()), attributes })
-        };
+        let version =
+            |&Entry { ref key, ref value, expires_at, created, writes, lease, .. }| {
+                // No key can have been created after the backup was taken.
+                let created = if created <= applied { created } else { 0 };
+                let attributes = Attributes { expires_at, created, writes: writes.max(1), lease };
+                (key.clone(), NewVersion { value: Some(value.clone()), attributes })
+            };
         let writes: BTreeMap<_, _> = entries.iter().map(version).collect();
-        self.take_effect(Effects { writes: writes.into_iter().collect(), ranges: Vec::new() })
+        let effects = Effects { writes: writes.into_iter().collect(), ranges: Vec::new() };
+        match self.reader().refusal_by_leases(&effects, None)? {
+            Some(error) => Ok(Err(error)),
+            None => self.take_effect(effects).map(Ok),
+        }
     }
 
     /// Deletes a bounded part of what was loaded.

@@ -27,10 +27,14 @@ pub(super) enum Table {
     Outcomes,
     /// When an access token was created, with the token.
     Tokens,
+    /// A lease's id, with the [lease](super::leases). The stamp is when it was granted.
+    Leases,
+    /// The lease's id and then the key, for each live version that goes with a lease.
+    LeasedKeys,
 }
 
 impl Table {
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 9] = [
         Self::Live,
         Self::Deleted,
         Self::Expiries,
@@ -38,6 +42,8 @@ impl Table {
         Self::Marks,
         Self::Outcomes,
         Self::Tokens,
+        Self::Leases,
+        Self::LeasedKeys,
     ];
 }
 

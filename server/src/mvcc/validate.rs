@@ -13,16 +13,61 @@ use std::io;
 
 use bytes::Bytes;
 use neap_proto::{
-    Error, ErrorKind, KeyRange, Timestamp,
+    Error, ErrorKind, KeyRange, RequestId, Result, Timestamp,
     buffer::Spans,
-    text,
+    limits, text,
     v1::{Condition, Mutation, ReadSet, mutation::Kind},
 };
 
-use super::state::{Reader, Table, time_key};
-use crate::storage::damage::decode;
+use super::{
+    Store,
+    read::cached,
+    state::{Reader, Table, time_key},
+    version::Stored,
+};
+use crate::storage::{btree::Access, damage::decode};
+
+impl Store {
+    /// The newest timestamp, if all of `reads` is there as it was at its snapshot, and otherwise that snapshot.
+    pub fn refresh(&self, reads: &ReadSet) -> Result<Timestamp> {
+        let state = self.state();
+        self.read(&state, reads.snapshot.into(), Access::Disk, |reader| reader.refresh(reads))
+    }
+
+    /// As [`Store::refresh`], if memory can tell. It never waits for the disk.
+    pub fn refresh_cached(&self, reads: &ReadSet) -> Result<Option<Timestamp>> {
+        let refresh = |reader: Reader| cached(reader.refresh(reads));
+        self.read(&self.state(), reads.snapshot.into(), Access::Memory, refresh)
+    }
+
+    /// The conflict that a commit which writes `key` must meet, if no copy of it has applied or ever can.
+    pub fn foregone_conflict(
+        &self,
+        id: RequestId,
+        key: &[u8],
+        snapshot: Timestamp,
+    ) -> Result<Option<Error>> {
+        let state = self.state();
+        let newest = self.read(&state, snapshot, Access::Disk, |reader| reader.newest(key))?;
+        // A copy that is applied after `newest` fails, and one that was applied before has an outcome.
+        let is_foregone = newest > snapshot
+            && self.outcome(id)?.is_none()
+            && id.time() >= self.applied().saturating_sub(limits::REQUEST_ID_AGE);
+        Ok(is_foregone.then(|| Error::conflict(key, newest)))
+    }
+}
 
 impl Reader<'_> {
+    /// When `key` was last written.
+    fn newest(self, key: &[u8]) -> io::Result<Timestamp> {
+        Ok(self.find_newest(key)?.map_or(0, |found| found.entry().stamp).into())
+    }
+
+    fn refresh(self, reads: &ReadSet) -> io::Result<Timestamp> {
+        let is_unchanged = self.validate(reads, &[])?.is_none();
+        Ok(if is_unchanged { self.state.meta.applied } else { reads.snapshot }.into())
+    }
+
     /// The reason why this commit must fail, if there is one.
     pub(super) fn validate(
         self,
@@ -41,8 +86,7 @@ impl Reader<'_> {
 
         let keys = || mutations.iter().filter_map(written_key).chain(&reads.keys);
         for key in keys() {
-            let newest: Timestamp =
-                self.find_newest(key)?.map_or(0, |found| found.entry().stamp).into();
+            let newest = self.newest(key)?;
             if newest > snapshot {
                 return Ok(Some(Error::conflict(key, newest)));
             }
@@ -59,10 +103,18 @@ impl Reader<'_> {
 
     /// The error for the first of the conditions that does not hold.
     pub(super) fn failed_condition(self, conditions: &[Condition]) -> io::Result<Option<Error>> {
-        for Condition { key, version } in conditions {
-            let found = self.find(Table::Live, key)?.map_or(0, |found| found.entry().stamp);
+        for &Condition { ref key, version, created } in conditions {
+            let live = self.find(Table::Live, key)?;
+            let live = live.as_ref().map(|live| Stored::in_entry(live.entry())).transpose()?;
+            let (found, since) =
+                live.map_or((0, 0), |live| (live.timestamp, live.attributes.created));
             let shown = |version: u64| text::print_timestamp(version.into());
-            let why = match (found, *version) {
+            let why = match (found, version) {
+                _ if created != 0 && since == created => continue,
+                (0, _) if created != 0 => (0, format!("created at {} is gone", shown(created))),
+                _ if created != 0 => {
+                    (found, format!("was created at {}, not {}", shown(since), shown(created)))
+                }
                 (found, wanted) if found == wanted => continue,
                 (0, wanted) => (0, format!("is absent, not at version {}", shown(wanted))),
                 (found, 0) => (found, format!("is present, at version {}", shown(found))),

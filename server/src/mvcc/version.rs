@@ -56,7 +56,8 @@ pub(crate) struct Attributes {
 impl From<Version> for v1::Lookup {
     fn from(Version { timestamp, value, attributes }: Version) -> Self {
         let version = if value.is_some() { timestamp.get() } else { 0 };
-        Self { version, value, expires_at: attributes.expires_at }
+        let Attributes { expires_at, created, writes, lease } = attributes;
+        Self { version, value, expires_at, created, writes, lease }
     }
 }
 

@@ -26,6 +26,7 @@ pub(super) fn request_id(command: &command::Kind) -> Option<Result<RequestId>> {
         command::Kind::Commit(commit) => &commit.request_id,
         command::Kind::Resolve(id) => id,
         command::Kind::ChangeTokens(change) => &change.request_id,
+        command::Kind::ChangeLease(change) => &change.request_id,
         command::Kind::Restore(request) => return Some(request.request_id.parse()),
         _ => return None,
     };

@@ -125,10 +125,10 @@ impl Writer {
         }
         let depth = replaced.map_or(0, |replaced| replaced.depth + 1);
         let numbers = [timestamp, live.map_or(0, |live| live.timestamp), attributes.expires_at];
+        let old = live.map(|live| live.attributes).unwrap_or_default();
         self.add_to_digest(&[key, new.value.as_deref().unwrap_or(b"deleted")], &numbers);
 
         let (was_live, was_deleted) = (live.is_some(), live.is_none() && newest.is_some());
-        let old_expiry = live.map_or(0, |live| live.attributes.expires_at);
         // Else its page would be shared, and so be copied.
         drop(found);
         if was_live && new.value.is_none() {
@@ -136,8 +136,11 @@ impl Writer {
         } else if was_deleted && new.value.is_some() {
             self.remove(Table::Deleted, key)?;
         }
-        if old_expiry != 0 {
-            self.remove(Table::Expiries, &expiry_key(old_expiry, key))?;
+        if old.expires_at != 0 {
+            self.remove(Table::Expiries, &expiry_key(old.expires_at, key))?;
+        }
+        if old.lease != attributes.lease {
+            self.move_between_leases(key, old.lease, attributes.lease)?;
         }
         self.state.meta.keys -= u64::from(was_live);
         self.file(key, new, Stored { timestamp, attributes, link, depth, ..Stored::default() })?;

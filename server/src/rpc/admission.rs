@@ -45,10 +45,14 @@ pub(super) async fn serve_within_budget<F: Future<Output = Response<Body>>>(
     budget: &Arc<Budget>,
     serve: impl FnOnce(Request<Body>) -> F,
 ) -> Result<Response<Body>> {
-    let has_read_set = request.uri().path().ends_with("/Write");
+    let read_set_tag = match request.uri().path() {
+        "/neap.v1.Kv/Write" => Some(2),
+        "/neap.v1.Kv/Get" => Some(7),
+        _ => None,
+    };
     let takes_gzip = request.headers().get("grpc-encoding").is_some_and(|name| name == "gzip");
     let (head, body) = request.into_parts();
-    let (message, mut charge) = receive(body, budget, has_read_set, takes_gzip).await?;
+    let (message, mut charge) = receive(body, budget, read_set_tag, takes_gzip).await?;
     let mut response = serve(Request::from_parts(head, Body::new(Full::new(message)))).await;
     // Less than before, so that all the watches that may be open leave room for other calls.
     charge.set(CALL_OVERHEAD_BYTES / 2);
@@ -64,7 +68,7 @@ fn incomplete() -> Error {
 async fn receive(
     mut body: Body,
     budget: &Arc<Budget>,
-    has_read_set: bool,
+    read_set_tag: Option<u32>,
     takes_gzip: bool,
 ) -> Result<(Bytes, Charge)> {
     let mut charge = budget.charge(CALL_OVERHEAD_BYTES)?;
@@ -83,7 +87,7 @@ async fn receive(
             crate::host::blocking(move || inflate(&message[PREFIX_BYTES..], charge)).await?;
     }
     if message.len() > CALL_OVERHEAD_BYTES / DECODED_ITEM_BYTES {
-        let items = count_items(&message[PREFIX_BYTES..], has_read_set);
+        let items = count_items(&message[PREFIX_BYTES..], read_set_tag);
         if items > limits::REQUEST_ITEMS {
             let limit = limits::REQUEST_ITEMS;
             return Err(Error::limit(format!(
@@ -141,17 +145,16 @@ async fn fill(body: &mut Body, mut start: Bytes, bytes: usize) -> Result<Bytes> 
     Ok(whole.freeze())
 }
 
-/// Counts a message's fields, and those of a write's read set. It stops at a fault, as decoding will.
-fn count_items(mut message: &[u8], has_read_set: bool) -> usize {
-    const READ_SET_TAG: u32 = 2;
+/// Counts a message's fields, and those of its read set. It stops at a fault, as decoding will.
+fn count_items(mut message: &[u8], read_set_tag: Option<u32>) -> usize {
     let mut items = 0;
     while let Ok((tag, wire_type)) = decode_key(&mut message) {
         items += 1;
-        if has_read_set && tag == READ_SET_TAG && wire_type == WireType::LengthDelimited {
+        if Some(tag) == read_set_tag && wire_type == WireType::LengthDelimited {
             let mut rest = message;
             let read_set =
                 decode_varint(&mut rest).ok().and_then(|length| rest.get(..length as usize));
-            items += count_items(read_set.unwrap_or_default(), false);
+            items += count_items(read_set.unwrap_or_default(), None);
         }
         if skip_field(wire_type, tag, &mut message, DecodeContext::default()).is_err() {
             break;
@@ -195,6 +198,6 @@ mod tests {
         let put = Mutation::put("k".into(), reads.encode_to_vec().into());
         let request =
             WriteRequest { mutations: vec![put; 3], reads: Some(reads), ..Default::default() };
-        assert_eq!(count_items(&request.encode_to_vec(), true), 3 + 1 + 500);
+        assert_eq!(count_items(&request.encode_to_vec(), Some(2)), 3 + 1 + 500);
     }
 }

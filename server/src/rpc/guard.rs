@@ -41,11 +41,22 @@ fn owns_if_any(access: &Access, txn: &Option<String>) -> Result<()> {
     txn.as_deref().map_or(Ok(()), |txn| owns(access, txn))
 }
 
+fn may_read_all(access: &Access, reads: &Option<v1::ReadSet>) -> Result<()> {
+    let Some(reads) = reads else { return Ok(()) };
+    reads.keys.iter().try_for_each(|key| access.read(key))?;
+    reads.ranges.iter().try_for_each(|range| access.read_span(range))
+}
+
 impl Guarded for v1::GetRequest {
     const METHOD: Method = Method::Get;
 
     fn authorize(&self, access: &Access) -> Result<()> {
-        owns_if_any(access, &self.txn).and_then(|()| access.read(&self.key))
+        owns_if_any(access, &self.txn).and_then(|()| access.read(&self.key))?;
+        // A turn delays those who write the key.
+        if self.for_update {
+            access.write(&self.key)?;
+        }
+        may_read_all(access, &self.reads)
     }
 
     fn first_key(&self) -> Option<&Bytes> {
@@ -110,9 +121,7 @@ impl Guarded for v1::WriteRequest {
             }
         }
         self.conditions.iter().try_for_each(|condition| access.read(&condition.key))?;
-        let Some(reads) = &self.reads else { return Ok(()) };
-        reads.keys.iter().try_for_each(|key| access.read(key))?;
-        reads.ranges.iter().try_for_each(|range| access.read_span(range))
+        may_read_all(access, &self.reads)
     }
 
     fn first_key(&self) -> Option<&Bytes> {
@@ -171,6 +180,10 @@ guards! {
     ResolveRequest: Resolve, false, |_, _| Ok(());
     TakeSnapshotRequest: TakeSnapshot, false, |_, _| Ok(());
     PinRequest: Pin, false, |_, _| Ok(());
+    GrantLeaseRequest: GrantLease, false, |access, _| access.write_some();
+    RenewLeaseRequest: RenewLease, false, |_, _| Ok(());
+    RevokeLeaseRequest: RevokeLease, false, |_, _| Ok(());
+    ListLeasesRequest: ListLeases, false, |_, _| Ok(());
     StatusRequest: Status, false, |access, _| access.monitor();
     ListTransactionsRequest: ListTransactions, false, |access, _| access.monitor();
     AbortTransactionRequest: AbortTransaction, true, |access, _| access.admin(), audit::abort_transaction;

@@ -81,14 +81,17 @@ impl Kv for Service {
         }
         self.write(request.map(|put| {
             let version = put.if_version.or(put.if_absent.then_some(0));
-            let conditions = Vec::from_iter(
-                version.map(|version| v1::Condition { key: put.key.clone(), version }),
-            );
+            let conditions = Vec::from_iter(version.map(|version| v1::Condition {
+                key: put.key.clone(),
+                version,
+                created: 0,
+            }));
             let write = v1::mutation::Put {
                 key: put.key,
                 value: put.value,
                 ttl_ms: put.ttl_ms,
                 expires_at: 0,
+                lease: put.lease,
             };
             v1::WriteRequest { conditions, ..single(write.into(), put.txn, put.request_id) }
         }))
@@ -106,8 +109,11 @@ impl Kv for Service {
         let mut conditions = Vec::new();
         let mutation = match (request.get_ref().keys.clone(), request.get_ref().if_version) {
             (Some(Keys::Key(key)), version) => {
-                conditions
-                    .extend(version.map(|version| v1::Condition { key: key.clone(), version }));
+                conditions.extend(version.map(|version| v1::Condition {
+                    key: key.clone(),
+                    version,
+                    created: 0,
+                }));
                 Mutation::delete(key)
             }
             (Some(Keys::Range(range)), None) => Mutation::delete_range(range),

@@ -8,6 +8,7 @@ mod client_port;
 mod guard;
 mod http;
 mod kv;
+mod lease;
 mod peer;
 mod peer_calls;
 mod pipeline;
@@ -22,7 +23,7 @@ use neap_proto::{
     net::{Listener, PING_TIMEOUT, WINDOW_BYTES_MAX},
     v1::{
         self, admin_server::AdminServer, batch_pipeline_server::BatchPipelineServer,
-        kv_server::KvServer, pipeline_server::PipelineServer,
+        kv_server::KvServer, leases_server::LeasesServer, pipeline_server::PipelineServer,
     },
 };
 use tokio_util::sync::CancellationToken;
@@ -111,7 +112,9 @@ pub(crate) async fn serve_clients(
         reflection().build_v1alpha().map_err(crate::Error::fault)?,
     );
     let admin = AdminServer::new(service.clone()).accept_compressed(Gzip);
+    let leases = LeasesServer::new(service.clone()).accept_compressed(Gzip);
     let others = Routes::new(pipeline)
+        .add_service(leases.max_decoding_message_size(UNCHARGED_BYTES))
         .add_service(batch_pipeline)
         .add_service(admin.clone().max_decoding_message_size(UNCHARGED_BYTES))
         .add_service(health.accept_compressed(Gzip).max_decoding_message_size(UNCHARGED_BYTES))

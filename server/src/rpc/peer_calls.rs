@@ -67,6 +67,20 @@ async fn answer_kind(
         Kind::Checksum(at) => {
             reply::Kind::Checksum(Box::pin(node.verifier.checksum(at.into(), deadline)).await?)
         }
+        Kind::RenewLease(request) => {
+            reply::Kind::Renewed(Box::pin(node.lease_keeper.renew(request, deadline)).await?)
+        }
+        Kind::ListLeases(request) => {
+            reply::Kind::Leases(Box::pin(node.lease_keeper.list(request, deadline)).await?)
+        }
+        Kind::TakeTurn(request) => {
+            reply::Kind::Get(Box::pin(node.turns.take_here(request, deadline)).await?)
+        }
+        Kind::AwaitTurnEnd(request) => Box::pin(node.turns.await_end_here(request)).await?.into(),
+        Kind::EndTurns(turn_id) => {
+            node.turns.end_here(turn_id);
+            ().into()
+        }
         Kind::Admit(member) => {
             let verdict = Box::pin(node.raft.admit(member.id.into(), member.instance)).await;
             reply::Kind::Admission(pb::Admission { verdict: verdict.into() })

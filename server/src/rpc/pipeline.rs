@@ -31,7 +31,7 @@ use super::{
 };
 use crate::{
     budget::Charge,
-    kv::{is_plain_commit, plain_commit},
+    kv::{Proposed, is_plain_commit, plain_commit},
 };
 
 /// The calls of one stream that are running or whose replies are unsent. Later ones wait in the
@@ -192,7 +192,12 @@ fn refuse(calls: Result<usize, Status>) -> Error {
 }
 
 fn is_plain_get(get: &GetRequest) -> bool {
-    get.txn.is_none() && get.at.is_none() && !get.stale && check::key(&get.key).is_ok()
+    let takes_turn = get.for_update || get.turn_id != 0 || get.reads.is_some();
+    get.txn.is_none()
+        && get.at.is_none()
+        && !get.stale
+        && !takes_turn
+        && check::key(&get.key).is_ok()
 }
 
 /// Each message has the replies that are ready, as far as they fit.
@@ -323,13 +328,20 @@ async fn commit_all(cx: Context<'_>, writes: Vec<(Slot<'_>, WriteRequest)>) {
             Err(error) => answer(slot, &named, Err(error)),
         }
     }
-    if !commits.is_empty() {
-        for ((slot, named), result) in
-            slots.into_iter().zip(cx.node.commits.commit_all(commits, cx.deadline).await)
-        {
-            answer(slot, &named, result);
+    if commits.is_empty() {
+        return;
+    }
+    let (proposed, mut held_back) =
+        (cx.node.commits.commit_all(commits, cx.deadline).await, Vec::new());
+    for ((slot, named), proposed) in slots.into_iter().zip(proposed) {
+        match proposed {
+            Proposed::Decided(result) => answer(slot, &named, result),
+            Proposed::HeldBack(held) => held_back.push(async move {
+                answer(slot, &named, cx.node.commits.resume(*held, cx.deadline).await);
+            }),
         }
     }
+    futures::future::join_all(held_back).await;
 }
 
 async fn run_one(cx: Context<'_>, call: Option<call::Kind>) -> Result<Kind> {

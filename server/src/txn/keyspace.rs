@@ -12,13 +12,14 @@ use super::router::TxnRouter;
 use crate::{
     auth::Access,
     cluster::ClusterTime,
-    kv::{Commits, ReadAt, Reads, Scan, got, parse_id},
+    kv::{Commits, ReadAt, Reads, Turns, bounded, got, page_query, parse_id},
     pb::txn_call,
 };
 
 pub(crate) struct Keyspace {
     time: Arc<ClusterTime>,
     reads: Arc<Reads>,
+    turns: Arc<Turns>,
     commits: Arc<Commits>,
     txn_router: Arc<TxnRouter>,
 }
@@ -27,24 +28,60 @@ impl Keyspace {
     pub(crate) fn new(
         time: &Arc<ClusterTime>,
         reads: &Arc<Reads>,
+        turns: &Arc<Turns>,
         commits: &Arc<Commits>,
         txn_router: &Arc<TxnRouter>,
     ) -> Arc<Self> {
         Arc::new(Self {
             time: time.clone(),
             reads: reads.clone(),
+            turns: turns.clone(),
             commits: commits.clone(),
             txn_router: txn_router.clone(),
         })
     }
 
     pub async fn get(&self, request: v1::GetRequest, deadline: Instant) -> Result<v1::GetResponse> {
-        let v1::GetRequest { key, txn, at, stale } = request;
+        if request.for_update && (request.txn.is_none() || self.turns.are_in_use()) {
+            return Box::pin(self.get_for_update(request, deadline)).await;
+        }
+        if request.turn_id != 0 || request.reads.is_some() {
+            return Err(Error::invalid(
+                "`turn_id` and `reads` go only with `for_update`, and not with `txn`",
+            ));
+        }
+        let v1::GetRequest { key, txn, at, stale, .. } = request;
         let mut found = self
             .multi_get(v1::MultiGetRequest { keys: vec![key], txn, at, stale }, deadline)
             .await?;
         let lookup = found.results.pop().ok_or_else(|| Error::internal("no result"))?;
         Ok(got(lookup, found.snapshot.into()))
+    }
+
+    async fn get_for_update(
+        &self,
+        request: v1::GetRequest,
+        deadline: Instant,
+    ) -> Result<v1::GetResponse> {
+        let v1::GetRequest { key, txn, at, stale, turn_id, reads, .. } = request;
+        check::key(&key)?;
+        let refuse = |why| Err(Error::invalid(format!("a read for update {why}")));
+        match txn {
+            _ if stale => refuse("cannot be stale"),
+            None if turn_id == 0 => refuse("needs a transaction: give `txn` or `turn_id`"),
+            None if reads.as_ref().is_some_and(|reads| at != Some(reads.snapshot)) => {
+                refuse("with `reads` needs their snapshot as `at`")
+            }
+            None => {
+                self.turns.take(key, turn_id, at, reads.map(bounded).transpose()?, deadline).await
+            }
+            Some(_) if turn_id != 0 || at.is_some() || reads.is_some() => {
+                refuse("in a server-held transaction cannot have `turn_id`, `at` or `reads`")
+            }
+            Some(token) => {
+                self.txn_router.call(token, txn_call::Kind::GetForUpdate(key), deadline).await
+            }
+        }
     }
 
     pub async fn multi_get(
@@ -65,12 +102,12 @@ impl Keyspace {
         mut request: ScanRequest,
         deadline: Instant,
     ) -> Result<ScanResponse> {
-        let scan = Scan::new(&request)?;
+        let query = page_query(&request)?;
         let at = ReadAt::new(request.txn.is_some(), request.at, request.stale)?;
         if let Some(token) = request.txn.take() {
             return self.txn_router.call(token, txn_call::Kind::Scan(request), deadline).await;
         }
-        self.reads.scan_page(scan, at, deadline).await
+        self.reads.scan_page(query, at, deadline).await
     }
 
     /// Commits the mutations, or buffers them in a server-held transaction and returns zero.
@@ -85,9 +122,9 @@ impl Keyspace {
         };
         check::guarded(&request.mutations, &request.conditions)?;
         let id = parse_id(&request.request_id)?;
-        if request.reads.is_some() {
+        if request.reads.is_some() || request.turn_id != 0 {
             return Err(Error::invalid(
-                "a write in a server-held transaction cannot carry `reads`",
+                "a write in a server-held transaction cannot carry `reads` or `turn_id`",
             ));
         }
         if !request.conditions.is_empty() {

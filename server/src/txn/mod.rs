@@ -1,6 +1,6 @@
 //! Server-held transactions, and the calls that may or may not be part of one.
 //!
-//! They are optimistic: a transaction takes no locks, and its commit is validated when it is applied.
+//! They are optimistic: a transaction takes no locks, only turns, and its commit is validated when it is applied.
 
 mod ending;
 mod handle;

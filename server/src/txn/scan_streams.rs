@@ -114,7 +114,7 @@ impl ScanStreams {
         let end_of_life = Instant::now() + self.config.txn_lifetime;
         (request.at, request.stale) = (Some(page.snapshot), false);
         loop {
-            let returned = page.entries.len() as u64;
+            let returned = page.entries.len() as u64 + page.count;
             let remaining =
                 page.remaining.clone().filter(|_| request.limit == 0 || returned < request.limit);
             let charge = self.unread_bytes.charge(page.encoded_len())?;

@@ -9,6 +9,7 @@ use std::{
     sync::Arc,
 };
 
+use bytes::Bytes;
 use neap_proto::{
     Error, ErrorKind, Isolation, RequestId, Result, Timestamp,
     buffer::TxnBuffer,
@@ -29,7 +30,7 @@ use crate::{
     auth::{Authenticator, Caller},
     budget::{Budget, Charge},
     cluster::{ClusterTime, Gossip},
-    kv::{Commits, ReadAt, ReadBarrier, Resolution, Scan, StoreReader, id_bytes},
+    kv::{Commits, ReadAt, ReadBarrier, Resolution, StoreReader, Turns, got, id_bytes, page_query},
     pb::{self, reply, txn_call},
     raft::Raft,
     snapshots::{OpenSnapshot, OpenSnapshots, aborted},
@@ -48,6 +49,7 @@ pub(crate) struct Transactions {
     gossip: Arc<Gossip>,
     barrier: Arc<ReadBarrier>,
     reader: Arc<StoreReader>,
+    turns: Arc<Turns>,
     commits: Arc<Commits>,
     authenticator: Arc<Authenticator>,
     open: Mutex<HashMap<Handle, Slot>>,
@@ -58,8 +60,13 @@ pub(crate) struct Transactions {
 
 struct Txn {
     buffer: TxnBuffer,
+    /// A read for update may move it up, unless the caller chose it.
     snapshot: Timestamp,
+    is_past: bool,
+    /// Holds the first snapshot.
     open: OpenSnapshot,
+    /// 0 unless it may have turns.
+    turn_id: u64,
     /// A commit may be in the log, so the buffer must not change.
     sealed: bool,
     /// The writes buffered so far, so that a late copy of one is ignored.
@@ -90,6 +97,7 @@ impl Transactions {
         gossip: &Arc<Gossip>,
         barrier: &Arc<ReadBarrier>,
         reader: &Arc<StoreReader>,
+        turns: &Arc<Turns>,
         commits: &Arc<Commits>,
         authenticator: &Arc<Authenticator>,
     ) -> Arc<Self> {
@@ -101,6 +109,7 @@ impl Transactions {
             gossip: gossip.clone(),
             barrier: barrier.clone(),
             reader: reader.clone(),
+            turns: turns.clone(),
             commits: commits.clone(),
             authenticator: authenticator.clone(),
             open: Mutex::default(),
@@ -156,7 +165,9 @@ impl Transactions {
         let txn = Txn {
             buffer: TxnBuffer::new(isolation),
             snapshot,
+            is_past: request.at.is_some(),
             open,
+            turn_id: 0,
             sealed: false,
             write_ids: HashSet::new(),
             began: Instant::now(),
@@ -172,7 +183,7 @@ impl Transactions {
         })
     }
 
-    /// Does a call in a transaction that was begun here. Calls in one transaction take turns.
+    /// Does a call in a transaction that was begun here. Calls in one transaction run one at a time.
     pub async fn call(
         &self,
         handle: Handle,
@@ -213,6 +224,9 @@ impl Transactions {
             }
             txn_call::Kind::Get(request) => {
                 self.get_in(txn, request, deadline).await.map(reply::Kind::MultiGet)
+            }
+            txn_call::Kind::GetForUpdate(key) => {
+                Box::pin(self.get_for_update(txn, key, deadline)).await.map(reply::Kind::Get)
             }
             txn_call::Kind::Scan(request) => {
                 self.scan_in(txn, request, deadline).await.map(reply::Kind::Scan)
@@ -263,8 +277,9 @@ impl Transactions {
         if txn.buffer.isolation() == Isolation::ReadCommitted {
             return self.barrier.wait_for(ReadAt::new(true, at, false)?, deadline).await;
         }
-        match at.is_none_or(|at| at == txn.snapshot.get()) {
-            true => Ok(txn.snapshot),
+        // A paged read may have begun before the snapshot moved, and this node may not have applied the new one.
+        match at.is_none_or(|at| (txn.open.snapshot..=txn.snapshot).contains(&at.into())) {
+            true => self.barrier.wait_for(ReadAt::At(txn.snapshot), deadline).await,
             false => Err(Error::invalid("a read in a transaction cannot name another timestamp")),
         }
     }
@@ -288,6 +303,33 @@ impl Transactions {
         Ok(found)
     }
 
+    async fn get_for_update(
+        &self,
+        txn: &mut Txn,
+        key: Bytes,
+        deadline: Instant,
+    ) -> Result<v1::GetResponse> {
+        txn.bytes.grow(2 * key.len())?;
+        if txn.turn_id == 0 {
+            txn.turn_id = rand::random::<u64>().max(1);
+        }
+        let (at, reads) = match txn.buffer.reads_so_far(txn.snapshot) {
+            _ if txn.buffer.isolation() == Isolation::ReadCommitted => (None, None),
+            Some(reads) if !txn.is_past => (Some(txn.snapshot.get()), Some(reads)),
+            _ => (Some(txn.snapshot.get()), None),
+        };
+        let found = self.turns.take(key.clone(), txn.turn_id, at, reads, deadline).await?;
+        txn.snapshot = found.snapshot.into();
+        let lookup = match txn.buffer.own_write(&key) {
+            Some(value) => v1::Lookup { value, ..Default::default() },
+            None => {
+                txn.buffer.note_key(&key);
+                txn.buffer.with_adds(&key, found.into())?
+            }
+        };
+        Ok(got(lookup, txn.snapshot))
+    }
+
     async fn scan_in(
         &self,
         txn: &mut Txn,
@@ -296,12 +338,11 @@ impl Transactions {
     ) -> Result<v1::ScanResponse> {
         txn.bytes.grow(request.encoded_len())?;
         let snapshot = self.snapshot_for(txn, request.at, deadline).await?;
-        let scan = Scan::new(&request)?;
-        let (range, limit) = txn.buffer.to_scan(&scan.range, scan.reverse, scan.limit);
-        let stored = self.reader.read_page(Scan { range, limit, ..scan }, snapshot).await?;
-        let page = txn.buffer.merge(&scan.range, scan.reverse, scan.limit, stored)?;
-        txn.buffer.note_span(scan.range.covered(page.remaining.as_ref(), scan.reverse));
-        Ok(page.into_response(snapshot))
+        let query = page_query(&request)?;
+        let stored = self.reader.read_page(txn.buffer.to_scan(&query), snapshot).await?;
+        let page = txn.buffer.merge(&query, stored)?;
+        txn.buffer.note_span(query.range.covered(page.remaining.as_ref(), query.reverse));
+        Ok(page.into_response(query.detail, snapshot))
     }
 
     async fn commit(
@@ -321,10 +362,12 @@ impl Transactions {
                     request_id: id_bytes(id),
                     mutations: txn.buffer.mutations(),
                     reads: txn.buffer.read_set(txn.snapshot),
-                    conditions: Vec::new(),
                     token: txn.open.owner.caller.access.stored_id(),
+                    turn_id: txn.turn_id,
+                    ..Default::default()
                 };
-                self.commits.commit(id, commit, deadline).await
+                // The leader has ended the turns of one that applied.
+                self.commits.commit(id, commit, deadline).await.inspect(|_| txn.turn_id = 0)
             }
         };
         let result = match result {
@@ -381,7 +424,10 @@ impl Transactions {
         if let Some(result) = result {
             self.ended.insert(handle, result);
         }
-        *slot = None;
+        if let Some(Txn { turn_id: turn_id @ 1.., .. }) = slot.take() {
+            let turns = self.turns.clone();
+            tokio::spawn(async move { turns.end(turn_id).await });
+        }
         self.open.lock().remove(&handle);
     }
 

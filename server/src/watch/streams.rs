@@ -38,6 +38,7 @@ pub(crate) struct Watches {
 struct Watch {
     watches: Arc<Watches>,
     subscription: Subscription,
+    with_previous: bool,
     position: Position,
     /// Whether it has read all that was applied when it last looked.
     caught_up: bool,
@@ -80,6 +81,7 @@ impl Watches {
         let watch = Watch {
             watches: self,
             subscription,
+            with_previous: request.previous,
             position: Position::after(after),
             caught_up: false,
             moved: Instant::now(),
@@ -98,11 +100,12 @@ impl Watches {
     async fn read(
         &self,
         range: KeyRange,
+        with_previous: bool,
         mut position: Position,
     ) -> Result<(WatchResponse, bool, Position)> {
         let read = move |store: &Store| {
             let applied = store.applied();
-            let page = store.events(&range, &mut position)?;
+            let page = store.events(&range, with_previous, &mut position)?;
             Ok((page, position.through >= applied, position))
         };
         self.reader.with_engine(read).await
@@ -159,7 +162,8 @@ impl Watch {
         }
         let (range, position) = (self.subscription.range().clone(), self.position.clone());
         let page;
-        (page, self.caught_up, self.position) = self.watches.read(range, position).await?;
+        (page, self.caught_up, self.position) =
+            self.watches.read(range, self.with_previous, position).await?;
         Ok(page)
     }
 }

@@ -19,6 +19,10 @@ struct Line {
     ttl: Option<String>,
     #[serde(rename = "version")]
     _version: Option<IgnoredAny>,
+    #[serde(rename = "created")]
+    _created: Option<IgnoredAny>,
+    #[serde(rename = "writes")]
+    _writes: Option<IgnoredAny>,
 }
 
 pub(super) fn parse(text: impl BufRead, sink: Sink<'_>) -> Result<(), String> {

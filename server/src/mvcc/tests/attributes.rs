@@ -48,7 +48,9 @@ fn a_restore_keeps_them_unless_the_backup_has_none_or_they_cannot_be_true() {
         ..Entry::default()
     };
     let entries = vec![entry("kept", 40, 7), entry("none", 0, 0), entry("untrue", 9000, 7)];
-    for step in [Step::Begin(100), Step::Load(Load { entries }), Step::Finish(3)] {
+    for step in
+        [Step::Begin(100), Step::Load(Load { entries, leases: Vec::new() }), Step::Finish(3)]
+    {
         let request_id = RequestId::new(bench.now).to_string();
         let request = RestoreRequest { backup_id: "id".into(), request_id, step: Some(step) };
         bench.run(command::Kind::Restore(request)).unwrap();
@@ -66,8 +68,11 @@ fn the_digest_tells_replicas_apart_by_a_value_or_a_verdict_and_for_good() {
         bench.switch_protocol();
         bench.advance_watermark(Timestamp::ZERO);
         bench.write(vec![put("k", value)]).unwrap();
-        let conditions =
-            vec![neap_proto::v1::Condition { key: "k".into(), version: wanted_version }];
+        let conditions = vec![neap_proto::v1::Condition {
+            key: "k".into(),
+            version: wanted_version,
+            created: 0,
+        }];
         let request_id = RequestId::new(bench.now).to_bytes().to_vec().into();
         bench
             .run(command::Kind::Commit(pb::Commit { request_id, conditions, ..Default::default() }))

@@ -31,7 +31,8 @@ impl Bench {
     }
 
     fn first(&self, prefix: &str, at: Timestamp) -> Option<Bytes> {
-        let page = self.store.scan(&KeyRange::prefix(prefix), false, 1, at).unwrap();
+        let page =
+            self.store.scan(&PageQuery::new(KeyRange::prefix(prefix), false, 1), at).unwrap();
         assert!(page.entries.len() == 1 || page.remaining.is_none(), "it needs another page");
         page.entries.into_iter().next().map(|entry| entry.key)
     }
@@ -168,7 +169,8 @@ fn one_large_commit_and_a_full_scan_stay_within_the_cache() {
         let at = bench.write((part * 5000..part * 5000 + 5000).map(scattered).collect()).unwrap();
         let mut rest = Some(KeyRange::all());
         while let Some(range) = rest {
-            rest = bench.store.scan(&range, false, usize::MAX, at).unwrap().remaining;
+            rest =
+                bench.store.scan(&PageQuery::new(range, false, usize::MAX), at).unwrap().remaining;
             assert!(bench.store.cached_bytes() <= CACHE_BYTES + CACHE_BYTES / 16);
         }
     }

@@ -29,7 +29,9 @@ fn assert_noticed(bench: &Bench) {
     };
     for at in [bench.store.applied(), (bench.now.get() + 150).into()] {
         let scan = |store: &Store| {
-            store.scan(&KeyRange::all(), false, usize::MAX, at).map(|page| page.entries)
+            store
+                .scan(&PageQuery::new(KeyRange::all(), false, usize::MAX), at)
+                .map(|page| page.entries)
         };
         match scan(&store) {
             Ok(entries) => assert!(Ok(entries) == scan(&bench.store)),
@@ -47,7 +49,7 @@ fn every_record_that_is_altered_or_lost_is_noticed() {
     let bench = filled();
     // The sound store keeps all that it is compared by in its cache.
     for at in [bench.store.applied(), (bench.now.get() + 150).into()] {
-        bench.store.scan(&KeyRange::all(), false, usize::MAX, at).unwrap();
+        bench.store.scan(&PageQuery::new(KeyRange::all(), false, usize::MAX), at).unwrap();
     }
     while bench.store.scrub_step().unwrap().is_some() {}
     let records = bench.memory.records.lock().clone();

@@ -20,7 +20,10 @@ impl Bench {
         while let Some(expire) = self.due_after(seconds) {
             self.run(expire).unwrap();
         }
-        let page = self.store.scan(&KeyRange::all(), false, 10, self.store.applied()).unwrap();
+        let page = self
+            .store
+            .scan(&PageQuery::new(KeyRange::all(), false, 10), self.store.applied())
+            .unwrap();
         page.entries.into_iter().map(|entry| entry.key).collect()
     }
 }

@@ -38,6 +38,7 @@ fn create_token(number: u8, name: String) -> command::Kind {
 
 fn load(key: Bytes) -> Step {
     Step::Load(Load {
+        leases: Vec::new(),
         entries: vec![v1::Entry { key, expires_at: 9, writes: u64::MAX, ..Default::default() }],
     })
 }

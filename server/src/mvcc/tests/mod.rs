@@ -20,6 +20,7 @@ use std::{io, path::Path, sync::Arc};
 use bytes::Bytes;
 use neap_proto::{
     KeyRange, RequestId, Result, Timestamp,
+    buffer::PageQuery,
     v1::{Mutation, ReadSet},
 };
 use parking_lot::Mutex;

@@ -240,9 +240,13 @@ impl World {
         let (mut found, mut rest) = (Vec::new(), Some(range));
         while let Some(range) = rest.filter(|_| found.len() < limit) {
             let wanted = limit - found.len();
-            let stored =
-                self.busy.store.scan(&range, reverse, wanted.min(3), txn.snapshot.into()).unwrap();
-            let page = txn.buffer.merge(&range, reverse, wanted, stored).unwrap();
+            let stored = self
+                .busy
+                .store
+                .scan(&PageQuery::new(range.clone(), reverse, wanted.min(3)), txn.snapshot.into())
+                .unwrap();
+            let page =
+                txn.buffer.merge(&PageQuery::new(range.clone(), reverse, wanted), stored).unwrap();
             txn.buffer.note_span(range.covered(page.remaining.as_ref(), reverse));
             found.extend(page.entries.into_iter().map(|entry| (entry.key, entry.value)));
             rest = page.remaining;
@@ -335,9 +339,15 @@ impl World {
 
     fn check_all_history(&self) {
         for at in self.watermark..=self.now() {
-            let page =
-                self.busy.store.scan(&KeyRange::all(), at % 2 == 0, usize::MAX, at.into()).unwrap();
-            let plain = self.plain.store.scan(&KeyRange::all(), at % 2 == 0, usize::MAX, at.into());
+            let page = self
+                .busy
+                .store
+                .scan(&PageQuery::new(KeyRange::all(), at % 2 == 0, usize::MAX), at.into())
+                .unwrap();
+            let plain = self
+                .plain
+                .store
+                .scan(&PageQuery::new(KeyRange::all(), at % 2 == 0, usize::MAX), at.into());
             assert!(page.entries == plain.unwrap().entries, "the replicas differ at {at}");
             let found: Map =
                 page.entries.into_iter().map(|entry| (entry.key, entry.value)).collect();
@@ -353,8 +363,9 @@ impl World {
         let mut position = crate::mvcc::Position::after(self.watermark.into());
         let mut commits = Vec::new();
         while position.through.get() < self.now() {
-            commits
-                .extend(self.busy.store.events(&KeyRange::all(), &mut position).unwrap().commits);
+            commits.extend(
+                self.busy.store.events(&KeyRange::all(), false, &mut position).unwrap().commits,
+            );
         }
         for commit in commits {
             for event in commit.events {

@@ -19,7 +19,10 @@ impl Bench {
 }
 
 fn load(key: &'static str) -> Step {
-    Step::Load(Load { entries: vec![Entry { key: key.into(), ..Entry::default() }] })
+    Step::Load(Load {
+        entries: vec![Entry { key: key.into(), ..Entry::default() }],
+        leases: Vec::new(),
+    })
 }
 
 #[test]

@@ -80,7 +80,7 @@ fn reads_are_exact_or_expired_while_commits_and_collection_run() {
         while !done.load(Ordering::Relaxed) || exact == 0 {
             let at = bench.store.applied();
             let expected = (at.get() % 2 == 1).then(|| Bytes::from(at.to_string()));
-            let scan = bench.store.scan(&KeyRange::all(), reverse, usize::MAX, at);
+            let scan = bench.store.scan(&PageQuery::new(KeyRange::all(), reverse, usize::MAX), at);
             match scan.and_then(|page| Ok((page, bench.store.get(&keys[7], at)?))) {
                 Ok((page, version)) => {
                     let values: Vec<_> =
@@ -126,7 +126,7 @@ fn a_reverse_scan_crosses_pages_between_keys_with_long_runs_of_ff() {
     let keys: Vec<_> =
         (1..40).flat_map(|id| (0..30 + u64::from(id)).rev().map(move |n| key(id, n))).collect();
     let at = bench.write(keys.iter().map(|key| put(key.clone(), "")).collect()).unwrap();
-    let page = bench.store.scan(&KeyRange::all(), true, usize::MAX, at).unwrap();
+    let page = bench.store.scan(&PageQuery::new(KeyRange::all(), true, usize::MAX), at).unwrap();
     assert!(page.entries.iter().rev().map(|entry| &entry.key).eq(&keys));
 }
 

@@ -56,7 +56,8 @@ fn sync_from_now_on(file: &File) -> io::Result<()> {
     #[cfg(target_os = "linux")]
     {
         use rustix::fs::{IFlags, ioctl_getflags, ioctl_setflags};
-        let marked = ioctl_getflags(file).and_then(|flags| ioctl_setflags(file, flags | IFlags::SYNC));
+        let marked =
+            ioctl_getflags(file).and_then(|flags| ioctl_setflags(file, flags | IFlags::SYNC));
         if let Err(error) = marked {
             tracing::debug!(%error, "the filesystem does not mark files for synchronous writes");
         }

@@ -1,0 +1,130 @@
+//! The calls on leases, on any node. Grants and revocations go through the log; the rest go to the leader.
+
+use std::sync::Arc;
+
+use neap_proto::{Error, KeyRange, RequestId, Result, Timestamp, check, v1};
+use tokio::{
+    sync::Semaphore,
+    time::{Instant, timeout_at},
+};
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::keeper::LeaseKeeper;
+use crate::{
+    auth::Access,
+    cluster::{ProtocolSwitch, Router, retry},
+    kv::{Commits, ReadAt, ReadBarrier, id_bytes, parse_id},
+    mvcc::PROTOCOL_2,
+    pb::{ChangeLease, ListLeases, RenewLease, call, change_lease::Change, command},
+};
+
+/// Renewals come all at once after a failover, and must leave room for other calls on the link to the leader.
+const RENEWALS_AT_ONCE: usize = 1024;
+
+pub(crate) struct Leases {
+    router: Arc<Router>,
+    protocol_switch: Arc<ProtocolSwitch>,
+    barrier: Arc<ReadBarrier>,
+    commits: Arc<Commits>,
+    keeper: Arc<LeaseKeeper>,
+    renewals: Semaphore,
+}
+
+/// A request that is sent again gets the same id. It fits a JSON number.
+fn id_for(request: RequestId) -> u64 {
+    (xxh3_64(&request.to_bytes()) >> 11).max(1)
+}
+
+impl Leases {
+    pub(crate) fn new(
+        router: &Arc<Router>,
+        protocol_switch: &Arc<ProtocolSwitch>,
+        barrier: &Arc<ReadBarrier>,
+        commits: &Arc<Commits>,
+        keeper: &Arc<LeaseKeeper>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            router: router.clone(),
+            protocol_switch: protocol_switch.clone(),
+            barrier: barrier.clone(),
+            commits: commits.clone(),
+            keeper: keeper.clone(),
+            renewals: Semaphore::new(RENEWALS_AT_ONCE),
+        })
+    }
+
+    pub async fn grant(
+        &self,
+        request: v1::GrantLeaseRequest,
+        access: &Access,
+        deadline: Instant,
+    ) -> Result<v1::GrantLeaseResponse> {
+        check::lease_ttl(request.ttl_ms)?;
+        let request_id = self.commits.id_or_new(parse_id(&request.request_id)?, deadline).await?;
+        let id = if request.id == 0 { id_for(request_id) } else { request.id };
+        let granted =
+            self.change(request_id, id, Change::GrantTtlMs(request.ttl_ms), access, deadline);
+        Ok(v1::GrantLeaseResponse { id, timestamp: granted.await?.get() })
+    }
+
+    pub async fn revoke(
+        &self,
+        request: v1::RevokeLeaseRequest,
+        access: &Access,
+        deadline: Instant,
+    ) -> Result<Timestamp> {
+        let request_id = self.commits.id_or_new(parse_id(&request.request_id)?, deadline).await?;
+        self.change(request_id, request.id, Change::Revoke(access.is_admin()), access, deadline)
+            .await
+    }
+
+    async fn change(
+        &self,
+        request_id: RequestId,
+        id: u64,
+        change: Change,
+        access: &Access,
+        deadline: Instant,
+    ) -> Result<Timestamp> {
+        self.check_switched(deadline).await?;
+        let (token, change) = (access.stored_id(), Some(change));
+        let command = ChangeLease { request_id: id_bytes(request_id), id, token, change };
+        self.commits.apply_once(request_id, command::Kind::ChangeLease(command), deadline).await
+    }
+
+    pub async fn renew(
+        &self,
+        id: u64,
+        access: &Access,
+        deadline: Instant,
+    ) -> Result<v1::RenewLeaseResponse> {
+        self.check_switched(deadline).await?;
+        let place = timeout_at(deadline, self.renewals.acquire()).await;
+        let _place = place.map_err(|_| Error::busy("too many renewals are waiting"))?;
+        let request = RenewLease { id, token: access.stored_id() };
+        let here = || self.keeper.renew(request, deadline);
+        self.router.ask_leader(call::Kind::RenewLease(request), here, deadline).await
+    }
+
+    pub async fn list(
+        &self,
+        v1::ListLeasesRequest { start, not_before }: v1::ListLeasesRequest,
+        access: &Access,
+        deadline: Instant,
+    ) -> Result<v1::ListLeasesResponse> {
+        self.barrier.wait_for(ReadAt::new(false, not_before, false)?, deadline).await?;
+        // A backup needs them all.
+        let sees_all = access.read_range(&KeyRange::all()).is_ok();
+        let request = ListLeases { start, owner: (!sees_all).then(|| access.stored_id()) };
+        if not_before.is_some() || self.protocol_switch.require_protocol(PROTOCOL_2).is_err() {
+            return self.keeper.page(request, None).await;
+        }
+        let here = || self.keeper.list(request, deadline);
+        self.router.ask_leader(call::Kind::ListLeases(request), here, deadline).await
+    }
+
+    /// A new cluster makes the switch within a second or two, so it is worth some wait.
+    async fn check_switched(&self, deadline: Instant) -> Result<()> {
+        retry(deadline, || async { self.protocol_switch.require_protocol(PROTOCOL_2) }).await
+    }
+}

@@ -1,0 +1,276 @@
+//! Leases as replicated state: which there are, whose they are, and which keys go with each.
+//!
+//! Nothing here knows how much time a lease has left. The leader keeps that, and proposes a [`Lapse`].
+
+use std::{collections::BTreeMap, io, time::Duration};
+
+use bytes::Bytes;
+use neap_proto::{Error, ErrorKind, Result, Timestamp, limits, v1};
+use prost::Message;
+
+use super::{
+    Store,
+    apply::Applier,
+    effects::Effects,
+    read::cached,
+    restore,
+    state::{Reader, Table, split_number},
+    well_formed::unknown,
+    writer::{NewVersion, Writer},
+};
+use crate::{
+    pb::{ChangeLease, Lapse, StoredLease, change_lease::Change},
+    storage::{
+        btree::{Access, Entry},
+        damage::{damaged, decode},
+    },
+};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Lease {
+    pub id: u64,
+    /// Tells it from an earlier lease with the same id.
+    pub granted: u64,
+    pub stored: StoredLease,
+}
+
+impl Lease {
+    fn in_entry(entry: Entry) -> io::Result<Self> {
+        let id = split_number(entry.key)?.0;
+        Ok(Self { id, granted: entry.stamp, stored: decode(entry.value)? })
+    }
+
+    pub fn ttl(&self) -> Duration {
+        Duration::from_millis(self.stored.ttl_ms)
+    }
+
+    /// Fails unless the stored access token with this id made it.
+    pub fn check_owner(&self, token: u64) -> Result<()> {
+        let foreign = || format!("lease {} belongs to another access token", self.id);
+        match self.stored.owner == token {
+            true => Ok(()),
+            false => Err(Error::new(ErrorKind::PermissionDenied, foreign())),
+        }
+    }
+}
+
+pub(crate) fn lease_ended(id: u64) -> Error {
+    Error::expired(format!("lease {id} has expired: it lapsed, was revoked, or was never granted"))
+}
+
+fn leased_key(lease: u64, key: &[u8]) -> Vec<u8> {
+    [&lease.to_be_bytes(), key].concat()
+}
+
+impl Store {
+    fn read_newest<T>(
+        &self,
+        access: Access,
+        read: impl FnOnce(Reader) -> io::Result<T>,
+    ) -> Result<T> {
+        let state = self.state();
+        self.read(&state, state.meta.applied.into(), access, read)
+    }
+
+    pub fn lease(&self, id: u64) -> Result<Option<Lease>> {
+        self.read_newest(Access::Disk, |reader| reader.lease(id))
+    }
+
+    /// As [`Store::lease`], if memory can tell. It never waits for the disk.
+    pub fn lease_cached(&self, id: u64) -> Result<Option<Option<Lease>>> {
+        self.read_newest(Access::Memory, |reader| cached(reader.lease(id)))
+    }
+
+    /// Up to `limit` of the leases that were granted after `after`, from the id `start` on.
+    pub fn leases(&self, after: Timestamp, start: u64, limit: usize) -> Result<Vec<Lease>> {
+        self.read_newest(Access::Disk, |reader| {
+            let (start, mut leases) = (start.to_be_bytes(), Vec::new());
+            let mut entries = reader.range(Table::Leases, &start, &[]).later_than(after.get());
+            while leases.len() < limit
+                && let Some(entry) = entries.next()?
+            {
+                leases.push(Lease::in_entry(entry)?);
+            }
+            Ok(leases)
+        })
+    }
+
+    pub fn lease_count(&self) -> u64 {
+        self.published.read().meta.leases
+    }
+
+    /// The highest epoch of any [`Lapse`] so far.
+    pub fn lease_epoch(&self) -> u64 {
+        self.published.read().meta.lease_epoch
+    }
+}
+
+impl Reader<'_> {
+    fn lease(self, id: u64) -> io::Result<Option<Lease>> {
+        let found = self.find(Table::Leases, &id.to_be_bytes())?;
+        found.map(|found| Lease::in_entry(found.entry())).transpose()
+    }
+
+    /// Why the leases that `effects` name cannot take its keys. Each must be `token`'s, if there is one.
+    pub(super) fn refusal_by_leases(
+        self,
+        effects: &Effects,
+        token: Option<u64>,
+    ) -> io::Result<Option<Error>> {
+        if effects.writes.iter().all(|(_, new)| new.attributes.lease == 0) {
+            return Ok(None);
+        }
+        // For each lease, how many keys and bytes it gains.
+        let mut gains = BTreeMap::<u64, (i64, i64)>::new();
+        for (key, new) in &effects.writes {
+            let old = self.with_version(key, u64::MAX, |old| Ok(old.attributes.lease))?;
+            if old != new.attributes.lease {
+                for (id, sign) in [(old, -1), (new.attributes.lease, 1)] {
+                    let (keys, bytes) = gains.entry(id).or_default();
+                    (*keys, *bytes) = (*keys + sign, *bytes + sign * key.len() as i64);
+                }
+                let id = new.attributes.lease;
+                let refusal = match self.lease(id)? {
+                    None => (id != 0).then(|| lease_ended(id)),
+                    Some(lease) => token.and_then(|token| lease.check_owner(token).err()),
+                };
+                if refusal.is_some() {
+                    return Ok(refusal);
+                }
+            }
+        }
+        for (id, (keys, bytes)) in gains {
+            if let Some(Lease { stored, .. }) = self.lease(id)?
+                && (stored.keys.saturating_add_signed(keys) > limits::LEASE_KEYS as u64
+                    || stored.key_bytes.saturating_add_signed(bytes) > limits::TXN_BYTES as u64)
+            {
+                return Ok(Some(Error::limit(format!(
+                    "lease {id} would have more keys than one commit can delete; the limit is {} keys or \
+                     {} MiB of keys",
+                    limits::LEASE_KEYS,
+                    limits::TXN_BYTES >> 20,
+                ))));
+            }
+        }
+        Ok(None)
+    }
+
+    fn leased_keys(self, id: u64) -> io::Result<Vec<Bytes>> {
+        let (start, mut keys) = (id.to_be_bytes(), Vec::new());
+        let mut entries = self.range(Table::LeasedKeys, &start, &[]);
+        while let Some(key) = entries.next()?.and_then(|entry| entry.key.strip_prefix(&start)) {
+            keys.push(Bytes::copy_from_slice(key));
+        }
+        Ok(keys)
+    }
+}
+
+impl Writer {
+    fn put_lease(&mut self, Lease { id, granted, stored }: Lease) -> io::Result<()> {
+        let (key, value) = (id.to_be_bytes(), stored.encode_to_vec());
+        self.insert(Table::Leases, Entry { key: &key, stamp: granted, value: &value })
+    }
+
+    /// Takes `key` off one lease and puts it on another. 0 is no lease.
+    pub(super) fn move_between_leases(&mut self, key: &[u8], from: u64, to: u64) -> io::Result<()> {
+        self.add_to_digest(&[], &[from, to]);
+        for (id, sign) in [(from, -1), (to, 1)].into_iter().filter(|(id, _)| *id != 0) {
+            let missing = || damaged(format_args!("a key goes with lease {id}, which is missing"));
+            let mut lease = self.reader(Access::Disk).lease(id)?.ok_or_else(missing)?;
+            let StoredLease { keys, key_bytes, .. } = &mut lease.stored;
+            *keys = keys.saturating_add_signed(sign);
+            *key_bytes = key_bytes.saturating_add_signed(sign * key.len() as i64);
+            self.put_lease(lease)?;
+            let key = &leased_key(id, key);
+            match id == from {
+                true => self.remove(Table::LeasedKeys, key)?,
+                false => self.insert(Table::LeasedKeys, Entry { key, stamp: 0, value: &[] })?,
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Applier<'_> {
+    pub(super) fn change_lease(&mut self, request: &ChangeLease) -> io::Result<Result<Timestamp>> {
+        let &ChangeLease { id, token, change, .. } = request;
+        if !self.is_in_force(token) {
+            return Ok(Err(super::revoked()));
+        }
+        if !self.meta().restoring.is_empty() {
+            return Ok(Err(restore::unfinished()));
+        }
+        match (change, self.reader().lease(id)?) {
+            (Some(Change::GrantTtlMs(ttl_ms)), None) => self.grant(id, ttl_ms, token),
+            (Some(Change::GrantTtlMs(_)), Some(_)) => {
+                Ok(Err(Error::invalid(format!("there is a lease {id} already"))))
+            }
+            (Some(Change::Revoke(of_anyone)), Some(lease)) => match lease.check_owner(token) {
+                Err(foreign) if !of_anyone => Ok(Err(foreign)),
+                _ => self.end_lease(id).map(Ok),
+            },
+            (Some(Change::Revoke(_)), None) => Ok(Err(lease_ended(id))),
+            (None, _) => Ok(Err(unknown("lease change"))),
+        }
+    }
+
+    fn grant(&mut self, id: u64, ttl_ms: u64, owner: u64) -> io::Result<Result<Timestamp>> {
+        if !(1..=i64::MAX as u64).contains(&id) {
+            return Ok(Err(Error::invalid("a lease's id must be above 0 and below 2^63")));
+        }
+        let meta = self.meta();
+        if meta.leases >= limits::LEASES as u64 {
+            let message = format!("the cluster is at its limit of {} leases", limits::LEASES);
+            return Ok(Err(Error::limit(message)));
+        }
+        meta.leases += 1;
+        meta.applied += 1;
+        let (granted, stored) = (meta.applied, StoredLease { ttl_ms, owner, ..Default::default() });
+        self.writer.put_lease(Lease { id, granted, stored })?;
+        Ok(Ok(granted.into()))
+    }
+
+    /// Deletes the lease, and its keys as one commit.
+    fn end_lease(&mut self, id: u64) -> io::Result<Timestamp> {
+        let keys = self.reader().leased_keys(id)?;
+        self.range_deleted_keys += keys.iter().map(|key| 1 + key.len() / 256).sum::<usize>();
+        let writes = keys.into_iter().map(|key| (key, NewVersion::default())).collect();
+        let timestamp = self.take_effect(Effects { writes, ranges: Vec::new() })?;
+        self.meta().leases -= 1;
+        self.writer.remove(Table::Leases, &id.to_be_bytes()).map(|()| timestamp)
+    }
+
+    /// The leader proposes again whatever this leaves.
+    pub(super) fn lapse(&mut self, Lapse { epoch, leases }: &Lapse) -> io::Result<()> {
+        let meta = self.meta();
+        meta.lease_epoch = meta.lease_epoch.max(*epoch);
+        // A restore counts its keys at the end, so none may go meanwhile.
+        if *epoch < meta.lease_epoch || !meta.restoring.is_empty() {
+            return Ok(());
+        }
+        for due in leases {
+            if self.range_deleted_keys < limits::RANGE_DELETE_KEYS
+                && self.reader().lease(due.id)?.is_some_and(|lease| lease.granted == due.granted)
+            {
+                self.end_lease(due.id)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Grants the leases of a backup. Each goes to the token that has its owner's name, or else to the root token.
+    pub(super) fn load_leases(&mut self, leases: &[v1::Lease]) -> io::Result<Result<()>> {
+        let tokens = self.writer.state.tokens.clone();
+        for lease in leases {
+            let owner = tokens.tokens.iter().find(|token| token.name() == lease.owner);
+            // A restore that is run again loads them again.
+            if self.reader().lease(lease.id)?.is_none()
+                && let Err(error) =
+                    self.grant(lease.id, lease.ttl_ms, owner.map_or(0, |token| token.id()))?
+            {
+                return Ok(Err(error));
+            }
+        }
+        Ok(Ok(()))
+    }
+}
