@@ -6,6 +6,7 @@ mod dev;
 mod examples;
 mod failure;
 mod grammar;
+mod job;
 mod lines;
 mod options;
 mod output;

@@ -182,7 +182,7 @@ impl Session {
         let Some(txn) = txn else { return change.commit(&client, fenced.batch()?, out).await };
         if fenced.fenced {
             return Err(Failure::usage(
-                "a write in a transaction cannot have a condition: `get` $NEAP_LOCK_KEY in the transaction instead",
+                "a write in a transaction cannot have a condition: `get` $NEAP_LOCK_KEY in a serializable one instead",
             ));
         }
         let outcome = change.buffer(&txn).await;

@@ -100,12 +100,7 @@ impl Batch {
     /// Fails the batch with [`ConditionFailed`](crate::ErrorKind::ConditionFailed) unless `key` is present, and has
     /// been since it was [created](crate::Entry::created) at this timestamp.
     pub fn if_created(mut self, key: impl AsRef<[u8]>, created: Timestamp) -> Self {
-        // No key was created at 0, which would mean no such condition.
-        self.conditions.push(Condition {
-            key: owned(key),
-            version: 0,
-            created: created.get().max(1),
-        });
+        self.conditions.push(Condition::created(owned(key), created));
         self
     }
 

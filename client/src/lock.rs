@@ -57,7 +57,9 @@ pub(crate) fn place(entry: &Entry) -> (Timestamp, Bytes) {
 async fn persist<T, F: Future<Output = Result<T>>>(attempt: impl Fn() -> F) -> Result<T> {
     loop {
         match attempt().await {
-            Err(error) if is_transient(&error) => sleep(RETRY_PAUSE).await,
+            Err(error) if is_transient(&error) || error.kind() == ErrorKind::OutcomeUnknown => {
+                sleep(RETRY_PAUSE).await
+            }
             result => return result,
         }
     }
@@ -84,18 +86,18 @@ impl Session {
     /// which others can [read](Client::leader) and [follow](Client::observe).
     pub async fn campaign(&self, name: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<Lock> {
         let queue = contenders(name.as_ref())?;
-        let lock = self.line_up(&queue, owned(value)).await?;
+        let value = owned(value);
         let wait = async {
+            let lock = persist(|| self.line_up(&queue, value.clone())).await?;
             while let Some((ahead, seen)) = persist(|| lock.one_ahead(&queue)).await? {
                 self.client.await_delete(&ahead, seen).await?;
             }
-            self.standing.live().await
+            self.standing.live().await.map(|()| lock)
         };
         tokio::select! {
-            reached = wait => reached?,
-            error = self.standing.ended() => return Err(error),
+            reached = wait => reached,
+            error = self.standing.ended() => Err(error),
         }
-        Ok(lock)
     }
 
     /// Puts a key in the queue. The lock that it returns is not held yet.
@@ -132,7 +134,10 @@ async fn keep_key(
         };
         if may_exist {
             released.await.ok();
-            persist(|| client.delete(&key)).await.ok();
+            // Whatever the error, the key would block the others for as long as the session lasts.
+            while client.delete(&key).await.is_err() {
+                sleep(RETRY_PAUSE).await;
+            }
         }
     };
     tokio::select! {

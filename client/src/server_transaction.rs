@@ -4,7 +4,7 @@ use std::{
     fmt,
     sync::{
         Arc,
-        atomic::{AtomicBool, Ordering::SeqCst},
+        atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
     },
     time::Duration,
 };
@@ -12,13 +12,13 @@ use std::{
 use bytes::Bytes;
 use neap_proto::{
     Error, Isolation, KeyRange, RequestId, Result, Timestamp, check,
-    v1::{self, BeginRequest, CommitRequest, Mutation, RollbackRequest, WriteRequest},
+    v1::{self, BeginRequest, CommitRequest, GetRequest, Mutation, RollbackRequest, WriteRequest},
 };
 
 use crate::{
     Client, Entry, Scan,
     commit::if_sent_before,
-    read::{Reader, owned},
+    read::{Reader, owned, unless_zero},
     transport::{Call, is_transient},
 };
 
@@ -43,7 +43,8 @@ use crate::{
 pub struct ServerTransaction {
     client: Client,
     token: String,
-    snapshot: Option<Timestamp>,
+    /// 0 if it is not known.
+    snapshot: Arc<AtomicU64>,
     request_id: Option<RequestId>,
     /// A commit of it may have been sent: by this handle or a clone, or by whoever else has had the token.
     maybe_sent: Arc<AtomicBool>,
@@ -61,7 +62,7 @@ impl Client {
         Ok(ServerTransaction {
             client: self.clone(),
             token: begun.txn,
-            snapshot: Some(begun.snapshot.into()),
+            snapshot: Arc::new(begun.snapshot.into()),
             request_id: Some(begun.request_id.parse()?),
             maybe_sent: Arc::default(),
         })
@@ -71,8 +72,8 @@ impl Client {
     pub fn server_transaction(&self, token: impl Into<String>) -> ServerTransaction {
         let token = token.into();
         let request_id = RequestId::in_token(&token);
-        let maybe_sent = Arc::new(true.into());
-        ServerTransaction { client: self.clone(), token, snapshot: None, request_id, maybe_sent }
+        let (snapshot, maybe_sent) = (Arc::default(), Arc::new(true.into()));
+        ServerTransaction { client: self.clone(), token, snapshot, request_id, maybe_sent }
     }
 }
 
@@ -88,9 +89,9 @@ impl ServerTransaction {
         self.request_id
     }
 
-    /// Its snapshot; `None` on a handle made from a token.
+    /// Its snapshot; `None` on a handle made from a token, until a read for update through it tells.
     pub fn snapshot(&self) -> Option<Timestamp> {
-        self.snapshot
+        unless_zero(self.snapshot.load(SeqCst))
     }
 
     /// The value of `key`, or `None` if it is absent.
@@ -106,7 +107,12 @@ impl ServerTransaction {
     /// Waits for this transaction's turn at `key`, and reads it. See [`Transaction::get_for_update`](crate::Transaction::get_for_update).
     pub async fn get_for_update(&self, key: impl AsRef<[u8]>) -> Result<Option<Entry>> {
         let key = owned(key);
-        Ok(Entry::found(key.clone(), self.reader().look_up_for_update(key, 0).await?))
+        check::key(&key)?;
+        let txn = Some(self.token.clone());
+        let request = GetRequest { key: key.clone(), txn, for_update: true, ..Default::default() };
+        let found = self.client.call(request).await?;
+        self.snapshot.fetch_max(found.snapshot, SeqCst);
+        Ok(Entry::found(key, found.into()))
     }
 
     /// How many keys `range` has.

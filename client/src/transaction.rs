@@ -171,11 +171,7 @@ impl Transaction {
 
     /// Fails the commit with [`ConditionFailed`](ErrorKind::ConditionFailed) unless the lock is still held then.
     pub fn if_held(&self, lock: &Lock) {
-        self.fences.lock().push(Condition {
-            key: owned(lock.key()),
-            version: 0,
-            created: lock.fence().get(),
-        });
+        self.fences.lock().push(Condition::created(owned(lock.key()), lock.fence()));
     }
 
     /// Adds to the decimal 64-bit integer that `key` holds at the commit; an absent key counts as 0.

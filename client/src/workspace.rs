@@ -141,8 +141,14 @@ impl Workspace {
             };
             unwritten.iter().zip(stored).map(read).collect::<Result<Vec<_>>>()
         };
-        let stored =
-            self.read(reader, || reader.clone().multi_get(unwritten.clone()), note).await?;
+        let fetch = || async {
+            let known = |key| Some(self.read_in_first_turn(reader, key)?.value.clone());
+            match unwritten.iter().map(known).collect() {
+                Some(values) => Ok(values),
+                None => reader.clone().multi_get(unwritten.clone()).await,
+            }
+        };
+        let stored = self.read(reader, fetch, note).await?;
         let mut stored = stored.into_iter();
         Ok(own.into_iter().map(|own| own.or_else(|| stored.next()).flatten()).collect())
     }

@@ -83,7 +83,7 @@ fn ttl_too_long() -> Error {
 }
 
 fn condition(condition: &Condition) -> Result<usize> {
-    if condition.version != 0 && condition.created != 0 {
+    if !matches!(condition.version, 0 | u64::MAX) && condition.created != 0 {
         return Err(Error::invalid("a condition cannot name both a version and a creation"));
     }
     key(&condition.key).map(|()| condition.key.len())

@@ -12,8 +12,6 @@ use tonic::{
 use crate::{RequestId, Timestamp, text, v1};
 
 const TYPE_URL: &str = "type.googleapis.com/neap.v1.Error";
-/// Stock gRPC clients drop a response whose trailers pass 8 KiB.
-const KEY_BYTES: usize = 1024;
 
 /// A result whose error is Neap's.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -78,6 +76,10 @@ error_kinds! {
 }
 
 impl Error {
+    /// How much of a key it names. Stock gRPC clients drop a response whose trailers pass 8 KiB.
+    #[doc(hidden)]
+    pub const KEY_BYTES: usize = 1024;
+
     /// An error of the given kind, such as one that a transaction's own logic gives up with.
     pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
         let (kind, message) = (kind.to_wire().into(), message.into());
@@ -171,11 +173,11 @@ impl Error {
 
     /// Whether `key` is the key at fault, as far as the error holds that.
     pub fn is_about(&self, key: &[u8]) -> bool {
-        self.0.key == key[..key.len().min(KEY_BYTES)]
+        self.0.key == key[..key.len().min(Self::KEY_BYTES)]
     }
 
     pub fn with_key(mut self, key: &[u8]) -> Self {
-        self.0.key = Bytes::copy_from_slice(&key[..key.len().min(KEY_BYTES)]);
+        self.0.key = Bytes::copy_from_slice(&key[..key.len().min(Self::KEY_BYTES)]);
         self
     }
 

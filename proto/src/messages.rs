@@ -13,6 +13,15 @@ use crate::{
 };
 
 #[doc(hidden)]
+impl crate::v1::Condition {
+    /// That `key` is there, and has been since `created`.
+    #[doc(hidden)]
+    pub fn created(key: Bytes, created: crate::Timestamp) -> Self {
+        // No key was created at 0, which would mean no such condition.
+        Self { key, version: u64::MAX, created: created.get().max(1) }
+    }
+}
+
 impl Mutation {
     pub fn put(key: Bytes, value: Bytes) -> Self {
         Put { key, value, ..Put::default() }.into()

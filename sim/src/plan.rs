@@ -34,6 +34,8 @@ pub struct Settings {
     pub needs_token: bool,
     /// Whether nodes crash while the cluster forms.
     pub rough_start: bool,
+    /// Whether locks are held and lost all along.
+    pub locks: bool,
 }
 
 impl Plan {
@@ -52,6 +54,7 @@ impl Plan {
             cache_bytes: pick(rng, [4 << 20, 64 << 20]),
             needs_token: rng.random_ratio(1, 4),
             rough_start: rng.random_ratio(1, 4),
+            locks: rng.random(),
         };
         // The claims hold no transaction open, and the verdict needs some that do.
         let (workloads, mut faults) = (some_of(rng, WORKLOADS, 2, 4), some_of(rng, FAULTS, 2, 10));

@@ -20,6 +20,8 @@ use crate::{
 const PROGRESS_WRITES: u64 = CALLERS as u64 + 1;
 /// The commits that are demanded after each healing.
 const RECOVERY_WRITES: u64 = 3;
+/// Shorter than the long faults, and long enough for a client to try every node.
+const STEADFAST_TTL: Duration = Duration::from_secs(4);
 
 pub async fn run(plan: Plan) {
     match check(&plan).await {
@@ -42,6 +44,10 @@ async fn check(plan: &Plan) -> Result<()> {
     spread(&clients, &mut members).await?;
     let mut traffic =
         Traffic::start(&plan.workloads, clients.clone(), plan.settings.rate, rand::random());
+    if plan.settings.locks {
+        traffic.hold_locks(STEADFAST_TTL, rand::random());
+        traffic.check_handover().await?;
+    }
     for _ in 0..plan.settings.episodes {
         traffic.wait_for_writes(RECOVERY_WRITES).await?;
         leader = play(plan, leader, &mut traffic).await?;
@@ -56,6 +62,7 @@ async fn check(plan: &Plan) -> Result<()> {
     cluster::verify().await?;
 
     verdict::count("unknown outcomes resolved", traffic.resolved());
+    traffic.lock_signs().iter().for_each(|(&sign, &count)| verdict::count(sign, count));
     let history = traffic.into_history();
     let failed = history.iter().filter(|txn| matches!(txn.outcome, Outcome::Failed(_))).count();
     verdict::count("transactions committed", (history.len() - failed) as u64);

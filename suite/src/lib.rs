@@ -15,7 +15,7 @@ mod verdict;
 mod wait;
 mod workload;
 
-pub use traffic::{CALLERS, Clients, Traffic};
+pub use traffic::{CALLERS, Clients, Signs, Traffic};
 pub use verdict::judge;
 pub use wait::{PATIENCE, wait_for, within_patience};
 pub use workload::{WORKLOADS, Workload, bank};

@@ -9,27 +9,21 @@ use std::{
     time::Duration,
 };
 
-use futures::{Stream, StreamExt, stream};
-use neap_client::{Batch, Bytes, Lock, Session};
+use futures::{FutureExt, StreamExt};
+use neap_client::{Batch, Bytes, Session};
 use neap_proto::{check, text};
-use rustix::process::{Pid, Signal, getpgrp, kill_process, kill_process_group};
-use tokio::{
-    process::{Child, Command},
-    signal::unix::{SignalKind, signal},
-    time::timeout,
-};
+use tokio::time::timeout;
 
 use super::arguments::bytes;
 use crate::{
     failure::{Exit, Failure, Outcome},
+    job::{Job, signals},
     options::Options,
     output,
 };
 
 const FENCE: &str = "NEAP_FENCE";
 const LOCK_KEY: &str = "NEAP_LOCK_KEY";
-const PASSED_ON: [Signal; 6] =
-    [Signal::HUP, Signal::INT, Signal::QUIT, Signal::TERM, Signal::USR1, Signal::USR2];
 
 #[derive(Debug, clap::Args)]
 #[command(
@@ -106,10 +100,11 @@ async fn hold(session: &Session, args: &Args) -> Outcome<ExitCode> {
     let taken =
         || Failure::new(Exit::Conflict, format!("the lock {} is taken", text::quote(&args.name)));
     let lock = lock.ok_or_else(taken)?;
-    if !session.is_live() {
-        return Err(session.lost().await.into());
+    if let Some(why) = session.lost().now_or_never() {
+        return Err(why.into());
     }
-    let mut job = match Job::start(&args.command, &lock) {
+    let settings = [(FENCE, lock.fence().to_string()), (LOCK_KEY, text::print(lock.key()).into())];
+    let mut job = match Job::start(&args.command, settings) {
         Ok(job) => job,
         Err(error) => {
             output::note(format_args!("error: cannot run {}: {error}", args.command[0].display()));
@@ -121,10 +116,10 @@ async fn hold(session: &Session, args: &Args) -> Outcome<ExitCode> {
     let why = loop {
         tokio::select! {
             why = &mut lost => break why,
-            Some(signal) = signals.next() => job.signal(signal),
-            status = job.child.wait() => match session.is_live() {
-                true => return status.map(exit_code).map_err(|error| Failure::other(error.to_string())),
-                false => break session.lost().await,
+            Some(signal) = signals.next() => job.pass_on(signal),
+            status = job.wait() => match session.lost().now_or_never() {
+                None => return status.map(exit_code).map_err(|error| Failure::other(error.to_string())),
+                Some(why) => break why,
             },
         }
     };
@@ -133,60 +128,10 @@ async fn hold(session: &Session, args: &Args) -> Outcome<ExitCode> {
     Err(Failure::new(Exit::Expired, format!("the command was stopped: {why}")))
 }
 
-fn signals() -> io::Result<impl Stream<Item = Signal> + Unpin> {
-    let each = PASSED_ON.map(|kind| {
-        let mut arrivals = signal(SignalKind::from_raw(kind.as_raw()))?;
-        Ok(stream::poll_fn(move |cx| arrivals.poll_recv(cx)).map(move |()| kind))
-    });
-    Ok(stream::select_all(each.into_iter().collect::<io::Result<Vec<_>>>()?))
-}
-
 fn killed_by(signal: i32) -> ExitCode {
     (128 + signal as u8).into()
 }
 
 fn exit_code(status: ExitStatus) -> ExitCode {
     status.signal().map_or_else(|| (status.code().unwrap_or(1) as u8).into(), killed_by)
-}
-
-/// The command, in a process group of its own so that its children stop with it. Only one that has to share the
-/// terminal stays in ours.
-struct Job {
-    child: Child,
-    group: Option<Pid>,
-}
-
-fn pid_of(child: &Child) -> Option<Pid> {
-    Pid::from_raw(child.id()?.try_into().ok()?)
-}
-
-impl Job {
-    fn start(words: &[OsString], lock: &Lock) -> io::Result<Self> {
-        let mut command = Command::new(&words[0]);
-        command
-            .args(&words[1..])
-            .env(FENCE, lock.fence().to_string())
-            .env(LOCK_KEY, &*text::print(lock.key()));
-        let has_terminal = rustix::termios::tcgetpgrp(io::stdin()) == Ok(getpgrp());
-        if !has_terminal {
-            command.process_group(0);
-        }
-        let child = command.spawn()?;
-        Ok(Self { group: pid_of(&child).filter(|_| !has_terminal), child })
-    }
-
-    fn signal(&self, signal: Signal) {
-        // It fails only if they have all ended.
-        let _ = match self.group {
-            Some(group) => kill_process_group(group, signal),
-            None => pid_of(&self.child).map_or(Ok(()), |pid| kill_process(pid, signal)),
-        };
-    }
-
-    async fn stop(&mut self, grace: Duration) {
-        self.signal(Signal::TERM);
-        timeout(grace, self.child.wait()).await.ok();
-        self.signal(Signal::KILL);
-        self.child.wait().await.ok();
-    }
 }

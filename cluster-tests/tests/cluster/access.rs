@@ -15,7 +15,7 @@ use neap_proto::{
     Error,
     v1::{
         self, admin_client::AdminClient, batch_pipeline_client::BatchPipelineClient,
-        kv_client::KvClient, pipeline_client::PipelineClient,
+        kv_client::KvClient, leases_client::LeasesClient, pipeline_client::PipelineClient,
     },
 };
 use prost::Message;
@@ -43,6 +43,9 @@ enum Needs {
 const CALLS: &[(&str, Needs)] = &[
     ("Kv/Get", Needs::Keys),
     ("Kv/Get in a transaction", Needs::Ownership),
+    ("Kv/Get for update", Needs::Keys),
+    ("Kv/Get for update in a transaction", Needs::Ownership),
+    ("Kv/Get with a read set", Needs::Keys),
     ("Kv/MultiGet", Needs::Keys),
     ("Kv/Scan", Needs::Keys),
     ("Kv/ScanPage", Needs::Keys),
@@ -63,6 +66,10 @@ const CALLS: &[(&str, Needs)] = &[
     ("Kv/Resolve", Needs::AnyToken),
     ("Kv/TakeSnapshot", Needs::AnyToken),
     ("Kv/Pin", Needs::AnyToken),
+    ("Leases/Grant", Needs::AnyToken),
+    ("Leases/Renew", Needs::AnyToken),
+    ("Leases/Revoke", Needs::AnyToken),
+    ("Leases/List", Needs::AnyToken),
     ("Pipeline/Exchange a get", Needs::Keys),
     ("Pipeline/Exchange a multi-get", Needs::Keys),
     ("Pipeline/Exchange a scan", Needs::Keys),
@@ -113,6 +120,7 @@ async fn make(
 ) -> Result<(), Status> {
     use v1::{call::Kind, delete_request::Keys};
     let (mut kv, mut admin) = (KvClient::new(wire.clone()), AdminClient::new(wire.clone()));
+    let mut leases = LeasesClient::new(wire.clone());
     let inside = call.ends_with("transaction").then(|| txn.to_owned());
     // In a transaction the key is one that every token may use, so that only its owner matters.
     let key = Bytes::from(if inside.is_some() { "shared/key" } else { "app/key" });
@@ -296,8 +304,9 @@ async fn every_call_is_refused_to_every_token_that_lacks_its_right() -> Result<(
             // Some are empty, and some lose to the caller before: both come after the check.
             let past_the_check =
                 [ErrorKind::Invalid, ErrorKind::Conflict, ErrorKind::ConditionFailed];
+            let names_no_lease = |kind| kind == ErrorKind::Expired && call.starts_with("Leases");
             assert_eq!(
-                failure.filter(|kind| !past_the_check.contains(kind)),
+                failure.filter(|&kind| !past_the_check.contains(&kind) && !names_no_lease(kind)),
                 expected,
                 "{call} by {who}"
             );

@@ -24,8 +24,9 @@ pub(super) type TurnId = u64;
 pub(super) struct KeyHash(u64);
 
 impl KeyHash {
+    /// Only as much of the key counts as an error names, since that is where a loser takes its turn.
     pub fn of(key: &[u8]) -> Self {
-        Self(xxh3_64(key))
+        Self(xxh3_64(&key[..key.len().min(neap_proto::Error::KEY_BYTES)]))
     }
 }
 

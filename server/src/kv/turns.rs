@@ -91,8 +91,9 @@ impl Turns {
     /// On the leader. If the wait would use up the caller's time, it reads without the turn.
     pub async fn take_here(&self, request: TakeTurn, deadline: Instant) -> Result<GetResponse> {
         self.raft.check_leading()?;
-        self.taken.notify_one();
         let turn = self.queues.take(KeyHash::of(&request.key), request.turn_id);
+        // The first poll joins the queue, and `run` must not look before that.
+        let turn = async { tokio::join!(biased; turn, async { self.taken.notify_one() }).0 };
         if timeout_at(deadline - time_left(deadline) / 4, turn).await == Ok(false) {
             self.raft.check_leading()?;
         }
@@ -147,6 +148,10 @@ impl Turns {
         let has_lost = newest.is_some_and(|newest| newest.timestamp.get() > snapshot);
         if !has_lost && let Some(ended) = self.queues.turn_ahead_of(KeyHash::of(&key), turn_id) {
             ended.cancelled().await;
+        }
+        // It may be only the start of the commit's key, and so prove nothing.
+        if key.len() >= Error::KEY_BYTES {
+            return Ok(());
         }
         let snapshot = Timestamp::from(snapshot);
         let conflict =

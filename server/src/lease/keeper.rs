@@ -92,6 +92,13 @@ impl LeaseKeeper {
         deadline: Instant,
     ) -> Result<RenewLeaseResponse> {
         let RenewLease { id, token } = request;
+        // On a slow cluster the caller may give up before the barrier, time after time. More time is always safe.
+        if let (Some(term), Ok(Some(Some(lease)))) =
+            (self.own_term(), self.raft.store().lease_cached(id))
+            && lease.check_owner(token).is_ok()
+        {
+            self.in_epoch(term, |epoch| epoch.timers.renew(&lease)).ok();
+        }
         let term = self.confirm(deadline).await?;
         let epoch = self.raft.store().lease_epoch();
         let lease = match self.raft.store().lease_cached(id)? {

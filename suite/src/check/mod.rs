@@ -1,6 +1,7 @@
 //! The checks that serve more than one workload. Each is a pure function of a history.
 
 pub(super) mod cycles;
+pub(super) mod fences;
 pub(super) mod real_time;
 pub(super) mod replay;
 pub(super) mod watches;

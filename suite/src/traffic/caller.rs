@@ -124,6 +124,20 @@ impl Caller {
         Ok(found)
     }
 
+    /// Reads in a transaction, and at times takes a turn for that, which may move the snapshot.
+    pub async fn get_to_update(&mut self, key: &str) -> Result<Option<String>> {
+        let full = self.full(key);
+        let (found, snapshot) = match (&self.open, self.rng.random()) {
+            (Open::Client(txn), true) => (txn.get_for_update(full).await?, txn.snapshot()),
+            (Open::Server(txn), true) => (txn.get_for_update(full).await?, txn.snapshot()),
+            _ => return self.get(key).await,
+        };
+        self.record.snapshot = self.record.snapshot.and(snapshot);
+        let found = found.map(|found| value::text(&found.value)).transpose()?;
+        self.record.steps.push(Step::Get { key: key.into(), found: found.clone() });
+        Ok(found)
+    }
+
     pub async fn scan(&mut self, scan: Scan) -> Result<Vec<(String, String)>> {
         let range = self.full_range(&scan.keys);
         let mut stream = match &self.open {

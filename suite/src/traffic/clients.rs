@@ -3,7 +3,10 @@
 //! A client that fails over soon leaves a broken node, and would never see it misbehave. So half of
 //! the callers know one node only, and keep asking it while it is cut off, frozen or behind.
 
-use std::time::Duration;
+use std::{
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+    time::Duration,
+};
 
 use anyhow::Result;
 use neap_client::{Builder, Client};
@@ -15,12 +18,15 @@ use crate::PATIENCE;
 const CALL_TIMEOUT: Duration = Duration::from_millis(1500);
 
 #[derive(Default)]
-pub struct Clients(Mutex<Vec<Client>>);
+pub struct Clients {
+    clients: Mutex<Vec<Client>>,
+    generation: AtomicU64,
+}
 
 impl Clients {
     /// Has the callers share these clients.
     pub fn of(clients: &[Client]) -> Self {
-        Self(Mutex::new(clients.to_vec()))
+        Self { clients: Mutex::new(clients.to_vec()), ..Self::default() }
     }
 
     /// Spreads the callers afresh over the `endpoints`, which must be up. Each gets two clients: one that fails over
@@ -38,13 +44,19 @@ impl Clients {
             }
             endpoints.rotate_left(1);
         }
-        *self.0.lock() = clients;
+        *self.clients.lock() = clients;
+        self.generation.fetch_add(1, Relaxed);
         Ok(())
+    }
+
+    /// Changes whenever the clients have been spread afresh.
+    pub(super) fn generation(&self) -> u64 {
+        self.generation.load(Relaxed)
     }
 
     /// Even numbers give a client that fails over.
     pub(super) fn get(&self, number: usize) -> Client {
-        let clients = self.0.lock();
+        let clients = self.clients.lock();
         clients[number % clients.len()].clone()
     }
 }

@@ -2,6 +2,7 @@
 
 mod caller;
 mod clients;
+mod holders;
 mod observers;
 pub(crate) mod value;
 
@@ -26,7 +27,8 @@ use tokio::{
 };
 
 pub(super) use self::caller::Caller;
-pub use self::clients::Clients;
+use self::holders::Holders;
+pub use self::{clients::Clients, holders::Signs};
 use super::{
     Workload,
     history::{Outcome, Record, Scan, Watched},
@@ -42,6 +44,8 @@ pub struct Traffic {
     callers: JoinSet<Result<()>>,
     watchers: JoinSet<Result<Vec<Watched>>>,
     backups: JoinSet<Result<(PathBuf, Range<Duration>)>>,
+    holders: Option<Holders>,
+    lock_signs: Signs,
 }
 
 struct Shared {
@@ -87,6 +91,8 @@ impl Traffic {
             callers: callers.collect(),
             watchers: watchers.collect(),
             backups: JoinSet::new(),
+            holders: None,
+            lock_signs: Signs::new(),
             shared,
         }
     }
@@ -94,6 +100,21 @@ impl Traffic {
     /// Also takes backups all along, to the file at `path`.
     pub fn back_up(&mut self, path: PathBuf) {
         self.backups.spawn(observers::back_up(self.shared.clone(), path));
+    }
+
+    /// Also has locks held and lost all along. No fault may make a lease with `steadfast_ttl` lapse.
+    pub fn hold_locks(&mut self, steadfast_ttl: Duration, seed: u64) {
+        self.holders = Some(Holders::start(self.shared.clone(), steadfast_ttl, seed));
+    }
+
+    /// Demands that a dead holder's lock passes on in time. The cluster must be healthy.
+    pub async fn check_handover(&self) -> Result<()> {
+        holders::check_handover(&self.shared.clients.get(0)).await
+    }
+
+    /// What the lock holders met, once the traffic has finished.
+    pub fn lock_signs(&self) -> &Signs {
+        &self.lock_signs
     }
 
     /// The clock of the history.
@@ -138,6 +159,9 @@ impl Traffic {
         self.shared.stop.send_replace(true);
         while let Some(ended) = within_patience("the callers", self.callers.join_next()).await {
             ended??;
+        }
+        if let Some(holders) = self.holders.take() {
+            self.lock_signs = holders.finish().await?;
         }
         while let Some(ended) = within_patience("the backups", self.backups.join_next()).await {
             let ((path, time), spare) =

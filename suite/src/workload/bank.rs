@@ -45,7 +45,7 @@ async fn transact(caller: &mut Caller) -> Result<()> {
 }
 
 async fn balance(caller: &mut Caller, account: &str) -> Result<i64> {
-    Ok(caller.get(account).await?.map_or(Ok(0), |balance| balance.parse())?)
+    Ok(caller.get_to_update(account).await?.map_or(Ok(0), |balance| balance.parse())?)
 }
 
 /// The sum of the balances that the cluster holds now.

@@ -27,7 +27,7 @@ const COUNTERS: u32 = 10;
 async fn transact(caller: &mut Caller) -> Result<()> {
     let key = caller.rng.random_range(0..COUNTERS).to_string();
     caller.begin(Isolation::Serializable).await?;
-    let count: u64 = caller.get(&key).await?.map_or(Ok(0), |count| count.parse())?;
+    let count: u64 = caller.get_to_update(&key).await?.map_or(Ok(0), |count| count.parse())?;
     caller.put(&key, &(count + 1).to_string()).await
 }
 

@@ -7,6 +7,8 @@ use prost::Message;
 use tonic::{Request, client::Grpc, codegen::http::uri::PathAndQuery, transport::Channel};
 use tonic_prost::ProstCodec;
 
+use crate::locks::{self, Locks};
+
 /// etcd's default limit on the operations of one transaction.
 const TXN_OPERATIONS: usize = 128;
 const COMPARE_MOD_REVISION: i32 = 2;
@@ -83,6 +85,33 @@ struct TxnResult {
 struct OperationResult {
     #[prost(message, optional, tag = "1")]
     range: Option<Found>,
+}
+
+#[derive(Message)]
+struct Grant {
+    #[prost(int64, tag = "1")]
+    ttl_seconds: i64,
+}
+
+#[derive(Message)]
+struct Granted {
+    #[prost(int64, tag = "2")]
+    id: i64,
+}
+
+/// Serves for a request to lock, and for one to unlock, which has the key as its name.
+#[derive(Message)]
+struct Lock {
+    #[prost(bytes = "bytes", tag = "1")]
+    name: Bytes,
+    #[prost(int64, tag = "2")]
+    lease: i64,
+}
+
+#[derive(Message)]
+struct Locked {
+    #[prost(bytes = "bytes", tag = "2")]
+    key: Bytes,
 }
 
 #[derive(Clone)]
@@ -174,5 +203,24 @@ impl Target for Etcd {
     async fn delete(&self, start: &Bytes, end: &Bytes) -> Result<()> {
         self.call("/etcdserverpb.KV/DeleteRange", Range { range_end: end.clone(), ..one(start) })
             .await
+    }
+}
+
+impl Locks for Etcd {
+    type Lease = i64;
+    type Held = Bytes;
+
+    async fn lease(&self) -> Result<i64> {
+        let grant = Grant { ttl_seconds: locks::TTL.as_secs() as i64 };
+        Ok(self.call::<Granted>("/etcdserverpb.Lease/LeaseGrant", grant).await?.id)
+    }
+
+    async fn lock(&self, &lease: &i64) -> Result<Bytes> {
+        let lock = Lock { name: locks::NAME.into(), lease };
+        Ok(self.call::<Locked>("/v3lockpb.Lock/Lock", lock).await?.key)
+    }
+
+    async fn unlock(&self, key: Bytes) -> Result<()> {
+        self.call("/v3lockpb.Lock/Unlock", Lock { name: key, lease: 0 }).await
     }
 }

@@ -1,9 +1,11 @@
 //! Measures three Neap nodes against three etcd nodes: in turn, on the same disk, with the same callers.
 //!
 //! For each number of keys and each round, each system gets a new cluster with its default settings, and is
-//! called at its leader. The keys are loaded once. The writes come next, and the reads last, on the same keys.
+//! called at its leader. The keys are loaded once. The writes come next, and then the reads, on the same keys.
+//! Last, separate clients contend for one key and for one lock.
 
 mod etcd;
+mod locks;
 mod summary;
 mod unary;
 
@@ -11,15 +13,18 @@ use std::{path::PathBuf, time::Duration};
 
 use anyhow::{Result, ensure};
 use clap::Parser;
+use futures::future::try_join_all;
 use neap_bench::{
     Keys, Report, Target,
-    Workload::{self, Get, Put, Scan, Transfer},
+    Workload::{self, Counter, Get, Put, Scan, Transfer},
 };
+use neap_client::Client;
 use neap_cluster_tests::{Cluster, Etcd};
 use neap_proto::text::parse_duration;
 use tonic::transport::Channel;
 
 use self::{
+    locks::Locks,
     summary::{Figure, Figures, Row},
     unary::Unary,
 };
@@ -61,9 +66,40 @@ const CASES: [Case; 10] = [
     case("get, one caller", Get, 1),
 ];
 
-/// What one system did in one round: a report for the load and for each case.
+/// Each of its callers is a client with a connection of its own.
+#[derive(Clone, Copy)]
+struct Contest {
+    name: &'static str,
+    clients: usize,
+    /// Whether they take a lock, or else add one to a key in a transaction.
+    lock: bool,
+}
+
+const MOST_CLIENTS: usize = 64;
+const CONTESTS: [Contest; 3] = [
+    Contest { name: "one key, one client", clients: 1, lock: false },
+    Contest { name: "one key, 64 clients", clients: MOST_CLIENTS, lock: false },
+    Contest { name: "one lock, 16 clients", clients: 16, lock: true },
+];
+
+#[derive(Clone, Copy, Debug)]
+struct Measured {
+    ops_per_second: f64,
+    p50_us: u64,
+    p99_us: u64,
+}
+
+/// Fails unless every call succeeded.
+fn measured(name: &str, report: &Report) -> Result<Measured> {
+    eprintln!("  {name}: {}", serde_json::to_string(report)?);
+    ensure!(report.errors == 0 && report.operations > 0, "calls failed: {:?}", report.first_error);
+    let Report { ops_per_second, p50_us, p99_us, .. } = *report;
+    Ok(Measured { ops_per_second, p50_us, p99_us })
+}
+
+/// What one system did in one round: the load, each case, and each contest.
 struct Round {
-    reports: Vec<Report>,
+    reports: Vec<Measured>,
     peak_memory_bytes: u64,
 }
 
@@ -100,47 +136,62 @@ impl Args {
         CASES.into_iter().filter(|case| case.name.contains(&self.only))
     }
 
-    /// Loads the keys and runs every case. `stubs` are for the unary ones.
-    async fn run<T: Target>(
+    fn contests(&self) -> impl Iterator<Item = Contest> {
+        CONTESTS.into_iter().filter(|contest| contest.name.contains(&self.only))
+    }
+
+    /// Loads the keys and runs every case and contest. `stubs` are for the unary cases.
+    async fn run<T: Target + Locks>(
         &self,
         keys: usize,
-        usual: &[T],
-        stubs: Option<&[Unary]>,
-    ) -> Result<Vec<Report>> {
-        let keys = Keys::new(keys, VALUE_BYTES)?;
-        let mut reports = vec![keys.load(usual, LOAD_BATCH_KEYS, LOAD_CALLERS).await?];
-        eprintln!("  {LOAD}: {}", serde_json::to_string(&reports[0])?);
+        connect: impl AsyncFn() -> Result<T>,
+        stubs: impl Fn(&[T]) -> Option<Vec<Unary>>,
+    ) -> Result<Vec<Measured>> {
+        let usual = &try_join_all((0..CONNECTIONS).map(|_| connect())).await?[..];
+        let (keys, stubs) = (Keys::new(keys, VALUE_BYTES)?, stubs(usual));
+        let load = keys.load(usual, LOAD_BATCH_KEYS, LOAD_CALLERS).await?;
+        let mut reports = vec![measured(LOAD, &load)?];
         let mut cases = self.cases().peekable();
         while let Some(Case { name, workload, callers, unary, per_second }) = cases.next() {
             let duration = if callers == 1 { self.duration / 3 } else { self.duration };
-            let report = match stubs {
-                _ if !unary => keys.measure(usual, workload, callers, duration, per_second).await?,
-                Some(stubs) => keys.measure(stubs, workload, callers, duration, per_second).await?,
-                None => match reports.last().filter(|_| self.only.is_empty()) {
-                    // All of etcd's calls are unary, so the case before has measured this.
-                    Some(same) => same.clone(),
-                    None => keys.measure(usual, workload, callers, duration, per_second).await?,
-                },
+            let report = match &stubs {
+                Some(stubs) if unary => {
+                    keys.measure(stubs, workload, callers, duration, per_second).await?
+                }
+                // All of etcd's calls are unary, so the case before has measured this.
+                None if unary && self.only.is_empty() => {
+                    reports.extend(reports.last().copied());
+                    continue;
+                }
+                _ => keys.measure(usual, workload, callers, duration, per_second).await?,
             };
-            eprintln!("  {name}: {}", serde_json::to_string(&report)?);
-            ensure!(
-                report.errors == 0 && report.operations > 0,
-                "calls failed: {:?}",
-                report.first_error
-            );
-            reports.push(report);
+            reports.push(measured(name, &report)?);
             if workload == Transfer && cases.peek().is_none_or(|next| next.workload != Transfer) {
                 ensure!(keys.sum(&usual[0]).await? == 0, "transfers changed the total");
             }
         }
-        keys.sum(&usual[0]).await.map(|_| reports)
+        let mut total = keys.sum(&usual[0]).await?;
+        for Contest { name, clients, lock } in self.contests() {
+            let clients = try_join_all((0..clients).map(|_| connect())).await?;
+            if lock {
+                reports.push(locks::measure(&clients, self.duration).await?);
+                eprintln!("  {name}: {:?}", reports[reports.len() - 1]);
+            } else {
+                let report =
+                    keys.measure(&clients, Counter, clients.len(), self.duration, None).await?;
+                reports.push(measured(name, &report)?);
+                total += report.operations as i64;
+            }
+        }
+        ensure!(keys.sum(&usual[0]).await? == total, "an update was lost or repeated");
+        Ok(reports)
     }
 
     async fn round_of_etcd(&self, keys: usize) -> Result<Round> {
         let cluster = Etcd::start(&self.etcd, 3).await?;
         let leader = Channel::from_shared(format!("http://{}", cluster.leader().await?))?;
-        let connections = [(); CONNECTIONS].map(|()| etcd::Etcd(leader.connect_lazy()));
-        let reports = self.run(keys, &connections, None).await?;
+        let connect = async || Ok(etcd::Etcd(leader.connect().await?));
+        let reports = self.run(keys, connect, |_| None).await?;
         Ok(Round { reports, peak_memory_bytes: cluster.peak_memory_bytes()? })
     }
 
@@ -149,13 +200,11 @@ impl Args {
             Cluster::of(3).default_timeouts().flag("--engine", engine.trim_end_matches("+tls"));
         let cluster =
             if engine.ends_with("+tls") { builder.secured() } else { builder }.start().await;
-        let (leader, mut clients, mut stubs) = (cluster.leader().await, Vec::new(), Vec::new());
-        for _ in 0..CONNECTIONS {
-            let client = cluster.client_of(&[leader]).await;
-            stubs.push(Unary(cluster[leader].channel(), client.clone()));
-            clients.push(client);
-        }
-        let reports = self.run(keys, &clients, Some(&stubs)).await?;
+        let leader = cluster.leader().await;
+        let connect = async || Ok(cluster.client_of(&[leader]).await);
+        let stub = |client: &Client| Unary(cluster[leader].channel(), client.clone());
+        let reports =
+            self.run(keys, connect, |usual| Some(usual.iter().map(stub).collect())).await?;
         ensure!(cluster.leader().await == leader, "there was an election");
         let mut peaks = cluster.up().map(|node| node.memory_bytes("VmHWM"));
         let peak_memory_bytes = peaks.try_fold(0, |most, peak| peak.map(|peak| peak.max(most)))?;
@@ -181,7 +230,7 @@ impl Args {
 
         let row = |name, figure: Figure, case: usize| {
             let measured = |round: &Round| {
-                let Report { ops_per_second, p50_us, p99_us, .. } = round.reports[case];
+                let Measured { ops_per_second, p50_us, p99_us } = round.reports[case];
                 let value = match figure {
                     Figure::PerSecond => ops_per_second,
                     Figure::P50Us => p50_us as f64,
@@ -204,6 +253,12 @@ impl Args {
                 _ => row(case.name, Figure::PerSecond, position),
             })
             .collect();
+        for (position, contest) in (rows.len() + 1..).zip(self.contests()) {
+            rows.push(row(contest.name, Figure::PerSecond, position));
+            if contest.clients == MOST_CLIENTS {
+                rows.push(row(contest.name, Figure::P50Us, position));
+            }
+        }
         rows.extend([
             row(LOAD, Figure::PerSecond, 0),
             row("a node's peak memory", Figure::Bytes, 0),
@@ -218,7 +273,7 @@ impl Args {
 async fn main() -> Result<()> {
     let args = Args::parse();
     ensure!(
-        args.cases().count() > 0 || LOAD.contains(&args.only),
+        args.cases().count() + args.contests().count() > 0 || LOAD.contains(&args.only),
         "no row's name contains {:?}",
         args.only
     );

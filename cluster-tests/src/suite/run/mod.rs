@@ -37,6 +37,8 @@ const OVERLAY_DELAY: Duration = Duration::from_millis(500);
 const BRIEF: Duration = Duration::from_millis(600);
 /// The commits that are demanded during a fault: more than the callers can have begun before it.
 const PROGRESS_WRITES: u64 = 2 * CALLERS as u64;
+/// Long enough for a client on a busy machine to try every node.
+const STEADFAST_TTL: Duration = Duration::from_secs(8);
 
 /// What to run. The default is every workload under every fault, once each, on three nodes.
 #[derive(Clone)]
@@ -97,6 +99,10 @@ impl Run {
         let mut traffic =
             Traffic::start(&self.workloads, routes.clients.clone(), self.rate, self.seed);
         traffic.back_up(cluster.dir().join("backup.neap"));
+        // The last release has no leases.
+        if self.upgrade_from.is_none() {
+            traffic.hold_locks(STEADFAST_TTL, self.seed);
+        }
         let journal = format!("{}\n", self.arguments());
         let mut trial = Trial { cluster, routes, traffic, journal, report: Report::default() };
 
@@ -107,6 +113,7 @@ impl Run {
         });
         let Trial { cluster, traffic, journal, mut report, .. } = trial;
         let resolved = traffic.resolved();
+        traffic.lock_signs().iter().for_each(|(sign, &count)| report.add_signs(sign, count));
         let history = traffic.into_history();
         match driven
             .and_then(|watched| judge(&self.workloads, &history, &watched).map(|()| watched))
@@ -185,6 +192,10 @@ impl Trial {
         }
         if run.upgrade_from.is_some() {
             self.cluster.wait_for_protocol(2).await;
+        }
+        // A bound on time is for a soak, which has the machine to itself.
+        if !run.duration.is_zero() {
+            self.traffic.check_handover().await?;
         }
         let spare = Cluster::of(1).start().await;
         let watched = self.traffic.finish(Some(spare.client().await)).await?;

@@ -34,7 +34,11 @@ impl Report {
     }
 
     pub(super) fn add_sign(&mut self, what: &str) {
-        add(&mut self.seen, what, 1);
+        self.add_signs(what, 1);
+    }
+
+    pub(super) fn add_signs(&mut self, what: &str, count: u64) {
+        add(&mut self.seen, what, count);
     }
 
     pub(super) fn add_run(

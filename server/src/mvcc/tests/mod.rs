@@ -8,6 +8,7 @@ mod decoders;
 mod events;
 mod expiry;
 mod format1;
+mod leases;
 mod malformed;
 mod model;
 mod outcomes;
