@@ -39,6 +39,9 @@ pub fn contents() -> Vec<(Bytes, Bytes, Option<Timestamp>)> {
     all.into_iter().map(|(key, value, expiry)| (Bytes::from(key), value.into(), expiry)).collect()
 }
 
+/// From format 2 on, this key is on a lease with this TTL.
+pub const LEASED: (&str, Duration) = ("kept/empty", Duration::from_secs(86_400));
+
 /// Fills `dir`, which must not exist, with what this release stores.
 pub async fn make(dir: &Path) -> Result<()> {
     std::fs::create_dir(dir)?;
@@ -69,6 +72,9 @@ pub async fn make(dir: &Path) -> Result<()> {
         for (key, value, expiry) in written.into_iter().filter(|(key, ..)| key != "kept/counter") {
             db.write(match expiry {
                 Some(at) => Batch::new().put_until(key, value, at),
+                None if key == LEASED.0 => {
+                    Batch::new().put_with_lease(key, value, db.grant_lease(LEASED.1).await?)
+                }
                 None => Batch::new().put(key, value),
             })
             .await?;

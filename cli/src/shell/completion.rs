@@ -148,7 +148,7 @@ mod tests {
             completion.expected(&words[..words.len() - 1], words[words.len() - 1])
         };
         for (line, words) in [
-            ("co", &["commit", "config"][..]),
+            ("co", &["commit", "config", "count"][..]),
             ("scan --re", &["--reverse"]),
             ("begin --isolation s", &["serializable", "snapshot"]),
             ("get ", &[]),

@@ -145,3 +145,20 @@ fn the_shell_of_a_local_cluster_tells_of_a_stopped_node_and_restarts_it() {
     shell.sees(r#""value":"v""#);
     assert!(shell.child.wait().unwrap().success());
 }
+
+#[test]
+#[ignore = "needs util-linux's setsid"]
+fn a_lock_that_is_lost_at_a_terminal_stops_all_that_the_command_started() {
+    let dev = Dev::single();
+    let script = "read name; sh -c 'trap \"echo stopped; exit\" TERM; echo $0 runs; sleep 60 & wait' $name; :";
+    let lock = dev.client(["lock", "job", "--ttl", "60s", "--", "sh", "-c", script]);
+    let mut command = Command::new("setsid");
+    command.args(["--ctty", "--wait"]).arg(lock.get_program()).args(lock.get_args());
+    command.envs(lock.get_envs().filter_map(|(name, value)| Some((name, value?))));
+    let mut terminal = Terminal::run(command);
+    terminal.send("grandchild\n");
+    terminal.sees("grandchild runs");
+    dev.run("del --prefix job/").ok();
+    terminal.sees("stopped\r");
+    assert_eq!(terminal.child.wait().unwrap().code(), Some(4));
+}

@@ -36,6 +36,17 @@ fn files(dir: &Path) -> Result<BTreeMap<PathBuf, Vec<u8>>> {
     Ok(all)
 }
 
+async fn assert_keeps_its_lease(db: &neap_client::Client, format: &Path) -> Result<()> {
+    if !format.ends_with("format-1") {
+        let (key, ttl) = fixture::LEASED;
+        let lease = db.get_entry(key).await?.and_then(|entry| entry.lease).expect("it has one");
+        assert_eq!(db.renew_lease(lease).await?, ttl);
+        db.revoke_lease(lease).await?;
+        assert_eq!(db.get(key).await?, None);
+    }
+    Ok(())
+}
+
 #[tokio::test]
 async fn every_released_data_directory_opens_whole_and_takes_writes() -> Result<()> {
     for (format, engine) in
@@ -66,6 +77,7 @@ async fn every_released_data_directory_opens_whole_and_takes_writes() -> Result<
             .try_collect()
             .await?;
         assert_eq!(counts, ["4", "3", "2", "1"]);
+        assert_keeps_its_lease(&db, format).await?;
     }
     Ok(())
 }
@@ -83,6 +95,7 @@ async fn every_released_backup_restores_whole_and_a_newer_one_is_refused() -> Re
             contents(cluster.client().await.scan(..)).await? == fixture::contents(),
             "{format:?}"
         );
+        assert_keeps_its_lease(&cluster.client().await, &format).await?;
     }
     Ok(())
 }

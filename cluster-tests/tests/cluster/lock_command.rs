@@ -77,16 +77,17 @@ async fn two_commands_stay_apart_across_a_kill_of_the_leader() -> Result<()> {
 async fn signals_are_passed_on_and_no_ending_leaves_a_lock() -> Result<()> {
     let cluster = Cluster::of(1).start().await;
     let db = cluster.client().await;
-    let script = format!("trap 'echo hup >>notes' HUP; echo in >>notes; {}", until("never"));
+    // SIGINT and SIGHUP would stay ignored if the tests were started in the background.
+    let script = format!("trap 'echo told >>notes' USR1; echo in >>notes; {}", until("never"));
     let holder = locked(&cluster, "10m", &script)?;
     wait_for_notes(&cluster, "in\n").await;
     let waiter = locked(&cluster, "10m", "echo the waiter ran >>notes")?;
     wait_for_contenders(&db, 2).await;
 
-    send(&waiter, Signal::INT)?;
-    assert_eq!(exit_code(waiter).await?, Some(130));
-    send(&holder, Signal::HUP)?;
-    wait_for_notes(&cluster, "in\nhup\n").await;
+    send(&waiter, Signal::TERM)?;
+    assert_eq!(exit_code(waiter).await?, Some(143));
+    send(&holder, Signal::USR1)?;
+    wait_for_notes(&cluster, "in\ntold\n").await;
     send(&holder, Signal::TERM)?;
     assert_eq!(exit_code(holder).await?, Some(143));
     let missing = cluster.cli(&["lock", "lock", "--no-wait", "--", "no-such-program"]).await;

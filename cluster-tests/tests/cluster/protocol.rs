@@ -63,7 +63,13 @@ async fn reflection_describes_the_public_api_and_no_more() -> Result<()> {
     services.sort_unstable();
     assert_eq!(
         services,
-        ["neap.v1.Admin", "neap.v1.BatchPipeline", "neap.v1.Kv", "neap.v1.Pipeline"]
+        [
+            "neap.v1.Admin",
+            "neap.v1.BatchPipeline",
+            "neap.v1.Kv",
+            "neap.v1.Leases",
+            "neap.v1.Pipeline"
+        ]
     );
 
     for symbol in ["neap.v1.Kv", "neap.v1.Error"] {

@@ -155,11 +155,10 @@ impl LeaseKeeper {
         let mut view = self.raft.watch_view();
         loop {
             sleep(ROUND_INTERVAL).await;
-            let store = self.raft.store();
-            if self.own_term().is_none() || store.is_restoring() {
+            if self.own_term().is_none() || self.raft.store().is_restoring() {
                 *self.epoch.lock() = None;
                 view.wait_for(|view| view.is_leader()).await.map(drop).ok();
-            } else if store.lease_count() > 0 {
+            } else if self.raft.store().lease_count() > 0 {
                 // After a failure the next round finds the same work.
                 timeout(ROUND_TIMEOUT, self.round()).await.ok();
             }
