@@ -109,16 +109,16 @@ async fn a_call_that_needs_the_switch_names_the_node_to_upgrade() -> Result<()> 
     cluster[2].binary = Some(last_release());
     cluster.start_all().await;
     let db = cluster.client_of(&[1]).await.with_timeout(Duration::from_secs(3));
+    let error = db.grant_lease(Duration::from_secs(10)).await.unwrap_err();
+    assert!(error.to_string().contains("upgrade node 2"), "{error}");
+    let fenced = Batch::new().if_created("lock/gone", 7.into()).put("guarded", "");
+    let error = cluster.client_of(&[2]).await.write(fenced).await.unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::ConditionFailed, "{error}");
     let error = db.restore(&backup, |_| ()).await.unwrap_err();
     assert!(
         error.kind() == ErrorKind::Unavailable && error.to_string().contains("upgrade node 2"),
         "{error}"
     );
-    let error = db.grant_lease(Duration::from_secs(10)).await.unwrap_err();
-    assert!(error.to_string().contains("upgrade node 2"), "{error}");
-    let fenced = Batch::new().if_created("lock/gone", 7.into()).put("guarded", "");
-    let error = cluster.client_of(&[2]).await.write(fenced).await.unwrap_err();
-    assert_eq!(error.kind(), ErrorKind::ConditionFailed, "an old node let a fenced write by");
     Ok(())
 }
 
