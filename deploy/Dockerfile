@@ -26,7 +26,7 @@ COPY --from=build --chown=65532:65532 /out/empty /certs
 USER 65532:65532
 ENV NEAP_DATA_DIR=/data NEAP_LISTEN=0.0.0.0:7400
 VOLUME /data
-EXPOSE 7400 7401
+EXPOSE 7400 7401 2379
 HEALTHCHECK --interval=5s --timeout=5s --start-period=30s --retries=3 \
     CMD ["neap", "status", "--timeout", "4s"]
 ENTRYPOINT ["neap"]

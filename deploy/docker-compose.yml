@@ -27,6 +27,7 @@ x-node: &node
 
 x-cluster: &cluster
   NEAP_PEER_LISTEN: 0.0.0.0:7401
+  NEAP_ETCD_LISTEN: 0.0.0.0:2379
   NEAP_PEERS: 1=n1:7401,2=n2:7401,3=n3:7401
   NEAP_HISTORY: ${NEAP_HISTORY:-10m}
   NEAP_ENGINE: ${NEAP_ENGINE:-sled}
@@ -41,7 +42,8 @@ services:
       <<: *cluster
       NEAP_ID: "1"
       NEAP_ADVERTISE: 127.0.0.1:${NEAP_PORT_1:-7400}
-    ports: ["127.0.0.1:${NEAP_PORT_1:-7400}:7400"]
+      NEAP_ETCD_ADVERTISE: 127.0.0.1:${NEAP_ETCD_PORT_1:-7479}
+    ports: ["127.0.0.1:${NEAP_PORT_1:-7400}:7400", "127.0.0.1:${NEAP_ETCD_PORT_1:-7479}:2379"]
     volumes: ["n1:/data"]
   n2:
     <<: *node
@@ -49,7 +51,8 @@ services:
       <<: *cluster
       NEAP_ID: "2"
       NEAP_ADVERTISE: 127.0.0.1:${NEAP_PORT_2:-7402}
-    ports: ["127.0.0.1:${NEAP_PORT_2:-7402}:7400"]
+      NEAP_ETCD_ADVERTISE: 127.0.0.1:${NEAP_ETCD_PORT_2:-7480}
+    ports: ["127.0.0.1:${NEAP_PORT_2:-7402}:7400", "127.0.0.1:${NEAP_ETCD_PORT_2:-7480}:2379"]
     volumes: ["n2:/data"]
   n3:
     <<: *node
@@ -57,7 +60,8 @@ services:
       <<: *cluster
       NEAP_ID: "3"
       NEAP_ADVERTISE: 127.0.0.1:${NEAP_PORT_3:-7404}
-    ports: ["127.0.0.1:${NEAP_PORT_3:-7404}:7400"]
+      NEAP_ETCD_ADVERTISE: 127.0.0.1:${NEAP_ETCD_PORT_3:-7481}
+    ports: ["127.0.0.1:${NEAP_PORT_3:-7404}:7400", "127.0.0.1:${NEAP_ETCD_PORT_3:-7481}:2379"]
     volumes: ["n3:/data"]
 
   # With `docker compose --profile monitoring up`.

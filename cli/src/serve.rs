@@ -48,6 +48,14 @@ pub struct Args {
     #[arg(long, env = "NEAP_ADVERTISE", value_name = "HOST:PORT")]
     advertise: Option<String>,
 
+    /// Also serve etcd's v3 API there
+    #[arg(long, env = "NEAP_ETCD_LISTEN", value_name = "HOST:PORT")]
+    etcd_listen: Option<String>,
+
+    /// The address that etcd's clients are told of [default: as for --advertise, from --etcd-listen]
+    #[arg(long, env = "NEAP_ETCD_ADVERTISE", value_name = "HOST:PORT")]
+    etcd_advertise: Option<String>,
+
     /// Where to listen for other nodes [default: this node's entry in --peers, or the port after --listen]
     #[arg(long, env = "NEAP_PEER_LISTEN", value_name = "HOST:PORT")]
     peer_listen: Option<String>,
@@ -150,6 +158,8 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     config.data_dir = args.data_dir;
     config.listen = args.listen;
     config.advertise = args.advertise;
+    config.etcd_listen = args.etcd_listen;
+    config.etcd_advertise = args.etcd_advertise;
     config.peer_listen = args.peer_listen;
     config.peers = args.peers.unwrap_or_default();
     config.history = args.history;

@@ -99,3 +99,14 @@ pub const REQUEST_ID_LEAD: Duration = Duration::from_secs(TXN_LIFETIME_MAX.as_se
 pub const REQUEST_IDS_PER_INSTANT: usize = 250_000;
 /// How long an outcome is kept, at least.
 pub const OUTCOME_RETENTION: Duration = Duration::from_secs(10 * 60);
+
+/// The compares and operations of one transaction through etcd's API.
+pub const ETCD_TXN_OPERATIONS: usize = 4096;
+/// How deep such transactions may be nested.
+pub const ETCD_TXN_DEPTH: usize = 16;
+/// One response of etcd's API, which is never paged.
+pub const ETCD_RESPONSE_BYTES: usize = 64 * MIB;
+/// One request to etcd's JSON gateway.
+pub const ETCD_JSON_BYTES: usize = 4 * MIB;
+/// The calls of etcd's API that may wait for a lock or an election, on one node.
+pub const ETCD_CONTENDERS: usize = 4096;

@@ -23,6 +23,10 @@ pub struct Config {
     /// The `HOST:PORT` at which clients reach this node, for `status` to show. By default it is `listen`, or if
     /// that stands for every address, the host of this node's peer address.
     pub advertise: Option<String>,
+    /// The `HOST:PORT` on which to serve etcd's v3 API too. By default it is not served.
+    pub etcd_listen: Option<String>,
+    /// What `advertise` is to `listen`, for `etcd_listen`.
+    pub etcd_advertise: Option<String>,
     /// The `HOST:PORT` on which to listen for other nodes. By default it is this node's entry in
     /// `peers`, or else the port after `listen`.
     pub peer_listen: Option<String>,
@@ -118,6 +122,8 @@ impl Default for Config {
             data_dir: "neap-data".into(),
             listen: "127.0.0.1:7400".into(),
             advertise: None,
+            etcd_listen: None,
+            etcd_advertise: None,
             peer_listen: None,
             peers: BTreeMap::new(),
             join: false,
@@ -161,12 +167,17 @@ impl Config {
             "--join needs --peers, with this node and a member",
         )?;
         split_address("--listen", &self.listen)?;
-        if let Some(address) = &self.advertise {
-            let (_, port) = split_address("--advertise", address)?;
+        match &self.etcd_listen {
+            Some(address) => _ = split_address("--etcd-listen", address)?,
+            None => require(self.etcd_advertise.is_none(), "--etcd-advertise needs --etcd-listen")?,
+        }
+        for (flag, address) in [("--advertise", &self.advertise), ("--etcd-advertise", &self.etcd_advertise)] {
+            let Some(address) = address else { continue };
+            let (_, port) = split_address(flag, address)?;
             require(
                 port != 0 && !is_wildcard(address),
                 &format!(
-                    "--advertise is {address}, which no client can reach: give this machine's name or address"
+                    "{flag} is {address}, which no client can reach: give this machine's name or address"
                 ),
             )?;
         }

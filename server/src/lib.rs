@@ -25,6 +25,7 @@ mod compatibility;
 mod config;
 mod credentials;
 mod error;
+mod etcd;
 mod gc;
 mod histogram;
 mod host;

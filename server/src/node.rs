@@ -35,6 +35,7 @@ pub(crate) struct Node {
     pub raft: Arc<Raft>,
     pub router: Arc<Router>,
     pub health: Arc<Health>,
+    pub addresses: Arc<Addresses>,
     pub gossip: Arc<Gossip>,
     pub leadership: Arc<Leadership>,
     pub members: Arc<Members>,
@@ -108,7 +109,7 @@ impl Node {
             config.data_dir.clone(),
         );
         let snapshots = Arc::new(OpenSnapshots::new(restarted));
-        let gossip = Gossip::new(&raft, &router, &time, &reports, &health, &space, {
+        let gossip = Gossip::new(&raft, &router, &time, &reports, &health, &space, &addresses, {
             let snapshots = snapshots.clone();
             Box::new(move |applied, is_behind| snapshots.floor(applied, is_behind))
         });
@@ -214,8 +215,8 @@ impl Node {
         };
         // Ends the transactions and pins whose time is up, and what revoked tokens have open.
         let timeouts = {
-            let (id, authenticator, transactions, pins) =
-                (raft.id, authenticator.clone(), transactions.clone(), pins.clone());
+            let (id, addresses, authenticator, transactions, pins) =
+                (raft.id, addresses.clone(), authenticator.clone(), transactions.clone(), pins.clone());
             async move {
                 loop {
                     sleep(TIMEOUT_CHECK_INTERVAL).await;
@@ -251,6 +252,7 @@ impl Node {
                 raft,
                 router,
                 health,
+                addresses,
                 gossip,
                 leadership,
                 members,

@@ -52,9 +52,13 @@ async fn live(mut config: Config, shutdown: BoxFuture<'_, ()>) -> Result<(), Err
         Ok::<_, Error>((
             bind(&config.listen, "--listen").await?,
             bind(&config.peer_listen_address()?, "--peer-listen").await?,
+            match &config.etcd_listen {
+                Some(address) => Some(bind(address, "--etcd-listen").await?),
+                None => None,
+            },
         ))
     };
-    let (clients, peers) = match bound.await {
+    let (clients, peers, etcd) = match bound.await {
         Ok(listeners) => listeners,
         // Starting the same node twice trips over both; the directory is the better explanation.
         Err(busy) if disk().exists(&config.data_dir) => {
@@ -64,18 +68,20 @@ async fn live(mut config: Config, shutdown: BoxFuture<'_, ()>) -> Result<(), Err
     };
     config.check_exposure("--listen", clients.address()?)?;
     config.check_exposure("--peer-listen", peers.address()?)?;
+    let etcd_address = etcd.as_ref().map(|listener| listener.address()).transpose()?;
+    etcd_address.map(|address| config.check_exposure("--etcd-listen", address)).transpose()?;
     let mut dir = DataDir::open(&config)?;
     let state_dir = dir.state();
     if let Some((restart, exit)) = config.restart.zip(config.exit) {
         catch_engine_panics(state_dir.clone(), restart, exit);
     }
-    let names = [Some(&config.listen), config.advertise.as_ref()].into_iter().flatten();
-    let loopback_names = clients.address()?.ip().to_canonical().is_loopback();
-    let loopback_names = loopback_names.then(|| names.map(|name| host_of(name).into()).collect());
+    let loopback_names = names_on_loopback(clients.address()?, Some(&config.listen), &config.advertise);
+    let etcd_names = etcd_address.and_then(|bound| names_on_loopback(bound, config.etcd_listen.as_ref(), &config.etcd_advertise));
+    config.etcd_listen = etcd_address.map(|address| address.to_string());
     config.listen = clients.address()?.to_string();
     let peer_address = peers.address()?.to_string();
     config.peer_listen = Some(peer_address.clone());
-    tracing::info!(id = %config.id, clients = %config.listen, peers = %peer_address, "listening");
+    tracing::info!(id = %config.id, clients = %config.listen, peers = %peer_address, etcd = config.etcd_listen, "listening");
 
     let endpoint = Arc::new(Endpoint {
         id: config.id,
@@ -85,14 +91,18 @@ async fn live(mut config: Config, shutdown: BoxFuture<'_, ()>) -> Result<(), Err
         call_bytes: Budget::new("bytes of calls under way", neap_proto::limits::CALL_BYTES),
         pipelines: Budget::new("open pipelines", neap_proto::limits::OPEN_PIPELINES),
         client_connections: connection_places(Port::Clients),
+        etcd_connections: connection_places(Port::Etcd),
         peer_connections: connection_places(Port::Peers),
         loopback_names,
         credentials: credentials.clone(),
         stopping: CancellationToken::new(),
     });
     let stop = &endpoint.stopping;
-    let mut client_port = JoinSet::new();
-    client_port.spawn(rpc::serve_clients(clients, endpoint.clone()));
+    let mut client_ports = JoinSet::new();
+    client_ports.spawn(rpc::serve_clients(clients, endpoint.clone()));
+    if let Some(listener) = etcd {
+        client_ports.spawn(crate::etcd::serve(listener, endpoint.clone(), etcd_names));
+    }
     let mut background = JoinSet::new();
     background.spawn(rpc::serve_peers(peers, endpoint.clone()));
     background.spawn(credentials.clone().follow(config.reread.clone()));
@@ -108,7 +118,7 @@ async fn live(mut config: Config, shutdown: BoxFuture<'_, ()>) -> Result<(), Err
         }
         let ended = tokio::select! {
             ended = background.join_next() => ended,
-            ended = client_port.join_next() => ended,
+            ended = client_ports.join_next() => ended,
             foreign = bootstrap::watch_for_foreign_cluster(&config, &credentials, cluster_id) => return Err(foreign),
         };
         ended.expect("tasks were spawned").map_err(Error::fault)?
@@ -124,7 +134,7 @@ async fn live(mut config: Config, shutdown: BoxFuture<'_, ()>) -> Result<(), Err
     if let Some(failed) = failure {
         // A node may be asked to remove itself, and learn that it was removed before it has answered.
         stop.cancel();
-        timeout(DRAIN_TIMEOUT / 2, client_port.join_next()).await.ok();
+        timeout(DRAIN_TIMEOUT / 2, client_ports.join_all()).await.ok();
         let Some(why) = record_damage()? else { return failed };
         config.restart.inspect(|restart| restart());
         return Err(Error::fault(format!("{why}. Start the node again, and it will fetch a copy")));
@@ -135,7 +145,7 @@ async fn live(mut config: Config, shutdown: BoxFuture<'_, ()>) -> Result<(), Err
         node.leadership.step_down_before_stopping().await;
     }
     stop.cancel();
-    timeout(DRAIN_TIMEOUT, client_port.join_next()).await.ok();
+    timeout(DRAIN_TIMEOUT, client_ports.join_all()).await.ok();
     background.shutdown().await;
     if let Some(node) = endpoint.node.get() {
         let closed = tokio::select! {
@@ -169,6 +179,12 @@ fn catch_engine_panics(state_dir: PathBuf, restart: fn(), exit: fn(Error) -> !) 
         }
         report(panic);
     }));
+}
+
+/// The hosts that a port has been told are its own, if it is bound to loopback.
+fn names_on_loopback(bound: std::net::SocketAddr, listen: Option<&String>, advertise: &Option<String>) -> Option<Vec<String>> {
+    let names = listen.into_iter().chain(advertise).map(|name| host_of(name).into());
+    bound.ip().to_canonical().is_loopback().then(|| names.collect())
 }
 
 async fn bind(address: &str, flag: &str) -> Result<Box<dyn Listener>, Error> {

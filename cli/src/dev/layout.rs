@@ -19,6 +19,7 @@ pub struct Layout {
     dir: PathBuf,
     nodes: u16,
     port: u16,
+    etcd_port: Option<u16>,
     pub engine: Option<neap_server::EngineKind>,
 }
 
@@ -38,7 +39,10 @@ impl Layout {
         if u32::from(args.port) + 2 * u32::from(nodes) - 1 > u16::MAX.into() {
             return Err(Failure::usage("--port is too high: each node takes two ports from there"));
         }
-        let layout = Self { dir: args.data_dir, nodes, port: args.port, engine: args.engine };
+        if args.etcd_port.is_some_and(|port| port.checked_add(nodes - 1).is_none()) {
+            return Err(Failure::usage("--etcd-port is too high: each node takes a port from there"));
+        }
+        let layout = Self { dir: args.data_dir, nodes, port: args.port, etcd_port: args.etcd_port, engine: args.engine };
         layout.check_ports()?;
         // Last first: the highest directory is what records the size of the cluster.
         for dir in layout.ids().rev().map(|id| layout.data_dir(id)) {
@@ -70,6 +74,10 @@ impl Layout {
 
     pub fn peer_address(&self, id: u16) -> String {
         format!("127.0.0.1:{}", self.port + 2 * (id - 1) + 1)
+    }
+
+    pub fn etcd_address(&self, id: u16) -> Option<String> {
+        Some(format!("127.0.0.1:{}", self.etcd_port? + (id - 1)))
     }
 
     pub fn endpoints(&self) -> String {

@@ -41,6 +41,9 @@ pub struct Args {
     /// The first node's client port. Each node takes two ports, counting up from here
     #[arg(long, default_value_t = 7400, value_parser = clap::value_parser!(u16).range(1..))]
     port: u16,
+    /// Also serve etcd's v3 API, from this port up: one for each node
+    #[arg(long, value_name = "PORT", value_parser = clap::value_parser!(u16).range(1..))]
+    etcd_port: Option<u16>,
 }
 
 /// Dropping it stops the nodes.

@@ -40,6 +40,8 @@ impl Node {
             // They may be set for the sake of another cluster.
             for name in [
                 "NEAP_ADVERTISE",
+                "NEAP_ETCD_LISTEN",
+                "NEAP_ETCD_ADVERTISE",
                 "NEAP_TLS_CERT",
                 "NEAP_TLS_KEY",
                 "NEAP_TLS_CA",
@@ -54,6 +56,7 @@ impl Node {
                 .args(["--peers", &layout.peers(), "--data-dir"])
                 .arg(std::path::absolute(layout.data_dir(id))?)
                 .args(layout.engine.map(|engine| format!("--engine={engine}")))
+                .args(layout.etcd_address(id).map(|address| format!("--etcd-listen={address}")))
                 .stdin(Stdio::piped())
                 .stdout(file.try_clone()?)
                 .stderr(file)

@@ -67,6 +67,9 @@ impl Listener for TcpListener {
             let (stream, from) = TcpListener::accept(self).await?;
             // It fails on a connection that has already broken, which its first read will tell.
             stream.set_nodelay(true).ok();
+            // HTTP/1 has no pings to find a caller that has vanished.
+            let probes = socket2::TcpKeepalive::new().with_time(std::time::Duration::from_secs(60));
+            socket2::SockRef::from(&stream).set_tcp_keepalive(&probes).ok();
             Ok((Box::new(stream) as Connection, from))
         })
     }

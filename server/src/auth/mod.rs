@@ -5,7 +5,7 @@ mod authenticator;
 mod tokens;
 
 pub(crate) use self::{
-    access::{Access, Caller},
+    access::{ANYONE_ID, Access, Caller},
     authenticator::Authenticator,
     tokens::AccessTokens,
 };

@@ -38,13 +38,26 @@ impl Addresses {
 
     /// Where clients reach this node.
     pub fn client_address(&self) -> String {
+        self.advertised(&self.config.advertise, &self.config.listen)
+    }
+
+    /// Where etcd's clients reach this node, if they can.
+    pub fn etcd_url(&self) -> Option<String> {
+        Some(self.url(&self.advertised(&self.config.etcd_advertise, self.config.etcd_listen.as_ref()?)))
+    }
+
+    pub fn url(&self, address: &str) -> String {
+        format!("http{}://{address}", if self.config.tls.is_some() { "s" } else { "" })
+    }
+
+    fn advertised(&self, given: &Option<String>, listen: &str) -> String {
         let peer_host = || {
             let address = self.peer_address(self.raft.id)?;
             Some(address.rsplit_once(':')?.0.to_owned())
         };
         let derived =
-            || unless_wildcard(&self.config.listen, || peer_host().unwrap_or_else(machine_name));
-        self.config.advertise.clone().unwrap_or_else(derived)
+            || unless_wildcard(listen, || peer_host().unwrap_or_else(machine_name));
+        given.clone().unwrap_or_else(derived)
     }
 }
 

@@ -43,6 +43,7 @@ pub(crate) struct Gossip {
     reports: Arc<Reports>,
     health: Arc<Health>,
     space: Arc<Space>,
+    addresses: Arc<super::Addresses>,
     floor: Floor,
     /// Tells this run of the process from others, whose reports have sequences of their own.
     boot: u64,
@@ -52,6 +53,7 @@ pub(crate) struct Gossip {
 }
 
 impl Gossip {
+    #[allow(clippy::too_many_arguments)]
     pub(crate) fn new(
         raft: &Arc<Raft>,
         router: &Arc<Router>,
@@ -59,6 +61,7 @@ impl Gossip {
         reports: &Arc<Reports>,
         health: &Arc<Health>,
         space: &Arc<Space>,
+        addresses: &Arc<super::Addresses>,
         floor: Floor,
     ) -> Arc<Self> {
         Arc::new(Self {
@@ -68,6 +71,7 @@ impl Gossip {
             reports: reports.clone(),
             health: health.clone(),
             space: space.clone(),
+            addresses: addresses.clone(),
             floor,
             boot: rand::random(),
             sequence: Mutex::new(0),
@@ -151,6 +155,14 @@ impl Gossip {
         }
     }
 
+    /// The last report of any member, however old.
+    pub fn last_report(&self, id: NodeId) -> Option<Report> {
+        match id == self.raft.id {
+            true => Some(self.report()),
+            false => self.reports.within(Duration::MAX, id, Report::clone),
+        }
+    }
+
     pub fn report(&self) -> Report {
         // Locked throughout, so that the later number has the later floor.
         let mut sequence = self.sequence.lock();
@@ -168,6 +180,7 @@ impl Gossip {
             lagging: self.health.is_lagging(),
             hears_moving: self.health.heard_moving().into_iter().map(NodeId::get).collect(),
             protocol: Protocols::OWN.newest,
+            etcd_url: self.addresses.etcd_url().unwrap_or_default(),
             digests: self.raft.store().digests(REPORTED_TICKS),
         }
     }

@@ -153,8 +153,8 @@ impl Space {
     }
 
     /// Fails if the mutations add values that some voter has no room for.
-    pub fn check_space(&self, mutations: &[Mutation]) -> Result<()> {
-        let added = mutations.iter().map(|mutation| match &mutation.kind {
+    pub fn check_space<'a>(&self, mutations: impl IntoIterator<Item = &'a Mutation>) -> Result<()> {
+        let added = mutations.into_iter().map(|mutation| match &mutation.kind {
             Some(Kind::Put(put)) => (put.key.len() + put.value.len()) as u64,
             Some(Kind::Add(add)) => (add.key.len() + neap_proto::counter::BYTES) as u64,
             _ => 0,

@@ -141,7 +141,7 @@ impl Commits {
             Box::pin(self.barrier.pass(deadline)).await?;
             self.check_protocol(&commit)?;
         }
-        if let Err(no_room) = self.space.check_space(&commit.mutations) {
+        if let Err(no_room) = self.space.check_space(commit.possible_mutations()) {
             return Box::pin(self.earlier_outcome(id, deadline)).await?.unwrap_or(Err(no_room));
         }
         // The log may hold a copy already, and each retry would keep the links busy for as long again.
@@ -158,6 +158,28 @@ impl Commits {
         match Proposed::new(id, copy, answer) {
             Proposed::Decided(result) => result,
             Proposed::HeldBack(held) => Box::pin(self.resume(*held, deadline)).await,
+        }
+    }
+
+    /// Commits what `branch` chooses as it is applied.
+    pub async fn commit_branch(&self, branch: pb::Branch, token: u64, deadline: Instant) -> Result<Timestamp> {
+        self.wait_for_switch(deadline).await?;
+        let id = self.id_or_new(None, deadline).await?;
+        let commit = pb::Commit { request_id: id_bytes(id), token, branch: Some(branch), ..Default::default() };
+        self.commit(id, commit, deadline).await
+    }
+
+    pub async fn raise_read_floor(&self, to: Timestamp, deadline: Instant) -> Result<()> {
+        self.wait_for_switch(deadline).await?;
+        let raised = self.proposer.propose(Some(command::Kind::RaiseReadFloor(to.get())), deadline);
+        raised.await.map(drop).map_err(|unanswered| unanswered.cause)
+    }
+
+    /// For what needs protocol 2. A new cluster makes the switch within a second or two, so it is worth some wait.
+    pub async fn wait_for_switch(&self, deadline: Instant) -> Result<()> {
+        match self.protocol_switch.require_protocol(PROTOCOL_2) {
+            Ok(()) => Ok(()),
+            Err(_) => Box::pin(crate::cluster::retry(deadline, || async { self.protocol_switch.require_protocol(PROTOCOL_2) })).await,
         }
     }
 
@@ -178,10 +200,10 @@ impl Commits {
         result_of(id, answer)
     }
 
-    /// A replica of protocol 1 would ignore a lease or a fence, and so decide otherwise.
+    /// A replica of protocol 1 would ignore a lease, a fence or a branch, and so decide otherwise.
     fn check_protocol(&self, commit: &pb::Commit) -> Result<()> {
         let is_leased = |mutation: &v1::Mutation| matches!(&mutation.kind, Some(v1::mutation::Kind::Put(put)) if put.lease != 0);
-        let is_new = commit.mutations.iter().any(is_leased)
+        let is_new = commit.branch.is_some() || commit.mutations.iter().any(is_leased)
             || commit.conditions.iter().any(|condition| condition.created != 0);
         if is_new { self.protocol_switch.require_protocol(PROTOCOL_2) } else { Ok(()) }
     }
@@ -213,7 +235,7 @@ impl Commits {
         deadline: Instant,
     ) -> Vec<Proposed> {
         let is_allowed = |commit: &pb::Commit| {
-            self.space.check_space(&commit.mutations).is_ok() && self.check_protocol(commit).is_ok()
+            self.space.check_space(commit.possible_mutations()).is_ok() && self.check_protocol(commit).is_ok()
         };
         if !commits.iter().all(|(_, commit)| is_allowed(commit)) {
             let each = commits.into_iter().map(|(id, commit)| self.commit(id, commit, deadline));
@@ -288,6 +310,7 @@ fn checked(request: v1::WriteRequest, token: u64) -> Result<pb::Commit> {
         token,
         turn_id,
         has_waited: false,
+        branch: None,
     })
 }
 

@@ -12,7 +12,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::keeper::LeaseKeeper;
 use crate::{
     auth::Access,
-    cluster::{ProtocolSwitch, Router, retry},
+    cluster::{ProtocolSwitch, Router},
     kv::{Commits, ReadAt, ReadBarrier, id_bytes, parse_id},
     mvcc::PROTOCOL_2,
     pb::{ChangeLease, ListLeases, RenewLease, call, change_lease::Change, command},
@@ -86,7 +86,7 @@ impl Leases {
         access: &Access,
         deadline: Instant,
     ) -> Result<Timestamp> {
-        self.check_switched(deadline).await?;
+        self.commits.wait_for_switch(deadline).await?;
         let (token, change) = (access.stored_id(), Some(change));
         let command = ChangeLease { request_id: id_bytes(request_id), id, token, change };
         self.commits.apply_once(request_id, command::Kind::ChangeLease(command), deadline).await
@@ -98,7 +98,7 @@ impl Leases {
         access: &Access,
         deadline: Instant,
     ) -> Result<v1::RenewLeaseResponse> {
-        self.check_switched(deadline).await?;
+        self.commits.wait_for_switch(deadline).await?;
         let place = timeout_at(deadline, self.renewals.acquire()).await;
         let _place = place.map_err(|_| Error::busy("too many renewals are waiting"))?;
         let request = RenewLease { id, token: access.stored_id() };
@@ -113,9 +113,7 @@ impl Leases {
         deadline: Instant,
     ) -> Result<v1::ListLeasesResponse> {
         self.barrier.wait_for(ReadAt::new(false, not_before, false)?, deadline).await?;
-        // A backup needs them all.
-        let sees_all = access.read_range(&KeyRange::all()).is_ok();
-        let request = ListLeases { start, owner: (!sees_all).then(|| access.stored_id()) };
+        let request = ListLeases { start, owner: sole_owner(access), just_one: false };
         if not_before.is_some() || self.protocol_switch.require_protocol(PROTOCOL_2).is_err() {
             return self.keeper.page(request, None).await;
         }
@@ -123,8 +121,17 @@ impl Leases {
         self.router.ask_leader(call::Kind::ListLeases(request), here, deadline).await
     }
 
-    /// A new cluster makes the switch within a second or two, so it is worth some wait.
-    async fn check_switched(&self, deadline: Instant) -> Result<()> {
-        retry(deadline, || async { self.protocol_switch.require_protocol(PROTOCOL_2) }).await
+    /// One lease, if it is there and `access` may list it.
+    pub async fn find(&self, id: u64, access: &Access, deadline: Instant) -> Result<Option<v1::Lease>> {
+        self.commits.wait_for_switch(deadline).await?;
+        let request = ListLeases { start: id, owner: sole_owner(access), just_one: true };
+        let here = || self.keeper.list(request, deadline);
+        let found = self.router.ask_leader(call::Kind::ListLeases(request), here, deadline).await?;
+        Ok(found.leases.into_iter().find(|lease| lease.id == id))
     }
+}
+
+/// Whose leases `access` may list; `None` for everyone's, which a backup needs.
+fn sole_owner(access: &Access) -> Option<u64> {
+    access.read_range(&KeyRange::all()).is_err().then(|| access.stored_id())
 }

@@ -128,8 +128,9 @@ impl LeaseKeeper {
 
     /// Lists what this node has applied, with the time that is left if it leads in `term`.
     pub async fn page(&self, request: ListLeases, term: Option<u64>) -> Result<ListLeasesResponse> {
-        let ListLeases { start, owner } = request;
-        let read = move |store: &Store| store.leases(Timestamp::ZERO, start, PAGE_LEASES + 1);
+        let ListLeases { start, owner, just_one } = request;
+        let limit = if just_one { 1 } else { PAGE_LEASES + 1 };
+        let read = move |store: &Store| store.leases(Timestamp::ZERO, start, limit);
         let mut leases = self.reader.with_engine(read).await?;
         let next = leases.get(PAGE_LEASES).map_or(0, |lease| lease.id);
         leases.truncate(PAGE_LEASES);

@@ -9,6 +9,7 @@ use neap_proto::{
 };
 use prost::Message;
 
+use super::version::{Stored, Value};
 use super::{
     Store,
     effects::Effects,
@@ -39,11 +40,11 @@ pub(super) struct Applier<'a> {
     watchdog: &'a Watchdog,
 }
 
-/// Whether it deletes keys that it does not name.
-fn deletes_many(command: &command::Kind) -> bool {
+/// Whether it goes through keys or values that it does not carry.
+fn may_be_long(command: &command::Kind) -> bool {
     let deletes_range = |mutation: &Mutation| matches!(mutation.kind, Some(Kind::DeleteRange(_)));
     match command {
-        command::Kind::Commit(commit) => commit.mutations.iter().any(deletes_range),
+        command::Kind::Commit(commit) => commit.branch.is_some() || commit.mutations.iter().any(deletes_range),
         command::Kind::ChangeLease(lease) => matches!(lease.change, Some(Change::Revoke(_))),
         _ => false,
     }
@@ -113,6 +114,10 @@ fn is_quick(writer: &Writer, batches: &[pb::Batch]) -> bool {
                 .with_version(key, u64::MAX, |newest| Ok(newest.attributes))
                 .is_ok_and(|newest| newest.expires_at == 0 && newest.lease == 0)
     };
+    let is_short = |key: &Bytes| {
+        let is_short = |newest: Stored| Ok(!matches!(newest.value, Value::Block(_)));
+        reader.with_version(key, u64::MAX, is_short).unwrap_or(false)
+    };
     let all_cached = batches.iter().flat_map(|batch| &batch.commands).all(|command| match &command
         .kind
     {
@@ -126,7 +131,13 @@ fn is_quick(writer: &Writer, batches: &[pb::Batch]) -> bool {
                         && reads.keys.iter().all(&mut is_cached)
                 })
                 && commit.conditions.iter().all(|condition| is_cached(&condition.key))
-                && commit.mutations.iter().all(|mutation| match &mutation.kind {
+                && commit.tests().all(|test| {
+                    test.range.is_none() && is_cached(&test.key) && is_short(&test.key)
+                })
+                && commit.branch.iter().flat_map(pb::Branch::all).all(|branch| {
+                    branch.then.iter().chain(&branch.otherwise).all(|step| !step.keeps_value)
+                })
+                && commit.possible_mutations().all(|mutation| match &mutation.kind {
                     Some(Kind::Put(put)) => {
                         let is_plain =
                             put.ttl_ms.is_none() && put.expires_at == 0 && put.lease == 0;
@@ -195,6 +206,7 @@ impl Applier<'_> {
                     self.digests.push(*digest);
                 }
             }
+            Some(command::Kind::RaiseReadFloor(to)) => meta.read_floor = meta.read_floor.max(*to),
             Some(command::Kind::DefaultHistoryMs(_)) if meta.history_ms != 0 => {}
             Some(command::Kind::SetHistoryMs(ms) | command::Kind::DefaultHistoryMs(ms)) => {
                 meta.history_ms = *ms;
@@ -214,7 +226,7 @@ impl Applier<'_> {
         command: &command::Kind,
     ) -> io::Result<outcome::Kind> {
         // A few bytes of range deletes can stand for any amount of work, and the batch is atomic.
-        if self.range_deleted_keys >= limits::RANGE_DELETE_KEYS && deletes_many(command) {
+        if self.range_deleted_keys >= limits::RANGE_DELETE_KEYS && may_be_long(command) {
             let busy = Error::busy("the cluster is busy with other range deletes");
             return Ok(outcome::Kind::Refused(busy.into()));
         }
@@ -292,7 +304,13 @@ impl Applier<'_> {
         if let Some(error) = self.reader().failed_condition(&commit.conditions)? {
             return Ok(Err(error));
         }
-        self.mutate(&commit.mutations, commit.token)
+        let Some(branch) = &commit.branch else {
+            return self.mutate(&commit.mutations, commit.token);
+        };
+        match self.choose(branch)? {
+            Ok(mutations) => self.mutate(&mutations, commit.token),
+            Err(error) => Ok(Err(error)),
+        }
     }
 
     /// Commits the mutations, with no validation, for the stored access token with this id.
@@ -309,8 +327,7 @@ impl Applier<'_> {
 
     /// Writes the effects as the next commit.
     pub fn take_effect(&mut self, Effects { writes, ranges }: Effects) -> io::Result<Timestamp> {
-        self.meta().applied += 1;
-        let timestamp = self.meta().applied;
+        let timestamp = self.meta().tick();
         for (key, version) in &writes {
             self.writer.write(key, timestamp, version)?;
             self.watchdog.step();

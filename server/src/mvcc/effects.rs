@@ -99,7 +99,7 @@ impl Applier<'_> {
     }
 
     fn version_of(&self, put: &Put) -> (Bytes, NewVersion) {
-        let timestamp = Timestamp::from(self.writer.state.meta.applied).next();
+        let timestamp = Timestamp::from(self.writer.state.meta.next_timestamp());
         let after_ttl = |ms| timestamp.saturating_add(Duration::from_millis(ms)).get();
         let expires_at = put.ttl_ms.map_or(put.expires_at, after_ttl);
         let attributes = Attributes { expires_at, lease: put.lease, ..Attributes::default() };

@@ -25,6 +25,15 @@ const EVENT_BYTES: usize = 32;
 const PASSED_BYTES: usize = 16 << 20;
 const CHANGE_BYTES: usize = 256;
 
+/// What a watch is told.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Detail {
+    /// What each key held before.
+    pub previous: bool,
+    /// Whether a delete of an absent key is left out.
+    pub only_changes: bool,
+}
+
 /// How far a watch has got.
 #[derive(Clone, Debug)]
 pub(crate) struct Position {
@@ -49,7 +58,7 @@ impl Store {
     pub fn events(
         &self,
         range: &KeyRange,
-        with_previous: bool,
+        detail: Detail,
         position: &mut Position,
     ) -> Result<WatchResponse> {
         let state = self.state();
@@ -61,14 +70,15 @@ impl Store {
                     return ControlFlow::Break(Ok(here));
                 }
                 passed += CHANGE_BYTES + change.key.len();
-                if !range.contains(change.key) {
+                let is_idle = || change.deleted && !change.replaced.is_some_and(|old| old.is_present());
+                if !range.contains(change.key) || detail.only_changes && is_idle() {
                     return ControlFlow::Continue(());
                 }
                 if let Some(commit) = commits.last_mut().filter(|_| bytes >= PAGE_BYTES) {
                     commit.more = true;
                     return ControlFlow::Break(Ok(here));
                 }
-                let event = match reader.event(&change, with_previous) {
+                let event = match reader.event(&change, detail.previous) {
                     Ok(event) => event,
                     Err(error) => return ControlFlow::Break(Err(error)),
                 };

@@ -95,6 +95,10 @@ impl Store {
         })
     }
 
+    pub fn leased_keys(&self, id: u64) -> Result<Vec<Bytes>> {
+        self.read_newest(Access::Disk, |reader| reader.leased_keys(id))
+    }
+
     pub fn lease_count(&self) -> u64 {
         self.published.read().meta.leases
     }
@@ -224,8 +228,7 @@ impl Applier<'_> {
             return Ok(Err(Error::limit(message)));
         }
         meta.leases += 1;
-        meta.applied += 1;
-        let (granted, stored) = (meta.applied, StoredLease { ttl_ms, owner, ..Default::default() });
+        let (granted, stored) = (meta.tick(), StoredLease { ttl_ms, owner, ..Default::default() });
         self.writer.put_lease(Lease { id, granted, stored })?;
         Ok(Ok(granted.into()))
     }

@@ -41,6 +41,7 @@
 //! and calling the background steps.
 
 mod apply;
+mod branches;
 mod changes;
 mod checkpoint;
 mod collect;
@@ -88,7 +89,8 @@ use self::{
 };
 pub(crate) use self::{
     checkpoint::holds_state,
-    events::Position,
+    events::{Detail as EventDetail, Position},
+    state::LOGICAL_BITS,
     leases::{Lease, lease_ended},
     restore::unfinished as unfinished_restore,
     tokens::revoked,
@@ -186,6 +188,10 @@ impl Store {
     /// The newest timestamp that can be read. No later commit gets it or an earlier one.
     pub fn applied(&self) -> Timestamp {
         self.applied.load(SeqCst).into()
+    }
+
+    pub fn read_floor(&self) -> Timestamp {
+        self.published.read().meta.read_floor.into()
     }
 
     pub fn watermark(&self) -> Timestamp {

@@ -148,7 +148,7 @@ impl Reader<'_> {
     }
 
     /// Merges the live keys with those that have been deleted since `snapshot`.
-    fn scan(self, query: &PageQuery, snapshot: u64) -> io::Result<Page> {
+    pub(super) fn scan(self, query: &PageQuery, snapshot: u64) -> io::Result<Page> {
         let &PageQuery { ref range, reverse, limit, detail } = query;
         let mut page = Page::default();
         if range.is_empty() {

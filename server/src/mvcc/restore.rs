@@ -64,7 +64,8 @@ impl Applier<'_> {
             }
             Step::Begin(taken_at) => {
                 self.meta().restoring = Bytes::copy_from_slice(&request.backup_id);
-                self.meta().applied = self.meta().applied.max(*taken_at) + 1;
+                self.meta().applied = self.meta().applied.max(*taken_at);
+                self.meta().tick();
             }
             Step::Load(load) => return self.load(load),
             Step::Finish(expected) if *expected != keys => {
@@ -115,7 +116,7 @@ impl Applier<'_> {
 
     fn end_restore(&mut self) {
         let meta = self.meta();
-        meta.applied += 1;
+        meta.tick();
         meta.watermark = meta.applied;
         meta.restoring.clear();
     }

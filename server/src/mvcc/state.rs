@@ -122,3 +122,23 @@ impl<'a> Reader<'a> {
         self.state.tables[table as usize].range(&self.files.pager, self.access, start, end)
     }
 }
+
+/// From protocol 2, no commit's logical counter needs more bits than this, so that a timestamp can be told in 53.
+pub(crate) const LOGICAL_BITS: u32 = 12;
+
+impl crate::pb::Meta {
+    /// The timestamp that the next commit gets.
+    pub(super) fn next_timestamp(&self) -> u64 {
+        let next = neap_proto::Timestamp::from(self.applied).next();
+        match self.protocol >= 2 && next.logical() >> LOGICAL_BITS != 0 {
+            true => neap_proto::Timestamp::from_unix_ms(next.unix_ms() + 1).get(),
+            false => next.get(),
+        }
+    }
+
+    /// Moves on to that timestamp, and returns it.
+    pub(super) fn tick(&mut self) -> u64 {
+        self.applied = self.next_timestamp();
+        self.applied
+    }
+}

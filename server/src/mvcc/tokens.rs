@@ -100,7 +100,7 @@ impl Applier<'_> {
             },
         }
         self.writer.state.tokens = self.writer.reader(Access::Disk).tokens()?;
-        self.meta().applied += 1;
+        self.meta().tick();
         Ok(Ok(self.meta().applied.into()))
     }
 }

@@ -41,7 +41,7 @@ pub(super) fn check(command: &command::Kind) -> Result<()> {
     };
     match command {
         command::Kind::Commit(commit) => {
-            commit.mutations.iter().try_for_each(|mutation| match &mutation.kind {
+            commit.possible_mutations().try_for_each(|mutation| match &mutation.kind {
                 Some(Kind::Put(put)) => entry(&put.key, &put.value),
                 Some(Kind::Add(add)) => check::key(&add.key),
                 Some(Kind::Delete(key)) => check::key(key),

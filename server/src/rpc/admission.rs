@@ -28,7 +28,7 @@ use tonic::{
 use crate::budget::{Budget, Charge};
 
 /// What any call takes, however small: its task, its headers and its buffers.
-pub(super) const CALL_OVERHEAD_BYTES: usize = 16 << 10;
+pub(crate) const CALL_OVERHEAD_BYTES: usize = 16 << 10;
 /// A request is held as it arrived, decoded, and encoded for the log.
 const COPIES: usize = 3;
 const DECODED_ITEM_BYTES: usize = 96;
@@ -39,20 +39,24 @@ const RECEIVE_TIMEOUT: Duration = Duration::from_secs(60);
 const SLOW_LINK_BYTES_PER_S: usize = 8 << 10;
 const INFLATE_STEP_BYTES: usize = 64 << 10;
 
-/// Has `serve` answer a call of the `Kv` service, if the budget allows.
-pub(super) async fn serve_within_budget<F: Future<Output = Response<Body>>>(
+/// Which fields of a message are messages whose own fields must be counted too, and the same for each of those.
+#[derive(Clone, Copy)]
+pub(crate) struct Shape(pub fn(u32) -> Option<Shape>);
+
+impl Shape {
+    pub const FLAT: Self = Self(|_| None);
+}
+
+/// Has `serve` answer a call with one request, if the budget allows.
+pub(crate) async fn serve_within_budget<F: Future<Output = Response<Body>>>(
     request: Request<Body>,
     budget: &Arc<Budget>,
+    shape: Shape,
     serve: impl FnOnce(Request<Body>) -> F,
 ) -> Result<Response<Body>> {
-    let read_set_tag = match request.uri().path() {
-        "/neap.v1.Kv/Write" => Some(2),
-        "/neap.v1.Kv/Get" => Some(7),
-        _ => None,
-    };
     let takes_gzip = request.headers().get("grpc-encoding").is_some_and(|name| name == "gzip");
     let (head, body) = request.into_parts();
-    let (message, mut charge) = receive(body, budget, read_set_tag, takes_gzip).await?;
+    let (message, mut charge) = receive(body, budget, shape, takes_gzip).await?;
     let mut response = serve(Request::from_parts(head, Body::new(Full::new(message)))).await;
     // Less than before, so that all the watches that may be open leave room for other calls.
     charge.set(CALL_OVERHEAD_BYTES / 2);
@@ -68,7 +72,7 @@ fn incomplete() -> Error {
 async fn receive(
     mut body: Body,
     budget: &Arc<Budget>,
-    read_set_tag: Option<u32>,
+    shape: Shape,
     takes_gzip: bool,
 ) -> Result<(Bytes, Charge)> {
     let mut charge = budget.charge(CALL_OVERHEAD_BYTES)?;
@@ -87,7 +91,7 @@ async fn receive(
             crate::host::blocking(move || inflate(&message[PREFIX_BYTES..], charge)).await?;
     }
     if message.len() > CALL_OVERHEAD_BYTES / DECODED_ITEM_BYTES {
-        let items = count_items(&message[PREFIX_BYTES..], read_set_tag);
+        let items = count_items(&message[PREFIX_BYTES..], shape, 0);
         if items > limits::REQUEST_ITEMS {
             let limit = limits::REQUEST_ITEMS;
             return Err(Error::limit(format!(
@@ -145,16 +149,15 @@ async fn fill(body: &mut Body, mut start: Bytes, bytes: usize) -> Result<Bytes> 
     Ok(whole.freeze())
 }
 
-/// Counts a message's fields, and those of its read set. It stops at a fault, as decoding will.
-fn count_items(mut message: &[u8], read_set_tag: Option<u32>) -> usize {
+/// Counts a message's fields, and those nested in it. It stops at a fault, or too deep, as decoding will.
+fn count_items(mut message: &[u8], shape: Shape, depth: u32) -> usize {
     let mut items = 0;
     while let Ok((tag, wire_type)) = decode_key(&mut message) {
         items += 1;
-        if Some(tag) == read_set_tag && wire_type == WireType::LengthDelimited {
+        if let Some(inner) = shape.0(tag).filter(|_| wire_type == WireType::LengthDelimited && depth <= 100) {
             let mut rest = message;
-            let read_set =
-                decode_varint(&mut rest).ok().and_then(|length| rest.get(..length as usize));
-            items += count_items(read_set.unwrap_or_default(), None);
+            let nested = decode_varint(&mut rest).ok().and_then(|length| rest.get(..length as usize));
+            items += count_items(nested.unwrap_or_default(), inner, depth + 1);
         }
         if skip_field(wire_type, tag, &mut message, DecodeContext::default()).is_err() {
             break;
@@ -198,6 +201,6 @@ mod tests {
         let put = Mutation::put("k".into(), reads.encode_to_vec().into());
         let request =
             WriteRequest { mutations: vec![put; 3], reads: Some(reads), ..Default::default() };
-        assert_eq!(count_items(&request.encode_to_vec(), Some(2)), 3 + 1 + 500);
+        assert_eq!(count_items(&request.encode_to_vec(), Shape(|tag| (tag == 2).then_some(Shape::FLAT)), 0), 3 + 1 + 500);
     }
 }

@@ -23,7 +23,7 @@ const MAX_TIMEOUT: Duration = Duration::from_secs(60 * 60);
 
 /// One call's circumstances.
 #[derive(Clone, Copy)]
-pub(super) struct Context<'a> {
+pub(crate) struct Context<'a> {
     pub node: &'a Arc<Node>,
     pub caller: &'a Caller,
     /// A little before the caller's own, so that it gets a typed error rather than silence.
@@ -32,7 +32,7 @@ pub(super) struct Context<'a> {
 }
 
 /// What is kept of a request while it runs.
-pub(super) struct Named {
+pub(crate) struct Named {
     /// The first key, for the log.
     pub first_key: Bytes,
     unreadable_keys: Option<Vec<Bytes>>,
@@ -110,26 +110,30 @@ impl<'a> Context<'a> {
 }
 
 /// A gRPC request, taken apart.
-pub(super) struct Received<'a> {
+pub(crate) struct Received<'a> {
     node: &'a Arc<Node>,
     pub caller: Caller,
     timeout: Option<Duration>,
 }
 
 impl Received<'_> {
+    pub fn context(&self) -> Context<'_> {
+        Context::new(self.node, &self.caller, self.timeout)
+    }
+
     pub async fn answer<'a, Q: Guarded, A, F: Future<Output = Result<A>>>(
         &'a self,
         request: Q,
         work: impl FnOnce(Context<'a>, Q) -> F,
     ) -> Answer<A> {
         Ok(Response::new(
-            Context::new(self.node, &self.caller, self.timeout).run(request, work).await?,
+            self.context().run(request, work).await?,
         ))
     }
 }
 
 impl Service {
-    pub(super) fn receive<Q>(&self, mut request: Request<Q>) -> Result<(Received<'_>, Q)> {
+    pub(crate) fn receive<Q>(&self, mut request: Request<Q>) -> Result<(Received<'_>, Q)> {
         let caller = request
             .extensions_mut()
             .remove()
@@ -140,11 +144,20 @@ impl Service {
     }
 
     /// Ends a stream with an error when its token is revoked, or when the node stops.
-    pub(super) fn until_revoked_or_stopped<T: Send + 'static>(
+    pub(crate) fn until_revoked_or_stopped<T: Send + 'static>(
         &self,
         access: Arc<Access>,
         items: impl Stream<Item = Result<T>> + Send + 'static,
     ) -> BoxStream<'static, Result<T, Status>> {
+        self.while_allowed(access, items).map(|item| item.map_err(Status::from)).boxed()
+    }
+
+    /// The same, with the errors as they are.
+    pub(crate) fn while_allowed<T: Send + 'static>(
+        &self,
+        access: Arc<Access>,
+        items: impl Stream<Item = Result<T>> + Send + 'static,
+    ) -> BoxStream<'static, Result<T>> {
         let next = |(mut items, service, access): (
             BoxStream<'static, Result<T>>,
             Self,
@@ -163,7 +176,7 @@ impl Service {
     }
 
     /// Charges for a large response until it has been sent: its caller may never read it.
-    pub(super) fn charged<A: prost::Message>(&self, mut response: Response<A>) -> Answer<A> {
+    pub(crate) fn charged<A: prost::Message>(&self, mut response: Response<A>) -> Answer<A> {
         let bytes = response.get_ref().encoded_len();
         if bytes > admission::CALL_OVERHEAD_BYTES {
             response.extensions_mut().insert(Arc::new(self.0.call_bytes.charge(2 * bytes)?));

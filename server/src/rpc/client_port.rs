@@ -21,7 +21,7 @@ use tonic::{
 };
 use tower::Service as _;
 
-use super::{Service, admission};
+use super::{Service, Shape, admission};
 use crate::auth::Caller;
 
 #[derive(Clone)]
@@ -47,10 +47,7 @@ impl tower::Service<Request<Body>> for ClientPort {
 
     fn call(&mut self, request: Request<Body>) -> Self::Future {
         let services = self.0.clone();
-        // A web page can make a browser post any bytes to a local port, but not with this type.
-        let content_type =
-            request.headers().get(header::CONTENT_TYPE).map_or(&[][..], |value| value.as_bytes());
-        if request.version() != Version::HTTP_2 || !content_type.starts_with(b"application/grpc") {
+        if !is_grpc(&request) {
             return Box::pin(async move {
                 Ok(services.service.serve_http(request.into_parts().0).await)
             });
@@ -61,12 +58,19 @@ impl tower::Service<Request<Body>> for ClientPort {
     }
 }
 
+/// A web page can make a browser post any bytes to a local port, but not with this type.
+pub(crate) fn is_grpc(request: &Request<Body>) -> bool {
+    let content_type = request.headers().get(header::CONTENT_TYPE);
+    request.version() == Version::HTTP_2
+        && content_type.is_some_and(|value| value.as_bytes().starts_with(b"application/grpc"))
+}
+
 impl Services {
     async fn grpc(&self, request: Request<Body>) -> Result<Response<Body>> {
         let (mut head, body) = request.into_parts();
         // Health and reflection say nothing of the data, and load balancers have no token.
         if !head.uri.path().starts_with("/grpc.") {
-            let caller = self.service.authenticate(&head.headers, head.extensions.get()).await?;
+            let caller = self.service.authenticate(secret(&head.headers), head.extensions.get()).await?;
             let administers =
                 caller.access.is_admin() && head.uri.path().starts_with("/neap.v1.Admin/");
             head.extensions.insert(caller);
@@ -81,7 +85,13 @@ impl Services {
             let Ok(response) = self.others.clone().call(request).await;
             return Ok(response);
         }
-        admission::serve_within_budget(request, &self.service.0.call_bytes, |request| async {
+        // These have a read set.
+        let shape = match request.uri().path() {
+            "/neap.v1.Kv/Write" => Shape(|tag| (tag == 2).then_some(Shape::FLAT)),
+            "/neap.v1.Kv/Get" => Shape(|tag| (tag == 7).then_some(Shape::FLAT)),
+            _ => Shape::FLAT,
+        };
+        admission::serve_within_budget(request, &self.service.0.call_bytes, shape, |request| async {
             let Ok(response) = self.kv.clone().call(request).await;
             response
         })
@@ -90,14 +100,14 @@ impl Services {
 }
 
 impl Service {
-    pub(super) async fn authenticate(
+    pub(crate) async fn authenticate(
         &self,
-        headers: &HeaderMap,
+        secret: Option<Vec<u8>>,
         from: Option<&SocketAddr>,
     ) -> Result<Caller> {
         let (node, address) =
             (self.node()?, *from.ok_or_else(|| Error::internal("the connection has no address"))?);
-        let access = node.authenticator.authenticate(secret(headers).as_deref()).await;
+        let access = node.authenticator.authenticate(secret.as_deref()).await;
         Ok(Caller {
             access: access.inspect_err(|error| node.activity.record_error(error, "", address))?,
             address,
@@ -106,7 +116,7 @@ impl Service {
 }
 
 /// A bearer token, or as a browser sends it, the password of any user.
-fn secret(headers: &HeaderMap) -> Option<Vec<u8>> {
+pub(crate) fn secret(headers: &HeaderMap) -> Option<Vec<u8>> {
     let (scheme, value) = headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
     if scheme.eq_ignore_ascii_case("basic") {
         let pair = BASE64_STANDARD.decode(value.trim()).ok()?;

@@ -9,7 +9,7 @@ use neap_proto::{
 use super::audit;
 use crate::{admin::Method, auth::Access, kv::ToRange, txn::Handle};
 
-pub(super) trait Guarded {
+pub(crate) trait Guarded {
     const METHOD: Method;
     /// Whether it changes the cluster, or its tokens, by some way other than a commit.
     const ADMINISTERS: bool = false;

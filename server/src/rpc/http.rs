@@ -18,7 +18,7 @@ const TEXT: &str = "text/plain; charset=utf-8";
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; \
     img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 
-fn respond(
+pub(crate) fn respond(
     status: StatusCode,
     content_type: &'static str,
     body: impl Into<Bytes>,
@@ -52,7 +52,7 @@ impl Service {
                 "this port takes gRPC over HTTP/2, and GET\n",
             );
         }
-        let page = async { self.check_host(&request).map(|()| self.get_page(&request))?.await };
+        let page = async { self.check_host(&request, &self.0.loopback_names).map(|()| self.get_page(&request))?.await };
         match page.await {
             Ok(Some((content_type, body))) => respond(StatusCode::OK, content_type, body),
             Ok(None) => respond(
@@ -73,8 +73,8 @@ impl Service {
 
     /// With no token to ask for, a node on loopback is private only because other machines cannot reach it. But a
     /// web page elsewhere can point its own name there, and a browser then lets it read the answers.
-    fn check_host(&self, request: &Parts) -> Result<()> {
-        let names = self.0.loopback_names.as_ref().filter(|_| self.0.credentials.root().is_none());
+    pub(crate) fn check_host(&self, request: &Parts, loopback_names: &Option<Vec<String>>) -> Result<()> {
+        let names = loopback_names.as_ref().filter(|_| self.0.credentials.root().is_none());
         let header = request.headers.get(header::HOST).map(HeaderValue::as_bytes);
         let named = request.uri.authority().map(|named| named.as_str().as_bytes()).or(header);
         let (Some(names), Some(named)) = (names, named) else { return Ok(()) };
@@ -105,7 +105,7 @@ impl Service {
     async fn get_page(&self, request: &Parts) -> Result<Option<(&'static str, Bytes)>> {
         let monitor = async || {
             let access =
-                self.authenticate(&request.headers, request.extensions.get()).await?.access;
+                self.authenticate(super::secret(&request.headers), request.extensions.get()).await?.access;
             access.monitor().map_err(|error| self.refused(error, &access.name, request))?;
             Result::<_>::Ok(access)
         };
@@ -121,7 +121,7 @@ impl Service {
             "/metrics" => {
                 monitor().await?;
                 let connections =
-                    [self.0.client_connections.used(), self.0.peer_connections.used()];
+                    [self.0.client_connections.used() + self.0.etcd_connections.used(), self.0.peer_connections.used()];
                 (
                     "application/openmetrics-text; version=1.0.0; charset=utf-8",
                     self.node()?.metrics.render(connections).await.into(),

@@ -33,6 +33,13 @@ use tonic::{
 use tonic_health::{ServingStatus, server::HealthReporter};
 
 use self::client_port::{ClientPort, Services};
+pub(crate) use self::{
+    admission::{CALL_OVERHEAD_BYTES, Shape, serve_within_budget},
+    call::{Context, Received},
+    client_port::{is_grpc, secret},
+    guard::Guarded,
+    http::respond,
+};
 use crate::{
     NodeId,
     budget::Budget,
@@ -51,9 +58,9 @@ const STREAM_WINDOW_BYTES: u32 = 256 << 10;
 /// frames, however small, reach h2's limit. See [`WINDOW_BYTES_MAX`].
 const CONNECTION_WINDOW_BYTES: u32 = 64 << 20;
 /// The largest request that is read with no charge, unless it is an administrator's.
-const UNCHARGED_BYTES: usize = 4 << 10;
+pub(crate) const UNCHARGED_BYTES: usize = 4 << 10;
 
-type Answer<T> = Result<Response<T>, Status>;
+pub(crate) type Answer<T> = Result<Response<T>, Status>;
 
 /// What the services answer from. Both ports are open before the node has joined a cluster.
 pub(crate) struct Endpoint {
@@ -65,6 +72,7 @@ pub(crate) struct Endpoint {
     pub call_bytes: Arc<Budget>,
     pub pipelines: Arc<Budget>,
     pub client_connections: Arc<Budget>,
+    pub etcd_connections: Arc<Budget>,
     pub peer_connections: Arc<Budget>,
     /// If the client port is on loopback, the hosts that the node has been told are its own.
     pub loopback_names: Option<Vec<String>>,
@@ -74,10 +82,10 @@ pub(crate) struct Endpoint {
 }
 
 #[derive(Clone)]
-struct Service(Arc<Endpoint>);
+pub(crate) struct Service(pub Arc<Endpoint>);
 
 impl Service {
-    fn node(&self) -> Result<&Arc<Node>, Error> {
+    pub fn node(&self) -> Result<&Arc<Node>, Error> {
         self.0.node.get().ok_or_else(|| match self.0.cluster_id.get() {
             Some(_) => Error::unavailable("the node is starting"),
             None => Error::unavailable(
@@ -127,18 +135,21 @@ pub(crate) async fn serve_clients(
     let port = ClientPort(Arc::new(Services { service: service.clone(), kv, admin, others }));
     let places = service.0.client_connections.clone();
     let connections = accept(listener, Port::Clients, places, service.0.credentials.clone());
-    let serve = Server::builder()
+    let serve = server_for_clients().serve_with_incoming_shutdown(port, connections, shutdown);
+    tokio::select! {
+        served = serve => served.map_err(crate::Error::fault),
+        never = report_health(service, reporter) => never,
+    }
+}
+
+pub(crate) fn server_for_clients() -> Server {
+    Server::builder()
         .accept_http1(true)
         .http2_keepalive_interval(Some(Port::Clients.ping_interval()))
         .http2_keepalive_timeout(Some(PING_TIMEOUT))
         .initial_stream_window_size(STREAM_WINDOW_BYTES)
         .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
         .max_concurrent_streams(STREAMS_PER_CONNECTION)
-        .serve_with_incoming_shutdown(port, connections, shutdown);
-    tokio::select! {
-        served = serve => served.map_err(crate::Error::fault),
-        never = report_health(service, reporter) => never,
-    }
 }
 
 async fn report_health(service: Service, reporter: HealthReporter) -> ! {

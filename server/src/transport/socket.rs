@@ -1,4 +1,4 @@
-//! The connections of both ports, with TLS if the node has a certificate.
+//! The connections of every port, with TLS if the node has a certificate.
 
 use std::{
     collections::VecDeque,
@@ -46,6 +46,7 @@ pub(crate) struct Socket {
 pub(crate) enum Port {
     Clients,
     Peers,
+    Etcd,
 }
 
 impl Port {
@@ -55,13 +56,18 @@ impl Port {
     }
 
     fn silence_limit(self) -> Duration {
-        Duration::from_secs(if self == Self::Peers { 15 } else { 50 })
+        Duration::from_secs(match self {
+            Self::Clients => 50,
+            Self::Peers => 15,
+            // A caller that watches over HTTP/1 sends nothing more, ever.
+            Self::Etcd => u32::MAX.into(),
+        })
     }
 }
 
 /// The bound on a port's open connections. The rest of the descriptors are for the log and the engine.
 pub(crate) fn connection_places(port: Port) -> Arc<Budget> {
-    Budget::new("connections", descriptor_limit() / if port == Port::Peers { 8 } else { 2 })
+    Budget::new("connections", descriptor_limit() / if port == Port::Clients { 2 } else { 8 })
 }
 
 /// The connections that are ready for HTTP. Each request on one has the caller's [`SocketAddr`].

@@ -3,4 +3,4 @@
 mod dispatcher;
 mod streams;
 
-pub(crate) use self::{dispatcher::Dispatcher, streams::Watches};
+pub(crate) use self::{dispatcher::Dispatcher, streams::{Watch, Watches}};

@@ -3,9 +3,9 @@
 //! A watch is only a position in the history. It reads its next page when the connection can take
 //! one, so a slow watcher queues nothing and delays no one. If the watermark passes it, it has expired.
 
-use std::{sync::Arc, time::Duration};
+use std::{pin::pin, sync::Arc, time::Duration};
 
-use futures::{Stream, StreamExt, future, stream};
+use futures::{FutureExt, Stream, StreamExt, future, stream};
 use neap_proto::{
     Error, KeyRange, Result, Timestamp, check, limits, text,
     v1::{WatchRequest, WatchResponse, watch_request::Keys},
@@ -17,7 +17,7 @@ use super::dispatcher::{Dispatcher, Subscription};
 use crate::{
     budget::{Budget, Charge},
     kv::{ReadAt, ReadBarrier, StoreReader, ToRange},
-    mvcc::{Position, Store},
+    mvcc::{EventDetail, Position, Store},
     raft::Raft,
 };
 
@@ -35,10 +35,10 @@ pub(crate) struct Watches {
     unread_bytes: Arc<Budget>,
 }
 
-struct Watch {
+pub(crate) struct Watch {
     watches: Arc<Watches>,
     subscription: Subscription,
-    with_previous: bool,
+    detail: EventDetail,
     position: Position,
     /// Whether it has read all that was applied when it last looked.
     caught_up: bool,
@@ -74,38 +74,44 @@ impl Watches {
         }
         let range = request.to_range();
         check::range(&range)?;
-        let subscription = self.dispatcher.subscribe(range)?;
         let after =
             self.barrier.wait_for(ReadAt::new(false, request.after, false)?, deadline).await?;
-        self.raft.store().check(after).map_err(|error| fallen_behind(error, after))?;
-        let watch = Watch {
-            watches: self,
-            subscription,
-            with_previous: request.previous,
-            position: Position::after(after),
-            caught_up: false,
-            moved: Instant::now(),
-            unsent: None,
-        };
+        let detail = EventDetail { previous: request.previous, only_changes: false };
+        let watch = self.after(after, range, detail)?;
         let opening = WatchResponse { commits: Vec::new(), through: after.get() };
         let pages = stream::try_unfold(watch, |mut watch| async move {
-            let page = watch.next_page().await;
+            let page = watch.next_page(future::pending()).await;
             page.map_err(|error| fallen_behind(error, watch.position.through))
                 .map(|page| Some((page, watch)))
         });
         Ok(stream::once(future::ok(opening)).chain(pages))
     }
 
+    /// A watch of the commits after a timestamp that is applied.
+    pub fn after(self: Arc<Self>, after: Timestamp, range: KeyRange, detail: EventDetail) -> Result<Watch> {
+        let subscription = self.dispatcher.subscribe(range)?;
+        self.raft.store().check(after).map_err(|error| fallen_behind(error, after))?;
+        Ok(Watch {
+            watches: self,
+            subscription,
+            detail,
+            position: Position::after(after),
+            caught_up: false,
+            moved: Instant::now(),
+            unsent: None,
+        })
+    }
+
     /// Reads the next page of events, and says whether that is all that is applied.
     async fn read(
         &self,
         range: KeyRange,
-        with_previous: bool,
+        detail: EventDetail,
         mut position: Position,
     ) -> Result<(WatchResponse, bool, Position)> {
         let read = move |store: &Store| {
             let applied = store.applied();
-            let page = store.events(&range, with_previous, &mut position)?;
+            let page = store.events(&range, detail, &mut position)?;
             Ok((page, position.through >= applied, position))
         };
         self.reader.with_engine(read).await
@@ -125,9 +131,11 @@ fn fallen_behind(error: Error, through: Timestamp) -> Error {
 }
 
 impl Watch {
-    async fn next_page(&mut self) -> Result<WatchResponse> {
+    /// The next events, or an empty page to mark progress: once in a while, or as soon as `hurry` completes. After
+    /// *unavailable* it may be called again.
+    pub async fn next_page(&mut self, hurry: impl Future<Output = ()>) -> Result<WatchResponse> {
         self.unsent = None;
-        let mark_due = Instant::now() + PROGRESS_INTERVAL;
+        let (mut mark_due, mut hurry) = (Instant::now() + PROGRESS_INTERVAL, pin!(hurry.fuse()));
         loop {
             let before = self.position.through;
             let page = self.advance().await?;
@@ -149,7 +157,11 @@ impl Watch {
                 return Ok(page);
             }
             if self.caught_up {
-                timeout_at(mark_due, self.subscription.woken()).await.ok();
+                tokio::select! {
+                    biased;
+                    _ = timeout_at(mark_due, self.subscription.woken()) => {}
+                    () = &mut hurry => (self.caught_up, mark_due) = (false, Instant::now()),
+                }
             }
         }
     }
@@ -163,7 +175,7 @@ impl Watch {
         let (range, position) = (self.subscription.range().clone(), self.position.clone());
         let page;
         (page, self.caught_up, self.position) =
-            self.watches.read(range, self.with_previous, position).await?;
+            self.watches.read(range, self.detail, position).await?;
         Ok(page)
     }
 }

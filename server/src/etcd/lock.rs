@@ -1,0 +1,142 @@
+//! The `Lock` service, by the recipe that Neap's own locks follow: the oldest key under `NAME/` holds the lock.
+
+use bytes::Bytes;
+use futures::{StreamExt, future, stream};
+use neap_etcd_proto::{
+    Compare, DeleteRangeRequest, KeyValue, LeaseGrantRequest, PutRequest, RangeRequest, RequestOp,
+    ResponseHeader, TxnRequest, TxnResponse,
+    compare::TargetUnion,
+    lock::{LockRequest, LockResponse, UnlockRequest, UnlockResponse, lock_server::Lock},
+    range_request::{SortOrder, SortTarget},
+};
+use neap_proto::{Error, ErrorKind, KeyRange, Result};
+use tonic::{Request, Response, Status};
+
+use super::{Front, Session, errors::{self, *}, kv, lease, revision};
+use crate::{mvcc::EventDetail, rpc::Answer};
+
+/// For a contender that brings no lease. Nothing renews it.
+const DEFAULT_TTL_SECONDS: i64 = 60;
+
+#[tonic::async_trait]
+impl Lock for Front {
+    async fn lock(&self, request: Request<LockRequest>) -> Answer<LockResponse> {
+        let (session, LockRequest { name, lease }) = self.open(request)?;
+        let (header, own) = self.acquire(session, name, lease, Bytes::new()).await?;
+        Ok(Response::new(LockResponse { header, key: own.key }))
+    }
+
+    async fn unlock(&self, request: Request<UnlockRequest>) -> Answer<UnlockResponse> {
+        let (session, UnlockRequest { key }) = self.open(request)?;
+        let deleted = session.txn(Vec::new(), vec![delete(key)]).await.map_err(errors::status)?;
+        Ok(Response::new(UnlockResponse { header: deleted.header }))
+    }
+}
+
+pub(super) fn delete(key: Bytes) -> RequestOp {
+    DeleteRangeRequest { key, ..DeleteRangeRequest::default() }.into()
+}
+
+pub(super) fn contenders(name: &[u8]) -> KeyRange {
+    KeyRange::prefix([name, b"/"].concat())
+}
+
+/// Asks for the oldest or the newest contender.
+pub(super) fn at_one_end(name: &[u8], order: SortOrder) -> RangeRequest {
+    let KeyRange { start, end } = contenders(name);
+    let (sort_target, sort_order) = (SortTarget::Create.into(), order.into());
+    RangeRequest { key: start, range_end: end, limit: 1, sort_target, sort_order, ..RangeRequest::default() }
+}
+
+pub(super) fn revision_in(header: Option<ResponseHeader>) -> i64 {
+    header.map_or(0, |header| header.revision)
+}
+
+impl Front {
+    /// Returns the contender's key once it is the oldest.
+    pub(super) async fn acquire(
+        &self,
+        session: Session,
+        name: Bytes,
+        lease: i64,
+        value: Bytes,
+    ) -> Result<(Option<ResponseHeader>, KeyValue), Status> {
+        let _waiting = self.contenders.charge(1).map_err(errors::status)?;
+        let contender = session.clone();
+        let acquired = async move {
+            // A task of its own, so that a key that is put after the caller has gone is deleted too.
+            let lined_up = tokio::spawn(contender.clone().line_up(name.clone(), lease, value));
+            let mut place = lined_up.await.map_err(Error::internal)??;
+            let header = contender.wait_for_turn(&name, &place.own).await?;
+            place.is_kept = true;
+            Ok((header, place.own.clone()))
+        };
+        let acquired = session.guard(stream::once(acquired)).next().await;
+        acquired.unwrap_or_else(|| Err(INVALID_TOKEN.into()))
+    }
+}
+
+/// A key in a queue. It is deleted when this is dropped, unless it is kept, or a later call has taken it over.
+struct Place {
+    session: Session,
+    own: KeyValue,
+    is_kept: bool,
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        if !self.is_kept {
+            let (session, KeyValue { key, mod_revision, .. }) = (self.session.clone(), self.own.clone());
+            let is_ours = Compare::equal(key.clone(), TargetUnion::ModRevision(mod_revision));
+            tokio::spawn(async move { session.txn(vec![is_ours], vec![delete(key)]).await });
+        }
+    }
+}
+
+impl Session {
+    pub(super) async fn txn(&self, compare: Vec<Compare>, success: Vec<RequestOp>) -> Result<TxnResponse> {
+        let (request, budget) = (TxnRequest { compare, success, failure: Vec::new() }, self.service.0.call_bytes.clone());
+        self.context().run(request, |cx, request| kv::txn(cx, request, budget)).await
+    }
+
+    /// A key that the lease has in the queue already keeps its place.
+    async fn line_up(self, name: Bytes, mut lease: i64, value: Bytes) -> Result<Place> {
+        let queue = contenders(&name);
+        self.caller.access.read_range(&queue)?;
+        if lease == 0 {
+            let request = LeaseGrantRequest { ttl: DEFAULT_TTL_SECONDS, id: 0 };
+            lease = self.context().run(request, lease::grant).await?.id;
+        }
+        let key = Bytes::from([&queue.start, format!("{lease:x}").as_bytes()].concat());
+        let put = PutRequest { lease, ..PutRequest::new(key.clone(), value) };
+        let written = self.txn(Vec::new(), vec![put.into(), RangeRequest::key(key).into()]).await?;
+        let own = written.firsts().flatten().next().ok_or(SESSION_EXPIRED)?.clone();
+        Ok(Place { session: self, own, is_kept: false })
+    }
+
+    async fn wait_for_turn(&self, name: &[u8], own: &KeyValue) -> Result<Option<ResponseHeader>> {
+        let is_there = Compare::equal(own.key.clone(), TargetUnion::CreateRevision(own.create_revision));
+        let ahead = RangeRequest { max_create_revision: own.create_revision - 1, keys_only: true, ..at_one_end(name, SortOrder::Descend) };
+        loop {
+            let seen = match self.txn(vec![is_there.clone()], vec![ahead.clone().into()]).await {
+                Err(error) if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Busy) => {
+                    self.pause().await?;
+                    continue;
+                }
+                seen => seen?,
+            };
+            let ahead = seen.firsts().next().ok_or(SESSION_EXPIRED)?.map(|ahead| KeyRange::key(&ahead.key));
+            let Some(ahead) = ahead else { return Ok(seen.header) };
+            let after = revision::end(revision_in(seen.header)).min(self.node.raft.store().applied());
+            let changed = async {
+                let mut watch = self.node.watches.clone().after(after, ahead, EventDetail::default())?;
+                while self.next_page(&mut watch, future::pending).await?.commits.is_empty() {}
+                Result::<_>::Ok(())
+            };
+            match changed.await {
+                Err(error) if error.kind() != ErrorKind::Expired => return Err(error),
+                _ => {}
+            }
+        }
+    }
+}
