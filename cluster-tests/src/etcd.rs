@@ -20,6 +20,13 @@ pub struct Etcd {
     _dir: TempDir,
 }
 
+/// An `etcdctl` command for these endpoints, which is killed when it is dropped.
+pub fn etcdctl(endpoints: &[String]) -> tokio::process::Command {
+    let mut command = tokio::process::Command::new("etcdctl");
+    command.env("ETCDCTL_API", "3").args(["--endpoints", &endpoints.join(",")]).kill_on_drop(true);
+    command
+}
+
 impl Etcd {
     /// Starts `size` nodes with etcd's default settings, and waits until they have a leader.
     pub async fn start(binary: &Path, size: usize) -> Result<Self> {
@@ -65,14 +72,7 @@ impl Etcd {
     pub async fn ctl(&self, arguments: &[&str]) -> Outcome {
         let endpoints: Vec<_> =
             self.ports.iter().map(|(client, _)| client.address().to_string()).collect();
-        let mut command = tokio::process::Command::new("etcdctl");
-        Outcome::of(
-            command
-                .env("ETCDCTL_API", "3")
-                .args(["--endpoints", &endpoints.join(",")])
-                .args(arguments),
-        )
-        .await
+        Outcome::of(etcdctl(&endpoints).args(arguments)).await
     }
 
     /// The most memory that any node has had.

@@ -28,9 +28,10 @@ pub use bank::Bank;
 pub use binary::{Outcome, last_release, neap, run_cli, run_example};
 pub use cluster::{Builder, Cluster, Node, NodeId};
 pub use compose::Compose;
-pub use etcd::Etcd;
+pub use etcd::{Etcd, etcdctl};
 pub use machine::{Ailment, Network, Proxy, SILENT_NAME, load_sick_library};
 pub use neap_suite::{PATIENCE, wait_for, within_patience};
+pub use port::Port;
 pub use security::{Credentials, Wire};
 
 /// The storage engines, for tests that must pass on each.

@@ -14,14 +14,14 @@ use tokio::net::TcpSocket;
 const NUMBERS: Range<u16> = 20_000..30_000;
 
 /// A TCP port on 127.0.0.1, reserved until this is dropped.
-pub(crate) struct Port {
+pub struct Port {
     address: SocketAddr,
     _reservation: UdpSocket,
 }
 
 impl Port {
     /// Picks at random, so that a straggling client of one test is unlikely to meet the next.
-    pub(crate) fn reserve() -> Self {
+    pub fn reserve() -> Self {
         NUMBERS
             .map(|_| rand::random_range(NUMBERS))
             .find_map(|number| Self::try_reserve(number).ok())
@@ -39,7 +39,7 @@ impl Port {
         Ok(Self { address, _reservation: reservation })
     }
 
-    pub(crate) fn address(&self) -> SocketAddr {
+    pub fn address(&self) -> SocketAddr {
         self.address
     }
 }

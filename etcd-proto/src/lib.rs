@@ -73,7 +73,12 @@ impl Compare {
             TargetUnion::Value(_) => CompareTarget::Value,
             TargetUnion::Lease(_) => CompareTarget::Lease,
         };
-        Self { key: key.into(), target: target.into(), target_union: Some(operand), ..Self::default() }
+        Self {
+            key: key.into(),
+            target: target.into(),
+            target_union: Some(operand),
+            ..Self::default()
+        }
     }
 }
 

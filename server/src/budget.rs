@@ -29,6 +29,13 @@ impl Budget {
         self.used.load(Relaxed)
     }
 
+    /// A charge that cannot be refused.
+    pub fn overdraw(self: &Arc<Self>, amount: usize) -> Charge {
+        let mut charge = Charge { budget: self.clone(), amount: 0 };
+        charge.set(amount);
+        charge
+    }
+
     pub fn charge(self: &Arc<Self>, amount: usize) -> Result<Charge> {
         let mut charge = Charge { budget: self.clone(), amount: 0 };
         charge.grow(amount).map(|()| charge)

@@ -171,7 +171,9 @@ impl Config {
             Some(address) => _ = split_address("--etcd-listen", address)?,
             None => require(self.etcd_advertise.is_none(), "--etcd-advertise needs --etcd-listen")?,
         }
-        for (flag, address) in [("--advertise", &self.advertise), ("--etcd-advertise", &self.etcd_advertise)] {
+        for (flag, address) in
+            [("--advertise", &self.advertise), ("--etcd-advertise", &self.etcd_advertise)]
+        {
             let Some(address) = address else { continue };
             let (_, port) = split_address(flag, address)?;
             require(

@@ -215,8 +215,13 @@ impl Node {
         };
         // Ends the transactions and pins whose time is up, and what revoked tokens have open.
         let timeouts = {
-            let (id, addresses, authenticator, transactions, pins) =
-                (raft.id, addresses.clone(), authenticator.clone(), transactions.clone(), pins.clone());
+            let (id, addresses, authenticator, transactions, pins) = (
+                raft.id,
+                addresses.clone(),
+                authenticator.clone(),
+                transactions.clone(),
+                pins.clone(),
+            );
             async move {
                 loop {
                     sleep(TIMEOUT_CHECK_INTERVAL).await;

@@ -75,8 +75,11 @@ async fn live(mut config: Config, shutdown: BoxFuture<'_, ()>) -> Result<(), Err
     if let Some((restart, exit)) = config.restart.zip(config.exit) {
         catch_engine_panics(state_dir.clone(), restart, exit);
     }
-    let loopback_names = names_on_loopback(clients.address()?, Some(&config.listen), &config.advertise);
-    let etcd_names = etcd_address.and_then(|bound| names_on_loopback(bound, config.etcd_listen.as_ref(), &config.etcd_advertise));
+    let loopback_names =
+        names_on_loopback(clients.address()?, Some(&config.listen), &config.advertise);
+    let etcd_names = etcd_address.and_then(|bound| {
+        names_on_loopback(bound, config.etcd_listen.as_ref(), &config.etcd_advertise)
+    });
     config.etcd_listen = etcd_address.map(|address| address.to_string());
     config.listen = clients.address()?.to_string();
     let peer_address = peers.address()?.to_string();
@@ -182,7 +185,11 @@ fn catch_engine_panics(state_dir: PathBuf, restart: fn(), exit: fn(Error) -> !) 
 }
 
 /// The hosts that a port has been told are its own, if it is bound to loopback.
-fn names_on_loopback(bound: std::net::SocketAddr, listen: Option<&String>, advertise: &Option<String>) -> Option<Vec<String>> {
+fn names_on_loopback(
+    bound: std::net::SocketAddr,
+    listen: Option<&String>,
+    advertise: &Option<String>,
+) -> Option<Vec<String>> {
     let names = listen.into_iter().chain(advertise).map(|name| host_of(name).into());
     bound.ip().to_canonical().is_loopback().then(|| names.collect())
 }

@@ -27,6 +27,7 @@ use crate::{
 
 const CLIENT_PORT: u16 = 7400;
 const PEER_PORT: u16 = 7401;
+const ETCD_PORT: u16 = 2379;
 const ROOT_TOKEN: &str = "the-root-token-of-a-simulated-cluster";
 const RESTART_CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -119,11 +120,20 @@ pub fn peer_address(id: HostId) -> String {
     net::address(id, PEER_PORT).to_string()
 }
 
+pub fn etcd_address(id: HostId) -> std::net::SocketAddr {
+    net::address(id, ETCD_PORT)
+}
+
+pub fn token() -> Option<&'static str> {
+    settings().needs_token.then_some(ROOT_TOKEN)
+}
+
 fn config(id: HostId) -> Config {
     let (settings, mut config) = (settings(), Config::default());
     config.id = id.into();
     config.data_dir = "/data".into();
     config.listen = endpoint(id);
+    config.etcd_listen = Some(etcd_address(id).to_string());
     config.peers = members().into_iter().map(|id| (id.into(), peer_address(id))).collect();
     config.join = id > settings.nodes;
     config.insecure = true;

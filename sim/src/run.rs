@@ -72,6 +72,7 @@ async fn check(plan: &Plan) -> Result<()> {
 
 async fn spread(clients: &Clients, members: &mut Vec<HostId>) -> Result<()> {
     *members = cluster::members();
+    clients.spread_etcd(members.iter().copied().map(cluster::etcd_address), cluster::token());
     clients.spread(members.iter().copied().map(cluster::endpoint).collect(), cluster::builder).await
 }
 

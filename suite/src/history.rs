@@ -28,6 +28,7 @@ pub struct Record {
 pub enum Kind {
     ClientHeld,
     ServerHeld,
+    Etcd,
     /// No transaction: one read, or a batch of writes.
     Plain,
 }

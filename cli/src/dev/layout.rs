@@ -40,9 +40,17 @@ impl Layout {
             return Err(Failure::usage("--port is too high: each node takes two ports from there"));
         }
         if args.etcd_port.is_some_and(|port| port.checked_add(nodes - 1).is_none()) {
-            return Err(Failure::usage("--etcd-port is too high: each node takes a port from there"));
+            return Err(Failure::usage(
+                "--etcd-port is too high: each node takes a port from there",
+            ));
         }
-        let layout = Self { dir: args.data_dir, nodes, port: args.port, etcd_port: args.etcd_port, engine: args.engine };
+        let layout = Self {
+            dir: args.data_dir,
+            nodes,
+            port: args.port,
+            etcd_port: args.etcd_port,
+            engine: args.engine,
+        };
         layout.check_ports()?;
         // Last first: the highest directory is what records the size of the cluster.
         for dir in layout.ids().rev().map(|id| layout.data_dir(id)) {

@@ -33,6 +33,7 @@ pub struct Node {
     id: NodeId,
     pub(super) client_port: Port,
     peer_port: Port,
+    etcd_port: Port,
     data_dir: PathBuf,
     log: PathBuf,
     /// The `serve` flags beyond the node's own id, directory and ports.
@@ -61,6 +62,7 @@ impl Node {
             id,
             client_port: Port::reserve(),
             peer_port: Port::reserve(),
+            etcd_port: Port::reserve(),
             data_dir: volume.as_ref().map_or(home, |volume| volume.path().join("data")),
             log: dir.join(format!("n{id}.log")),
             flags,
@@ -82,6 +84,16 @@ impl Node {
     /// Where it listens for clients, as `HOST:PORT`.
     pub fn endpoint(&self) -> String {
         self.client_port.address().to_string()
+    }
+
+    /// Where it serves etcd's API, as `HOST:PORT`, unless it is of another release.
+    pub fn etcd_endpoint(&self) -> String {
+        self.etcd_port.address().to_string()
+    }
+
+    /// A connection to that.
+    pub fn etcd(&self) -> Wire {
+        self.credentials.wire(&self.etcd_endpoint())
     }
 
     /// Where it listens for other nodes.
@@ -139,6 +151,7 @@ impl Node {
             .args(["serve", "--id", &self.id.to_string(), "--data-dir"])
             .arg(&self.data_dir)
             .args(["--listen", &self.endpoint(), "--peer-listen", &self.peer_address().to_string()])
+            .args(self.binary.is_none().then(|| format!("--etcd-listen={}", self.etcd_endpoint())))
             .args(flags)
             // The pipe closes however the test ends, so no node outlives it.
             .arg("--exit-on-stdin-close")

@@ -28,6 +28,7 @@ const CARGO_FLAGS: &str = "--workspace --examples";
 pub struct Compose {
     project: String,
     ports: [Port; 3],
+    etcd_ports: [Port; 3],
     /// Whether Compose is `docker compose`, rather than the older `docker-compose`.
     plugin: bool,
     /// The compose file in use.
@@ -44,6 +45,7 @@ impl Compose {
         let compose = Self {
             project: format!("neap-test-{:08x}", rand::random::<u32>()),
             ports: Self::NODES.map(|_| Port::reserve()),
+            etcd_ports: Self::NODES.map(|_| Port::reserve()),
             plugin: docker(&["compose", "version"]).await.code == Some(0),
             file: "docker-compose.yml",
         };
@@ -64,6 +66,11 @@ impl Compose {
     /// The nodes' published client addresses, in the order of their ids.
     pub fn endpoints(&self) -> Vec<String> {
         self.ports.iter().map(|port| port.address().to_string()).collect()
+    }
+
+    /// Where the nodes serve etcd's API.
+    pub fn etcd_endpoints(&self) -> Vec<String> {
+        self.etcd_ports.iter().map(|port| port.address().to_string()).collect()
     }
 
     /// Removes the cluster with its data, and goes on with another compose file. The images stay.
@@ -122,6 +129,9 @@ impl Compose {
             .env("NEAP_BUILDER_IMAGE", format!("{}-builder", self.project))
             .env("NEAP_RUNTIME_IMAGE", format!("{}-runtime", self.project))
             .env("NEAP_CARGO_FLAGS", CARGO_FLAGS);
+        for (id, port) in Self::NODES.iter().zip(&self.etcd_ports) {
+            command.env(format!("NEAP_ETCD_PORT_{id}"), port.address().port().to_string());
+        }
         for (id, port) in Self::NODES.iter().zip(&self.ports) {
             command.env(format!("NEAP_PORT_{id}"), port.address().port().to_string());
         }

@@ -23,6 +23,15 @@ impl Routes {
             endpoints
                 .push(proxies.entry(node.id()).or_insert_with(|| node.proxy().into()).endpoint());
         }
+        let credentials = cluster.credentials();
+        let served =
+            cluster.members().filter(|node| node.binary.is_none() && credentials.ca.is_none());
+        let addresses =
+            served.map(|node| node.etcd_endpoint().parse()).collect::<Result<Vec<_>, _>>()?;
+        // While versions are mixed, its transactions are refused.
+        if addresses.len() == endpoints.len() {
+            self.clients.spread_etcd(addresses, credentials.token.as_deref());
+        }
         self.clients.spread(endpoints, |known| cluster.credentials().builder(known)).await
     }
 

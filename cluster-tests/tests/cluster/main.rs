@@ -18,6 +18,7 @@ mod conditions;
 mod connections;
 mod counts;
 mod crashes;
+mod etcd;
 mod exactly_once;
 mod examples;
 mod holders;

@@ -43,7 +43,11 @@ impl Addresses {
 
     /// Where etcd's clients reach this node, if they can.
     pub fn etcd_url(&self) -> Option<String> {
-        Some(self.url(&self.advertised(&self.config.etcd_advertise, self.config.etcd_listen.as_ref()?)))
+        Some(
+            self.url(
+                &self.advertised(&self.config.etcd_advertise, self.config.etcd_listen.as_ref()?),
+            ),
+        )
     }
 
     pub fn url(&self, address: &str) -> String {
@@ -55,8 +59,7 @@ impl Addresses {
             let address = self.peer_address(self.raft.id)?;
             Some(address.rsplit_once(':')?.0.to_owned())
         };
-        let derived =
-            || unless_wildcard(listen, || peer_host().unwrap_or_else(machine_name));
+        let derived = || unless_wildcard(listen, || peer_host().unwrap_or_else(machine_name));
         given.clone().unwrap_or_else(derived)
     }
 }

@@ -12,7 +12,11 @@ use neap_etcd_proto::{
 use neap_proto::{ErrorKind, Result};
 use tonic::{Request, Response, Status};
 
-use super::{Front, VERSION, errors::{self, *}, header_now};
+use super::{
+    Front, VERSION,
+    errors::{self, *},
+    header_now,
+};
 use crate::{
     NodeId,
     auth::ANYONE_ID,
@@ -31,11 +35,14 @@ impl Cluster for Front {
 impl Maintenance for Front {
     async fn alarm(&self, request: Request<AlarmRequest>) -> Answer<AlarmResponse> {
         if request.get_ref().action != i32::from(AlarmAction::Get) {
-            return Err(Status::unimplemented("neap: alarms come and go by themselves; see `neap status`"));
+            return Err(Status::unimplemented(
+                "neap: alarms come and go by themselves; see `neap status`",
+            ));
         }
         self.answer(request, |cx, request| {
             let mut alarms = alarms(cx.node);
-            alarms.retain(|alarm| request.alarm() == AlarmType::None || alarm.alarm == request.alarm);
+            alarms
+                .retain(|alarm| request.alarm() == AlarmType::None || alarm.alarm == request.alarm);
             async { Ok(AlarmResponse { header: header_now(cx.node), alarms }) }.boxed()
         })
         .await
@@ -49,8 +56,12 @@ impl Maintenance for Front {
 #[tonic::async_trait]
 impl Auth for Front {
     /// The password is an access token's secret, and comes back as the token. The name does not count.
-    async fn authenticate(&self, request: Request<AuthenticateRequest>) -> Answer<AuthenticateResponse> {
-        let (from, token) = (request.extensions().get::<SocketAddr>(), request.get_ref().password.clone());
+    async fn authenticate(
+        &self,
+        request: Request<AuthenticateRequest>,
+    ) -> Answer<AuthenticateResponse> {
+        let (from, token) =
+            (request.extensions().get::<SocketAddr>(), request.get_ref().password.clone());
         match self.service.authenticate(Some(token.clone().into()), from).await {
             Ok(caller) if caller.access.id == ANYONE_ID => Err(AUTH_NOT_ENABLED.into()),
             Ok(_) => {
@@ -72,15 +83,30 @@ async fn members(cx: Context<'_>, linearizable: bool) -> Result<MemberListRespon
     let member = |&id: &NodeId| Member {
         id: id.get(),
         name: format!("neap-{id}"),
-        peer_ur_ls: node.addresses.peer_address(id).iter().map(|address| node.addresses.url(address)).collect(),
-        client_ur_ls: node.gossip.last_report(id).map(|report| report.etcd_url).into_iter().filter(|url| !url.is_empty()).collect(),
+        peer_ur_ls: node
+            .addresses
+            .peer_address(id)
+            .iter()
+            .map(|address| node.addresses.url(address))
+            .collect(),
+        client_ur_ls: node
+            .gossip
+            .last_report(id)
+            .map(|report| report.etcd_url)
+            .into_iter()
+            .filter(|url| !url.is_empty())
+            .collect(),
         is_learner: !view.voters.contains(&id),
     };
-    Ok(MemberListResponse { header: header_now(node), members: view.members.keys().map(member).collect() })
+    Ok(MemberListResponse {
+        header: header_now(node),
+        members: view.members.keys().map(member).collect(),
+    })
 }
 
 fn alarms(node: &Node) -> Vec<AlarmMember> {
-    let is_full = |id: &&NodeId| node.gossip.last_report(**id).is_some_and(|report| report.room_bytes == 0);
+    let is_full =
+        |id: &&NodeId| node.gossip.last_report(**id).is_some_and(|report| report.room_bytes == 0);
     let alarm = |id: &NodeId| AlarmMember { member_id: id.get(), alarm: AlarmType::Nospace.into() };
     node.raft.view().voters.iter().filter(is_full).map(alarm).collect()
 }
@@ -88,7 +114,9 @@ fn alarms(node: &Node) -> Vec<AlarmMember> {
 async fn status(node: &Node) -> StatusResponse {
     let (own, view) = (node.node_status.get().await, node.raft.view());
     let no_leader = view.leader.is_none().then(|| NO_LEADER.2.to_owned());
-    let alarms = alarms(node).into_iter().map(|alarm| format!("memberID:{} alarm:NOSPACE ", alarm.member_id));
+    let alarms = alarms(node)
+        .into_iter()
+        .map(|alarm| format!("memberID:{} alarm:NOSPACE ", alarm.member_id));
     StatusResponse {
         header: header_now(node),
         version: VERSION.into(),

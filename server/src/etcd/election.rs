@@ -8,8 +8,9 @@ use neap_etcd_proto::{
     Compare, PutRequest, RangeRequest,
     compare::TargetUnion,
     election::{
-        CampaignRequest, CampaignResponse, LeaderKey, LeaderRequest, LeaderResponse, ProclaimRequest,
-        ProclaimResponse, ResignRequest, ResignResponse, election_server::Election,
+        CampaignRequest, CampaignResponse, LeaderKey, LeaderRequest, LeaderResponse,
+        ProclaimRequest, ProclaimResponse, ResignRequest, ResignResponse,
+        election_server::Election,
     },
     range_request::SortOrder,
 };
@@ -47,7 +48,9 @@ impl Election for Front {
         let leader = leader.ok_or(NO_LEADER_KEY)?;
         let put = PutRequest { ignore_lease: true, ..PutRequest::new(leader.key.clone(), value) };
         match session.txn(still_leads(&leader), vec![put.into()]).await.map_err(errors::status)? {
-            written if written.succeeded => Ok(Response::new(ProclaimResponse { header: written.header })),
+            written if written.succeeded => {
+                Ok(Response::new(ProclaimResponse { header: written.header }))
+            }
             _ => Err(NOT_ELECTED.into()),
         }
     }
@@ -93,7 +96,8 @@ impl Observer {
     async fn start(session: Session, name: Bytes) -> Result<Self> {
         let revision = revision_in(leader(&session, &name).await?.header);
         let now = revision::end(revision).min(session.node.raft.store().applied());
-        let watch = session.node.watches.clone().after(now, contenders(&name), EventDetail::default())?;
+        let watch =
+            session.node.watches.clone().after(now, contenders(&name), EventDetail::default())?;
         let oldest = at_one_end(&name, SortOrder::Ascend);
         Ok(Self { session, oldest, watch, unseen: [now].into(), last: LeaderResponse::default() })
     }
@@ -102,7 +106,11 @@ impl Observer {
         let Session { node, service, .. } = &self.session;
         loop {
             while let Some(at) = self.unseen.pop_front() {
-                let kv = View::new(node, at, at, &service.0.call_bytes)?.read(&self.oldest).await?.kvs.pop();
+                let kv = View::new(node, at, at, &service.0.call_bytes)?
+                    .read(&self.oldest)
+                    .await?
+                    .kvs
+                    .pop();
                 if kv.is_some() && kv != self.last.kv {
                     self.last = LeaderResponse { header: header(node, at), kv };
                     return Ok(self.last.clone());

@@ -76,5 +76,7 @@ pub(super) fn status(error: Error) -> Status {
             _ => return None,
         })
     };
-    known.or_else(counterpart).map_or_else(|| Status::new(code, format!("neap: {message}")), Status::from)
+    known
+        .or_else(counterpart)
+        .map_or_else(|| Status::new(code, format!("neap: {message}")), Status::from)
 }

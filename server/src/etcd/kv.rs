@@ -31,7 +31,10 @@ use crate::{
 impl Kv for Front {
     async fn range(&self, request: Request<RangeRequest>) -> Answer<RangeResponse> {
         let budget = self.service.0.call_bytes.clone();
-        self.answer(request, |cx, request| async move { range(cx, &request, &budget).await }.boxed()).await
+        self.answer(request, |cx, request| {
+            async move { range(cx, &request, &budget).await }.boxed()
+        })
+        .await
     }
 
     async fn put(&self, request: Request<PutRequest>) -> Answer<PutResponse> {
@@ -39,7 +42,10 @@ impl Kv for Front {
         self.answer(request, |cx, request| put(cx, request, budget).boxed()).await
     }
 
-    async fn delete_range(&self, request: Request<DeleteRangeRequest>) -> Answer<DeleteRangeResponse> {
+    async fn delete_range(
+        &self,
+        request: Request<DeleteRangeRequest>,
+    ) -> Answer<DeleteRangeResponse> {
         let budget = self.service.0.call_bytes.clone();
         self.answer(request, |cx, request| delete(cx, request, budget).boxed()).await
     }
@@ -58,7 +64,11 @@ async fn snapshot(cx: Context<'_>, stale: bool) -> Result<Timestamp> {
     cx.node.barrier.wait_for(if stale { ReadAt::Stale } else { ReadAt::Latest }, cx.deadline).await
 }
 
-async fn range(cx: Context<'_>, request: &RangeRequest, budget: &Arc<Budget>) -> Result<RangeResponse> {
+async fn range(
+    cx: Context<'_>,
+    request: &RangeRequest,
+    budget: &Arc<Budget>,
+) -> Result<RangeResponse> {
     translate::check_range(request)?;
     let at = snapshot(cx, request.serializable).await?;
     let response = View::new(cx.node, at, at, budget)?.read(request).await?;
@@ -72,27 +82,44 @@ async fn put(cx: Context<'_>, request: PutRequest, budget: Arc<Budget>) -> Resul
             _ => Err(Error::internal("a put has no response")),
         };
     }
-    let write = v1::WriteRequest { mutations: vec![translate::put(&request)?], ..Default::default() };
+    let write =
+        v1::WriteRequest { mutations: vec![translate::put(&request)?], ..Default::default() };
     let committed = cx.node.commits.write(write, cx.caller.access.stored_id(), cx.deadline).await?;
     Ok(PutResponse { header: header(cx.node, committed), prev_kv: None })
 }
 
-async fn delete(cx: Context<'_>, request: DeleteRangeRequest, budget: Arc<Budget>) -> Result<DeleteRangeResponse> {
+async fn delete(
+    cx: Context<'_>,
+    request: DeleteRangeRequest,
+    budget: Arc<Budget>,
+) -> Result<DeleteRangeResponse> {
     match alone(cx, request.into(), budget).await? {
-        (header, Some(Done::ResponseDeleteRange(done))) => Ok(DeleteRangeResponse { header, ..done }),
+        (header, Some(Done::ResponseDeleteRange(done))) => {
+            Ok(DeleteRangeResponse { header, ..done })
+        }
         _ => Err(Error::internal("a delete has no response")),
     }
 }
 
-async fn alone(cx: Context<'_>, op: RequestOp, budget: Arc<Budget>) -> Result<(Option<ResponseHeader>, Option<Done>)> {
-    let mut done = txn(cx, TxnRequest { success: vec![op], ..TxnRequest::default() }, budget).await?;
+async fn alone(
+    cx: Context<'_>,
+    op: RequestOp,
+    budget: Arc<Budget>,
+) -> Result<(Option<ResponseHeader>, Option<Done>)> {
+    let mut done =
+        txn(cx, TxnRequest { success: vec![op], ..TxnRequest::default() }, budget).await?;
     Ok((done.header, done.responses.pop().and_then(|op| op.response)))
 }
 
-pub(super) async fn txn(cx: Context<'_>, request: TxnRequest, budget: Arc<Budget>) -> Result<TxnResponse> {
+pub(super) async fn txn(
+    cx: Context<'_>,
+    request: TxnRequest,
+    budget: Arc<Budget>,
+) -> Result<TxnResponse> {
     let branch = translate::txn(&request)?;
     if branch.possible_mutations().next().is_none() {
-        let is_stale = |op: &Operation| matches!(op, Operation::RequestRange(range) if range.serializable);
+        let is_stale =
+            |op: &Operation| matches!(op, Operation::RequestRange(range) if range.serializable);
         let stale = operations(&request).next().is_some() && operations(&request).all(is_stale);
         let at = snapshot(cx, stale).await?;
         cx.node.authenticator.check_access(&cx.caller.access)?;
@@ -101,7 +128,9 @@ pub(super) async fn txn(cx: Context<'_>, request: TxnRequest, budget: Arc<Budget
 
     // A read in the past that would fail must do so before anything is written.
     let past: Vec<_> = operations(&request)
-        .filter_map(|op| if let Operation::RequestRange(range) = op { Some(range.revision) } else { None })
+        .filter_map(|op| {
+            if let Operation::RequestRange(range) = op { Some(range.revision) } else { None }
+        })
         .filter(|&revision| revision > 0)
         .collect();
     if !past.is_empty() {
@@ -117,9 +146,18 @@ pub(super) async fn txn(cx: Context<'_>, request: TxnRequest, budget: Arc<Budget
     };
     // No error from here on may pass for one that says that nothing was written.
     responded.await.map_err(|error| {
-        let kind = if error.kind() == ErrorKind::Limit { ErrorKind::Limit } else { ErrorKind::Unavailable };
+        let kind = if error.kind() == ErrorKind::Limit {
+            ErrorKind::Limit
+        } else {
+            ErrorKind::Unavailable
+        };
         let revision = revision::of(committed);
-        Error::new(kind, format!("the request was applied at revision {revision}, but cannot be answered: {error}"))
+        Error::new(
+            kind,
+            format!(
+                "the request was applied at revision {revision}, but cannot be answered: {error}"
+            ),
+        )
     })
 }
 
@@ -133,7 +171,9 @@ async fn respond(
     let cached = cx.node.raft.store().path_cached(&branch, before)?;
     let path = match cached {
         Some(path) => path,
-        None => Box::pin(cx.node.reader.with_engine(move |store| store.path(&branch, before))).await?,
+        None => {
+            Box::pin(cx.node.reader.with_engine(move |store| store.path(&branch, before))).await?
+        }
     };
     let view = View::new(cx.node, before, after, budget)?;
     let inner = Some(ResponseHeader { revision: revision::of(after), ..ResponseHeader::default() });
@@ -151,7 +191,8 @@ struct Replay<'a> {
 impl Replay<'_> {
     async fn txn(&mut self, request: &TxnRequest) -> Result<TxnResponse> {
         let succeeded = self.path.next().ok_or_else(|| Error::internal("the path is too short"))?;
-        let (ops, header) = (if succeeded { &request.success } else { &request.failure }, self.header);
+        let (ops, header) =
+            (if succeeded { &request.success } else { &request.failure }, self.header);
         let mut responses = Vec::with_capacity(ops.len());
         for operation in ops.iter().filter_map(|op| op.request.as_ref()) {
             let done = match operation {
@@ -160,7 +201,9 @@ impl Replay<'_> {
                 }
                 Operation::RequestPut(put) => {
                     let prev_kv = match put.prev_kv {
-                        true => self.view.read(&RangeRequest::key(put.key.clone())).await?.kvs.pop(),
+                        true => {
+                            self.view.read(&RangeRequest::key(put.key.clone())).await?.kvs.pop()
+                        }
                         false => None,
                     };
                     self.view.written.insert(KeyRange::key(&put.key));
@@ -168,12 +211,23 @@ impl Replay<'_> {
                 }
                 Operation::RequestDeleteRange(delete) => {
                     let DeleteRangeRequest { key, range_end, prev_kv } = delete.clone();
-                    let keys = RangeRequest { key, range_end, count_only: !prev_kv, ..RangeRequest::default() };
+                    let keys = RangeRequest {
+                        key,
+                        range_end,
+                        count_only: !prev_kv,
+                        ..RangeRequest::default()
+                    };
                     let RangeResponse { count, kvs, .. } = self.view.read(&keys).await?;
                     self.view.written.insert(key_range(&keys.key, &keys.range_end));
-                    Done::ResponseDeleteRange(DeleteRangeResponse { header, deleted: count, prev_kvs: kvs })
+                    Done::ResponseDeleteRange(DeleteRangeResponse {
+                        header,
+                        deleted: count,
+                        prev_kvs: kvs,
+                    })
                 }
-                Operation::RequestTxn(nested) => Done::ResponseTxn(Box::pin(self.txn(nested)).await?),
+                Operation::RequestTxn(nested) => {
+                    Done::ResponseTxn(Box::pin(self.txn(nested)).await?)
+                }
             };
             responses.push(ResponseOp { response: Some(done) });
         }

@@ -23,7 +23,10 @@ impl Lease for Front {
         self.answer(request, |cx, request| grant(cx, request).boxed()).await
     }
 
-    async fn lease_revoke(&self, request: Request<LeaseRevokeRequest>) -> Answer<LeaseRevokeResponse> {
+    async fn lease_revoke(
+        &self,
+        request: Request<LeaseRevokeRequest>,
+    ) -> Answer<LeaseRevokeResponse> {
         self.answer(request, |cx, request| revoke(cx, request.id as u64).boxed()).await
     }
 
@@ -40,16 +43,25 @@ impl Lease for Front {
         Ok(Response::new(session.guard(renewals)))
     }
 
-    async fn lease_time_to_live(&self, request: Request<LeaseTimeToLiveRequest>) -> Answer<LeaseTimeToLiveResponse> {
+    async fn lease_time_to_live(
+        &self,
+        request: Request<LeaseTimeToLiveRequest>,
+    ) -> Answer<LeaseTimeToLiveResponse> {
         self.answer(request, |cx, request| time_to_live(cx, request).boxed()).await
     }
 
-    async fn lease_leases(&self, request: Request<LeaseLeasesRequest>) -> Answer<LeaseLeasesResponse> {
+    async fn lease_leases(
+        &self,
+        request: Request<LeaseLeasesRequest>,
+    ) -> Answer<LeaseLeasesResponse> {
         self.answer(request, |cx, _| list(cx).boxed()).await
     }
 }
 
-pub(super) async fn grant(cx: Context<'_>, LeaseGrantRequest { ttl, id }: LeaseGrantRequest) -> Result<LeaseGrantResponse> {
+pub(super) async fn grant(
+    cx: Context<'_>,
+    LeaseGrantRequest { ttl, id }: LeaseGrantRequest,
+) -> Result<LeaseGrantResponse> {
     let ttl = ttl.max(limits::LEASE_TTL_MIN.as_secs() as i64);
     if ttl as u64 > limits::TTL_MAX.as_secs() {
         return Err(TTL_TOO_LARGE.into());
@@ -57,7 +69,11 @@ pub(super) async fn grant(cx: Context<'_>, LeaseGrantRequest { ttl, id }: LeaseG
     let id = id.try_into().map_err(|_| Error::invalid("a lease's id cannot be negative"))?;
     let request = v1::GrantLeaseRequest { ttl_ms: ttl as u64 * 1000, id, ..Default::default() };
     match cx.node.leases.grant(request, &cx.caller.access, cx.deadline).await {
-        Ok(granted) => Ok(LeaseGrantResponse { header: header(cx.node, granted.timestamp.into()), id: granted.id as i64, ttl }),
+        Ok(granted) => Ok(LeaseGrantResponse {
+            header: header(cx.node, granted.timestamp.into()),
+            id: granted.id as i64,
+            ttl,
+        }),
         // All else that is invalid has been ruled out.
         Err(error) if error.kind() == ErrorKind::Invalid => Err(LEASE_EXISTS.into()),
         Err(error) => Err(error),
@@ -70,9 +86,14 @@ async fn revoke(cx: Context<'_>, id: u64) -> Result<LeaseRevokeResponse> {
     Ok(LeaseRevokeResponse { header: header(cx.node, revoked) })
 }
 
-async fn renew(session: Session, request: Result<LeaseKeepAliveRequest>) -> Result<LeaseKeepAliveResponse> {
+async fn renew(
+    session: Session,
+    request: Result<LeaseKeepAliveRequest>,
+) -> Result<LeaseKeepAliveResponse> {
     let (request, cx) = (request?, session.context());
-    let renewed = cx.run(request, |cx, request| cx.node.leases.renew(request.id as u64, &cx.caller.access, cx.deadline));
+    let renewed = cx.run(request, |cx, request| {
+        cx.node.leases.renew(request.id as u64, &cx.caller.access, cx.deadline)
+    });
     let ttl = match renewed.await {
         Err(error) if error.kind() == ErrorKind::Expired => 0,
         renewed => seconds(renewed?.ttl_ms),
@@ -85,7 +106,10 @@ fn seconds(ms: u64) -> i64 {
     (ms / 1000) as i64
 }
 
-async fn time_to_live(cx: Context<'_>, request: LeaseTimeToLiveRequest) -> Result<LeaseTimeToLiveResponse> {
+async fn time_to_live(
+    cx: Context<'_>,
+    request: LeaseTimeToLiveRequest,
+) -> Result<LeaseTimeToLiveResponse> {
     let id = request.id as u64;
     let mut response = LeaseTimeToLiveResponse { id: request.id, ttl: -1, ..Default::default() };
     if let Some(lease) = cx.node.leases.find(id, &cx.caller.access, cx.deadline).await? {

@@ -12,7 +12,11 @@ use neap_etcd_proto::{
 use neap_proto::{Error, ErrorKind, KeyRange, Result};
 use tonic::{Request, Response, Status};
 
-use super::{Front, Session, errors::{self, *}, kv, lease, revision};
+use super::{
+    Front, Session,
+    errors::{self, *},
+    kv, lease, revision,
+};
 use crate::{mvcc::EventDetail, rpc::Answer};
 
 /// For a contender that brings no lease. Nothing renews it.
@@ -45,7 +49,14 @@ pub(super) fn contenders(name: &[u8]) -> KeyRange {
 pub(super) fn at_one_end(name: &[u8], order: SortOrder) -> RangeRequest {
     let KeyRange { start, end } = contenders(name);
     let (sort_target, sort_order) = (SortTarget::Create.into(), order.into());
-    RangeRequest { key: start, range_end: end, limit: 1, sort_target, sort_order, ..RangeRequest::default() }
+    RangeRequest {
+        key: start,
+        range_end: end,
+        limit: 1,
+        sort_target,
+        sort_order,
+        ..RangeRequest::default()
+    }
 }
 
 pub(super) fn revision_in(header: Option<ResponseHeader>) -> i64 {
@@ -86,7 +97,8 @@ struct Place {
 impl Drop for Place {
     fn drop(&mut self) {
         if !self.is_kept {
-            let (session, KeyValue { key, mod_revision, .. }) = (self.session.clone(), self.own.clone());
+            let (session, KeyValue { key, mod_revision, .. }) =
+                (self.session.clone(), self.own.clone());
             let is_ours = Compare::equal(key.clone(), TargetUnion::ModRevision(mod_revision));
             tokio::spawn(async move { session.txn(vec![is_ours], vec![delete(key)]).await });
         }
@@ -94,8 +106,15 @@ impl Drop for Place {
 }
 
 impl Session {
-    pub(super) async fn txn(&self, compare: Vec<Compare>, success: Vec<RequestOp>) -> Result<TxnResponse> {
-        let (request, budget) = (TxnRequest { compare, success, failure: Vec::new() }, self.service.0.call_bytes.clone());
+    pub(super) async fn txn(
+        &self,
+        compare: Vec<Compare>,
+        success: Vec<RequestOp>,
+    ) -> Result<TxnResponse> {
+        let (request, budget) = (
+            TxnRequest { compare, success, failure: Vec::new() },
+            self.service.0.call_bytes.clone(),
+        );
         self.context().run(request, |cx, request| kv::txn(cx, request, budget)).await
     }
 
@@ -115,8 +134,13 @@ impl Session {
     }
 
     async fn wait_for_turn(&self, name: &[u8], own: &KeyValue) -> Result<Option<ResponseHeader>> {
-        let is_there = Compare::equal(own.key.clone(), TargetUnion::CreateRevision(own.create_revision));
-        let ahead = RangeRequest { max_create_revision: own.create_revision - 1, keys_only: true, ..at_one_end(name, SortOrder::Descend) };
+        let is_there =
+            Compare::equal(own.key.clone(), TargetUnion::CreateRevision(own.create_revision));
+        let ahead = RangeRequest {
+            max_create_revision: own.create_revision - 1,
+            keys_only: true,
+            ..at_one_end(name, SortOrder::Descend)
+        };
         loop {
             let seen = match self.txn(vec![is_there.clone()], vec![ahead.clone().into()]).await {
                 Err(error) if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Busy) => {
@@ -125,11 +149,14 @@ impl Session {
                 }
                 seen => seen?,
             };
-            let ahead = seen.firsts().next().ok_or(SESSION_EXPIRED)?.map(|ahead| KeyRange::key(&ahead.key));
+            let ahead =
+                seen.firsts().next().ok_or(SESSION_EXPIRED)?.map(|ahead| KeyRange::key(&ahead.key));
             let Some(ahead) = ahead else { return Ok(seen.header) };
-            let after = revision::end(revision_in(seen.header)).min(self.node.raft.store().applied());
+            let after =
+                revision::end(revision_in(seen.header)).min(self.node.raft.store().applied());
             let changed = async {
-                let mut watch = self.node.watches.clone().after(after, ahead, EventDetail::default())?;
+                let mut watch =
+                    self.node.watches.clone().after(after, ahead, EventDetail::default())?;
                 while self.next_page(&mut watch, future::pending).await?.commits.is_empty() {}
                 Result::<_>::Ok(())
             };

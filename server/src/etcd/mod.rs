@@ -68,7 +68,13 @@ impl Front {
     ) -> Answer<A> {
         let (call, request) = self.service.receive(request).map_err(errors::status)?;
         let response = call.context().run(request, work).await.map_err(errors::status)?;
-        self.service.charged(Response::new(response))
+        let (bytes, mut response) = (response.encoded_len(), Response::new(response));
+        if bytes > crate::rpc::CALL_OVERHEAD_BYTES {
+            // Its caller may never read it. But it may tell of a write, so this is no time to refuse it.
+            let charge = self.service.0.call_bytes.overdraw(2 * bytes);
+            response.extensions_mut().insert(Arc::new(charge));
+        }
+        Ok(response)
     }
 
     /// Takes apart a call that outlasts the time that one step of it may take.
@@ -101,7 +107,10 @@ impl Session {
         &self,
         items: impl Stream<Item = Result<T>> + Send + 'static,
     ) -> Responses<T> {
-        self.service.while_allowed(self.caller.access.clone(), items).map_err(errors::status).boxed()
+        self.service
+            .while_allowed(self.caller.access.clone(), items)
+            .map_err(errors::status)
+            .boxed()
     }
 }
 

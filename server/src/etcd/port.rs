@@ -12,7 +12,8 @@ use http_body_util::BodyExt;
 use neap_etcd_proto::{
     DESCRIPTOR, auth_server::AuthServer, cluster_server::ClusterServer,
     election::election_server::ElectionServer, kv_server::KvServer, lease_server::LeaseServer,
-    lock::lock_server::LockServer, maintenance_server::MaintenanceServer, watch_server::WatchServer,
+    lock::lock_server::LockServer, maintenance_server::MaintenanceServer,
+    watch_server::WatchServer,
 };
 use neap_proto::{ErrorKind, limits};
 use prost_reflect::{DescriptorPool, MethodDescriptor};
@@ -25,8 +26,15 @@ use tonic::{
 };
 use tower::Service as _;
 
-use super::{Front, errors::{self, *}, gateway::Gateway, unserved};
-use crate::rpc::{CALL_OVERHEAD_BYTES, Shape, UNCHARGED_BYTES, is_grpc, secret, serve_within_budget};
+use super::{
+    Front,
+    errors::{self, *},
+    gateway::Gateway,
+    unserved,
+};
+use crate::rpc::{
+    CALL_OVERHEAD_BYTES, Shape, UNCHARGED_BYTES, is_grpc, secret, serve_within_budget,
+};
 
 /// A request on a stream has at most the two ends of a range.
 const STREAMED_BYTES: usize = 2 * limits::KEY_BYTES + UNCHARGED_BYTES;
@@ -68,7 +76,9 @@ impl EtcdPort {
     pub fn new(front: Front, loopback_names: Option<Vec<String>>) -> Self {
         macro_rules! server {
             ($server:ident, $bytes:expr) => {
-                $server::new(front.clone()).accept_compressed(Gzip).max_decoding_message_size($bytes)
+                $server::new(front.clone())
+                    .accept_compressed(Gzip)
+                    .max_decoding_message_size($bytes)
             };
         }
         let pool = DescriptorPool::decode(DESCRIPTOR).expect("it was compiled with this program");
@@ -83,13 +93,25 @@ impl EtcdPort {
             .add_service(server!(AuthServer, UNCHARGED_BYTES))
             .prepare();
         let gateway = Gateway::new(front.service.clone(), methods.values(), loopback_names);
-        Self(Arc::new(Services { kv: server!(KvServer, limits::REQUEST_BYTES), front, methods, others, gateway }))
+        Self(Arc::new(Services {
+            kv: server!(KvServer, limits::REQUEST_BYTES),
+            front,
+            methods,
+            others,
+            gateway,
+        }))
     }
 
     /// Gives the request its caller, unless it is the one that asks for a token.
-    pub async fn admit(&self, path: &str, request: &mut tonic::codegen::http::request::Parts) -> Result<(), Status> {
+    pub async fn admit(
+        &self,
+        path: &str,
+        request: &mut tonic::codegen::http::request::Parts,
+    ) -> Result<(), Status> {
         let service = &self.0.front.service;
-        if requires_leader(&request.headers) && service.node().and_then(|node| node.router.leader()).is_err() {
+        if requires_leader(&request.headers)
+            && service.node().and_then(|node| node.router.leader()).is_err()
+        {
             return Err(NO_LEADER.into());
         }
         if path != AUTHENTICATE {
@@ -97,7 +119,9 @@ impl EtcdPort {
             let has_none = token.is_none();
             match service.authenticate(token, request.extensions.get()).await {
                 Ok(caller) => drop(request.extensions.insert(caller)),
-                Err(error) if has_none && error.kind() == ErrorKind::Unauthenticated => return Err(NO_USER.into()),
+                Err(error) if has_none && error.kind() == ErrorKind::Unauthenticated => {
+                    return Err(NO_USER.into());
+                }
                 Err(error) => return Err(errors::status(error)),
             }
         }
@@ -140,7 +164,11 @@ impl tower::Service<Request<Body>> for EtcdPort {
     fn call(&mut self, request: Request<Body>) -> Self::Future {
         let port = self.clone();
         match is_grpc(&request) {
-            true => Box::pin(async move { Ok(port.grpc(request).await.unwrap_or_else(Status::into_http)) }),
+            true => {
+                Box::pin(
+                    async move { Ok(port.grpc(request).await.unwrap_or_else(Status::into_http)) },
+                )
+            }
             false => Box::pin(async move { Ok(port.0.gateway.serve(&port, request).await) }),
         }
     }

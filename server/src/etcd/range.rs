@@ -40,7 +40,9 @@ impl Room {
         self.bytes += bytes;
         if self.bytes > limits::ETCD_RESPONSE_BYTES {
             let limit = limits::ETCD_RESPONSE_BYTES >> 20;
-            return Err(Error::limit(format!("the response would pass {limit} MiB: ask for fewer keys at a time")));
+            return Err(Error::limit(format!(
+                "the response would pass {limit} MiB: ask for fewer keys at a time"
+            )));
         }
         self.charge.grow(bytes)
     }
@@ -55,9 +57,18 @@ pub(super) fn size(kv: &KeyValue) -> usize {
     ENTRY_BYTES + kv.key.len() + kv.value.len()
 }
 
-pub(super) fn key_value(Entry { key, value, version, created, writes, lease, .. }: Entry) -> KeyValue {
+pub(super) fn key_value(
+    Entry { key, value, version, created, writes, lease, .. }: Entry,
+) -> KeyValue {
     let (create_revision, mod_revision) = (revision::of(created), revision::of(version));
-    KeyValue { key, value, create_revision, mod_revision, version: writes as i64, lease: lease as i64 }
+    KeyValue {
+        key,
+        value,
+        create_revision,
+        mod_revision,
+        version: writes as i64,
+        lease: lease as i64,
+    }
 }
 
 /// The snapshot of a revision, as seen from `now`.
@@ -80,13 +91,19 @@ pub(super) struct View<'a> {
 }
 
 impl<'a> View<'a> {
-    pub fn new(node: &'a Node, before: Timestamp, after: Timestamp, budget: &Arc<Budget>) -> Result<Self> {
+    pub fn new(
+        node: &'a Node,
+        before: Timestamp,
+        after: Timestamp,
+        budget: &Arc<Budget>,
+    ) -> Result<Self> {
         Ok(Self { node, before, after, written: Spans::default(), room: Room::new(budget)? })
     }
 
     /// All but the header.
     pub async fn read(&mut self, request: &RangeRequest) -> Result<RangeResponse> {
-        let past = (request.revision > 0).then(|| snapshot_of(self.node, request.revision, self.before));
+        let past =
+            (request.revision > 0).then(|| snapshot_of(self.node, request.revision, self.before));
         let (past, mut selection) = (past.transpose()?, Selection::new(request));
         if request.range_end.is_empty() {
             let with_value = !request.count_only && !request.keys_only;
@@ -98,10 +115,15 @@ impl<'a> View<'a> {
         Box::pin(self.read_many(selection, past)).await
     }
 
-    async fn read_many(&mut self, mut selection: Selection<'_>, past: Option<Timestamp>) -> Result<RangeResponse> {
+    async fn read_many(
+        &mut self,
+        mut selection: Selection<'_>,
+        past: Option<Timestamp>,
+    ) -> Result<RangeResponse> {
         let request = selection.request;
         let range = key_range(&request.key, &request.range_end);
-        let mut parts = past.map_or_else(|| self.parts_of(range.clone()), |past| vec![(range.clone(), past)]);
+        let mut parts =
+            past.map_or_else(|| self.parts_of(range.clone()), |past| vec![(range.clone(), past)]);
         let reverse = selection.is_in_key_order() && selection.is_descending();
         if reverse {
             parts.reverse();
@@ -110,7 +132,11 @@ impl<'a> View<'a> {
             let mut remaining = Some(range);
             while let Some(range) = remaining {
                 let (detail, limit) = selection.next_page();
-                let page = self.node.reader.read_page(PageQuery { range, reverse, limit, detail }, snapshot).await?;
+                let page = self
+                    .node
+                    .reader
+                    .read_page(PageQuery { range, reverse, limit, detail }, snapshot)
+                    .await?;
                 for entry in page.entries {
                     selection.offer(key_value(entry), &mut self.room)?;
                 }
@@ -120,25 +146,53 @@ impl<'a> View<'a> {
         let lacks_values = selection.fetches_values_last();
         let mut response = selection.finish(&mut self.room);
         for kv in response.kvs.iter_mut().filter(|_| lacks_values) {
-            kv.value = self.get(&kv.key, past, true).await?.map(|found| found.value).unwrap_or_default();
+            kv.value =
+                self.get(&kv.key, past, true).await?.map(|found| found.value).unwrap_or_default();
             self.room.take(kv.value.len())?;
         }
         Ok(response)
     }
 
-    async fn get(&self, key: &Bytes, past: Option<Timestamp>, with_value: bool) -> Result<Option<KeyValue>> {
-        let snapshot = past.unwrap_or(if self.written.contains(key) { self.after } else { self.before });
+    async fn get(
+        &self,
+        key: &Bytes,
+        past: Option<Timestamp>,
+        with_value: bool,
+    ) -> Result<Option<KeyValue>> {
+        let snapshot =
+            past.unwrap_or(if self.written.contains(key) { self.after } else { self.before });
         if !with_value {
-            let query = PageQuery { detail: Detail::Keys, ..PageQuery::new(KeyRange::key(key), false, 1) };
-            return Ok(self.node.reader.read_page(query, snapshot).await?.entries.pop().map(key_value));
+            let query =
+                PageQuery { detail: Detail::Keys, ..PageQuery::new(KeyRange::key(key), false, 1) };
+            return Ok(self
+                .node
+                .reader
+                .read_page(query, snapshot)
+                .await?
+                .entries
+                .pop()
+                .map(key_value));
         }
         let cached = self.node.raft.store().get_cached(key, snapshot)?;
         let version = match (cached, key.clone()) {
             (Some(version), _) => version,
-            (None, key) => Box::pin(self.node.reader.with_engine(move |store| store.get(&key, snapshot))).await?,
+            (None, key) => {
+                Box::pin(self.node.reader.with_engine(move |store| store.get(&key, snapshot)))
+                    .await?
+            }
         };
         let Lookup { value, version, expires_at, created, writes, lease } = version.into();
-        Ok(value.map(|value| key_value(Entry { key: key.clone(), value, version, expires_at, created, writes, lease })))
+        Ok(value.map(|value| {
+            key_value(Entry {
+                key: key.clone(),
+                value,
+                version,
+                expires_at,
+                created,
+                writes,
+                lease,
+            })
+        }))
     }
 
     /// Cuts `range` where the snapshot to read it at changes.
@@ -150,7 +204,10 @@ impl<'a> View<'a> {
                 continue;
             }
             if range.start < start {
-                parts.push((KeyRange { start: range.start.clone(), end: start.clone() }, self.before));
+                parts.push((
+                    KeyRange { start: range.start.clone(), end: start.clone() },
+                    self.before,
+                ));
             }
             if span.end.is_empty() || !range.ends_after(&span.end) {
                 parts.push((KeyRange { start, end: range.end }, self.after));
@@ -176,8 +233,15 @@ struct Selection<'a> {
 
 impl<'a> Selection<'a> {
     fn new(request: &'a RangeRequest) -> Self {
-        let limit = usize::try_from(request.limit).ok().filter(|&limit| limit > 0).unwrap_or(usize::MAX);
-        Self { request, limit: if request.count_only { 0 } else { limit }, kvs: Vec::new(), count: 0, passed: 0 }
+        let limit =
+            usize::try_from(request.limit).ok().filter(|&limit| limit > 0).unwrap_or(usize::MAX);
+        Self {
+            request,
+            limit: if request.count_only { 0 } else { limit },
+            kvs: Vec::new(),
+            count: 0,
+            passed: 0,
+        }
     }
 
     fn is_in_key_order(&self) -> bool {
@@ -191,21 +255,32 @@ impl<'a> Selection<'a> {
     /// Whether it goes through keys that it may not return, and so reads values only for those that it does.
     fn fetches_values_last(&self) -> bool {
         let asked = self.request;
-        let bounds = [asked.min_mod_revision, asked.max_mod_revision, asked.min_create_revision, asked.max_create_revision];
+        let bounds = [
+            asked.min_mod_revision,
+            asked.max_mod_revision,
+            asked.min_create_revision,
+            asked.max_create_revision,
+        ];
         let passes_over = bounds != [0; 4] || !self.is_in_key_order() && self.limit != usize::MAX;
         passes_over && !asked.keys_only && asked.sort_target() != SortTarget::Value
     }
 
     /// How many more it takes. In any order but that of the keys, the last one offered may come first.
     fn wanted(&self) -> usize {
-        if self.is_in_key_order() || self.limit == 0 { self.limit - self.kvs.len() } else { usize::MAX }
+        if self.is_in_key_order() || self.limit == 0 {
+            self.limit - self.kvs.len()
+        } else {
+            usize::MAX
+        }
     }
 
     fn next_page(&self) -> (Detail, usize) {
         let by_value = self.request.sort_target() == SortTarget::Value;
         match self.wanted() {
             0 => (Detail::Keys, limits::PAGE_ENTRIES),
-            _ if self.fetches_values_last() || self.request.keys_only && !by_value => (Detail::Keys, limits::PAGE_ENTRIES),
+            _ if self.fetches_values_last() || self.request.keys_only && !by_value => {
+                (Detail::Keys, limits::PAGE_ENTRIES)
+            }
             wanted => (Detail::Values, wanted.min(limits::PAGE_ENTRIES)),
         }
     }
@@ -220,7 +295,11 @@ impl<'a> Selection<'a> {
             self.passed += 1;
             if self.wanted() > 0 {
                 // A copy, as a part of a page would keep all of that page.
-                let kv = if self.is_in_key_order() && !self.fetches_values_last() { kv } else { KeyValue { key: Bytes::copy_from_slice(&kv.key), ..kv } };
+                let kv = if self.is_in_key_order() && !self.fetches_values_last() {
+                    kv
+                } else {
+                    KeyValue { key: Bytes::copy_from_slice(&kv.key), ..kv }
+                };
                 room.take(size(&kv))?;
                 self.kvs.push(kv);
             }

@@ -14,7 +14,8 @@ const LAST_LOGICAL: u64 = (1 << LOGICAL_BITS) - 1;
 pub(super) fn of(timestamp: impl Into<Timestamp>) -> i64 {
     let timestamp = timestamp.into();
     let logical = LAST_LOGICAL.min(timestamp.logical().into());
-    let revision = timestamp.unix_ms().checked_sub(EPOCH_MS).map_or(0, |ms| ms << LOGICAL_BITS | logical);
+    let revision =
+        timestamp.unix_ms().checked_sub(EPOCH_MS).map_or(0, |ms| ms << LOGICAL_BITS | logical);
     (revision as i64).max((timestamp != Timestamp::ZERO).into())
 }
 

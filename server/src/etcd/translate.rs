@@ -33,7 +33,10 @@ fn checked_range(key: &Bytes, end: &Bytes) -> Result<KeyRange> {
 }
 
 pub(super) fn check_range(request: &RangeRequest) -> Result<()> {
-    if SortOrder::try_from(request.sort_order).and(SortTarget::try_from(request.sort_target)).is_err() {
+    if SortOrder::try_from(request.sort_order)
+        .and(SortTarget::try_from(request.sort_target))
+        .is_err()
+    {
         return Err(INVALID_SORT.into());
     }
     checked_range(&request.key, &request.range_end).map(drop)
@@ -84,7 +87,10 @@ fn branch(txn: &TxnRequest, depth: usize, size: &mut Size) -> Result<Branch> {
         return Err(TOO_MANY_OPERATIONS.into());
     }
     if depth > limits::ETCD_TXN_DEPTH {
-        return Err(Error::limit(format!("transactions may be nested {} deep", limits::ETCD_TXN_DEPTH)));
+        return Err(Error::limit(format!(
+            "transactions may be nested {} deep",
+            limits::ETCD_TXN_DEPTH
+        )));
     }
     let tests = txn.compare.iter().map(test).collect::<Result<Vec<_>>>()?;
     size.bytes += tests.iter().map(prost::Message::encoded_len).sum::<usize>();
@@ -106,7 +112,8 @@ fn step(op: &RequestOp, depth: usize, size: &mut Size) -> Result<Option<Step>> {
             (step.keeps_value, step.keeps_lease) = (request.ignore_value, request.ignore_lease);
             put(request)?
         }
-        Request::RequestDeleteRange(delete) => match checked_range(&delete.key, &delete.range_end)? {
+        Request::RequestDeleteRange(delete) => match checked_range(&delete.key, &delete.range_end)?
+        {
             _ if delete.range_end.is_empty() => Mutation::delete(delete.key.clone()),
             range => Mutation::delete_range(range),
         },
@@ -179,8 +186,12 @@ fn writes_of(txn: &TxnRequest) -> Result<Writes> {
                 Some(Request::RequestTxn(nested)) => own = writes_of(nested)?,
                 _ => {}
             }
-            let meet = |few: &Spans, many: &Spans| few.iter().any(|range| many.first_in(&range).is_some());
-            if meet(&own.put, &so_far.put) || meet(&own.put, &so_far.deleted) || meet(&own.deleted, &so_far.put) {
+            let meet =
+                |few: &Spans, many: &Spans| few.iter().any(|range| many.first_in(&range).is_some());
+            if meet(&own.put, &so_far.put)
+                || meet(&own.put, &so_far.deleted)
+                || meet(&own.deleted, &so_far.put)
+            {
                 return Err(DUPLICATE_KEY.into());
             }
             so_far.extend(own);

@@ -21,7 +21,8 @@ const INSTEAD: [(&str, &str); 11] = [
 
 pub(super) fn refusal(path: &str) -> Status {
     let plain = path.to_ascii_lowercase().replace(['/', '-'], "");
-    let instead = INSTEAD.iter().find(|(key, _)| plain.contains(key)).map_or("", |(_, instead)| instead);
+    let instead =
+        INSTEAD.iter().find(|(key, _)| plain.contains(key)).map_or("", |(_, instead)| instead);
     let path = text::quote(&path.as_bytes()[..path.len().min(200)]).to_string();
     Status::unimplemented(format!("neap: {path} is not served: {instead}"))
 }

@@ -66,7 +66,9 @@ impl Session {
             match watch.next_page(hurry()).await {
                 Err(error) if error.kind() == ErrorKind::Unavailable => self.pause().await?,
                 // The page is lost. Clients resume after this kind of error.
-                Err(error) if error.kind() == ErrorKind::Busy => return Err(Error::unavailable(error.to_string())),
+                Err(error) if error.kind() == ErrorKind::Busy => {
+                    return Err(Error::unavailable(error.to_string()));
+                }
                 page => return page,
             }
         }
@@ -109,7 +111,8 @@ impl Watches {
             if let Some(response) = self.queued.take().or_else(|| self.progress()) {
                 return Ok(response);
             }
-            let request = future::OptionFuture::from(self.requests.as_mut().map(Streaming::message));
+            let request =
+                future::OptionFuture::from(self.requests.as_mut().map(Streaming::message));
             let response = tokio::select! {
                 Some(request) = request => {
                     let request = request.map_err(|status| Error::invalid(status.message()))?;
@@ -125,7 +128,11 @@ impl Watches {
     }
 
     fn about(&self, watch_id: i64) -> WatchResponse {
-        WatchResponse { header: header_now(&self.session.node), watch_id, ..WatchResponse::default() }
+        WatchResponse {
+            header: header_now(&self.session.node),
+            watch_id,
+            ..WatchResponse::default()
+        }
     }
 
     async fn on_request(&mut self, request: Option<WatchRequest>) -> Result<Option<WatchResponse>> {
@@ -135,10 +142,12 @@ impl Watches {
         };
         Ok(match request.request_union {
             Some(RequestUnion::CreateRequest(create)) => Some(self.create(create).await?),
-            Some(RequestUnion::CancelRequest(cancel)) => self.open.remove(&cancel.watch_id).map(|(_, pages)| {
-                pages.abort();
-                WatchResponse { canceled: true, ..self.about(cancel.watch_id) }
-            }),
+            Some(RequestUnion::CancelRequest(cancel)) => {
+                self.open.remove(&cancel.watch_id).map(|(_, pages)| {
+                    pages.abort();
+                    WatchResponse { canceled: true, ..self.about(cancel.watch_id) }
+                })
+            }
             Some(RequestUnion::ProgressRequest(_)) => {
                 self.owed.send_replace(self.session.node.raft.store().applied());
                 None
@@ -151,7 +160,8 @@ impl Watches {
         self.open.get_mut(&id)?.0 = through;
         let response = response?;
         if let Some(last) = response.events.last().and_then(|event| event.kv.as_ref()) {
-            self.newest_sent = self.newest_sent.max(revision::timestamps(last.mod_revision).least.into());
+            self.newest_sent =
+                self.newest_sent.max(revision::timestamps(last.mod_revision).least.into());
         }
         if response.canceled {
             self.open.remove(&id)?.1.abort();
@@ -165,7 +175,12 @@ impl Watches {
         if self.open.values().any(|&(through, _)| through < owed) {
             return None;
         }
-        let reached = self.open.values().map(|&(through, _)| through).min().unwrap_or(owed.max(self.newest_sent));
+        let reached = self
+            .open
+            .values()
+            .map(|&(through, _)| through)
+            .min()
+            .unwrap_or(owed.max(self.newest_sent));
         if reached < self.newest_sent {
             self.owed.send_replace(self.newest_sent);
             return None;
@@ -178,12 +193,20 @@ impl Watches {
         if request.key.is_empty() {
             request.key = [0][..].into();
         }
-        let refusal = |why: &str| WatchResponse { created: true, canceled: true, cancel_reason: why.into(), ..self.about(NO_WATCH) };
+        let about_none = self.about(NO_WATCH);
+        let refusal = |why: &str| WatchResponse {
+            created: true,
+            canceled: true,
+            cancel_reason: why.into(),
+            ..about_none.clone()
+        };
         let range = key_range(&request.key, &request.range_end);
         if range.is_empty() {
             return Ok(refusal("mvcc: watcher range is empty"));
         }
-        if request.watch_id == NO_WATCH || request.watch_id != 0 && self.open.contains_key(&request.watch_id) {
+        if request.watch_id == NO_WATCH
+            || request.watch_id != 0 && self.open.contains_key(&request.watch_id)
+        {
             return Ok(refusal("mvcc: duplicate watch ID provided on the WatchStream"));
         }
         let node = self.session.node.clone();
@@ -198,7 +221,11 @@ impl Watches {
             Err(error) if error.kind() == ErrorKind::Unavailable => return Err(error),
             Err(error) => return Ok(refusal(errors::status(error).message())),
         };
-        let after = if request.start_revision > 0 { revision::end(request.start_revision - 1) } else { now };
+        let after = if request.start_revision > 0 {
+            revision::end(request.start_revision - 1)
+        } else {
+            now
+        };
         let detail = EventDetail { previous: request.prev_kv, only_changes: true };
         let floor = revision::of(node.raft.store().read_floor());
         let watch = match node.watches.clone().after(after.min(now), range, detail) {
@@ -215,12 +242,20 @@ impl Watches {
         self.next_id += i64::from(request.watch_id == 0);
         match watch {
             None => self.queued = Some(compacted(&self.session, id)),
-            Some(watch) => self.follow(watch, after, now, WatchCreateRequest { watch_id: id, ..request })?,
+            Some(watch) => {
+                self.follow(watch, after, now, WatchCreateRequest { watch_id: id, ..request })?
+            }
         }
         Ok(WatchResponse { header: header(&node, now), created: true, ..self.about(id) })
     }
 
-    fn follow(&mut self, watch: Watch, after: Timestamp, now: Timestamp, request: WatchCreateRequest) -> Result<()> {
+    fn follow(
+        &mut self,
+        watch: Watch,
+        after: Timestamp,
+        now: Timestamp,
+        request: WatchCreateRequest,
+    ) -> Result<()> {
         let (id, through) = (request.watch_id, after.min(now));
         let follower = Follower {
             session: self.session.clone(),
@@ -245,8 +280,15 @@ impl Watches {
 /// It names the first revision that can be watched from.
 fn compacted(session: &Session, watch_id: i64) -> WatchResponse {
     let store = session.node.raft.store();
-    let compact_revision = revision::of(store.read_floor()).max(revision::of(store.watermark()) + 1);
-    WatchResponse { header: header_now(&session.node), watch_id, canceled: true, compact_revision, ..WatchResponse::default() }
+    let compact_revision =
+        revision::of(store.read_floor()).max(revision::of(store.watermark()) + 1);
+    WatchResponse {
+        header: header_now(&session.node),
+        watch_id,
+        canceled: true,
+        compact_revision,
+        ..WatchResponse::default()
+    }
 }
 
 /// One watch.
@@ -277,7 +319,8 @@ impl Follower {
             page => match self.take(page?) {
                 Err(error) if error.kind() == ErrorKind::Limit => Some(WatchResponse {
                     canceled: true,
-                    cancel_reason: "neap: a revision is too large for one response: ask for fragments".into(),
+                    cancel_reason:
+                        "neap: a revision is too large for one response: ask for fragments".into(),
                     ..self.response(Vec::new())
                 }),
                 taken => taken.map_err(|busy| Error::unavailable(busy.to_string()))?,
@@ -321,9 +364,15 @@ impl Follower {
     }
 
     fn response(&self, events: Vec<Event>) -> WatchResponse {
-        let newest = events.last().and_then(|event| event.kv.as_ref()).map_or(0, |kv| kv.mod_revision);
+        let newest =
+            events.last().and_then(|event| event.kv.as_ref()).map_or(0, |kv| kv.mod_revision);
         let header = header(&self.session.node, self.through.max(revision::end(newest)));
-        WatchResponse { header, watch_id: self.request.watch_id, events, ..WatchResponse::default() }
+        WatchResponse {
+            header,
+            watch_id: self.request.watch_id,
+            events,
+            ..WatchResponse::default()
+        }
     }
 
     fn events(&self, v1::Commit { timestamp, events, .. }: v1::Commit) -> Vec<Event> {
@@ -333,9 +382,22 @@ impl Follower {
                 None => (EventType::Delete, FilterType::Nodelete),
             };
             let value = value.unwrap_or_default();
-            let kv = key_value(v1::Entry { key, value, version: timestamp, expires_at, created, writes, lease });
-            let is_wanted = timestamp > self.after.get() && !self.request.filters.contains(&filter.into());
-            is_wanted.then(|| Event { r#type: kind.into(), kv: Some(kv), prev_kv: previous.map(key_value) })
+            let kv = key_value(v1::Entry {
+                key,
+                value,
+                version: timestamp,
+                expires_at,
+                created,
+                writes,
+                lease,
+            });
+            let is_wanted =
+                timestamp > self.after.get() && !self.request.filters.contains(&filter.into());
+            is_wanted.then(|| Event {
+                r#type: kind.into(),
+                kv: Some(kv),
+                prev_kv: previous.map(key_value),
+            })
         };
         events.into_iter().filter_map(event).collect()
     }

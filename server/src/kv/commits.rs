@@ -162,10 +162,20 @@ impl Commits {
     }
 
     /// Commits what `branch` chooses as it is applied.
-    pub async fn commit_branch(&self, branch: pb::Branch, token: u64, deadline: Instant) -> Result<Timestamp> {
+    pub async fn commit_branch(
+        &self,
+        branch: pb::Branch,
+        token: u64,
+        deadline: Instant,
+    ) -> Result<Timestamp> {
         self.wait_for_switch(deadline).await?;
         let id = self.id_or_new(None, deadline).await?;
-        let commit = pb::Commit { request_id: id_bytes(id), token, branch: Some(branch), ..Default::default() };
+        let commit = pb::Commit {
+            request_id: id_bytes(id),
+            token,
+            branch: Some(branch),
+            ..Default::default()
+        };
         self.commit(id, commit, deadline).await
     }
 
@@ -179,7 +189,12 @@ impl Commits {
     pub async fn wait_for_switch(&self, deadline: Instant) -> Result<()> {
         match self.protocol_switch.require_protocol(PROTOCOL_2) {
             Ok(()) => Ok(()),
-            Err(_) => Box::pin(crate::cluster::retry(deadline, || async { self.protocol_switch.require_protocol(PROTOCOL_2) })).await,
+            Err(_) => {
+                Box::pin(crate::cluster::retry(deadline, || async {
+                    self.protocol_switch.require_protocol(PROTOCOL_2)
+                }))
+                .await
+            }
         }
     }
 
@@ -203,7 +218,8 @@ impl Commits {
     /// A replica of protocol 1 would ignore a lease, a fence or a branch, and so decide otherwise.
     fn check_protocol(&self, commit: &pb::Commit) -> Result<()> {
         let is_leased = |mutation: &v1::Mutation| matches!(&mutation.kind, Some(v1::mutation::Kind::Put(put)) if put.lease != 0);
-        let is_new = commit.branch.is_some() || commit.mutations.iter().any(is_leased)
+        let is_new = commit.branch.is_some()
+            || commit.mutations.iter().any(is_leased)
             || commit.conditions.iter().any(|condition| condition.created != 0);
         if is_new { self.protocol_switch.require_protocol(PROTOCOL_2) } else { Ok(()) }
     }
@@ -235,7 +251,8 @@ impl Commits {
         deadline: Instant,
     ) -> Vec<Proposed> {
         let is_allowed = |commit: &pb::Commit| {
-            self.space.check_space(commit.possible_mutations()).is_ok() && self.check_protocol(commit).is_ok()
+            self.space.check_space(commit.possible_mutations()).is_ok()
+                && self.check_protocol(commit).is_ok()
         };
         if !commits.iter().all(|(_, commit)| is_allowed(commit)) {
             let each = commits.into_iter().map(|(id, commit)| self.commit(id, commit, deadline));

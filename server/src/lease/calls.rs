@@ -122,7 +122,12 @@ impl Leases {
     }
 
     /// One lease, if it is there and `access` may list it.
-    pub async fn find(&self, id: u64, access: &Access, deadline: Instant) -> Result<Option<v1::Lease>> {
+    pub async fn find(
+        &self,
+        id: u64,
+        access: &Access,
+        deadline: Instant,
+    ) -> Result<Option<v1::Lease>> {
         self.commits.wait_for_switch(deadline).await?;
         let request = ListLeases { start: id, owner: sole_owner(access), just_one: true };
         let here = || self.keeper.list(request, deadline);

@@ -44,7 +44,9 @@ pub(super) struct Applier<'a> {
 fn may_be_long(command: &command::Kind) -> bool {
     let deletes_range = |mutation: &Mutation| matches!(mutation.kind, Some(Kind::DeleteRange(_)));
     match command {
-        command::Kind::Commit(commit) => commit.branch.is_some() || commit.mutations.iter().any(deletes_range),
+        command::Kind::Commit(commit) => {
+            commit.branch.is_some() || commit.mutations.iter().any(deletes_range)
+        }
         command::Kind::ChangeLease(lease) => matches!(lease.change, Some(Change::Revoke(_))),
         _ => false,
     }
@@ -131,9 +133,9 @@ fn is_quick(writer: &Writer, batches: &[pb::Batch]) -> bool {
                         && reads.keys.iter().all(&mut is_cached)
                 })
                 && commit.conditions.iter().all(|condition| is_cached(&condition.key))
-                && commit.tests().all(|test| {
-                    test.range.is_none() && is_cached(&test.key) && is_short(&test.key)
-                })
+                && commit
+                    .tests()
+                    .all(|test| test.range.is_none() && is_cached(&test.key) && is_short(&test.key))
                 && commit.branch.iter().flat_map(pb::Branch::all).all(|branch| {
                     branch.then.iter().chain(&branch.otherwise).all(|step| !step.keeps_value)
                 })

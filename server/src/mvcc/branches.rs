@@ -9,7 +9,10 @@ use neap_proto::{
     Error, ErrorKind, Result, Timestamp,
     buffer::{Detail, PageQuery},
     limits, text,
-    v1::{Entry, Mutation, Put, mutation::Kind},
+    v1::{
+        Entry, Mutation,
+        mutation::{Kind, Put},
+    },
 };
 
 use super::{
@@ -93,15 +96,16 @@ impl Reader<'_> {
             return Ok(Err(unknown("step")));
         };
         Ok(Ok(match &mutation.kind {
-            Some(Kind::Delete(key)) => {
-                self.look(key, u64::MAX, false)?.map(|_| mutation.clone())
-            }
+            Some(Kind::Delete(key)) => self.look(key, u64::MAX, false)?.map(|_| mutation.clone()),
             Some(Kind::Put(put)) if step.keeps_value || step.keeps_lease => {
                 let Some(old) = self.look(&put.key, u64::MAX, step.keeps_value)? else {
                     let message = format!("key {} is absent", text::quote(&put.key));
                     return Ok(Err(Error::new(ErrorKind::ConditionFailed, message)));
                 };
-                let mut put = Put { value: if step.keeps_value { old.value } else { put.value.clone() }, ..put.clone() };
+                let mut put = Put {
+                    value: if step.keeps_value { old.value } else { put.value.clone() },
+                    ..put.clone()
+                };
                 if step.keeps_lease {
                     (put.lease, put.expires_at) = (old.lease, old.expires_at);
                 }
@@ -175,7 +179,9 @@ impl<'a> Walk<'a> {
         let mut remaining = test.range.clone();
         while let Some(range) = remaining {
             let detail = if of_value { Detail::Values } else { Detail::Keys };
-            let page = self.reader.scan(&PageQuery { range, reverse: false, limit: 128, detail }, self.snapshot)?;
+            let page = self
+                .reader
+                .scan(&PageQuery { range, reverse: false, limit: 128, detail }, self.snapshot)?;
             if !page.entries.iter().all(|entry| self.passes_for(test, entry)) {
                 return Ok(false);
             }

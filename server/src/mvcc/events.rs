@@ -70,7 +70,8 @@ impl Store {
                     return ControlFlow::Break(Ok(here));
                 }
                 passed += CHANGE_BYTES + change.key.len();
-                let is_idle = || change.deleted && !change.replaced.is_some_and(|old| old.is_present());
+                let is_idle =
+                    || change.deleted && !change.replaced.is_some_and(|old| old.is_present());
                 if !range.contains(change.key) || detail.only_changes && is_idle() {
                     return ControlFlow::Continue(());
                 }

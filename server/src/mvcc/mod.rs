@@ -90,9 +90,9 @@ use self::{
 pub(crate) use self::{
     checkpoint::holds_state,
     events::{Detail as EventDetail, Position},
-    state::LOGICAL_BITS,
     leases::{Lease, lease_ended},
     restore::unfinished as unfinished_restore,
+    state::LOGICAL_BITS,
     tokens::revoked,
     transfer::{Export, Import},
     version::Version,

@@ -154,9 +154,12 @@ fn count_items(mut message: &[u8], shape: Shape, depth: u32) -> usize {
     let mut items = 0;
     while let Ok((tag, wire_type)) = decode_key(&mut message) {
         items += 1;
-        if let Some(inner) = shape.0(tag).filter(|_| wire_type == WireType::LengthDelimited && depth <= 100) {
+        if let Some(inner) =
+            shape.0(tag).filter(|_| wire_type == WireType::LengthDelimited && depth <= 100)
+        {
             let mut rest = message;
-            let nested = decode_varint(&mut rest).ok().and_then(|length| rest.get(..length as usize));
+            let nested =
+                decode_varint(&mut rest).ok().and_then(|length| rest.get(..length as usize));
             items += count_items(nested.unwrap_or_default(), inner, depth + 1);
         }
         if skip_field(wire_type, tag, &mut message, DecodeContext::default()).is_err() {
@@ -201,6 +204,13 @@ mod tests {
         let put = Mutation::put("k".into(), reads.encode_to_vec().into());
         let request =
             WriteRequest { mutations: vec![put; 3], reads: Some(reads), ..Default::default() };
-        assert_eq!(count_items(&request.encode_to_vec(), Shape(|tag| (tag == 2).then_some(Shape::FLAT)), 0), 3 + 1 + 500);
+        assert_eq!(
+            count_items(
+                &request.encode_to_vec(),
+                Shape(|tag| (tag == 2).then_some(Shape::FLAT)),
+                0
+            ),
+            3 + 1 + 500
+        );
     }
 }

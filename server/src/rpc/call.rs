@@ -126,9 +126,7 @@ impl Received<'_> {
         request: Q,
         work: impl FnOnce(Context<'a>, Q) -> F,
     ) -> Answer<A> {
-        Ok(Response::new(
-            self.context().run(request, work).await?,
-        ))
+        Ok(Response::new(self.context().run(request, work).await?))
     }
 }
 

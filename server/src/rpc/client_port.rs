@@ -70,7 +70,8 @@ impl Services {
         let (mut head, body) = request.into_parts();
         // Health and reflection say nothing of the data, and load balancers have no token.
         if !head.uri.path().starts_with("/grpc.") {
-            let caller = self.service.authenticate(secret(&head.headers), head.extensions.get()).await?;
+            let caller =
+                self.service.authenticate(secret(&head.headers), head.extensions.get()).await?;
             let administers =
                 caller.access.is_admin() && head.uri.path().starts_with("/neap.v1.Admin/");
             head.extensions.insert(caller);
@@ -91,10 +92,15 @@ impl Services {
             "/neap.v1.Kv/Get" => Shape(|tag| (tag == 7).then_some(Shape::FLAT)),
             _ => Shape::FLAT,
         };
-        admission::serve_within_budget(request, &self.service.0.call_bytes, shape, |request| async {
-            let Ok(response) = self.kv.clone().call(request).await;
-            response
-        })
+        admission::serve_within_budget(
+            request,
+            &self.service.0.call_bytes,
+            shape,
+            |request| async {
+                let Ok(response) = self.kv.clone().call(request).await;
+                response
+            },
+        )
         .await
     }
 }

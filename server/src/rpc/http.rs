@@ -52,7 +52,11 @@ impl Service {
                 "this port takes gRPC over HTTP/2, and GET\n",
             );
         }
-        let page = async { self.check_host(&request, &self.0.loopback_names).map(|()| self.get_page(&request))?.await };
+        let page = async {
+            self.check_host(&request, &self.0.loopback_names)
+                .map(|()| self.get_page(&request))?
+                .await
+        };
         match page.await {
             Ok(Some((content_type, body))) => respond(StatusCode::OK, content_type, body),
             Ok(None) => respond(
@@ -73,7 +77,11 @@ impl Service {
 
     /// With no token to ask for, a node on loopback is private only because other machines cannot reach it. But a
     /// web page elsewhere can point its own name there, and a browser then lets it read the answers.
-    pub(crate) fn check_host(&self, request: &Parts, loopback_names: &Option<Vec<String>>) -> Result<()> {
+    pub(crate) fn check_host(
+        &self,
+        request: &Parts,
+        loopback_names: &Option<Vec<String>>,
+    ) -> Result<()> {
         let names = loopback_names.as_ref().filter(|_| self.0.credentials.root().is_none());
         let header = request.headers.get(header::HOST).map(HeaderValue::as_bytes);
         let named = request.uri.authority().map(|named| named.as_str().as_bytes()).or(header);
@@ -104,8 +112,10 @@ impl Service {
 
     async fn get_page(&self, request: &Parts) -> Result<Option<(&'static str, Bytes)>> {
         let monitor = async || {
-            let access =
-                self.authenticate(super::secret(&request.headers), request.extensions.get()).await?.access;
+            let access = self
+                .authenticate(super::secret(&request.headers), request.extensions.get())
+                .await?
+                .access;
             access.monitor().map_err(|error| self.refused(error, &access.name, request))?;
             Result::<_>::Ok(access)
         };
@@ -120,8 +130,10 @@ impl Service {
             "/readyz" => self.node()?.readiness.check().await.map(|()| (TEXT, "ready\n".into()))?,
             "/metrics" => {
                 monitor().await?;
-                let connections =
-                    [self.0.client_connections.used() + self.0.etcd_connections.used(), self.0.peer_connections.used()];
+                let connections = [
+                    self.0.client_connections.used() + self.0.etcd_connections.used(),
+                    self.0.peer_connections.used(),
+                ];
                 (
                     "application/openmetrics-text; version=1.0.0; charset=utf-8",
                     self.node()?.metrics.render(connections).await.into(),

@@ -35,7 +35,7 @@ use tonic_health::{ServingStatus, server::HealthReporter};
 use self::client_port::{ClientPort, Services};
 pub(crate) use self::{
     admission::{CALL_OVERHEAD_BYTES, Shape, serve_within_budget},
-    call::{Context, Received},
+    call::Context,
     client_port::{is_grpc, secret},
     guard::Guarded,
     http::respond,

@@ -3,4 +3,7 @@
 mod dispatcher;
 mod streams;
 
-pub(crate) use self::{dispatcher::Dispatcher, streams::{Watch, Watches}};
+pub(crate) use self::{
+    dispatcher::Dispatcher,
+    streams::{Watch, Watches},
+};

@@ -88,7 +88,12 @@ impl Watches {
     }
 
     /// A watch of the commits after a timestamp that is applied.
-    pub fn after(self: Arc<Self>, after: Timestamp, range: KeyRange, detail: EventDetail) -> Result<Watch> {
+    pub fn after(
+        self: Arc<Self>,
+        after: Timestamp,
+        range: KeyRange,
+        detail: EventDetail,
+    ) -> Result<Watch> {
         let subscription = self.dispatcher.subscribe(range)?;
         self.raft.store().check(after).map_err(|error| fallen_behind(error, after))?;
         Ok(Watch {

@@ -13,13 +13,13 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use futures::TryStreamExt;
 use neap_client::{
-    Batch, Client, Error, ErrorKind, Isolation, KeyRange, RequestId, Resolution, ServerTransaction,
-    Timestamp, Transaction,
+    Batch, Client, Error, ErrorKind, Isolation, KeyRange, Resolution, ServerTransaction, Timestamp,
+    Transaction,
 };
 use rand::{Rng, SeedableRng, rngs::StdRng};
 use tokio::time::{sleep, timeout};
 
-use super::{CALLERS, Shared, value};
+use super::{CALLERS, Shared, etcd::EtcdTransaction, value};
 use crate::{
     PATIENCE, Workload,
     history::{CLAIM_TTL, Kind, Outcome, Record, Scan, Step, only},
@@ -56,6 +56,8 @@ enum Open {
     Client(Transaction),
     Server(ServerTransaction),
     Plain(Batch),
+    /// It can only get and put.
+    Etcd(EtcdTransaction),
 }
 
 /// The parts of a [`Record`] that are known before the transaction ends.
@@ -106,6 +108,18 @@ impl Caller {
         Ok(())
     }
 
+    /// Begins a serializable transaction through etcd's API, if that is served.
+    pub async fn begin_through_etcd(&mut self) -> Result<()> {
+        let Some(door) = self.shared.clients.etcd(self.id) else {
+            return self.begin(Isolation::Serializable).await;
+        };
+        (self.record.kind, self.record.isolation) = (Kind::Etcd, Isolation::Serializable);
+        let txn = EtcdTransaction::begin(door, self.id).await?;
+        self.record.snapshot = Some(txn.snapshot());
+        self.open = Open::Etcd(txn);
+        Ok(())
+    }
+
     /// Goes without a transaction, for one read or for writes that commit as a batch.
     pub fn plain(&mut self) {
         self.open = Open::Plain(Batch::new());
@@ -114,7 +128,8 @@ impl Caller {
 
     pub async fn get(&mut self, key: &str) -> Result<Option<String>> {
         let full = self.full(key);
-        let found = match &self.open {
+        let found = match &mut self.open {
+            Open::Etcd(txn) => txn.get(full).await?,
             Open::Client(txn) => txn.get(full).await?,
             Open::Server(txn) => txn.get(full).await?,
             Open::Plain(_) => self.db.get(full).await?,
@@ -144,6 +159,7 @@ impl Caller {
             Open::Client(txn) => txn.scan(range),
             Open::Server(txn) => txn.scan(range),
             Open::Plain(_) => self.db.scan(range),
+            Open::Etcd(_) => bail!("it cannot scan"),
         };
         if scan.reverse {
             stream = stream.reverse();
@@ -168,6 +184,7 @@ impl Caller {
             Open::Client(txn) => txn.put(full, value)?,
             Open::Server(txn) => txn.put(full, value).await?,
             Open::Plain(batch) => *batch = mem::take(batch).put(full, value),
+            Open::Etcd(txn) => txn.put(full, value),
         }
         self.record.steps.push(Step::Put { key: key.into(), value: text.into() });
         Ok(())
@@ -179,6 +196,7 @@ impl Caller {
             Open::Client(txn) => txn.add(full, delta)?,
             Open::Server(txn) => txn.add(full, delta).await?,
             Open::Plain(batch) => *batch = mem::take(batch).add(full, delta),
+            Open::Etcd(_) => bail!("it can only put"),
         }
         self.record.steps.push(Step::Add { key: key.into(), delta });
         Ok(())
@@ -204,6 +222,7 @@ impl Caller {
             Open::Client(txn) => txn.delete(full)?,
             Open::Server(txn) => txn.delete(full).await?,
             Open::Plain(batch) => *batch = mem::take(batch).delete(full),
+            Open::Etcd(_) => bail!("it can only put"),
         }
         self.record.steps.push(Step::Delete { keys: only(key) });
         Ok(())
@@ -215,6 +234,7 @@ impl Caller {
             Open::Client(txn) => txn.delete_range(range)?,
             Open::Server(txn) => txn.delete_range(range).await?,
             Open::Plain(batch) => *batch = mem::take(batch).delete_range(range),
+            Open::Etcd(_) => bail!("it can only put"),
         }
         self.record.steps.push(Step::Delete { keys });
         Ok(())
@@ -294,13 +314,32 @@ impl Caller {
                 self.open = Open::Server(txn.clone());
                 txn.commit().await
             }
+            Open::Etcd(txn) => match txn.commit().await? {
+                Some(timestamp) => Ok(timestamp),
+                None => {
+                    let resolve = |caller: &mut Self| {
+                        let door = caller.shared.clients.etcd(caller.rng.random_range(0..CALLERS));
+                        let txn = &txn;
+                        async move {
+                            txn.resolve(&door.ok_or_else(|| Error::internal("no port"))?).await
+                        }
+                    };
+                    self.resolve(resolve)
+                        .await?
+                        .ok_or_else(|| Error::unavailable("it was fenced off"))
+                }
+            },
             Open::Plain(batch) if writes => self.db.write(batch).await,
             Open::Plain(_) => return Ok(Outcome::Read),
         };
         let timestamp = match answer {
             Err(error) if error.kind() == ErrorKind::OutcomeUnknown => {
                 let id = error.request_id().context("an unknown outcome came with no id")?;
-                match self.resolve(id).await? {
+                let resolve = |caller: &mut Self| {
+                    let db = caller.any_client().with_timeout(RESOLVE_TIMEOUT);
+                    async move { db.resolve(id).await }
+                };
+                match self.resolve(resolve).await? {
                     Resolution::Committed(timestamp) => timestamp,
                     Resolution::NotCommitted => return Ok(Outcome::Failed(ErrorKind::Unavailable)),
                     Resolution::TooOld => bail!("the outcome of {id} was forgotten too soon"),
@@ -312,16 +351,20 @@ impl Caller {
         Ok(if writes { Outcome::Wrote(timestamp) } else { Outcome::Read })
     }
 
-    async fn resolve(&mut self, id: RequestId) -> Result<Resolution> {
+    async fn resolve<T, F: Future<Output = Result<T, Error>>>(
+        &mut self,
+        ask: impl Fn(&mut Self) -> F,
+    ) -> Result<T> {
         self.shared.resolved.fetch_add(1, Relaxed);
         let deadline = Instant::now() + PATIENCE;
         loop {
-            let error = match self.any_client().with_timeout(RESOLVE_TIMEOUT).resolve(id).await {
+            let error = match ask(self).await {
                 Ok(resolution) => return Ok(resolution),
                 Err(error) => error,
             };
             let passing = matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Busy);
-            ensure!(passing && Instant::now() < deadline, "cannot resolve {id}: {error:?}");
+            ensure!(passing && Instant::now() < deadline, "cannot resolve an outcome: {error:?}");
+            sleep(PAUSE_AFTER_REFUSAL).await;
         }
     }
 

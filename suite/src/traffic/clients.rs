@@ -12,6 +12,7 @@ use anyhow::Result;
 use neap_client::{Builder, Client};
 use parking_lot::Mutex;
 
+use super::etcd::Door;
 use crate::PATIENCE;
 
 /// Shorter than most faults, so that calls end with unknown outcomes.
@@ -21,6 +22,7 @@ const CALL_TIMEOUT: Duration = Duration::from_millis(1500);
 pub struct Clients {
     clients: Mutex<Vec<Client>>,
     generation: AtomicU64,
+    etcd: Mutex<Vec<Door>>,
 }
 
 impl Clients {
@@ -47,6 +49,21 @@ impl Clients {
         *self.clients.lock() = clients;
         self.generation.fetch_add(1, Relaxed);
         Ok(())
+    }
+
+    /// Tells the callers where etcd's API is served, with no TLS. Until then they do without it.
+    pub fn spread_etcd(
+        &self,
+        addresses: impl IntoIterator<Item = std::net::SocketAddr>,
+        token: Option<&str>,
+    ) {
+        let door = |address| Door::new(address, token.map(String::from));
+        *self.etcd.lock() = addresses.into_iter().map(door).collect();
+    }
+
+    pub(super) fn etcd(&self, number: usize) -> Option<Door> {
+        let doors = self.etcd.lock();
+        doors.get(number.checked_rem(doors.len())?).cloned()
     }
 
     /// Changes whenever the clients have been spread afresh.

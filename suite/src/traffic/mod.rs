@@ -2,6 +2,7 @@
 
 mod caller;
 mod clients;
+mod etcd;
 mod holders;
 mod observers;
 pub(crate) mod value;

@@ -7,6 +7,7 @@ mod adds;
 pub mod bank;
 mod claims;
 mod counter;
+mod etcd;
 mod list_append;
 mod phantom;
 
@@ -25,6 +26,7 @@ pub const WORKLOADS: &[Workload] = &[
     adds::ADDS,
     claims::CLAIMS,
     phantom::PHANTOM,
+    etcd::ETCD,
 ];
 
 /// A kind of transaction, and the checks that a history of them must pass.

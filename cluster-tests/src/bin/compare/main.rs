@@ -19,9 +19,8 @@ use neap_bench::{
     Workload::{self, Counter, Get, Put, Scan, Transfer},
 };
 use neap_client::Client;
-use neap_cluster_tests::{Cluster, Etcd};
+use neap_cluster_tests::{Cluster, Credentials, Etcd};
 use neap_proto::text::parse_duration;
-use tonic::transport::Channel;
 
 use self::{
     locks::Locks,
@@ -109,7 +108,7 @@ struct Args {
     /// The etcd server; `etcdctl` must be on the path
     #[arg(long, default_value = "etcd")]
     etcd: PathBuf,
-    /// Neap's engines. One that ends in +tls runs with TLS and an access token
+    /// Neap's engines. With +tls it runs with TLS and an access token, and with +etcd it is called through etcd's API
     #[arg(long, value_delimiter = ',', default_value = "sled,fjall")]
     engines: Vec<String>,
     /// The numbers of keys
@@ -189,22 +188,28 @@ impl Args {
 
     async fn round_of_etcd(&self, keys: usize) -> Result<Round> {
         let cluster = Etcd::start(&self.etcd, 3).await?;
-        let leader = Channel::from_shared(format!("http://{}", cluster.leader().await?))?;
-        let connect = async || Ok(etcd::Etcd(leader.connect().await?));
+        let leader = cluster.leader().await?;
+        let connect = async || etcd::Etcd::connect(Credentials::default().wire(&leader)).await;
         let reports = self.run(keys, connect, |_| None).await?;
         Ok(Round { reports, peak_memory_bytes: cluster.peak_memory_bytes()? })
     }
 
     async fn round_of_neap(&self, engine: &str, keys: usize) -> Result<Round> {
-        let builder =
-            Cluster::of(3).default_timeouts().flag("--engine", engine.trim_end_matches("+tls"));
+        let builder = Cluster::of(3)
+            .default_timeouts()
+            .flag("--engine", engine.split('+').next().unwrap_or(engine));
         let cluster =
-            if engine.ends_with("+tls") { builder.secured() } else { builder }.start().await;
+            if engine.contains("+tls") { builder.secured() } else { builder }.start().await;
         let leader = cluster.leader().await;
         let connect = async || Ok(cluster.client_of(&[leader]).await);
         let stub = |client: &Client| Unary(cluster[leader].channel(), client.clone());
-        let reports =
-            self.run(keys, connect, |usual| Some(usual.iter().map(stub).collect())).await?;
+        let through_etcd = async || etcd::Etcd::connect(cluster[leader].etcd()).await;
+        let reports = match engine.contains("+etcd") {
+            true => self.run(keys, through_etcd, |_| None).await?,
+            false => {
+                self.run(keys, connect, |usual| Some(usual.iter().map(stub).collect())).await?
+            }
+        };
         ensure!(cluster.leader().await == leader, "there was an election");
         let mut peaks = cluster.up().map(|node| node.memory_bytes("VmHWM"));
         let peak_memory_bytes = peaks.try_fold(0, |most, peak| peak.map(|peak| peak.max(most)))?;

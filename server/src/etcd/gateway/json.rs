@@ -39,7 +39,11 @@ fn invalid(why: impl std::fmt::Display) -> Status {
 }
 
 impl Requests {
-    pub fn new(body: Body, descriptor: MessageDescriptor, budget: Arc<Budget>) -> Result<Self, Status> {
+    pub fn new(
+        body: Body,
+        descriptor: MessageDescriptor,
+        budget: Arc<Budget>,
+    ) -> Result<Self, Status> {
         let charge = budget.charge(CALL_OVERHEAD_BYTES).map_err(errors::status)?;
         Ok(Self { body, descriptor, unread: Bytes::new(), charge })
     }
@@ -66,7 +70,10 @@ impl Requests {
             self.charge.grow(bytes * COPIES + items * ITEM_BYTES).map_err(errors::status)?;
             text.put(self.unread.split_to(bytes));
             if text.len() > limits::ETCD_JSON_BYTES {
-                return Err(invalid(format_args!("it is longer than {} MiB", limits::ETCD_JSON_BYTES >> 20)));
+                return Err(invalid(format_args!(
+                    "it is longer than {} MiB",
+                    limits::ETCD_JSON_BYTES >> 20
+                )));
             }
         }
         self.parse(&text).map(Some)
@@ -75,7 +82,11 @@ impl Requests {
     fn parse(&self, text: &[u8]) -> Result<Bytes, Status> {
         let options = DeserializeOptions::new().deny_unknown_fields(false);
         let mut source = serde_json::Deserializer::from_slice(text);
-        let message = DynamicMessage::deserialize_with_options(self.descriptor.clone(), &mut source, &options);
+        let message = DynamicMessage::deserialize_with_options(
+            self.descriptor.clone(),
+            &mut source,
+            &options,
+        );
         Ok(message.map_err(invalid)?.encode_to_vec().into())
     }
 }
@@ -130,14 +141,16 @@ pub(super) fn print(
     }
 
     let internal = |error: &dyn std::fmt::Display| Status::internal(error.to_string());
-    let message = DynamicMessage::decode(descriptor.clone(), encoded).map_err(|error| internal(&error))?;
-    let (mut text, options) = (Vec::from(before), SerializeOptions::new().use_proto_field_name(true));
-    let printed = message.serialize_with_options(&mut serde_json::Serializer::new(&mut text), &options);
+    let message =
+        DynamicMessage::decode(descriptor.clone(), encoded).map_err(|error| internal(&error))?;
+    let (mut text, options) =
+        (Vec::from(before), SerializeOptions::new().use_proto_field_name(true));
+    let printed =
+        message.serialize_with_options(&mut serde_json::Serializer::new(&mut text), &options);
     printed.map_err(|error| internal(&error))?;
     text.extend(after.as_bytes());
     // The call has taken effect, so this is no time to refuse it.
-    let mut _charge = budget.charge(0).map_err(errors::status)?;
-    _charge.set(text.len());
+    let _charge = budget.overdraw(text.len());
     Ok(Bytes::from_owner(Charged { text, _charge }))
 }
 

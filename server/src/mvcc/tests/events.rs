@@ -15,7 +15,10 @@ fn a_large_commit_comes_in_marked_parts_with_each_key_once() {
 
     let (mut position, mut parts) = (Position::after(Timestamp::ZERO), Vec::new());
     while position.through < small {
-        let page = bench.store.events(&KeyRange::prefix("in/"), EventDetail::default(), &mut position).unwrap();
+        let page = bench
+            .store
+            .events(&KeyRange::prefix("in/"), Default::default(), &mut position)
+            .unwrap();
         assert_eq!(page.commits.last().unwrap().more, page.through < large.get());
         parts.extend(page.commits);
     }
@@ -25,7 +28,11 @@ fn a_large_commit_comes_in_marked_parts_with_each_key_once() {
     assert!(parts.iter().flat_map(|part| &part.events).map(|event| &event.key).eq(&keys));
 
     bench.advance_watermark(large);
-    let behind = bench.store.events(&KeyRange::all(), EventDetail::default(), &mut Position::after(Timestamp::ZERO));
+    let behind = bench.store.events(
+        &KeyRange::all(),
+        Default::default(),
+        &mut Position::after(Timestamp::ZERO),
+    );
     assert_eq!(behind.unwrap_err().kind(), ErrorKind::Expired);
 }
 

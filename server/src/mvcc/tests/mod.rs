@@ -1,6 +1,7 @@
 //! Tests of the state machine, on an engine in memory that counts its work, or on a real one.
 
 mod attributes;
+mod branches;
 mod checkpoints;
 mod costs;
 mod damage;

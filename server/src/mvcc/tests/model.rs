@@ -364,7 +364,11 @@ impl World {
         let mut commits = Vec::new();
         while position.through.get() < self.now() {
             commits.extend(
-                self.busy.store.events(&KeyRange::all(), EventDetail::default(), &mut position).unwrap().commits,
+                self.busy
+                    .store
+                    .events(&KeyRange::all(), Default::default(), &mut position)
+                    .unwrap()
+                    .commits,
             );
         }
         for commit in commits {

@@ -1,0 +1,146 @@
+//! Transactions through etcd's API, as its clients make them: reads at one revision, then a compare-and-write.
+//!
+//! That API has no request ids. So each commit also writes its caller's *mark*, on condition that the mark is as it was.
+//! After an unknown outcome, the caller overwrites the mark on the same condition, and so either fences the commit off
+//! or finds that it has applied.
+
+use std::{net::SocketAddr, time::Duration};
+
+use anyhow::{Context, Result};
+use hyper_util::rt::TokioIo;
+use neap_client::{Bytes, Error, ErrorKind, Timestamp};
+use neap_etcd_proto::{
+    Compare, KeyValue, PutRequest, RangeRequest, RequestOp, TxnRequest, TxnResponse,
+    compare::TargetUnion, kv_client::KvClient,
+};
+use tonic::{Code, Request, Status, transport::Endpoint};
+
+const CALL_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// One node's port.
+#[derive(Clone)]
+pub(super) struct Door {
+    kv: KvClient<tonic::transport::Channel>,
+    token: Option<String>,
+}
+
+impl Door {
+    pub fn new(address: SocketAddr, token: Option<String>) -> Self {
+        let connect =
+            move |_| async move { neap_proto::net::net().connect(address).await.map(TokioIo::new) };
+        let endpoint = Endpoint::from_static("http://neap").connect_timeout(CALL_TIMEOUT);
+        Self {
+            kv: KvClient::new(endpoint.connect_with_connector_lazy(tower::service_fn(connect))),
+            token,
+        }
+    }
+
+    async fn txn(&self, txn: TxnRequest) -> Result<TxnResponse, Error> {
+        let (mut kv, mut request) = (self.kv.clone(), Request::new(txn));
+        request.set_timeout(CALL_TIMEOUT);
+        if let Some(token) = &self.token {
+            request.metadata_mut().insert("token", token.parse().expect("a token is ASCII"));
+        }
+        let answer = tokio::time::timeout(CALL_TIMEOUT, kv.txn(request)).await;
+        let answer = answer.unwrap_or_else(|_| Err(Status::unavailable("no answer")));
+        answer.map(tonic::Response::into_inner).map_err(|status| {
+            let kind = match status.code() {
+                // What has a source arose in the connection.
+                _ if std::error::Error::source(&status).is_some() => ErrorKind::Unavailable,
+                Code::Unavailable | Code::Cancelled | Code::DeadlineExceeded => {
+                    ErrorKind::Unavailable
+                }
+                Code::ResourceExhausted => ErrorKind::Busy,
+                Code::OutOfRange if status.message().contains("compacted") => ErrorKind::Expired,
+                _ => ErrorKind::Internal,
+            };
+            Error::new(kind, status.to_string())
+        })
+    }
+}
+
+/// As `docs/etcd.md` gives it.
+fn timestamp(revision: i64) -> Timestamp {
+    let revision = revision as u64;
+    (Timestamp::from_unix_ms(1_577_836_800_000 + (revision >> 12)).get() + (revision & 0xfff))
+        .into()
+}
+
+fn is_unchanged(key: &Bytes, found: Option<&KeyValue>) -> Compare {
+    Compare::equal(key.clone(), TargetUnion::ModRevision(found.map_or(0, |kv| kv.mod_revision)))
+}
+
+pub(super) struct EtcdTransaction {
+    door: Door,
+    revision: i64,
+    /// The first is of the mark.
+    compares: Vec<Compare>,
+    writes: Vec<RequestOp>,
+}
+
+impl EtcdTransaction {
+    pub async fn begin(door: Door, caller: usize) -> Result<Self> {
+        let mark = Bytes::from(format!("etcd-marks/{caller}"));
+        let read = TxnRequest {
+            success: vec![RangeRequest::key(mark.clone()).into()],
+            ..TxnRequest::default()
+        };
+        let read = door.txn(read).await?;
+        Ok(Self {
+            door,
+            revision: read.header.context("no header")?.revision,
+            compares: vec![is_unchanged(&mark, read.firsts().flatten().next())],
+            writes: vec![PutRequest::new(mark, "committed").into()],
+        })
+    }
+
+    pub fn snapshot(&self) -> Timestamp {
+        timestamp(self.revision)
+    }
+
+    /// A key that is ever deleted could come and go unseen.
+    pub async fn get(&mut self, key: String) -> Result<Option<Bytes>> {
+        let range = RangeRequest { revision: self.revision, ..RangeRequest::key(key) };
+        let read = self
+            .door
+            .txn(TxnRequest { success: vec![range.clone().into()], ..TxnRequest::default() })
+            .await?;
+        let found = read.firsts().flatten().next();
+        self.compares.push(is_unchanged(&range.key, found));
+        Ok(found.map(|kv| kv.value.clone()))
+    }
+
+    pub fn put(&mut self, key: String, value: impl Into<Bytes>) {
+        self.writes.push(PutRequest::new(key, value).into());
+    }
+
+    /// `None` if the outcome is unknown.
+    pub async fn commit(&self) -> Result<Option<Timestamp>> {
+        let txn = TxnRequest {
+            compare: self.compares.clone(),
+            success: self.writes.clone(),
+            failure: Vec::new(),
+        };
+        match self.door.txn(txn).await {
+            Ok(done) if done.succeeded => {
+                Ok(Some(timestamp(done.header.context("no header")?.revision)))
+            }
+            Ok(_) => Err(Error::new(ErrorKind::Conflict, "a compare failed").into()),
+            Err(error) if error.kind() == ErrorKind::Unavailable => Ok(None),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    /// When it committed, or `None` if it never will.
+    pub async fn resolve(&self, door: &Door) -> Result<Option<Timestamp>, Error> {
+        let mark = &self.compares[0];
+        let fence = TxnRequest {
+            compare: vec![mark.clone()],
+            success: vec![PutRequest::new(mark.key.clone(), "fenced").into()],
+            failure: vec![RangeRequest::key(mark.key.clone()).into()],
+        };
+        let fenced = door.txn(fence).await?;
+        let found = fenced.firsts().flatten().find(|mark| mark.value == "committed");
+        Ok(found.map(|mark| timestamp(mark.mod_revision)))
+    }
+}
