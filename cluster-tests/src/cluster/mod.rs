@@ -62,6 +62,11 @@ impl Cluster {
         self.members().map(Node::endpoint).collect()
     }
 
+    /// Where each node serves etcd's API.
+    pub fn etcd_endpoints(&self) -> Vec<String> {
+        self.nodes().iter().map(Node::etcd_endpoint).collect()
+    }
+
     /// What its own clients call it with. The files are in `certs` under [`Cluster::dir`].
     pub fn credentials(&self) -> &Credentials {
         &self.template.credentials

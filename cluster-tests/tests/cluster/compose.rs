@@ -45,8 +45,8 @@ async fn start(compose: &Compose) -> Result<()> {
         assert_eq!(container["Config"]["User"], "65532:65532");
         assert_eq!(container["HostConfig"]["RestartPolicy"]["Name"], "unless-stopped");
         let published = container["HostConfig"]["PortBindings"].as_object().context("no ports")?;
-        assert_eq!(published.keys().collect::<Vec<_>>(), ["7400/tcp"]);
-        assert_eq!(published["7400/tcp"][0]["HostIp"], "127.0.0.1");
+        assert_eq!(published.keys().collect::<Vec<_>>(), ["2379/tcp", "7400/tcp"]);
+        published.values().for_each(|port| assert_eq!(port[0]["HostIp"], "127.0.0.1"));
     }
 
     Ok(())
@@ -65,6 +65,9 @@ async fn survive(compose: &Compose, credentials: &Credentials) -> Result<()> {
     let status = db.status().await?;
     let shown: Vec<_> = status.nodes.iter().map(|node| node.client_address.clone()).collect();
     assert_eq!(shown, compose.endpoints());
+    let mut etcd =
+        neap_etcd_proto::kv_client::KvClient::new(credentials.wire(&compose.etcd_endpoints()[0]));
+    assert_eq!(etcd.range(neap_etcd_proto::RangeRequest::key("3")).await?.get_ref().count, 1);
 
     let leader = status.leader.context("no leader")?;
     compose.run(&["kill", &Compose::service(leader)]).await;

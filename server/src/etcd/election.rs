@@ -106,7 +106,7 @@ impl Observer {
         let Session { node, service, .. } = &self.session;
         loop {
             while let Some(at) = self.unseen.pop_front() {
-                let kv = View::new(node, at, at, &service.0.call_bytes)?
+                let kv = View::new(node, at, at, &service.0.call_bytes)
                     .read(&self.oldest)
                     .await?
                     .kvs

@@ -71,7 +71,7 @@ async fn range(
 ) -> Result<RangeResponse> {
     translate::check_range(request)?;
     let at = snapshot(cx, request.serializable).await?;
-    let response = View::new(cx.node, at, at, budget)?.read(request).await?;
+    let response = View::new(cx.node, at, at, budget).read(request).await?;
     Ok(RangeResponse { header: header(cx.node, at), ..response })
 }
 
@@ -146,10 +146,9 @@ pub(super) async fn txn(
     };
     // No error from here on may pass for one that says that nothing was written.
     responded.await.map_err(|error| {
-        let kind = if error.kind() == ErrorKind::Limit {
-            ErrorKind::Limit
-        } else {
-            ErrorKind::Unavailable
+        let kind = match error.kind() {
+            ErrorKind::Limit => ErrorKind::Internal,
+            _ => ErrorKind::Unavailable,
         };
         let revision = revision::of(committed);
         Error::new(
@@ -175,7 +174,7 @@ async fn respond(
             Box::pin(cx.node.reader.with_engine(move |store| store.path(&branch, before))).await?
         }
     };
-    let view = View::new(cx.node, before, after, budget)?;
+    let view = View::new(cx.node, before, after, budget);
     let inner = Some(ResponseHeader { revision: revision::of(after), ..ResponseHeader::default() });
     let response = Replay { view, path: path.into_iter(), header: inner }.txn(request).await?;
     Ok(TxnResponse { header: header(cx.node, after), ..response })

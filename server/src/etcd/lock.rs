@@ -1,5 +1,7 @@
 //! The `Lock` service, by the recipe that Neap's own locks follow: the oldest key under `NAME/` holds the lock.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use futures::{StreamExt, future, stream};
 use neap_etcd_proto::{
@@ -10,6 +12,7 @@ use neap_etcd_proto::{
     range_request::{SortOrder, SortTarget},
 };
 use neap_proto::{Error, ErrorKind, KeyRange, Result};
+use tokio::time::{Instant, sleep};
 use tonic::{Request, Response, Status};
 
 use super::{
@@ -21,6 +24,7 @@ use crate::{mvcc::EventDetail, rpc::Answer};
 
 /// For a contender that brings no lease. Nothing renews it.
 const DEFAULT_TTL_SECONDS: i64 = 60;
+const CLEAN_UP_FOR: Duration = Duration::from_secs(300);
 
 #[tonic::async_trait]
 impl Lock for Front {
@@ -35,6 +39,10 @@ impl Lock for Front {
         let deleted = session.txn(Vec::new(), vec![delete(key)]).await.map_err(errors::status)?;
         Ok(Response::new(UnlockResponse { header: deleted.header }))
     }
+}
+
+fn is_passing(error: &Error) -> bool {
+    matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Busy | ErrorKind::OutcomeUnknown)
 }
 
 pub(super) fn delete(key: Bytes) -> RequestOp {
@@ -100,7 +108,18 @@ impl Drop for Place {
             let (session, KeyValue { key, mod_revision, .. }) =
                 (self.session.clone(), self.own.clone());
             let is_ours = Compare::equal(key.clone(), TargetUnion::ModRevision(mod_revision));
-            tokio::spawn(async move { session.txn(vec![is_ours], vec![delete(key)]).await });
+            let until = Instant::now() + CLEAN_UP_FOR;
+            tokio::spawn(async move {
+                // A caller often gives up because the cluster is out of reach.
+                while session
+                    .txn(vec![is_ours.clone()], vec![delete(key.clone())])
+                    .await
+                    .is_err_and(|error| is_passing(&error))
+                    && Instant::now() < until
+                {
+                    sleep(CLEAN_UP_FOR / 600).await;
+                }
+            });
         }
     }
 }
@@ -128,9 +147,15 @@ impl Session {
         }
         let key = Bytes::from([&queue.start, format!("{lease:x}").as_bytes()].concat());
         let put = PutRequest { lease, ..PutRequest::new(key.clone(), value) };
-        let written = self.txn(Vec::new(), vec![put.into(), RangeRequest::key(key).into()]).await?;
-        let own = written.firsts().flatten().next().ok_or(SESSION_EXPIRED)?.clone();
-        Ok(Place { session: self, own, is_kept: false })
+        let oldest = RangeRequest { keys_only: true, ..at_one_end(&name, SortOrder::Ascend) };
+        let written = self
+            .txn(Vec::new(), vec![put.into(), RangeRequest::key(key).into(), oldest.into()])
+            .await?;
+        let mut found = written.firsts().flatten();
+        let own = found.next().ok_or(SESSION_EXPIRED)?.clone();
+        // Whatever becomes of this call, it must not release a lock that an earlier one was given.
+        let is_kept = own.version > 1 && found.next().is_some_and(|oldest| oldest.key == own.key);
+        Ok(Place { session: self, own, is_kept })
     }
 
     async fn wait_for_turn(&self, name: &[u8], own: &KeyValue) -> Result<Option<ResponseHeader>> {
@@ -143,7 +168,7 @@ impl Session {
         };
         loop {
             let seen = match self.txn(vec![is_there.clone()], vec![ahead.clone().into()]).await {
-                Err(error) if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Busy) => {
+                Err(error) if is_passing(&error) => {
                     self.pause().await?;
                     continue;
                 }

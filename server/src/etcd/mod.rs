@@ -70,8 +70,8 @@ impl Front {
         let response = call.context().run(request, work).await.map_err(errors::status)?;
         let (bytes, mut response) = (response.encoded_len(), Response::new(response));
         if bytes > crate::rpc::CALL_OVERHEAD_BYTES {
-            // Its caller may never read it. But it may tell of a write, so this is no time to refuse it.
-            let charge = self.service.0.call_bytes.overdraw(2 * bytes);
+            // Its caller may never read it. There was room for it a moment ago, and it may tell of a write.
+            let charge = self.service.0.call_bytes.overdraw(bytes);
             response.extensions_mut().insert(Arc::new(charge));
         }
         Ok(response)

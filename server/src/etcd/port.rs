@@ -32,12 +32,14 @@ use super::{
     gateway::Gateway,
     unserved,
 };
+use crate::budget::Budget;
 use crate::rpc::{
     CALL_OVERHEAD_BYTES, Shape, UNCHARGED_BYTES, is_grpc, secret, serve_within_budget,
 };
 
 /// A request on a stream has at most the two ends of a range.
 const STREAMED_BYTES: usize = 2 * limits::KEY_BYTES + UNCHARGED_BYTES;
+const LOGIN_BYTES: usize = 8 << 20;
 const AUTHENTICATE: &str = "/etcdserverpb.Auth/Authenticate";
 /// A transaction's operations are its fields 2 and 3, and an operation's field 4 is a transaction.
 const TXN: Shape = Shape(txn_field);
@@ -56,6 +58,7 @@ struct Services {
     kv: KvServer<Front>,
     others: Routes,
     gateway: Gateway,
+    login_bytes: Arc<Budget>,
 }
 
 pub(super) fn path_of(method: &MethodDescriptor) -> String {
@@ -99,7 +102,13 @@ impl EtcdPort {
             methods,
             others,
             gateway,
+            login_bytes: Budget::new("bytes of logins under way", LOGIN_BYTES),
         }))
+    }
+
+    /// A caller that has no token yet must not take what the others need.
+    pub fn budget_for(&self, path: &str) -> &Arc<Budget> {
+        if path == AUTHENTICATE { &self.0.login_bytes } else { &self.0.front.service.0.call_bytes }
     }
 
     /// Gives the request its caller, unless it is the one that asks for a token.
@@ -129,12 +138,12 @@ impl EtcdPort {
     }
 
     async fn grpc(&self, request: Request<Body>) -> Result<Response<Body>, Status> {
-        let Services { front, methods, kv, others, .. } = &*self.0;
+        let Services { methods, kv, others, .. } = &*self.0;
         let (mut head, body) = request.into_parts();
         let found = methods.get_key_value(head.uri.path());
         let (path, method) = found.ok_or_else(|| unserved::refusal(head.uri.path()))?;
         self.admit(path, &mut head).await?;
-        let (request, budget) = (Request::from_parts(head, body), &front.service.0.call_bytes);
+        let (request, budget) = (Request::from_parts(head, body), self.budget_for(path));
         let serve = async |request| {
             let Ok(response) = match path.starts_with("/etcdserverpb.KV/") {
                 true => kv.clone().call(request).await,
@@ -142,7 +151,7 @@ impl EtcdPort {
             };
             response
         };
-        if method.is_client_streaming() || path == AUTHENTICATE {
+        if method.is_client_streaming() {
             let charge = budget.charge(CALL_OVERHEAD_BYTES / 2).map_err(errors::status)?;
             let charged = move |frame| (&charge, frame).1;
             return Ok(serve(request).await.map(|body| Body::new(body.map_frame(charged))));

@@ -32,8 +32,8 @@ pub(super) struct Room {
 }
 
 impl Room {
-    pub fn new(budget: &Arc<Budget>) -> Result<Self> {
-        Ok(Self { charge: budget.charge(0)?, bytes: 0 })
+    pub fn new(budget: &Arc<Budget>) -> Self {
+        Self { charge: budget.overdraw(0), bytes: 0 }
     }
 
     pub fn take(&mut self, bytes: usize) -> Result<()> {
@@ -91,13 +91,8 @@ pub(super) struct View<'a> {
 }
 
 impl<'a> View<'a> {
-    pub fn new(
-        node: &'a Node,
-        before: Timestamp,
-        after: Timestamp,
-        budget: &Arc<Budget>,
-    ) -> Result<Self> {
-        Ok(Self { node, before, after, written: Spans::default(), room: Room::new(budget)? })
+    pub fn new(node: &'a Node, before: Timestamp, after: Timestamp, budget: &Arc<Budget>) -> Self {
+        Self { node, before, after, written: Spans::default(), room: Room::new(budget) }
     }
 
     /// All but the header.

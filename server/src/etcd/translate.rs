@@ -48,6 +48,7 @@ pub(super) fn put(request: &PutRequest) -> Result<Mutation> {
         () if key.is_empty() => Err(NO_KEY.into()),
         () if ignore_value && !value.is_empty() => Err(VALUE_PROVIDED.into()),
         () if ignore_lease && lease != 0 => Err(LEASE_PROVIDED.into()),
+        () if lease == 0 => Ok(Mutation::put(key, value)),
         () => Ok(Mutation::put_with_lease(key, value, lease as u64)),
     }
 }

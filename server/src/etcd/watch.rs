@@ -3,8 +3,9 @@
 use std::{collections::HashMap, mem, time::Duration};
 
 use futures::{
-    StreamExt, future,
-    stream::{self, AbortHandle, BoxStream, SelectAll},
+    FutureExt, StreamExt,
+    future::{self, AbortHandle, Abortable, BoxFuture},
+    stream::{self, FuturesUnordered},
 };
 use neap_etcd_proto::{
     Event, EventType, WatchCreateRequest, WatchRequest, WatchResponse,
@@ -43,7 +44,8 @@ impl watch_server::Watch for Front {
         let watches = Watches {
             session: session.clone(),
             requests: Some(requests),
-            pages: SelectAll::new(),
+            pages: FuturesUnordered::new(),
+            in_fragments: None,
             open: HashMap::new(),
             next_id: 0,
             queued: None,
@@ -88,9 +90,10 @@ struct Watches {
     session: Session,
     /// The watches go on after the caller has said its last.
     requests: Option<Streaming<WatchRequest>>,
-    pages: SelectAll<BoxStream<'static, Result<Page>>>,
-    /// For each watch, up to where it has sent everything.
-    open: HashMap<i64, (Timestamp, AbortHandle)>,
+    pages: FuturesUnordered<Abortable<NextPage>>,
+    /// A watch in the middle of a revision. Go's client takes whatever comes next for the next fragment.
+    in_fragments: Option<Follower>,
+    open: HashMap<i64, Open>,
     next_id: i64,
     queued: Option<WatchResponse>,
     /// The newest commit that any event so far was of.
@@ -99,15 +102,23 @@ struct Watches {
     owed: watch::Sender<Timestamp>,
 }
 
-struct Page {
-    id: i64,
+type NextPage = BoxFuture<'static, (Follower, Result<Option<WatchResponse>>)>;
+
+struct Open {
+    /// Up to where it has sent everything; zero until it has reached its start.
     through: Timestamp,
-    response: Option<WatchResponse>,
+    handle: AbortHandle,
 }
 
 impl Watches {
     async fn next(&mut self) -> Result<WatchResponse> {
         loop {
+            while let Some(mut follower) = self.in_fragments.take() {
+                let response = follower.next().await?;
+                if let Some(response) = self.on_page(follower, response) {
+                    return Ok(response);
+                }
+            }
             if let Some(response) = self.queued.take().or_else(|| self.progress()) {
                 return Ok(response);
             }
@@ -118,7 +129,10 @@ impl Watches {
                     let request = request.map_err(|status| Error::invalid(status.message()))?;
                     self.on_request(request).await?
                 }
-                Some(page) = self.pages.next() => self.on_page(page?),
+                Some(page) = self.pages.next() => match page {
+                    Ok((follower, response)) => self.on_page(follower, response?),
+                    Err(_cancelled) => None,
+                },
                 else => future::pending().await,
             };
             if let Some(response) = response {
@@ -143,8 +157,8 @@ impl Watches {
         Ok(match request.request_union {
             Some(RequestUnion::CreateRequest(create)) => Some(self.create(create).await?),
             Some(RequestUnion::CancelRequest(cancel)) => {
-                self.open.remove(&cancel.watch_id).map(|(_, pages)| {
-                    pages.abort();
+                self.open.remove(&cancel.watch_id).map(|open| {
+                    open.handle.abort();
                     WatchResponse { canceled: true, ..self.about(cancel.watch_id) }
                 })
             }
@@ -156,31 +170,45 @@ impl Watches {
         })
     }
 
-    fn on_page(&mut self, Page { id, through, response }: Page) -> Option<WatchResponse> {
-        self.open.get_mut(&id)?.0 = through;
-        let response = response?;
-        if let Some(last) = response.events.last().and_then(|event| event.kv.as_ref()) {
+    fn on_page(
+        &mut self,
+        follower: Follower,
+        response: Option<WatchResponse>,
+    ) -> Option<WatchResponse> {
+        if let Some(last) =
+            response.as_ref().and_then(|response| response.events.last()?.kv.as_ref())
+        {
             self.newest_sent =
                 self.newest_sent.max(revision::timestamps(last.mod_revision).least.into());
         }
-        if response.canceled {
-            self.open.remove(&id)?.1.abort();
+        match &response {
+            Some(response) if response.canceled => drop(self.open.remove(&response.watch_id)),
+            _ if follower.is_in_fragments => self.in_fragments = Some(follower),
+            _ => self.await_page(follower),
         }
-        Some(response)
+        response
+    }
+
+    fn await_page(&mut self, mut follower: Follower) {
+        let through =
+            if follower.through < follower.after { Timestamp::ZERO } else { follower.through };
+        let (handle, registration) = AbortHandle::new_pair();
+        self.open.insert(follower.request.watch_id, Open { through, handle });
+        let page = async move {
+            let response = follower.next().await;
+            (follower, response)
+        };
+        self.pages.push(Abortable::new(page.boxed(), registration));
     }
 
     /// Clients resume after the revision in it, so it is behind no event that was sent, and ahead of none that was not.
     fn progress(&mut self) -> Option<WatchResponse> {
         let owed = Some(*self.owed.borrow()).filter(|&owed| owed != Timestamp::ZERO)?;
-        if self.open.values().any(|&(through, _)| through < owed) {
+        if self.open.values().any(|open| open.through < owed) {
             return None;
         }
-        let reached = self
-            .open
-            .values()
-            .map(|&(through, _)| through)
-            .min()
-            .unwrap_or(owed.max(self.newest_sent));
+        let reached =
+            self.open.values().map(|open| open.through).min().unwrap_or(owed.max(self.newest_sent));
         if reached < self.newest_sent {
             self.owed.send_replace(self.newest_sent);
             return None;
@@ -242,38 +270,20 @@ impl Watches {
         self.next_id += i64::from(request.watch_id == 0);
         match watch {
             None => self.queued = Some(compacted(&self.session, id)),
-            Some(watch) => {
-                self.follow(watch, after, now, WatchCreateRequest { watch_id: id, ..request })?
-            }
+            Some(watch) => self.await_page(Follower {
+                session: self.session.clone(),
+                watch,
+                request: WatchCreateRequest { watch_id: id, ..request },
+                after,
+                through: after.min(now),
+                owed: self.owed.subscribe(),
+                held: Vec::new(),
+                room: Room::new(&self.session.service.0.call_bytes),
+                is_in_fragments: false,
+                last_sent: Instant::now(),
+            }),
         }
         Ok(WatchResponse { header: header(&node, now), created: true, ..self.about(id) })
-    }
-
-    fn follow(
-        &mut self,
-        watch: Watch,
-        after: Timestamp,
-        now: Timestamp,
-        request: WatchCreateRequest,
-    ) -> Result<()> {
-        let (id, through) = (request.watch_id, after.min(now));
-        let follower = Follower {
-            session: self.session.clone(),
-            watch,
-            request,
-            after,
-            through,
-            owed: self.owed.subscribe(),
-            held: Vec::new(),
-            room: Room::new(&self.session.service.0.call_bytes)?,
-            is_in_fragments: false,
-            last_sent: Instant::now(),
-        };
-        let next = async |mut follower: Follower| Ok(Some((follower.next().await?, follower)));
-        let (pages, handle) = stream::abortable(stream::try_unfold(follower, next));
-        self.pages.push(pages.boxed());
-        self.open.insert(id, (through, handle));
-        Ok(())
     }
 }
 
@@ -308,7 +318,7 @@ struct Follower {
 }
 
 impl Follower {
-    async fn next(&mut self) -> Result<Page> {
+    async fn next(&mut self) -> Result<Option<WatchResponse>> {
         let (id, through) = (self.request.watch_id, self.through);
         let hurry = || {
             let mut owed = self.owed.clone();
@@ -329,7 +339,7 @@ impl Follower {
         if response.is_some() {
             self.last_sent = Instant::now();
         }
-        Ok(Page { id, through: self.through, response })
+        Ok(response)
     }
 
     fn take(&mut self, mut page: v1::WatchResponse) -> Result<Option<WatchResponse>> {

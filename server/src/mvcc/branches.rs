@@ -178,10 +178,11 @@ impl<'a> Walk<'a> {
         }
         let mut remaining = test.range.clone();
         while let Some(range) = remaining {
+            // One key at a time, so that none is read without being counted.
             let detail = if of_value { Detail::Values } else { Detail::Keys };
             let page = self
                 .reader
-                .scan(&PageQuery { range, reverse: false, limit: 128, detail }, self.snapshot)?;
+                .scan(&PageQuery { range, reverse: false, limit: 1, detail }, self.snapshot)?;
             if !page.entries.iter().all(|entry| self.passes_for(test, entry)) {
                 return Ok(false);
             }

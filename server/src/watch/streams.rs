@@ -178,6 +178,8 @@ impl Watch {
             return Ok(WatchResponse { commits: Vec::new(), through: self.position.through.get() });
         }
         let (range, position) = (self.subscription.range().clone(), self.position.clone());
+        // The mark has been taken, so a read that fails must be made again.
+        self.caught_up = false;
         let page;
         (page, self.caught_up, self.position) =
             self.watches.read(range, self.detail, position).await?;

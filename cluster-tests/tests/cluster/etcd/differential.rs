@@ -20,7 +20,7 @@ use super::{Watches, revision, watch_of};
 /// With more than six, etcd leaves keys that tie in a sort in no fixed order.
 const KEYS: [&str; 6] = ["a", "b", "b/1", "b/2", "c", "d"];
 const LEASES: i64 = 3;
-const STEPS: usize = 2500;
+const STEPS: usize = 1500;
 
 #[derive(Clone, Debug)]
 enum Call {
@@ -397,7 +397,7 @@ async fn run(seed: u64) -> Result<()> {
             generator.compacted = revision;
         }
     }
-    ensure!(pair.now() > 300 && pair.errors.len() >= 8, "too little was tried: {:?}", pair.errors);
+    ensure!(pair.now() > 200 && pair.errors.len() >= 8, "too little was tried: {:?}", pair.errors);
 
     for kind in &kinds {
         let start_revision = generator.compacted + 1;

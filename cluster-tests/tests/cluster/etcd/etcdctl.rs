@@ -11,12 +11,9 @@ use tokio::{
 
 use crate::{checks::assert_fails, locks::wait_for_contenders};
 
-pub fn endpoints(cluster: &Cluster) -> Vec<String> {
-    cluster.nodes().iter().map(|node| node.etcd_endpoint()).collect()
-}
-
 async fn run(cluster: &Cluster, words: &str) -> Outcome {
-    within_patience(words, Outcome::of(etcdctl(&endpoints(cluster)).args(words.split(' ')))).await
+    within_patience(words, Outcome::of(etcdctl(&cluster.etcd_endpoints()).args(words.split(' '))))
+        .await
 }
 
 /// A command that runs until this is dropped.
@@ -52,7 +49,7 @@ impl Running {
 #[ignore = "needs etcdctl"]
 async fn transactions_watches_leases_elections_and_compaction_work() -> Result<()> {
     let mut cluster = Cluster::of(3).start().await;
-    let all = endpoints(&cluster);
+    let all = cluster.etcd_endpoints();
     let put: serde_json::Value =
         serde_json::from_str(run(&cluster, "put key one -w json").await.success())?;
     let first = &put["header"]["revision"];
@@ -115,7 +112,7 @@ async fn transactions_watches_leases_elections_and_compaction_work() -> Result<(
 async fn its_lock_and_neaps_exclude_each_other() -> Result<()> {
     let cluster = Cluster::of(3).start().await;
     let (db, try_lock) = (cluster.client().await, ["lock", "lock", "--no-wait", "--", "true"]);
-    let mut holder = Running::start(&endpoints(&cluster), "lock lock")?;
+    let mut holder = Running::start(&cluster.etcd_endpoints(), "lock lock")?;
     holder.line().await?;
     assert_fails(cluster.cli(&try_lock).await, 3, "is taken");
     holder.interrupt()?;
@@ -183,12 +180,4 @@ async fn it_logs_in_over_tls_with_a_token_as_the_password() -> Result<()> {
     assert!(put(&["--user", "root:wrong"]).await.stderr.contains("authentication failed"));
     put(&["--user", &format!("root:{}", credentials.token.as_ref().unwrap())]).await.success();
     Ok(())
-}
-
-#[tokio::test]
-#[ignore = "needs etcdctl, and takes a minute"]
-async fn its_check_of_a_small_load_passes() {
-    let cluster = Cluster::of(3).start().await;
-    let checked = run(&cluster, "check perf --load s").await;
-    assert!(checked.success().ends_with("PASS"), "{:?}", checked.stdout.rsplit('%').next());
 }

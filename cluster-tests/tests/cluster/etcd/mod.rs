@@ -5,7 +5,6 @@ mod calls;
 mod differential;
 mod etcdctl;
 mod gateway;
-mod python;
 mod watches;
 
 use anyhow::{Context, Result};

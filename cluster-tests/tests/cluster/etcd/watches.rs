@@ -118,3 +118,25 @@ async fn without_a_quorum_only_a_watch_that_requires_a_leader_ends() -> Result<(
     assert_eq!(patient.next().await?.events.len(), 1);
     Ok(())
 }
+
+#[tokio::test]
+async fn nothing_comes_between_the_fragments_of_a_revision() -> Result<()> {
+    let cluster = Cluster::of(1).start().await;
+    let request = WatchCreateRequest { fragment: true, ..watch_of("k/", "k0") };
+    let mut stream = Watches::open(cluster[1].etcd(), request.clone(), false).await?;
+    stream.send(CreateRequest(request));
+    assert!(stream.next().await?.created && stream.next().await?.created);
+    let batch =
+        (0..60).fold(Batch::new(), |all, n| all.put(format!("k/{n:02}"), vec![0; 100 << 10]));
+    cluster.client().await.write(batch).await?;
+    for _ in 0..2 {
+        let mut part = stream.next().await?;
+        let id = part.watch_id;
+        assert!(part.fragment);
+        while part.fragment {
+            part = stream.next().await?;
+            assert_eq!(part.watch_id, id);
+        }
+    }
+    Ok(())
+}

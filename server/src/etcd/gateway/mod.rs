@@ -122,7 +122,7 @@ impl Gateway {
         let path = path_of(method);
         head.headers = metadata(&head.headers);
         port.admit(&path, &mut head).await?;
-        let budget = self.service.0.call_bytes.clone();
+        let budget = port.budget_for(&path).clone();
         let mut requests = Requests::new(body, method.input(), budget.clone())?;
         let first = requests.first().await?;
 

@@ -15,8 +15,6 @@ use serde_json::json;
 use tempfile::TempDir;
 use tokio::process::Command;
 
-use super::etcdctl::endpoints;
-
 const LIMIT: Duration = Duration::from_secs(600);
 
 async fn run(command: &mut Command) -> Result<Outcome> {
@@ -89,7 +87,7 @@ impl Member {
             "scope": "ledger",
             "name": name,
             "restapi": { "listen": rest, "connect_address": rest },
-            "etcd3": { "hosts": endpoints(cluster) },
+            "etcd3": { "hosts": cluster.etcd_endpoints() },
             "bootstrap": { "dcs": { "ttl": 20, "loop_wait": 2, "retry_timeout": 9 }, "initdb": ["no-sync"] },
             "postgresql": {
                 "listen": sql,
