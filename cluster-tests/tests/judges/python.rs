@@ -47,9 +47,11 @@ async fn the_suites_of_etcd3gw_and_tooz_pass() -> Result<()> {
         (&["etcd3gw.tests.test_etcd3gw"][..], "23 passed"),
         (&["tooz.tests.test_coordination", "-k", "not bad_host"], "65 passed, 17 skipped"),
     ] {
+        // In one of tooz's tests two threads share a lock object, which breaks if the answer to an acquire overtakes
+        // that to the release before it. A follower answers commits in bunches, and so makes that likelier.
         let cluster = Cluster::of(3).start().await;
         cluster.wait_for_protocol(2).await;
-        let address = cluster[cluster.roles().await.1[0]].etcd_endpoint();
+        let address = cluster[cluster.leader().await].etcd_endpoint();
         let mut pytest = Command::new(python.path().join("bin/pytest"));
         pytest
             .args(["--quiet", "--pyargs"])
