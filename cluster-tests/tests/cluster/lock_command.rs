@@ -19,6 +19,7 @@ fn locked(cluster: &Cluster, ttl: &str, script: &str) -> Result<Child> {
         .current_dir(cluster.dir())
         .stdin(Stdio::null())
         .stdout(Stdio::null())
+        .stderr(Stdio::null())
         .kill_on_drop(true);
     Ok(command.spawn()?)
 }
