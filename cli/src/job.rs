@@ -13,13 +13,13 @@ use std::{
 
 use futures::{Stream, StreamExt, stream};
 use rustix::{
-    process::{Pid, Signal, getpgrp, kill_process, kill_process_group},
+    process::{Pid, Signal, getpgrp, kill_process, kill_process_group, test_kill_process},
     termios::tcgetpgrp,
 };
 use tokio::{
     process::{Child, Command},
     signal::unix::{SignalKind, signal},
-    time::timeout,
+    time::{sleep, timeout},
 };
 
 const PASSED_ON: [Signal; 6] =
@@ -75,7 +75,13 @@ impl Job {
     pub async fn stop(&mut self, grace: Duration) {
         let before = family(vec![self.pid]);
         self.signal(&before, Signal::TERM);
-        timeout(grace, self.child.wait()).await.ok();
+        let all_end = async {
+            self.child.wait().await.ok();
+            while before.iter().any(|&pid| test_kill_process(pid).is_ok()) {
+                sleep(Duration::from_millis(10)).await;
+            }
+        };
+        timeout(grace, all_end).await.ok();
         self.signal(&family(before), Signal::KILL);
         self.child.wait().await.ok();
     }
