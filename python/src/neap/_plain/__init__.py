@@ -1,0 +1,1 @@
+"""The public classes for plain code. Each method runs its coroutine of the core to the end."""

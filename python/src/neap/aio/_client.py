@@ -1,0 +1,218 @@
+"""The client for asyncio."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Awaitable, Callable, Iterable
+from typing import TypeVar
+
+from neap._core import arguments, client, commit, election, leases, settings, transaction
+from neap._core.arguments import Data, Duration, Isolation
+from neap._core.asyncio_runtime import AsyncioRuntime
+from neap._core.lock import contenders
+from neap._core.settings import FilePath
+from neap._handles import condition, session_of
+from neap._records import Entry, Lease, Version
+from neap.aio._handles import Leaders, Lock, Session, Snapshot, Transaction, Watch
+from neap.aio._opening import Opening, opening
+from neap.aio._reader import Reader
+
+T = TypeVar("T")
+
+
+def connect(
+    endpoints: str | Iterable[str] | None = None,
+    *,
+    timeout: Duration = 5.0,
+    tls_ca: FilePath | None = None,
+    token: str | bytes | None = None,
+    token_file: FilePath | None = None,
+) -> Opening[Client]:
+    """Connects to a cluster. It waits for any one node to answer, and needs no quorum.
+
+    `endpoints` are `HOST:PORT`s, in a list or separated by commas. `timeout` bounds each call with its retries.
+    `tls_ca` is a PEM file, and turns TLS on. What is left out comes from `NEAP_ENDPOINTS`, `NEAP_TLS_CA`, and
+    `NEAP_TOKEN` or `NEAP_TOKEN_FILE`.
+    """
+    loaded = settings.load(endpoints, timeout, tls_ca, token, token_file)
+    return opening(Client, lambda: client.Client.connect(AsyncioRuntime(), loaded))
+
+
+class Client(Reader):
+    """A connection to a cluster, from `connect`. The tasks of one event loop may share it.
+
+    Its reads are linearizable. Each write commits by itself, exactly once, and returns its timestamp. With
+    `fence`, a write raises `ConditionFailed` unless that lock is still held.
+    """
+
+    def __init__(self, core: client.Client) -> None:
+        self._core = core
+        self._view = core.present
+
+    async def put(
+        self,
+        key: Data,
+        value: Data,
+        *,
+        ttl: Duration | None = None,
+        lease: int | None = None,
+        if_absent: bool = False,
+        if_version: int | None = None,
+        fence: Lock | None = None,
+    ) -> int:
+        """Sets `key`. It is deleted after `ttl`, or when `lease` ends.
+
+        With `if_absent` or `if_version`, it raises `ConditionFailed` unless the key is absent or has that version.
+        """
+        mutation = arguments.put(key, value, ttl, lease)
+        return await self._core.write(mutation, condition(fence), if_absent, if_version)
+
+    async def add(self, key: Data, delta: int, *, fence: Lock | None = None) -> int:
+        """Adds to the decimal 64-bit integer at `key`; an absent key counts as 0. It does not return the sum."""
+        return await self._core.write(arguments.add(key, delta), condition(fence))
+
+    async def delete(self, key: Data, *, if_version: int | None = None, fence: Lock | None = None) -> int:
+        """Deletes `key`, present or not. With `if_version`, only if the key has that version."""
+        return await self._core.write(arguments.delete(key), condition(fence), if_version=if_version)
+
+    async def delete_range(
+        self,
+        prefix: Data | None = None,
+        *,
+        start: Data | None = None,
+        end: Data | None = None,
+        fence: Lock | None = None,
+    ) -> int:
+        """Deletes the keys with `prefix`, or from `start` up to but not including `end`."""
+        return await self._core.write(arguments.delete_range(prefix, start, end), condition(fence))
+
+    async def transact(
+        self,
+        body: Callable[[Transaction], Awaitable[T]],
+        *,
+        isolation: Isolation = "serializable",
+        fence: Lock | None = None,
+    ) -> T:
+        """Runs `body` in a transaction, commits it, and returns what `body` returned.
+
+        It runs `body` again after a conflict, for up to an hour, and after an expiry, up to three times. At most
+        one run commits, so `body` should have no effect outside the transaction. Its own exception rolls back.
+        """
+
+        async def attempt(txn: transaction.Transaction) -> T:
+            result = body(Transaction(txn))
+            if not inspect.isawaitable(result):
+                raise TypeError("the body of transact must be an async function")
+            return await result
+
+        begin = arguments.begin_request(isolation, None)
+        return await transaction.transact(self._core.transport, begin, condition(fence), attempt)
+
+    def begin(
+        self, *, isolation: Isolation = "serializable", at: int | None = None, fence: Lock | None = None
+    ) -> Transaction:
+        """A transaction to commit by hand. This makes no call: its snapshot is `at`, or that of its first read."""
+        begin = arguments.begin_request(isolation, at)
+        return Transaction(transaction.Transaction(self._core.transport, begin, condition(fence)))
+
+    async def resolve(self, request_id: str) -> int | None:
+        """Settles an `OutcomeUnknown`: the commit's timestamp, or `None` if it did not commit and never will.
+
+        Outcomes are kept for at least 10 minutes. After that it raises `OutcomeUnknown`.
+        """
+        return await commit.resolve(self._core.transport, request_id)
+
+    def snapshot(self, *, at: int | None = None, ago: Duration | None = None, stale: bool = False) -> Opening[Snapshot]:
+        """The keyspace as of now, of the timestamp `at`, or of some time `ago` by the cluster's clock.
+
+        With `stale` it is what one node has applied, which may be behind, and needs no quorum.
+        """
+        return opening(Snapshot, lambda: self._core.snapshot(at, ago, stale))
+
+    async def versions(self, key: Data) -> list[Version]:
+        """The versions of `key` that are still kept, newest first."""
+        return await self._core.versions(key)
+
+    def watch(
+        self,
+        key: Data | None = None,
+        *,
+        prefix: Data | None = None,
+        start: Data | None = None,
+        end: Data | None = None,
+        after: int | None = None,
+        previous: bool = False,
+    ) -> Opening[Watch]:
+        """Follows the commits that write a key, a prefix or a range, from now on or `after` a timestamp.
+
+        With `previous`, each event also has what its key held before.
+        """
+        return opening(Watch, lambda: self._core.watch(key, prefix, start, end, after, previous))
+
+    async def grant_lease(self, ttl: Duration) -> int:
+        """Makes a lease, and returns its id. Unless it is renewed within each `ttl`, its keys are deleted."""
+        return await leases.grant(self._core.transport, ttl)
+
+    async def renew_lease(self, lease: int) -> None:
+        """Gives a lease its full TTL again. It raises `Expired` if the lease has ended."""
+        await leases.renew(self._core.transport, lease)
+
+    async def revoke_lease(self, lease: int) -> int:
+        """Ends a lease, and returns the timestamp of the commit that deleted its keys."""
+        return await leases.revoke(self._core.transport, lease)
+
+    async def leases(self) -> list[Lease]:
+        """The leases of this client's access token, or all of them if that may read every key."""
+        return await leases.list_all(self._core.transport)
+
+    def session(self, ttl: Duration = 10.0) -> Opening[Session]:
+        """Makes a lease, and keeps it alive."""
+        return opening(Session, lambda: leases.Session.open(self._core.transport, ttl))
+
+    def lock(
+        self,
+        name: Data,
+        *,
+        ttl: Duration = 10.0,
+        timeout: Duration | None = None,
+        session: Session | None = None,
+    ) -> Opening[Lock]:
+        """Waits for the lock with this name. Contenders get it in order of arrival, and it is not reentrant.
+
+        It is held on `session`, or else on one of its own with this `ttl`. After `timeout`, which may be 0, it
+        gives up its place and raises `LockTimeout`.
+        """
+        return opening(Lock, lambda: self._core.lock(name, b"", ttl, timeout, session_of(session)))
+
+    def campaign(
+        self,
+        name: Data,
+        value: Data,
+        *,
+        ttl: Duration = 10.0,
+        timeout: Duration | None = None,
+        session: Session | None = None,
+    ) -> Opening[Lock]:
+        """Stands in the election with this name, and waits until it leads. That is a `lock` with a value."""
+        return opening(Lock, lambda: self._core.lock(name, value, ttl, timeout, session_of(session)))
+
+    async def leader(self, name: Data) -> Entry | None:
+        """The key and value of whoever leads the election, or holds the lock, with this name."""
+        return await election.leader(self._view, contenders(name))
+
+    def observe(self, name: Data) -> Leaders:
+        """Follows the election with this name."""
+        return Leaders(election.Observer(self._core.transport, self._view, contenders(name)))
+
+    async def close(self) -> None:
+        """Ends its transactions, watches, sessions and locks, and then its connections."""
+        await self._core.transport.close()
+
+    async def __aenter__(self) -> Client:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    def __repr__(self) -> str:
+        return f"<neap client of {','.join(node.endpoint for node in self._core.transport.nodes)}>"
