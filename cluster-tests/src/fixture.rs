@@ -12,6 +12,7 @@ use std::{
 use anyhow::Result;
 use bytes::Bytes;
 use neap_client::{Batch, KeyRange, Rights, Timestamp};
+use neap_etcd_proto::{Compare, PutRequest, TxnRequest, compare::TargetUnion, kv_client::KvClient};
 use neap_proto::v1::CreateTokenRequest;
 
 use crate::{Cluster, ENGINES};
@@ -80,7 +81,13 @@ pub async fn make(dir: &Path) -> Result<()> {
             .await?;
         }
         cluster.wait_until_older(db.cluster_time().await?, Duration::from_secs(3)).await;
-        db.put(last_key, last_value).await?;
+        // Through etcd's API, so that the log has a commit with branches.
+        let last = TxnRequest {
+            compare: vec![Compare::equal(last_key.clone(), TargetUnion::Version(0))],
+            success: vec![PutRequest::new(last_key.clone(), last_value).into()],
+            failure: vec![PutRequest::new(last_key, "the wrong branch").into()],
+        };
+        KvClient::new(cluster[1].etcd()).txn(last).await?;
         db.snapshot().await?.backup(dir.join("backup.neap"), |_| ()).await?;
         cluster.kill_all();
 
