@@ -5,8 +5,8 @@ use std::{
     io::{self, BufWriter, Stdout, Write},
 };
 
-use neap_client::{Bytes, Entry, Timestamp};
-use neap_proto::text;
+use neap_client::{Bytes, Entry, Event, Timestamp};
+use neap_proto::{json as to_json, text, v1};
 use serde_json::{Value, json};
 
 use crate::failure::{Failure, Outcome};
@@ -52,57 +52,51 @@ impl Output {
     }
 }
 
+fn on_wire(entry: &Entry) -> v1::Entry {
+    v1::Entry {
+        key: entry.key.clone(),
+        value: entry.value.clone(),
+        version: entry.version.get(),
+        expires_at: entry.expires_at.map_or(0, Timestamp::get),
+        created: entry.created.get(),
+        writes: entry.writes,
+        lease: entry.lease.unwrap_or(0),
+    }
+}
+
 pub fn entry_json(entry: &Entry) -> Value {
-    describe(json!({ "key": text::print(&entry.key), "value": text::print(&entry.value) }), entry)
+    to_json::entry(&on_wire(entry), true)
 }
 
 /// All of an entry but its value.
 pub fn key_json(entry: &Entry) -> Value {
-    describe(json!({ "key": text::print(&entry.key) }), entry)
-}
-
-fn describe(mut json: Value, entry: &Entry) -> Value {
-    json["version"] = (entry.version != Timestamp::ZERO).then(|| entry.version.to_string()).into();
-    let mut json = with_expiry(json, entry.expires_at);
-    if entry.created != Timestamp::ZERO {
-        json["created"] = entry.created.to_string().into();
-        json["writes"] = entry.writes.into();
-    }
-    with_lease(json, entry.lease)
-}
-
-pub fn with_lease(mut json: Value, lease: Option<u64>) -> Value {
-    if let Some(id) = lease {
-        json["lease"] = id.to_string().into();
-    }
-    json
+    to_json::entry(&on_wire(entry), false)
 }
 
 /// A put, or with no value a delete.
 pub fn event_json(key: &[u8], value: Option<&Bytes>, expires_at: Option<Timestamp>) -> Value {
-    let key = text::print(key);
-    match value {
-        Some(value) => with_expiry(
-            json!({ "type": "put", "key": key, "value": text::print(value) }),
-            expires_at,
-        ),
-        None => json!({ "type": "delete", "key": key }),
-    }
+    to_json::change(key, value.map(|value| &value[..]), expires_at.map_or(0, Timestamp::get))
 }
 
-pub fn event_text(event: &neap_client::Event) -> String {
+pub fn watched_json(event: &Event, with_previous: bool) -> Value {
+    let event = v1::Event {
+        key: event.key.clone(),
+        value: event.value.clone(),
+        expires_at: event.expires_at.map_or(0, Timestamp::get),
+        created: event.created.get(),
+        writes: event.writes,
+        lease: event.lease.unwrap_or(0),
+        previous: event.previous.as_ref().map(on_wire),
+    };
+    to_json::event(&event, with_previous)
+}
+
+pub fn event_text(event: &Event) -> String {
     let key = text::print(&event.key);
     match &event.value {
         Some(value) => format!("put\t{key}\t{}", text::print(value)),
         None => format!("delete\t{key}"),
     }
-}
-
-pub fn with_expiry(mut json: Value, expires_at: Option<Timestamp>) -> Value {
-    if let Some(at) = expires_at {
-        json["expires_at"] = at.to_string().into();
-    }
-    json
 }
 
 /// Tells the user something on standard error. If that is closed, there is no one left to tell.

@@ -4,6 +4,7 @@
 //!   restarted. The [`Builder`] can also give it a [`Network`] to cut, clocks to skew, and disks
 //!   that fill up, lose power, hang or fail.
 //! - [`stub`] calls one node as a generated client would, without the Rust client's retries.
+//! - [`http`] does the same for the HTTP API.
 //! - [`Bank`] is traffic that checks its own invariants, and knows nothing of faults.
 //! - [`suite`] runs random transactions under random faults, and judges their history.
 //! - [`Compose`] runs the files in `deploy/` under Docker.
@@ -18,6 +19,7 @@ mod cluster;
 mod compose;
 mod etcd;
 pub mod fixture;
+pub mod http;
 mod machine;
 mod port;
 mod security;

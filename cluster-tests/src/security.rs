@@ -85,10 +85,12 @@ impl Credentials {
                 .tls_config(ClientTlsConfig::new().ca_certificate(Certificate::from_pem(pem)))
                 .expect("a valid CA");
         }
-        InterceptedService::new(
-            endpoint.timeout(PATIENCE).connect_lazy(),
-            Bearer(self.token.clone()),
-        )
+        self.over(endpoint.timeout(PATIENCE).connect_lazy())
+    }
+
+    /// The token, on a connection with settings of the test's own.
+    pub fn over(&self, channel: Channel) -> Wire {
+        InterceptedService::new(channel, Bearer(self.token.clone()))
     }
 
     /// Runs a client command of `neap` against `endpoints`.

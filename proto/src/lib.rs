@@ -18,6 +18,9 @@ pub mod buffer;
 pub mod check;
 #[doc(hidden)]
 pub mod counter;
+#[cfg(feature = "json")]
+#[doc(hidden)]
+pub mod json;
 #[doc(hidden)]
 pub mod net;
 #[doc(hidden)]

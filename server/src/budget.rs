@@ -5,6 +5,7 @@ use std::sync::{
     atomic::{AtomicUsize, Ordering::Relaxed},
 };
 
+use bytes::Bytes;
 use neap_proto::{Error, Result};
 
 pub(crate) struct Budget {
@@ -53,6 +54,20 @@ impl Charge {
         })?;
         self.amount += amount;
         Ok(())
+    }
+
+    /// Keeps the charge until the last of these bytes has been sent or dropped.
+    pub fn hold(self, bytes: Bytes) -> Bytes {
+        struct Held {
+            bytes: Bytes,
+            _charge: Charge,
+        }
+        impl AsRef<[u8]> for Held {
+            fn as_ref(&self) -> &[u8] {
+                &self.bytes
+            }
+        }
+        Bytes::from_owner(Held { bytes, _charge: self })
     }
 
     /// Corrects the charge to what is really held, even if that passes the limit.

@@ -16,12 +16,11 @@ use crate::{
     Config, Error,
     budget::Budget,
     cluster::bootstrap,
-    config::host_of,
     credentials::Credentials,
     host::disk,
     node::Node,
     raft,
-    rpc::{self, Endpoint},
+    rpc::{self, Endpoint, OwnNames},
     storage::{damage::damaged, data_dir::DataDir, engine},
     transport::{Port, connection_places},
 };
@@ -75,11 +74,9 @@ async fn live(mut config: Config, shutdown: BoxFuture<'_, ()>) -> Result<(), Err
     if let Some((restart, exit)) = config.restart.zip(config.exit) {
         catch_engine_panics(state_dir.clone(), restart, exit);
     }
-    let loopback_names =
-        names_on_loopback(clients.address()?, Some(&config.listen), &config.advertise);
-    let etcd_names = etcd_address.and_then(|bound| {
-        names_on_loopback(bound, config.etcd_listen.as_ref(), &config.etcd_advertise)
-    });
+    let own_names = OwnNames::new(clients.address()?, Some(&config.listen), &config.advertise);
+    let etcd_names = etcd_address
+        .map(|bound| OwnNames::new(bound, config.etcd_listen.as_ref(), &config.etcd_advertise));
     config.etcd_listen = etcd_address.map(|address| address.to_string());
     config.listen = clients.address()?.to_string();
     let peer_address = peers.address()?.to_string();
@@ -96,14 +93,14 @@ async fn live(mut config: Config, shutdown: BoxFuture<'_, ()>) -> Result<(), Err
         client_connections: connection_places(Port::Clients),
         etcd_connections: connection_places(Port::Etcd),
         peer_connections: connection_places(Port::Peers),
-        loopback_names,
+        own_names,
         credentials: credentials.clone(),
         stopping: CancellationToken::new(),
     });
     let stop = &endpoint.stopping;
     let mut client_ports = JoinSet::new();
     client_ports.spawn(rpc::serve_clients(clients, endpoint.clone()));
-    if let Some(listener) = etcd {
+    if let Some((listener, etcd_names)) = etcd.zip(etcd_names) {
         client_ports.spawn(crate::etcd::serve(listener, endpoint.clone(), etcd_names));
     }
     let mut background = JoinSet::new();
@@ -182,16 +179,6 @@ fn catch_engine_panics(state_dir: PathBuf, restart: fn(), exit: fn(Error) -> !) 
         }
         report(panic);
     }));
-}
-
-/// The hosts that a port has been told are its own, if it is bound to loopback.
-fn names_on_loopback(
-    bound: std::net::SocketAddr,
-    listen: Option<&String>,
-    advertise: &Option<String>,
-) -> Option<Vec<String>> {
-    let names = listen.into_iter().chain(advertise).map(|name| host_of(name).into());
-    bound.ip().to_canonical().is_loopback().then(|| names.collect())
 }
 
 async fn bind(address: &str, flag: &str) -> Result<Box<dyn Listener>, Error> {

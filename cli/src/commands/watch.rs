@@ -3,7 +3,7 @@
 use std::io;
 
 use futures::StreamExt;
-use neap_client::{Bytes, Client, ErrorKind, Event, KeyRange};
+use neap_client::{Bytes, Client, ErrorKind, KeyRange};
 use neap_proto::{
     check,
     text::{self, When},
@@ -68,7 +68,8 @@ pub async fn run(client: &Client, args: Args, out: &mut Output) -> Outcome {
         if commit.events.is_empty() && !args.progress {
             check_output_is_open()?;
         } else if out.is_json() {
-            let events = commit.events.iter().map(|event| to_json(event, args.previous));
+            let events =
+                commit.events.iter().map(|event| output::watched_json(event, args.previous));
             out.line(
                 json!({ "timestamp": timestamp.to_string(), "events": events.collect::<Vec<_>>() }),
             )?;
@@ -88,15 +89,6 @@ pub async fn run(client: &Client, args: Args, out: &mut Output) -> Outcome {
         out.flush()?;
     }
     Ok(())
-}
-
-fn to_json(event: &Event, with_previous: bool) -> serde_json::Value {
-    let json = output::event_json(&event.key, event.value.as_ref(), event.expires_at);
-    let mut json = output::with_lease(json, event.lease);
-    if with_previous {
-        json["previous"] = event.previous.as_ref().map(output::entry_json).into();
-    }
-    json
 }
 
 /// Lets `neap watch | head -1` end without waiting for a second commit.

@@ -156,7 +156,12 @@ impl Kv for Node {
             let snapshot = store.snapshot(request.at)?;
             let keys = request.keys.iter().take(PAGE_ENTRIES);
             let results = keys.map(|key| lookup(store, key, snapshot)).collect();
-            Ok(MultiGetResponse { results, snapshot, more: request.keys.len() > PAGE_ENTRIES })
+            Ok(MultiGetResponse {
+                results,
+                snapshot,
+                more: request.keys.len() > PAGE_ENTRIES,
+                begun: None,
+            })
         })
         .await
     }
@@ -172,7 +177,7 @@ impl Kv for Node {
             let full = PAGE_ENTRIES.min(request.limit as usize);
             entries.truncate(full);
             let remaining = entries.get(full - 1).and_then(|e| range.past(&e.key, request.reverse));
-            Ok(ScanResponse { entries, snapshot, remaining, count: 0 })
+            Ok(ScanResponse { entries, snapshot, remaining, count: 0, begun: None })
         })
         .await
     }

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use neap_client::{Client, ErrorKind, KeyRange, RequestId, Rights};
 use neap_cluster_tests::{
-    Cluster, Wire,
+    Cluster, Wire, http,
     stub::{Stub, batch, put, refusal},
     wait_for, within_patience,
 };
@@ -39,13 +39,14 @@ enum Needs {
     Admin,
 }
 
-/// Every call, as its method and then how it is varied.
+/// Every call, as its method and then how it is varied; and every request of the HTTP API.
 const CALLS: &[(&str, Needs)] = &[
     ("Kv/Get", Needs::Keys),
     ("Kv/Get in a transaction", Needs::Ownership),
     ("Kv/Get for update", Needs::Keys),
     ("Kv/Get for update in a transaction", Needs::Ownership),
     ("Kv/Get with a read set", Needs::Keys),
+    ("Kv/Get that begins", Needs::Keys),
     ("Kv/MultiGet", Needs::Keys),
     ("Kv/Scan", Needs::Keys),
     ("Kv/ScanPage", Needs::Keys),
@@ -58,6 +59,7 @@ const CALLS: &[(&str, Needs)] = &[
     ("Kv/Write", Needs::Keys),
     ("Kv/Write a condition", Needs::Keys),
     ("Kv/Write a read set", Needs::Keys),
+    ("Kv/Write that commits in a transaction", Needs::Ownership),
     ("Kv/Watch", Needs::Keys),
     ("Kv/History", Needs::Keys),
     ("Kv/Begin", Needs::AnyToken),
@@ -88,7 +90,46 @@ const CALLS: &[(&str, Needs)] = &[
     ("Admin/CreateToken", Needs::Admin),
     ("Admin/ListTokens", Needs::Admin),
     ("Admin/RevokeToken", Needs::Admin),
+    ("GET /v1/kv/KEY", Needs::Keys),
+    ("GET /v1/kv/KEY?txn=TXN", Needs::Ownership),
+    ("HEAD /v1/kv/KEY", Needs::Keys),
+    ("PUT /v1/kv/KEY", Needs::Keys),
+    ("PUT /v1/kv/KEY?txn=TXN", Needs::Ownership),
+    ("DELETE /v1/kv/KEY", Needs::Keys),
+    ("DELETE /v1/kv/KEY?txn=TXN", Needs::Ownership),
+    ("GET /v1/kv?prefix=KEY", Needs::Keys),
+    ("GET /v1/kv?prefix=KEY&txn=TXN", Needs::Ownership),
+    ("GET /v1/watch?prefix=KEY", Needs::Keys),
+    ("GET /v1/watch?key=KEY", Needs::Keys),
+    ("POST /v1/txn", Needs::AnyToken),
+    ("POST /v1/txn/TXN/commit", Needs::Ownership),
+    ("POST /v1/txn/TXN/rollback", Needs::Ownership),
 ];
+
+async fn over_http(request: &str, wire: Wire, txn: &str) -> Result<(), Status> {
+    let key = if request.contains("TXN") { "shared/key" } else { "app/key" };
+    let request = request.replace("KEY", key).replace("TXN", txn);
+    let kind = match http::send(wire, &request, &[], "").await.expect("an answer").status {
+        200 | 404 => return Ok(()),
+        401 => ErrorKind::Unauthenticated,
+        403 => ErrorKind::PermissionDenied,
+        other => panic!("{request} got {other}"),
+    };
+    Err(Error::new(kind, "").into())
+}
+
+/// Each method with each path, as the node lists them for a request that has neither right.
+async fn http_routes(wire: Wire) -> Result<Vec<String>> {
+    let error = http::send(wire.clone(), "GET /v1/", &[], "").await?.json().await?;
+    let words = error["message"].as_str().context("no message")?.split([' ', ',']);
+    let mut routes = Vec::new();
+    for path in words.filter(|word| word.starts_with('/')) {
+        let refused = http::send(wire.clone(), &format!("PATCH {path}"), &[], "").await?;
+        let methods = refused.header("allow").context("no methods")?.split(", ");
+        routes.extend(methods.map(|method| format!("{method} {path}")));
+    }
+    Ok(routes)
+}
 
 async fn piped(wire: Wire, kind: v1::call::Kind) -> Result<(), Status> {
     let call = v1::Call { kind: Some(kind), ..Default::default() };
@@ -137,6 +178,13 @@ async fn make(
     let delete = |keys| v1::DeleteRequest { keys: Some(keys), ..Default::default() };
     match call.trim_end_matches(" in a transaction") {
         "Kv/Get" => kv.get(get).await.map(drop),
+        _ if call.contains(" /v1/") => over_http(call, wire, txn).await,
+        "Kv/Get that begins" => {
+            kv.get(v1::GetRequest { begin: Some(Default::default()), ..get }).await.map(drop)
+        }
+        "Kv/Write that commits" => {
+            kv.write(v1::WriteRequest { txn: inside, commit: true, ..shared }).await.map(drop)
+        }
         "Kv/Get for update" => {
             let turn_id = inside.is_none().into();
             kv.get(v1::GetRequest { for_update: true, turn_id, ..get }).await.map(drop)
@@ -252,13 +300,15 @@ async fn every_call_is_refused_to_every_token_that_lacks_its_right() -> Result<(
             .map(|method| format!("{}/{}", service.name(), method.name()))
             .collect::<Vec<_>>()
     };
-    let served: BTreeSet<_> =
-        files.iter().flat_map(|file| &file.service).flat_map(methods).collect();
-    let tried =
-        CALLS.iter().filter_map(|(call, _)| call.split(' ').next()).map(String::from).collect();
+    let cluster = Cluster::of(3).secured().start().await;
+    let calls = files.iter().flat_map(|file| &file.service).flat_map(methods);
+    let served: BTreeSet<_> = calls.chain(http_routes(cluster[1].channel()).await?).collect();
+    let unvaried = |call: &str| {
+        call.split(if call.contains(" /v1/") { '?' } else { ' ' }).next().map(String::from)
+    };
+    let tried = CALLS.iter().filter_map(|(call, _)| unvaried(call)).collect();
     assert_eq!(served, tried, "the table must have every call");
 
-    let cluster = Cluster::of(3).secured().start().await;
     let (root, (leader, followers)) = (cluster.client().await, cluster.roles().await);
     let with_shared = |prefix: &'static str| {
         let prefixes = vec![prefix.into(), "shared/".into()];

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use neap_cluster_tests::{
     Cluster, Node, NodeId, Outcome,
     stub::{batch, put},
-    wait_for,
+    wait_for, within_patience,
 };
 use serde_json::Value;
 
@@ -127,4 +127,22 @@ pub async fn diverge(cluster: &mut Cluster, id: NodeId) -> Result<Bytes> {
     fs::write(path, log)?;
     cluster[id].start();
     Ok(VALUE.into())
+}
+
+/// The document that Chromium has made of `url`, once it has loaded. The host `elsewhere.test` is
+/// loopback.
+pub async fn page_in_browser(cluster: &Cluster, url: &str, flags: &[&str]) -> String {
+    let mut browser = tokio::process::Command::new("chromium");
+    browser
+        .args(["--headless", "--no-sandbox", "--disable-gpu", "--dump-dom"])
+        .args(flags)
+        // It is to reach the test's own servers and nothing else.
+        .args([
+            "--disable-background-networking",
+            "--no-proxy-server",
+            "--host-resolver-rules=MAP elsewhere.test 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+        ])
+        .arg(format!("--user-data-dir={}", cluster.dir().join("browser").display()))
+        .arg(url);
+    within_patience("the browser", Outcome::of(&mut browser)).await.success().into()
 }

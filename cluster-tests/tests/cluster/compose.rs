@@ -4,6 +4,10 @@ use anyhow::{Context, Result};
 use futures::TryStreamExt;
 use neap_client::{Error, KeyRange};
 use neap_cluster_tests::{Compose, Credentials};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+};
 
 use crate::checks::assert_fails;
 
@@ -15,6 +19,16 @@ async fn both_compose_clusters_survive_their_leader_and_keep_their_data() -> Res
     let services = compose.run(&["--profile", "monitoring", "config", "--services"]).await;
     assert!(services.stdout.contains("prometheus") && services.stdout.contains("grafana"));
     survive(&compose, &Credentials::default()).await?;
+    // These nodes listen on every address, but a browser reaches them on loopback.
+    for (host, status) in [("localhost", "200"), ("n1", "200"), ("rebound.example", "403")] {
+        let mut stream = TcpStream::connect(&compose.endpoints()[1]).await?;
+        stream
+            .write_all(format!("GET /v1/kv?stale HTTP/1.0\r\nHost: {host}\r\n\r\n").as_bytes())
+            .await?;
+        let mut response = String::new();
+        stream.read_to_string(&mut response).await?;
+        assert_eq!(response.split(' ').nth(1), Some(status), "{host}: {response}");
+    }
 
     compose.switch_to("docker-compose.secure.yml").await;
     start(&compose).await?;

@@ -4,9 +4,11 @@ use std::{fs, path::Path};
 
 use anyhow::{Context, Result, ensure};
 use neap_client::{Client, ErrorKind, Rights};
-use neap_cluster_tests::{Cluster, Outcome, wait_for, within_patience};
+use neap_cluster_tests::{Cluster, Outcome, wait_for};
 use serde_json::Value;
 use tokio::process::Command;
+
+use crate::checks::page_in_browser;
 
 const HOSTILE_KEY: &[u8] = b"app/</td><img src=x onerror=\"document.title='broken'\">\x1b[2J\xff";
 
@@ -137,25 +139,8 @@ async fn the_status_page_shows_the_cluster_and_keys_as_text() -> Result<()> {
         .await;
 
     let token = cluster.credentials().token.clone().context("no root token")?;
-    let mut browser = Command::new("chromium");
-    browser
-        .args([
-            "--headless",
-            "--no-sandbox",
-            "--disable-gpu",
-            "--virtual-time-budget=900",
-            "--dump-dom",
-        ])
-        // It is to reach the node and nothing else.
-        .args([
-            "--disable-background-networking",
-            "--no-proxy-server",
-            "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-        ])
-        .arg(format!("--user-data-dir={}", cluster.dir().join("browser").display()))
-        .arg(format!("http://any:{token}@{}/", cluster[leader].endpoint()));
-    let page = within_patience("the browser", Outcome::of(&mut browser)).await;
-    let page = page.success();
+    let url = format!("http://any:{token}@{}/", cluster[leader].endpoint());
+    let page = page_in_browser(&cluster, &url, &["--virtual-time-budget=900"]).await;
     let key = neap_proto::text::print(HOSTILE_KEY).replace('<', "&lt;").replace('>', "&gt;");
     let summary = format!("2 of 3 nodes are up, and node {leader} leads.");
     for shown in [

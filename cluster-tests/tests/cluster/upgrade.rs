@@ -5,7 +5,12 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use futures::TryStreamExt;
 use neap_client::{Batch, Bytes, Client, ErrorKind, KeyRange, Timestamp};
-use neap_cluster_tests::{Cluster, ENGINES, last_release, wait_for};
+use neap_cluster_tests::{
+    Cluster, ENGINES, last_release,
+    stub::{batch, put, refusal},
+    wait_for,
+};
+use neap_proto::v1;
 
 use crate::checks::{assert_exits, assert_verified, outrun_the_log};
 
@@ -111,6 +116,16 @@ async fn a_call_that_needs_the_switch_names_the_node_to_upgrade() -> Result<()> 
     let db = cluster.client_of(&[1]).await.with_timeout(Duration::from_secs(3));
     let error = db.grant_lease(Duration::from_secs(10)).await.unwrap_err();
     assert!(error.to_string().contains("upgrade node 2"), "{error}");
+    // The new nodes refuse a commit with last writes, and the old one only buffers them.
+    let txn = cluster[1].kv().begin_txn().await?.txn;
+    let last =
+        v1::WriteRequest { txn: Some(txn.clone()), commit: true, ..batch([put("last", "")]) };
+    let error = refusal(cluster[1].kv().apply(last.clone()).await);
+    assert!(error.to_string().contains("upgrade node 2"), "{error}");
+    assert_eq!(cluster[2].kv().apply(last).await?, Timestamp::ZERO);
+    let committed = cluster[2].kv().commit_txn(&txn).await?;
+    assert_eq!(db.get_entry("last").await?.map(|entry| entry.version), Some(committed));
+    db.delete("last").await?;
     let fenced = Batch::new().if_created("lock/gone", 7.into()).put("guarded", "");
     let error = cluster.client_of(&[2]).await.write(fenced).await.unwrap_err();
     assert_eq!(error.kind(), ErrorKind::ConditionFailed, "{error}");

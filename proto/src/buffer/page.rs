@@ -65,7 +65,13 @@ impl Page {
             Detail::Count => (Vec::new(), self.entries.len() as u64),
             Detail::Values | Detail::Keys => (self.entries, 0),
         };
-        ScanResponse { entries, count, snapshot: snapshot.get(), remaining: self.remaining }
+        ScanResponse {
+            entries,
+            count,
+            snapshot: snapshot.get(),
+            remaining: self.remaining,
+            begun: None,
+        }
     }
 }
 

@@ -5,7 +5,7 @@ use std::{
     pin::Pin,
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
     task::{Context, Poll},
     time::Duration,
@@ -28,13 +28,27 @@ pub struct Monitored<S> {
     /// How many steps have begun since the peer last showed life.
     silent_steps: u32,
     write_blocked: bool,
+    peer_is_mute: Arc<AtomicBool>,
 }
 
 impl<S> Monitored<S> {
     pub fn new(io: S, silence_limit: Duration, moved: Arc<AtomicU64>) -> Self {
         let step = silence_limit / STEPS;
         let timer = Box::pin(sleep(step));
-        Self { io, moved, step, timer, silent_steps: 0, write_blocked: false }
+        Self {
+            io,
+            moved,
+            step,
+            timer,
+            silent_steps: 0,
+            write_blocked: false,
+            peer_is_mute: Arc::default(),
+        }
+    }
+
+    /// Set this flag if the peer has no way to answer a ping. It then counts as alive for as long as writes go through.
+    pub fn peer_is_mute(&self) -> Arc<AtomicBool> {
+        self.peer_is_mute.clone()
     }
 
     fn wait<T>(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<T>> {
@@ -61,7 +75,7 @@ impl<S> Monitored<S> {
             Poll::Ready(Err(_)) => {}
         }
         // Any write succeeds while there is room for it, but only the peer can have made room.
-        if was_blocked {
+        if was_blocked || self.peer_is_mute.load(Relaxed) {
             self.silent_steps = 0;
         }
         written
@@ -146,5 +160,26 @@ mod tests {
         tokio::join!(trickle, transfer);
         assert_eq!(near.moved.load(Relaxed), 40);
         assert_eq!(near.read_u8().await.unwrap_err().kind(), io::ErrorKind::TimedOut);
+    }
+
+    #[tokio::test]
+    async fn writes_keep_it_open_only_if_the_peer_is_mute() {
+        for is_mute in [false, true] {
+            let (near, _far) = duplex(64);
+            let near = Monitored::new(near, LIMIT, Arc::default());
+            near.peer_is_mute().store(is_mute, Relaxed);
+            let (mut reader, mut writer) = tokio::io::split(near);
+            let writes = async {
+                for byte in 0..20 {
+                    sleep(LIMIT / 10).await;
+                    writer.write_u8(byte).await.unwrap();
+                }
+            };
+            let stayed_open = tokio::select! {
+                () = writes => true,
+                _ = reader.read_u8() => false,
+            };
+            assert_eq!(stayed_open, is_mute);
+        }
     }
 }

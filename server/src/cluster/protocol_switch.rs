@@ -30,6 +30,14 @@ impl ProtocolSwitch {
         others
     }
 
+    /// Whether some member has said that it speaks only older protocols.
+    pub fn has_older_member(&self, protocol: u32) -> bool {
+        self.router.others().into_iter().any(|id| {
+            self.reports.within(Duration::MAX, id, |report| report.protocol < protocol)
+                == Some(true)
+        })
+    }
+
     /// The switch, if it is due.
     pub fn switch_to_propose(&self) -> Option<command::Kind> {
         let newest = Protocols::OWN.newest;

@@ -27,7 +27,7 @@ use crate::{
     auth::Caller,
     budget::Budget,
     node::Node,
-    rpc::{Answer, Context, Endpoint, Guarded, Service, server_for_clients},
+    rpc::{Answer, Context, Endpoint, Guarded, OwnNames, Service, server_for_clients},
     transport::{Port, accept},
 };
 
@@ -48,12 +48,12 @@ struct Front {
 pub(crate) async fn serve(
     listener: Box<dyn Listener>,
     endpoint: Arc<Endpoint>,
-    loopback_names: Option<Vec<String>>,
+    own_names: OwnNames,
 ) -> Result<(), crate::Error> {
     let (places, credentials) = (endpoint.etcd_connections.clone(), endpoint.credentials.clone());
     let shutdown = endpoint.stopping.clone().cancelled_owned();
     let contenders = Budget::new("calls that wait for a lock", limits::ETCD_CONTENDERS);
-    let port = EtcdPort::new(Front { service: Service(endpoint), contenders }, loopback_names);
+    let port = EtcdPort::new(Front { service: Service(endpoint), contenders }, own_names);
     let connections = accept(listener, Port::Etcd, places, credentials);
     let served = server_for_clients().serve_with_incoming_shutdown(port, connections, shutdown);
     served.await.map_err(crate::Error::fault)

@@ -34,7 +34,7 @@ use super::{
 };
 use crate::budget::Budget;
 use crate::rpc::{
-    CALL_OVERHEAD_BYTES, Shape, UNCHARGED_BYTES, is_grpc, secret, serve_within_budget,
+    CALL_OVERHEAD_BYTES, OwnNames, Shape, UNCHARGED_BYTES, is_grpc, secret, serve_within_budget,
 };
 
 /// A request on a stream has at most the two ends of a range.
@@ -76,7 +76,7 @@ fn token(headers: &HeaderMap) -> Option<Vec<u8>> {
 }
 
 impl EtcdPort {
-    pub fn new(front: Front, loopback_names: Option<Vec<String>>) -> Self {
+    pub fn new(front: Front, own_names: OwnNames) -> Self {
         macro_rules! server {
             ($server:ident, $bytes:expr) => {
                 $server::new(front.clone())
@@ -95,7 +95,7 @@ impl EtcdPort {
             .add_service(server!(MaintenanceServer, UNCHARGED_BYTES))
             .add_service(server!(AuthServer, UNCHARGED_BYTES))
             .prepare();
-        let gateway = Gateway::new(front.service.clone(), methods.values(), loopback_names);
+        let gateway = Gateway::new(front.service.clone(), methods.values(), own_names);
         Self(Arc::new(Services {
             kv: server!(KvServer, limits::REQUEST_BYTES),
             front,

@@ -137,9 +137,7 @@ impl Commits {
         deadline: Instant,
     ) -> Result<Timestamp> {
         if self.check_protocol(&commit).is_err() {
-            // This node may be behind the switch.
-            Box::pin(self.barrier.pass(deadline)).await?;
-            self.check_protocol(&commit)?;
+            self.wait_for_switch(deadline).await?;
         }
         if let Err(no_room) = self.space.check_space(commit.possible_mutations()) {
             return Box::pin(self.earlier_outcome(id, deadline)).await?.unwrap_or(Err(no_room));
@@ -168,7 +166,6 @@ impl Commits {
         token: u64,
         deadline: Instant,
     ) -> Result<Timestamp> {
-        self.wait_for_switch(deadline).await?;
         let id = self.id_or_new(None, deadline).await?;
         let commit = pb::Commit {
             request_id: id_bytes(id),
@@ -189,6 +186,11 @@ impl Commits {
     pub async fn wait_for_switch(&self, deadline: Instant) -> Result<()> {
         match self.protocol_switch.require_protocol(PROTOCOL_2) {
             Ok(()) => Ok(()),
+            // No wait helps, unless this node is merely behind.
+            Err(_) if self.protocol_switch.has_older_member(PROTOCOL_2) => {
+                Box::pin(self.barrier.pass(deadline)).await?;
+                self.protocol_switch.require_protocol(PROTOCOL_2)
+            }
             Err(_) => {
                 Box::pin(crate::cluster::retry(deadline, || async {
                     self.protocol_switch.require_protocol(PROTOCOL_2)
@@ -302,7 +304,10 @@ impl Commits {
 
 /// Whether the request is a commit of its own, under an id that it brings.
 pub(crate) fn is_plain_commit(request: &v1::WriteRequest) -> bool {
-    request.txn.is_none() && !request.mutations.is_empty() && !request.request_id.is_empty()
+    request.txn.is_none()
+        && !request.commit
+        && !request.mutations.is_empty()
+        && !request.request_id.is_empty()
 }
 
 /// Checks a request for which [`is_plain_commit`] holds, and makes it a command.

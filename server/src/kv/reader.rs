@@ -66,7 +66,12 @@ impl StoreReader {
             lookups = self.with_engine(finish).await?;
         }
         let more = lookups.results.len() < lookups.keys.len();
-        Ok(v1::MultiGetResponse { results: lookups.results, snapshot: snapshot.get(), more })
+        Ok(v1::MultiGetResponse {
+            results: lookups.results,
+            snapshot: snapshot.get(),
+            more,
+            begun: None,
+        })
     }
 
     pub async fn read_page(&self, query: PageQuery, snapshot: Timestamp) -> Result<Page> {
@@ -98,7 +103,16 @@ pub(crate) fn got(
     v1::Lookup { value, version, expires_at, created, writes, lease }: v1::Lookup,
     snapshot: Timestamp,
 ) -> v1::GetResponse {
-    v1::GetResponse { value, version, snapshot: snapshot.get(), expires_at, created, writes, lease }
+    v1::GetResponse {
+        value,
+        version,
+        snapshot: snapshot.get(),
+        expires_at,
+        created,
+        writes,
+        lease,
+        begun: None,
+    }
 }
 
 struct Lookups {

@@ -14,7 +14,7 @@ use std::{
 
 use bytes::{Buf, Bytes, BytesMut};
 
-use http_body::Frame;
+use http_body::{Body as _, Frame};
 use http_body_util::{BodyExt, Full};
 use neap_proto::{Error, Result, limits};
 use prost::encoding::{DecodeContext, WireType, decode_key, decode_varint, skip_field};
@@ -22,7 +22,7 @@ use tokio::time::{Instant, timeout_at};
 use tonic::{
     Status,
     body::Body,
-    codegen::http::{Request, Response},
+    codegen::http::{Request, Response, request::Parts},
 };
 
 use crate::budget::{Budget, Charge};
@@ -56,12 +56,28 @@ pub(crate) async fn serve_within_budget<F: Future<Output = Response<Body>>>(
 ) -> Result<Response<Body>> {
     let takes_gzip = request.headers().get("grpc-encoding").is_some_and(|name| name == "gzip");
     let (head, body) = request.into_parts();
-    let (message, mut charge) = receive(body, budget, shape, takes_gzip).await?;
-    let mut response = serve(Request::from_parts(head, Body::new(Full::new(message)))).await;
+    let (message, charge) = receive(body, charge_for(&head, budget)?, shape, takes_gzip).await?;
+    let response = serve(Request::from_parts(head, Body::new(Full::new(message)))).await;
+    Ok(charged_until_sent(response, charge))
+}
+
+/// What a call takes before any of its body is read.
+pub(super) fn charge_for(head: &Parts, budget: &Arc<Budget>) -> Result<Charge> {
+    let url = head.uri.path_and_query().map_or(0, |url| url.as_str().len());
+    let headers: usize =
+        head.headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
+    budget.charge(CALL_OVERHEAD_BYTES + url * COPIES + headers)
+}
+
+/// `charge` is that of the request, which is no longer held.
+pub(super) fn charged_until_sent(
+    mut response: Response<Body>,
+    mut charge: Charge,
+) -> Response<Body> {
     // Less than before, so that all the watches that may be open leave room for other calls.
     charge.set(CALL_OVERHEAD_BYTES / 2);
     let _charges = (charge, response.extensions_mut().remove());
-    Ok(response.map(|body| Body::new(Charged { body, _charges })))
+    response.map(|body| Body::new(Charged { body, _charges }))
 }
 
 fn incomplete() -> Error {
@@ -71,11 +87,10 @@ fn incomplete() -> Error {
 /// Reads the request's one message, prefix included.
 async fn receive(
     mut body: Body,
-    budget: &Arc<Budget>,
+    mut charge: Charge,
     shape: Shape,
     takes_gzip: bool,
 ) -> Result<(Bytes, Charge)> {
-    let mut charge = budget.charge(CALL_OVERHEAD_BYTES)?;
     let mut message = fill(&mut body, Bytes::new(), PREFIX_BYTES).await?;
     let length = (&message[1..]).get_u32() as usize;
     if length > limits::REQUEST_BYTES {
@@ -129,12 +144,7 @@ fn inflate(compressed: &[u8], mut charge: Charge) -> Result<(Bytes, Charge)> {
 /// Extends `start` from `body` until it has at least `bytes`.
 async fn fill(body: &mut Body, mut start: Bytes, bytes: usize) -> Result<Bytes> {
     let began = Instant::now();
-    let mut next = async |so_far: usize| {
-        let earned = Duration::from_secs((so_far / SLOW_LINK_BYTES_PER_S) as u64);
-        let deadline = (began + earned).min(Instant::now()) + RECEIVE_TIMEOUT;
-        let frame = timeout_at(deadline, body.frame()).await.ok().flatten();
-        frame.and_then(|frame| frame.ok()?.into_data().ok()).ok_or_else(incomplete)
-    };
+    let mut next = async |so_far| next_piece(body, began, so_far).await?.ok_or_else(incomplete);
     if start.is_empty() {
         start = next(0).await?;
     }
@@ -147,6 +157,34 @@ async fn fill(body: &mut Body, mut start: Bytes, bytes: usize) -> Result<Bytes> 
         whole.extend_from_slice(&next(whole.len()).await?);
     }
     Ok(whole.freeze())
+}
+
+/// `None` at the end of the body.
+async fn next_piece(body: &mut Body, began: Instant, so_far: usize) -> Result<Option<Bytes>> {
+    let earned = Duration::from_secs((so_far / SLOW_LINK_BYTES_PER_S) as u64);
+    let deadline = (began + earned).min(Instant::now()) + RECEIVE_TIMEOUT;
+    let frame = timeout_at(deadline, body.frame()).await.map_err(|_| incomplete())?;
+    Ok(frame.transpose().map_err(|_| incomplete())?.and_then(|frame| frame.into_data().ok()))
+}
+
+/// Reads the body of a plain HTTP request, which need not announce its length. The largest is a value.
+pub(super) async fn receive_plain(mut body: Body, charge: &mut Charge) -> Result<Bytes> {
+    let (began, mut whole) = (Instant::now(), BytesMut::new());
+    loop {
+        let announced = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);
+        if whole.len().saturating_add(announced) > limits::VALUE_BYTES {
+            return Err(Error::limit(format!(
+                "the body is too long; the limit on a value is {} MiB ({} bytes)",
+                limits::VALUE_BYTES >> 20,
+                limits::VALUE_BYTES
+            )));
+        }
+        let Some(piece) = next_piece(&mut body, began, whole.len()).await? else {
+            return Ok(whole.freeze());
+        };
+        charge.grow(piece.len() * COPIES)?;
+        whole.extend_from_slice(&piece);
+    }
 }
 
 /// Counts a message's fields, and those nested in it. It stops at a fault, or too deep, as decoding will.
@@ -188,6 +226,10 @@ impl http_body::Body for Charged {
 
     fn is_end_stream(&self) -> bool {
         self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> http_body::SizeHint {
+        self.body.size_hint()
     }
 }
 

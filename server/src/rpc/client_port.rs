@@ -48,9 +48,7 @@ impl tower::Service<Request<Body>> for ClientPort {
     fn call(&mut self, request: Request<Body>) -> Self::Future {
         let services = self.0.clone();
         if !is_grpc(&request) {
-            return Box::pin(async move {
-                Ok(services.service.serve_http(request.into_parts().0).await)
-            });
+            return Box::pin(async move { Ok(services.service.serve_http(request).await) });
         }
         Box::pin(async move {
             Ok(services.grpc(request).await.unwrap_or_else(|error| Status::from(error).into_http()))

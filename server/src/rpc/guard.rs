@@ -130,7 +130,7 @@ impl Guarded for v1::WriteRequest {
 
     fn unreadable_keys(&self, access: &Access) -> Option<Vec<Bytes>> {
         let named = self.mutations.iter().filter_map(named_key);
-        Some(named.filter(|key| !access.can_read(key)).cloned().collect())
+        (!self.commit).then(|| named.filter(|key| !access.can_read(key)).cloned().collect())
     }
 }
 

@@ -1,16 +1,17 @@
 //! The `Kv` service.
 
-use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt, stream::BoxStream};
 use neap_proto::{
     Error, KeyRange, Timestamp,
     v1::{self, Mutation, delete_request::Keys, kv_server::Kv, resolve_response},
 };
-use tonic::{Request, Status};
+use tonic::{Request, Response, Status};
 
-use super::{Answer, Service};
+use super::{Answer, Context, Guarded, Service};
 use crate::{
     kv::Resolution,
     pb::{Empty, txn_call},
+    txn::{Begun, FirstRead},
 };
 
 pub(super) fn written(timestamp: Timestamp) -> v1::WriteResponse {
@@ -32,6 +33,24 @@ fn single(mutation: Mutation, txn: Option<String>, request_id: String) -> v1::Wr
     v1::WriteRequest { mutations: vec![mutation], txn, request_id, ..Default::default() }
 }
 
+/// Runs a read, in a new transaction if it asks for one.
+async fn read<'a, Q: Guarded + FirstRead, A, F: Future<Output = Result<A, Error>>>(
+    cx: Context<'a>,
+    request: Q,
+    work: impl FnOnce(Context<'a>, Q) -> F,
+) -> Result<(A, Option<Begun>), Error> {
+    cx.run(request, |cx, mut request| async move {
+        let begun =
+            Begun::if_asked(&cx.node.transactions, &mut request, cx.caller, cx.deadline).await?;
+        Ok((work(cx, request).await?, begun))
+    })
+    .await
+}
+
+fn with_begun(page: v1::ScanResponse, begun: Option<Begun>) -> v1::ScanResponse {
+    v1::ScanResponse { begun: begun.map(|begun| begun.hand_over(page.snapshot)), ..page }
+}
+
 #[tonic::async_trait]
 impl Kv for Service {
     type ScanStream = BoxStream<'static, Result<v1::ScanResponse, Status>>;
@@ -39,9 +58,13 @@ impl Kv for Service {
 
     async fn get(&self, request: Request<v1::GetRequest>) -> Answer<v1::GetResponse> {
         let (call, request) = self.receive(request)?;
-        self.charged(
-            call.answer(request, |cx, request| cx.node.keyspace.get(request, cx.deadline)).await?,
-        )
+        let (found, begun) =
+            read(call.context(), request, |cx, request| cx.node.keyspace.get(request, cx.deadline))
+                .await?;
+        let begun = |snapshot| begun.map(|begun| begun.hand_over(snapshot));
+        Ok(self
+            .charged(Response::new(found))?
+            .map(|found| v1::GetResponse { begun: begun(found.snapshot), ..found }))
     }
 
     async fn multi_get(
@@ -49,28 +72,33 @@ impl Kv for Service {
         request: Request<v1::MultiGetRequest>,
     ) -> Answer<v1::MultiGetResponse> {
         let (call, request) = self.receive(request)?;
-        self.charged(
-            call.answer(request, |cx, request| cx.node.keyspace.multi_get(request, cx.deadline))
-                .await?,
-        )
+        let (found, begun) = read(call.context(), request, |cx, request| {
+            cx.node.keyspace.multi_get(request, cx.deadline)
+        })
+        .await?;
+        let begun = |snapshot| begun.map(|begun| begun.hand_over(snapshot));
+        Ok(self
+            .charged(Response::new(found))?
+            .map(|found| v1::MultiGetResponse { begun: begun(found.snapshot), ..found }))
     }
 
     async fn scan(&self, request: Request<v1::ScanRequest>) -> Answer<Self::ScanStream> {
         let (call, request) = self.receive(request)?;
-        let pages = call
-            .answer(request, |cx, request| {
-                cx.node.scans.clone().open(request, cx.caller.clone(), cx.deadline)
-            })
-            .await?;
-        Ok(pages.map(|pages| self.until_revoked_or_stopped(call.caller.access.clone(), pages)))
+        let (pages, mut begun) = read(call.context(), request, |cx, request| {
+            cx.node.scans.clone().open(request, cx.caller.clone(), cx.deadline)
+        })
+        .await?;
+        let pages = self.until_revoked_or_stopped(call.caller.access.clone(), pages);
+        Ok(Response::new(pages.map_ok(move |page| with_begun(page, begun.take())).boxed()))
     }
 
     async fn scan_page(&self, request: Request<v1::ScanRequest>) -> Answer<v1::ScanResponse> {
         let (call, request) = self.receive(request)?;
-        self.charged(
-            call.answer(request, |cx, request| cx.node.keyspace.scan_page(request, cx.deadline))
-                .await?,
-        )
+        let (page, begun) = read(call.context(), request, |cx, request| {
+            cx.node.keyspace.scan_page(request, cx.deadline)
+        })
+        .await?;
+        Ok(self.charged(Response::new(page))?.map(|page| with_begun(page, begun)))
     }
 
     async fn put(&self, request: Request<v1::PutRequest>) -> Answer<v1::WriteResponse> {

@@ -38,7 +38,7 @@ pub(crate) use self::{
     call::Context,
     client_port::{is_grpc, secret},
     guard::Guarded,
-    http::respond,
+    http::{OwnNames, respond},
 };
 use crate::{
     NodeId,
@@ -57,6 +57,8 @@ const STREAM_WINDOW_BYTES: u32 = 256 << 10;
 /// Far more than a stream's, so that an unread stream delays no other, and has filled its own window before its
 /// frames, however small, reach h2's limit. See [`WINDOW_BYTES_MAX`].
 const CONNECTION_WINDOW_BYTES: u32 = 64 << 20;
+/// Room for the longest URL, which a key of the largest size needs once it is percent-encoded.
+const HEADER_BYTES: u32 = 72 << 10;
 /// The largest request that is read with no charge, unless it is an administrator's.
 pub(crate) const UNCHARGED_BYTES: usize = 4 << 10;
 
@@ -74,8 +76,8 @@ pub(crate) struct Endpoint {
     pub client_connections: Arc<Budget>,
     pub etcd_connections: Arc<Budget>,
     pub peer_connections: Arc<Budget>,
-    /// If the client port is on loopback, the hosts that the node has been told are its own.
-    pub loopback_names: Option<Vec<String>>,
+    /// Of the client port.
+    pub own_names: OwnNames,
     pub credentials: Arc<Credentials>,
     /// Cancelled when the node stops taking calls.
     pub stopping: CancellationToken,
@@ -135,7 +137,8 @@ pub(crate) async fn serve_clients(
     let port = ClientPort(Arc::new(Services { service: service.clone(), kv, admin, others }));
     let places = service.0.client_connections.clone();
     let connections = accept(listener, Port::Clients, places, service.0.credentials.clone());
-    let serve = server_for_clients().serve_with_incoming_shutdown(port, connections, shutdown);
+    let server = server_for_clients().http2_max_header_list_size(HEADER_BYTES);
+    let serve = server.serve_with_incoming_shutdown(port, connections, shutdown);
     tokio::select! {
         served = serve => served.map_err(crate::Error::fault),
         never = report_health(service, reporter) => never,

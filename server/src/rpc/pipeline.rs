@@ -194,6 +194,7 @@ fn refuse(calls: Result<usize, Status>) -> Error {
 fn is_plain_get(get: &GetRequest) -> bool {
     let takes_turn = get.for_update || get.turn_id != 0 || get.reads.is_some();
     get.txn.is_none()
+        && get.begin.is_none()
         && get.at.is_none()
         && !get.stale
         && !takes_turn

@@ -6,7 +6,10 @@ use std::{
     io::{self, IoSlice},
     net::SocketAddr,
     pin::Pin,
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     task::{Context, Poll},
     time::Duration,
 };
@@ -39,7 +42,19 @@ static FAILURES: Throttle = Throttle::new(Duration::from_secs(10));
 pub(crate) struct Socket {
     io: Connection,
     peer: SocketAddr,
+    /// [`Monitored::peer_is_mute`], until the first write has settled it.
+    peer_is_mute: Option<Arc<AtomicBool>>,
     _place: Charge,
+}
+
+impl Socket {
+    /// HTTP/1 has no pings, so a caller that watches sends nothing more. The node's first bytes tell the version: those
+    /// of HTTP/2 are a frame's length.
+    fn note_version(&mut self, written: &[u8]) {
+        if let Some(is_mute) = self.peer_is_mute.take_if(|_| !written.is_empty()) {
+            is_mute.store(written.starts_with(b"HTTP/1"), Relaxed);
+        }
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -59,7 +74,7 @@ impl Port {
         Duration::from_secs(match self {
             Self::Clients => 50,
             Self::Peers => 15,
-            // A caller that watches over HTTP/1 sends nothing more, ever.
+            // A caller that watches over HTTP/1 sends nothing more, and may be sent nothing for hours.
             Self::Etcd => u32::MAX.into(),
         })
     }
@@ -82,7 +97,8 @@ pub(crate) fn accept(
         async move {
             let stream = Monitored::new(stream, port.silence_limit(), Arc::default());
             let place = place.inspect_err(cannot_accept).ok()?;
-            let socket = |io| Some(Ok(Socket { io, peer, _place: place }));
+            let peer_is_mute = Some(stream.peer_is_mute());
+            let socket = |io| Some(Ok(Socket { io, peer, peer_is_mute, _place: place }));
             let Some(tls) = tls else { return socket(Box::new(stream)) };
             let config = if port == Port::Peers { &tls.for_peers } else { &tls.for_clients };
             match timeout(HANDSHAKE_TIMEOUT, TlsAcceptor::from(config.clone()).accept(stream))
@@ -190,6 +206,7 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
+        self.note_version(bytes);
         Pin::new(&mut self.io).poll_write(cx, bytes)
     }
 
@@ -198,6 +215,7 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         parts: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
+        self.note_version(parts.first().map_or(&[], |part| part));
         Pin::new(&mut self.io).poll_write_vectored(cx, parts)
     }
 

@@ -42,6 +42,7 @@ impl Keyspace {
     }
 
     pub async fn get(&self, request: v1::GetRequest, deadline: Instant) -> Result<v1::GetResponse> {
+        refuse_begin(&request.begin)?;
         if request.for_update && (request.txn.is_none() || self.turns.are_in_use()) {
             return Box::pin(self.get_for_update(request, deadline)).await;
         }
@@ -52,7 +53,10 @@ impl Keyspace {
         }
         let v1::GetRequest { key, txn, at, stale, .. } = request;
         let mut found = self
-            .multi_get(v1::MultiGetRequest { keys: vec![key], txn, at, stale }, deadline)
+            .multi_get(
+                v1::MultiGetRequest { keys: vec![key], txn, at, stale, begin: None },
+                deadline,
+            )
             .await?;
         let lookup = found.results.pop().ok_or_else(|| Error::internal("no result"))?;
         Ok(got(lookup, found.snapshot.into()))
@@ -68,7 +72,7 @@ impl Keyspace {
         let refuse = |why| Err(Error::invalid(format!("a read for update {why}")));
         match txn {
             _ if stale => refuse("cannot be stale"),
-            None if turn_id == 0 => refuse("needs a transaction: give `txn` or `turn_id`"),
+            None if turn_id == 0 => refuse("needs a transaction: give `txn`, `begin` or `turn_id`"),
             None if reads.as_ref().is_some_and(|reads| at != Some(reads.snapshot)) => {
                 refuse("with `reads` needs their snapshot as `at`")
             }
@@ -89,6 +93,7 @@ impl Keyspace {
         mut request: v1::MultiGetRequest,
         deadline: Instant,
     ) -> Result<v1::MultiGetResponse> {
+        refuse_begin(&request.begin)?;
         request.keys.iter().try_for_each(|key| check::key(key))?;
         let at = ReadAt::new(request.txn.is_some(), request.at, request.stale)?;
         if let Some(token) = request.txn.take() {
@@ -102,6 +107,7 @@ impl Keyspace {
         mut request: ScanRequest,
         deadline: Instant,
     ) -> Result<ScanResponse> {
+        refuse_begin(&request.begin)?;
         let query = page_query(&request)?;
         let at = ReadAt::new(request.txn.is_some(), request.at, request.stale)?;
         if let Some(token) = request.txn.take() {
@@ -110,7 +116,7 @@ impl Keyspace {
         self.reads.scan_page(query, at, deadline).await
     }
 
-    /// Commits the mutations, or buffers them in a server-held transaction and returns zero.
+    /// Commits the mutations, alone or as the last of a server-held transaction. Or buffers them there, and returns zero.
     pub async fn write(
         &self,
         mut request: v1::WriteRequest,
@@ -118,6 +124,9 @@ impl Keyspace {
         deadline: Instant,
     ) -> Result<Timestamp> {
         let Some(token) = request.txn.take() else {
+            if request.commit {
+                return Err(Error::invalid("`commit` needs the `txn` to commit"));
+            }
             return self.commits.write(request, access.stored_id(), deadline).await;
         };
         check::guarded(&request.mutations, &request.conditions)?;
@@ -132,7 +141,21 @@ impl Keyspace {
                 "a write in a transaction cannot have a condition: read the key in the transaction instead",
             ));
         }
+        if request.commit {
+            // Asked again, a node of protocol 1 would call a transaction that has committed this way expired.
+            self.commits.wait_for_switch(deadline).await?;
+        }
         request.request_id = id.unwrap_or_else(|| RequestId::new(self.time.now())).to_string();
         self.txn_router.call(token, txn_call::Kind::Write(request), deadline).await
+    }
+}
+
+/// The `Kv` service has taken it out of the request, so this one came another way.
+fn refuse_begin(begin: &Option<v1::BeginRequest>) -> Result<()> {
+    match begin {
+        Some(_) => {
+            Err(Error::invalid("a read with `begin` cannot go on a pipeline: make it on Kv"))
+        }
+        None => Ok(()),
     }
 }

@@ -3,6 +3,7 @@
 //! They are optimistic: a transaction takes no locks, only turns, and its commit is validated when it is applied.
 
 mod ending;
+mod first_read;
 mod handle;
 mod keyspace;
 mod router;
@@ -10,6 +11,10 @@ mod scan_streams;
 mod transactions;
 
 pub(crate) use self::{
-    handle::Handle, keyspace::Keyspace, router::TxnRouter, scan_streams::ScanStreams,
+    first_read::{Begun, FirstRead},
+    handle::Handle,
+    keyspace::Keyspace,
+    router::TxnRouter,
+    scan_streams::ScanStreams,
     transactions::Transactions,
 };

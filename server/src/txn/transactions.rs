@@ -205,7 +205,17 @@ impl Transactions {
         }
         txn.used = Instant::now();
         let result = match call {
-            txn_call::Kind::Commit(_) => return self.commit(handle, &mut slot, deadline).await,
+            txn_call::Kind::Write(request) if request.commit && !txn.sealed => {
+                let before = txn.buffer.clone();
+                match write_in(txn, request) {
+                    Ok(()) => return self.commit(handle, &mut slot, Some(before), deadline).await,
+                    Err(error) => Err(error),
+                }
+            }
+            txn_call::Kind::Commit(_)
+            | txn_call::Kind::Write(v1::WriteRequest { commit: true, .. }) => {
+                return self.commit(handle, &mut slot, None, deadline).await;
+            }
             txn_call::Kind::Rollback(_) if txn.sealed => {
                 let result =
                     self.abandon(handle, "the transaction was rolled back", deadline).await?;
@@ -345,10 +355,13 @@ impl Transactions {
         Ok(page.into_response(query.detail, snapshot))
     }
 
+    /// If the commit is refused for now, the buffer goes back to what it was `before`, so that last writes which are
+    /// sent again count once.
     async fn commit(
         &self,
         handle: Handle,
         slot: &mut Option<Txn>,
+        before: Option<TxnBuffer>,
         deadline: Instant,
     ) -> Result<reply::Kind> {
         let txn = slot.as_mut().expect("the transaction is open");
@@ -384,6 +397,10 @@ impl Transactions {
                 }
                 _ => {
                     txn.sealed = false;
+                    if let Some(before) = before {
+                        txn.buffer = before;
+                        txn.correct_charge();
+                    }
                     return Err(error);
                 }
             },
@@ -463,6 +480,9 @@ fn write_in(txn: &mut Txn, request: v1::WriteRequest) -> Result<()> {
     let copy =
         v1::WriteRequest::decode(request.encode_to_vec().as_slice()).map_err(Error::internal)?;
     txn.buffer.write_all(copy.mutations)?;
-    txn.write_ids.insert(id);
+    // A copy of the last writes finds the transaction sealed, ended, or without them.
+    if !request.commit {
+        txn.write_ids.insert(id);
+    }
     Ok(())
 }

@@ -130,16 +130,6 @@ pub(super) fn print(
     [before, after]: [&str; 2],
     budget: &Arc<Budget>,
 ) -> Result<Bytes, Status> {
-    struct Charged {
-        text: Vec<u8>,
-        _charge: Charge,
-    }
-    impl AsRef<[u8]> for Charged {
-        fn as_ref(&self) -> &[u8] {
-            &self.text
-        }
-    }
-
     let internal = |error: &dyn std::fmt::Display| Status::internal(error.to_string());
     let message =
         DynamicMessage::decode(descriptor.clone(), encoded).map_err(|error| internal(&error))?;
@@ -150,8 +140,7 @@ pub(super) fn print(
     printed.map_err(|error| internal(&error))?;
     text.extend(after.as_bytes());
     // The call has taken effect, so this is no time to refuse it.
-    let _charge = budget.overdraw(text.len());
-    Ok(Bytes::from_owner(Charged { text, _charge }))
+    Ok(budget.overdraw(text.len()).hold(text.into()))
 }
 
 /// The codec of messages that are encoded already, and stay so.

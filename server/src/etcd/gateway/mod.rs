@@ -30,7 +30,7 @@ use super::{
     port::{EtcdPort, path_of},
     unserved,
 };
-use crate::rpc::{Service, respond};
+use crate::rpc::{OwnNames, Service, respond};
 
 const JSON: &str = "application/json";
 
@@ -38,14 +38,14 @@ pub(super) struct Gateway {
     service: Service,
     /// By the path after the version.
     routes: HashMap<String, MethodDescriptor>,
-    loopback_names: Option<Vec<String>>,
+    own_names: OwnNames,
 }
 
 impl Gateway {
     pub fn new<'a>(
         service: Service,
         methods: impl Iterator<Item = &'a MethodDescriptor>,
-        loopback_names: Option<Vec<String>>,
+        own_names: OwnNames,
     ) -> Self {
         let mut routes = HashMap::new();
         for method in methods {
@@ -56,7 +56,7 @@ impl Gateway {
                 routes.insert(path.into(), method.clone());
             }
         }
-        Self { service, routes, loopback_names }
+        Self { service, routes, own_names }
     }
 
     pub async fn serve(&self, port: &EtcdPort, request: Request<Body>) -> Response<Body> {
@@ -83,7 +83,7 @@ impl Gateway {
             ));
         }
         let refuse = |error| Status::permission_denied(format!("neap: {error}"));
-        self.service.check_host(&head, &self.loopback_names).map_err(refuse)?;
+        self.service.check_host(&head, &self.own_names).map_err(refuse)?;
         let path = head.uri.path();
         let call = ["/v3/", "/v3beta/"].iter().find_map(|version| path.strip_prefix(version));
         Ok(match (path, call) {

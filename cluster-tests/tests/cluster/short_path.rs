@@ -1,0 +1,144 @@
+//! A server-held transaction can begin with its first read, and commit with its last writes.
+
+use anyhow::{Context, Result, ensure};
+use futures::{TryStreamExt, stream};
+use neap_client::Batch;
+use neap_cluster_tests::{
+    Cluster,
+    stub::{View, batch, put, refusal},
+    wait_for,
+};
+use neap_proto::{
+    ErrorKind,
+    v1::{self, Mutation, pipeline_client::PipelineClient},
+};
+
+fn first_get(key: &'static str) -> v1::GetRequest {
+    v1::GetRequest { key: key.into(), begin: Some(Default::default()), ..Default::default() }
+}
+
+fn last_add(txn: &str) -> v1::WriteRequest {
+    let add = Mutation::add("counter".into(), 1);
+    v1::WriteRequest { txn: Some(txn.into()), commit: true, ..batch([add]) }
+}
+
+#[tokio::test]
+async fn every_kind_of_read_can_begin_and_is_validated() -> Result<()> {
+    let cluster = Cluster::of(3).start().await;
+    let (db, mut kv, begin) = (cluster.client().await, cluster[1].kv(), Some(Default::default()));
+    // The scan takes several pages.
+    db.write((0..3).fold(Batch::new(), |batch, n| batch.put([n], vec![n; 1 << 20]))).await?;
+    let scan = v1::ScanRequest { begin, ..Default::default() };
+    let multi_get = v1::MultiGetRequest { keys: vec!["read".into()], begin, ..Default::default() };
+    for kind in ["get", "for update", "multi-get", "page", "stream"] {
+        let begun = match kind {
+            "get" => kv.get(first_get("read")).await?.into_inner().begun,
+            "for update" => {
+                kv.get(v1::GetRequest { for_update: true, ..first_get("read") })
+                    .await?
+                    .into_inner()
+                    .begun
+            }
+            "multi-get" => kv.multi_get(multi_get.clone()).await?.into_inner().begun,
+            "page" => {
+                kv.scan_page(v1::ScanRequest { reverse: true, ..scan.clone() })
+                    .await?
+                    .into_inner()
+                    .begun
+            }
+            _ => {
+                let mut pages: Vec<_> =
+                    kv.scan(scan.clone()).await?.into_inner().try_collect().await?;
+                assert!(pages.len() > 1 && pages[1..].iter().all(|page| page.begun.is_none()));
+                pages.remove(0).begun
+            }
+        };
+        let begun = begun.context("no transaction")?;
+        let winner = db.put("read", kind).await?;
+        assert!((1..winner.get()).contains(&begun.snapshot));
+        for node in cluster.nodes() {
+            let conflict = refusal(node.kv().apply(last_add(&begun.txn)).await);
+            assert_eq!(
+                (conflict.kind(), conflict.timestamp()),
+                (ErrorKind::Conflict, Some(winner)),
+                "{kind}"
+            );
+        }
+    }
+    assert_eq!(db.get("counter").await?, None);
+    Ok(())
+}
+
+#[tokio::test]
+async fn the_last_writes_apply_once_however_often_they_are_sent() -> Result<()> {
+    let mut cluster = Cluster::of(3).start().await;
+    let (leader, followers) = cluster.roles().await;
+    let mut holder = cluster[followers[0]].kv();
+    let mut begin = async || {
+        anyhow::Ok(holder.get(first_get("read")).await?.into_inner().begun.context("none")?.txn)
+    };
+    let (txn, lost) = (begin().await?, begin().await?);
+    cluster[leader].kv().set_in(&txn, "earlier", "kept").await?;
+    let copies = cluster.nodes().iter().map(async |node| node.kv().apply(last_add(&txn)).await);
+    let outcomes = futures::future::try_join_all(copies).await?;
+    assert!(outcomes[0].get() > 0 && outcomes == [outcomes[0]; 3]);
+
+    cluster[followers[0]].kill();
+    let mut kv = cluster[leader].kv();
+    assert_eq!(kv.apply(last_add(&txn)).await?, outcomes[0]);
+    assert_eq!(refusal(kv.apply(last_add(&lost)).await).kind(), ErrorKind::Expired);
+    assert_eq!(kv.read("counter", View::Latest).await?.as_deref(), Some("1"));
+    assert_eq!(kv.read("earlier", View::Latest).await?.as_deref(), Some("kept"));
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_commit_that_is_refused_for_now_leaves_its_writes_out_of_the_transaction() -> Result<()> {
+    let cluster = Cluster::of(1).flag("--min-free", "1000000GiB").start().await;
+    let mut kv = cluster[1].kv();
+    wait_for("the node to know that it has no room", async || {
+        ensure!(kv.clone().set("probe", "").await.is_err());
+        Ok(())
+    })
+    .await;
+    let txn = kv.get(first_get("read")).await?.into_inner().begun.context("none")?.txn;
+    kv.set_in(&txn, "counter", "5").await?;
+    assert_eq!(refusal(kv.apply(last_add(&txn)).await).kind(), ErrorKind::OutOfSpace);
+    assert_eq!(kv.read("counter", View::Txn(&txn)).await?.as_deref(), Some("5"));
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_read_that_fails_leaves_no_transaction_and_a_commit_needs_one() -> Result<()> {
+    let cluster = Cluster::of(1).start().await;
+    let (db, mut kv) = (cluster.client().await, cluster[1].kv());
+    for request in [
+        first_get(""),
+        v1::GetRequest { stale: true, ..first_get("key") },
+        v1::GetRequest { at: Some(1), ..first_get("key") },
+    ] {
+        assert_eq!(refusal(kv.get(request).await).kind(), ErrorKind::Invalid);
+    }
+    let request_id = neap_client::RequestId::new(db.cluster_time().await?).to_string();
+    let alone = v1::WriteRequest { commit: true, request_id, ..batch([put("key", "")]) };
+    assert_eq!(refusal(kv.apply(alone.clone()).await).kind(), ErrorKind::Invalid);
+
+    let calls = [v1::call::Kind::Get(first_get("key")), v1::call::Kind::Write(alone)];
+    let calls = stream::iter(calls.map(|kind| v1::Call { kind: Some(kind), ..Default::default() }));
+    let replies: Vec<_> = PipelineClient::new(cluster[1].channel())
+        .exchange(calls)
+        .await?
+        .into_inner()
+        .try_collect()
+        .await?;
+    let is_invalid = |reply: &v1::Reply| matches!(&reply.kind, Some(v1::reply::Kind::Error(error)) if error.kind() == v1::ErrorKind::Invalid);
+    assert!(replies.len() == 2 && replies.iter().all(is_invalid), "{replies:?}");
+
+    wait_for("no transaction to be open", async || {
+        ensure!(db.open_transactions().await?.transactions.is_empty());
+        Ok(())
+    })
+    .await;
+    assert_eq!(cluster.agreed_contents().await, []);
+    Ok(())
+}
