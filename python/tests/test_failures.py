@@ -164,3 +164,14 @@ def test_work_goes_on_when_its_node_dies(trio: Cluster, connect: Connect) -> Non
     commits = [next(watch) for _ in range(3)]
     assert [commit.events[0].value for commit in commits] == [b"1", b"2", b"3"]
     assert (commits[0].timestamp, commits[2].timestamp) == (before, after)
+
+
+def test_a_stale_snapshot_needs_no_quorum(trio: Cluster, connect: Connect) -> None:
+    leader = trio.leader()
+    connect(trio.endpoints).put("key", "value")
+    for node in {0, 1, 2} - {leader}:
+        trio.kill(node)
+    with connect(trio.endpoints).snapshot(stale=True) as stale:
+        assert (stale.get("key"), stale.count()) == (b"value", 1)
+    with pytest.raises(neap.Unavailable):
+        connect(trio.endpoints[leader], timeout=1).get("key")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import time
 
 from neap._core import arguments, reads, wire
@@ -35,7 +36,8 @@ class Client:
                 raise answer
         except BaseException as error:
             await transport.close()
-            if isinstance(error, Unavailable) and settings.ca_pem is None and "refused" not in str(error):
+            was_reached = not re.search("refused|resol|DNS", str(error))
+            if isinstance(error, Unavailable) and settings.ca_pem is None and was_reached:
                 raise Unavailable(f"{error}. If the nodes use TLS, give tls_ca or NEAP_TLS_CA") from None
             raise
         # After another error a node is there, and later calls will say why it cannot serve.
