@@ -63,7 +63,7 @@ const EXAMPLES: &[(&str, &[&str])] = &[
     ("config", &["config", "config history 1h"]),
     (
         "token",
-        &["token create shop --read orders/ --write orders/ > shop.token", "token revoke shop"],
+        &["token create shop --read orders/ --write orders/ --out shop.token", "token revoke shop"],
     ),
     ("txn", &["txn list", "txn abort 2-5f3a9c01"]),
 ];

@@ -1,8 +1,14 @@
 //! `token`: creates, lists and revokes access tokens.
 
+use std::{
+    io::{self, Write},
+    path::{Path, PathBuf},
+};
+
 use neap_client::{Bytes, Client, Rights, Token};
 use neap_proto::text;
 use serde_json::json;
+use tempfile::NamedTempFile;
 
 use super::arguments::bytes;
 use crate::{
@@ -18,6 +24,9 @@ pub enum Command {
         name: String,
         #[command(flatten)]
         grants: Grants,
+        /// Write the secret to this new file, which only you can read, and do not print it
+        #[arg(long, value_name = "FILE")]
+        out: Option<PathBuf>,
     },
     /// List the tokens and their rights
     List,
@@ -69,9 +78,51 @@ impl Grants {
     }
 }
 
+/// A file that gets its name only once it holds the secret, and never replaces another.
+struct SecretFile {
+    unnamed: NamedTempFile,
+    path: PathBuf,
+}
+
+impl SecretFile {
+    /// Fails before there is a secret to lose.
+    fn prepare(path: &Path) -> Outcome<Self> {
+        let prepare = || {
+            let path = std::path::absolute(path)?;
+            if path.symlink_metadata().is_ok() {
+                return Err(io::Error::other("it exists already, and is left as it is"));
+            }
+            let dir = path.parent().ok_or(io::ErrorKind::InvalidFilename)?;
+            // Its mode is 600.
+            Ok(Self { unnamed: NamedTempFile::new_in(dir)?, path })
+        };
+        prepare()
+            .map_err(|error| Failure::usage(format!("cannot write {}: {error}", path.display())))
+    }
+
+    fn finish(mut self, secret: &str) -> io::Result<()> {
+        writeln!(self.unnamed, "{secret}")?;
+        self.unnamed.as_file().sync_all()?;
+        self.unnamed.persist_noclobber(self.path)?;
+        Ok(())
+    }
+}
+
 pub async fn run(client: &Client, command: Command, out: &mut Output) -> Outcome {
     match command {
-        Command::Create { name, grants } => {
+        Command::Create { name, grants, out: Some(path) } => {
+            let file = SecretFile::prepare(&path)?;
+            let secret = client.create_token(&name, grants.into_rights()?).await?;
+            file.finish(&secret).map_err(|error| {
+                let why = format!("cannot write {}: {error}", path.display());
+                Failure::other(why).with_advice(
+                    "The token exists, but its secret is lost: revoke it, and create it again.",
+                )
+            })?;
+            output::note(format_args!("wrote {}", path.display()));
+            out.json_only(json!({ "name": name }))
+        }
+        Command::Create { name, grants, out: None } => {
             let secret = client.create_token(&name, grants.into_rights()?).await?;
             out.result(&secret, || json!({ "name": name, "secret": secret }))
         }

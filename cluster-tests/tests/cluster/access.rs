@@ -1,6 +1,6 @@
 //! Access tokens guard every way in.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, fs, os::unix::fs::PermissionsExt};
 
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
@@ -562,5 +562,24 @@ async fn a_conflict_names_a_key_only_if_it_may_be_read_or_the_request_named_it()
             );
         }
     }
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_secrets_file_is_private_and_no_failed_run_touches_it() -> Result<()> {
+    let (cluster, dir) = (Cluster::of(1).tokens().start().await, tempfile::tempdir()?);
+    let create = async |name: &str, file: &str| {
+        let path = dir.path().join(file).display().to_string();
+        cluster.cli(&["token", "create", name, "--read-all", "--out", &path]).await
+    };
+    assert_eq!(create("shop", "shop.token").await.success(), "");
+    assert_fails(create("shop", "shop.token").await, 2, "left as it is");
+    assert_fails(create("shop", "second.token").await, 2, "already");
+    assert_fails(create("other", "absent/other.token").await, 2, "cannot write");
+
+    let path = dir.path().join("shop.token");
+    assert_eq!(fs::metadata(&path)?.permissions().mode() & 0o777, 0o600);
+    assert_eq!(client_with(&cluster, &fs::read_to_string(path)?).await.get("key").await?, None);
+    assert_eq!((fs::read_dir(&dir)?.count(), cluster.client().await.tokens().await?.len()), (1, 1));
     Ok(())
 }
