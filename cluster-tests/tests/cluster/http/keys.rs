@@ -105,7 +105,9 @@ async fn pages_keep_one_snapshot_and_have_the_clis_fields() -> Result<()> {
     }
     let (entries, _) = scan(node, "from=k/2&to=z&stale").await?;
     assert_eq!(keys_of(&entries), ["k/2", "k/3"]);
-    assert!(entries[0]["expires_at"].is_string() && entries[1]["lease"] == lease.to_string());
+    assert!(
+        entries[0]["expires_at"].is_string() && string(&entries[1]["lease"]).parse() == Ok(lease)
+    );
 
     let page = ok(node, "GET /v1/kv?limit=1", "").await?;
     db.write(Batch::new().put("k/1 +&", "new").put("later", "")).await?;
