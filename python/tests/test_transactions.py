@@ -1,11 +1,12 @@
 from __future__ import annotations
 
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
 import pytest
-from cluster import Cluster
+from cluster import PATIENCE, Cluster
 from conftest import Connect
 from relay import Forward, Refusal, Relay
 
@@ -215,3 +216,20 @@ def test_a_commit_that_is_resent_to_an_old_node_is_not_run_again(relay: Relay, c
     db = connect(relay.endpoint)
     assert (db.transact(increment), db.get("counter")) == (1, b"1")
     assert "Resolve" in relay.calls
+
+
+def test_a_body_that_yields_is_refused_and_its_stop_iteration_passes(node: Cluster) -> None:
+    def yields(txn: neap.Transaction) -> Iterator[None]:
+        txn.put("key", "")
+        yield
+
+    def stops(txn: neap.Transaction) -> neap.Entry:
+        txn.put("key", "")
+        return next(txn.scan("none/"))
+
+    with neap.connect(node.endpoints, timeout=PATIENCE) as db:
+        with pytest.raises(TypeError, match="generator"):
+            db.transact(yields)
+        with pytest.raises(StopIteration):
+            db.transact(stops)
+        assert db.count() == 0

@@ -1,13 +1,16 @@
 from __future__ import annotations
 
+import itertools
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import pytest
-from cluster import PATIENCE, eventually
+from cluster import PATIENCE, Cluster, eventually
 from conftest import Connect
 from proxy import Proxy
 
 import neap
+from neap._core import watch as watch_module
 
 
 def changes(commit: neap.Commit) -> list[tuple[bytes, bytes | None]]:
@@ -49,20 +52,69 @@ def test_a_commit_in_parts_arrives_whole_across_a_broken_connection(
 ) -> None:
     keys = [f"part/{number:02}".encode() for number in range(40)]
     with connect(proxy.endpoint).watch(prefix="part/") as watch:
+        core = watch._core
+        parts_at_cut: list[int] = []
+        take_in = core._take_in
+
+        def cut_after_the_first_part(message: bytes) -> None:
+            take_in(message)
+            if core._parts and not parts_at_cut:
+                parts_at_cut.append(len(core._parts))
+                proxy.cut()
+                # Or else the other parts could still come out of a buffer.
+                core._drop_source()
+
+        core._take_in = cut_after_the_first_part  # type: ignore[method-assign]
         with db.begin() as txn:
             for key in keys:
                 txn.put(key, bytes(100_000))
-        # This takes in one response at most, and the commit has many.
-        assert watch.poll(0) is None
-        eventually("the first part", lambda: watch.poll(0) is None and parts_received(watch))
-        proxy.cut()
         last = db.put("part/last", "")
         assert [event.key for event in next(watch).events] == keys
         assert next(watch).timestamp == last
+        assert 0 < parts_at_cut[0] < len(keys)
 
 
-def parts_received(watch: neap.Watch) -> int:
-    return len(watch._core._parts)
+def test_ctrl_c_while_a_message_is_taken_in_loses_and_repeats_nothing(
+    node: Cluster, monkeypatch: pytest.MonkeyPatch
+) -> None:
+    event, decoded = watch_module._event, itertools.count()
+
+    def interrupted_at_the_third(*arguments: Any) -> neap.Event:
+        if next(decoded) == 2:
+            raise KeyboardInterrupt
+        return event(*arguments)
+
+    monkeypatch.setattr(watch_module, "_event", interrupted_at_the_third)
+    with neap.connect(node.endpoints, timeout=PATIENCE) as db:
+        versions = [db.put("key", str(number)) for number in range(5)]
+        with db.watch("key", after=versions[0] - 1) as watch:
+            with pytest.raises(KeyboardInterrupt):
+                next(watch)
+            versions.append(db.put("key", "last"))
+            assert [next(watch).timestamp for _ in versions] == versions
+
+
+def test_a_second_reader_is_refused(db: neap.Client, threads: ThreadPoolExecutor) -> None:
+    with db.watch("key") as watch:
+        first = threads.submit(next, watch)
+        eventually("the first reader", watch._core._reader.locked)
+        with pytest.raises(neap.Invalid, match="being read"):
+            watch.poll(0)
+        version = db.put("key", "")
+        assert first.result(PATIENCE).timestamp == version
+
+
+def test_a_poll_that_does_not_wait_reads_past_the_progress_marks(
+    db: neap.Client, monkeypatch: pytest.MonkeyPatch
+) -> None:
+    with db.watch("key") as unread, db.watch("key") as clock:
+        later = clock.position + (3000 << 16)
+        eventually("three progress marks", lambda: clock.poll(0) is None and clock.position > later)
+        version = db.put("key", "")
+        # So that the test does not depend on how soon a busy machine hands a message over.
+        monkeypatch.setattr(watch_module, "_HANDOVER_SECONDS", PATIENCE)
+        commit = unread.poll(0)
+        assert commit and commit.timestamp == version
 
 
 def test_a_watch_may_be_read_again_after_an_outage(proxy: Proxy, connect: Connect, db: neap.Client) -> None:

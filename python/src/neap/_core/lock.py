@@ -144,8 +144,9 @@ class Lock:
                 found = await self._transport.persist(
                     lambda: self._view.read(wire.GET, kv.GetRequest(key=self.key)), check
                 )
-                self._deleted = found.created != self.fence
-                if not self._deleted:
+                if found.created != self.fence:
+                    self._deleted = True
+                else:
                     check()
                     await self._await_delete(self.key, found.snapshot, check)
 

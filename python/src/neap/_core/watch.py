@@ -5,6 +5,8 @@ A watch is only a position. When its stream breaks or falls silent, it opens ano
 
 from __future__ import annotations
 
+import asyncio
+import threading
 import time
 from collections import deque
 
@@ -12,13 +14,15 @@ from neap._core import wire
 from neap._core.reads import entry
 from neap._core.runtime import Stream
 from neap._core.transport import RETRY_PAUSE_SECONDS, Call, Node, Transport
-from neap._errors import TRANSIENT
+from neap._errors import TRANSIENT, Invalid
 from neap._proto import kv_pb2 as kv
 from neap._records import Commit, Event
 
 # A node sends a progress mark every second.
 _SILENCE_SECONDS = 3.0
 _SILENCE_MAX_SECONDS = 60.0
+# A message that has arrived takes a moment to be handed over, even for a caller who will not wait.
+_HANDOVER_SECONDS = 0.01
 
 
 class Watch:
@@ -29,14 +33,17 @@ class Watch:
         self._source: tuple[Node, Stream] | None = None
         self._received: deque[Commit] = deque()
         self._parts: list[Event] = []
-        self._silent_seconds = 0.0
+        self._delivered = 0
+        self._reader = threading.Lock()
+        self._asked_at: float | None = None
+        """Since when the next message has been awaited."""
         self._silence_limit = _SILENCE_SECONDS
         self.closed = False
         transport.track(self)
 
     @property
     def position(self) -> int:
-        return self._received[0].timestamp - 1 if self._received else self._request.after
+        return self._received[0].timestamp - 1 if self._received else max(self._request.after, self._delivered)
 
     async def open(self) -> None:
         async def attempt(node: Node, timeout: float) -> None:
@@ -58,46 +65,63 @@ class Watch:
     async def poll(self, timeout: float) -> Commit | None:
         """The next commit, or `None` once the time is up or the watch is closed."""
         deadline = time.monotonic() + timeout
-        while not self._received and not self.closed:
-            await self._receive(max(0.0, deadline - time.monotonic()))
-            if time.monotonic() >= deadline:
-                break
-        return self._received.popleft() if self._received and not self.closed else None
+        if not self._reader.acquire(blocking=False):
+            raise Invalid("the watch is being read already: give it one reader, or each reader its own watch")
+        try:
+            while not self._received and not self.closed:
+                # Progress marks pile up between polls, so it reads on for as long as messages are there.
+                if not await self._receive(deadline) and time.monotonic() >= deadline:
+                    break
+            if self.closed or not self._received:
+                return None
+            self._delivered = self._received[0].timestamp
+            return self._received.popleft()
+        except asyncio.CancelledError:
+            raise
+        except BaseException:
+            # Unlike a cancellation, Ctrl-C can come between taking a message and queueing its commits.
+            self._drop_source()
+            raise
+        finally:
+            self._reader.release()
 
-    async def _receive(self, timeout: float) -> None:
+    async def _receive(self, deadline: float) -> bool:
+        """Returns whether a message came on the stream that was open."""
         if self._source is None:
             await self.open()
-            return
-        (node, stream), began = self._source, time.monotonic()
+            return False
+        (node, stream), now = self._source, time.monotonic()
+        self._asked_at = self._asked_at or now
+        silent_at = self._asked_at + self._silence_limit
         try:
-            message = await stream.receive(min(timeout, max(0.0, self._silence_limit - self._silent_seconds)))
+            message = await stream.receive(max(_HANDOVER_SECONDS, min(deadline, silent_at) - now))
         except (wire.NoAnswer, *TRANSIENT):
             if not self.closed:
                 self._transport.leave(node)
             self._drop_source()
             await self._transport.runtime.sleep(RETRY_PAUSE_SECONDS)
-            return
-        except Exception:
-            self._drop_source()
-            raise
-        finally:
-            self._silent_seconds += time.monotonic() - began
+            return False
         if message is not None:
             self._take_in(message)
-        elif self._silent_seconds >= self._silence_limit:
+        elif time.monotonic() >= silent_at:
             # The link may be merely slow, and then a large response needs longer.
             self._silence_limit = min(_SILENCE_MAX_SECONDS, 2 * self._silence_limit)
             self._transport.leave(node)
             self._drop_source()
+        return message is not None
 
     def _take_in(self, message: bytes) -> None:
+        """If this is interrupted the message comes again, so it passes over the commits that it has queued."""
         response = kv.WatchResponse.FromString(message)
+        queued = self._received[-1].timestamp if self._received else self._delivered
         for commit in response.commits:
+            if commit.timestamp <= queued:
+                continue
             self._parts += [_event(event, commit.timestamp) for event in commit.events]
             if not commit.more:
                 self._received.append(Commit(commit.timestamp, tuple(self._parts)))
                 self._parts = []
-        self._silent_seconds = 0.0
+        self._asked_at = None
         if response.through > self._request.after:
             self._silence_limit = _SILENCE_SECONDS
         self._request.after = max(self._request.after, response.through)

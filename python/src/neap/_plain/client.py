@@ -37,6 +37,10 @@ def connect(
     return Client(run(client.Client.connect(BlockingRuntime(), loaded)))
 
 
+class _Stopped(Exception):
+    """Carries a body's `StopIteration` out of a coroutine, where it would become a `RuntimeError`."""
+
+
 class Client(Reader):
     """A connection to a cluster, from `connect`. Threads may share it.
 
@@ -99,14 +103,22 @@ class Client(Reader):
         """
 
         async def attempt(txn: transaction.Transaction) -> T:
-            result = body(Transaction(txn))
+            try:
+                result = body(Transaction(txn))
+            except StopIteration as stop:
+                raise _Stopped(stop) from None
+            if inspect.isgenerator(result) or inspect.isasyncgen(result):
+                raise TypeError("the body of transact returned a generator, which would run after the commit")
             if inspect.iscoroutine(result):
                 result.close()
                 raise TypeError("the body of transact is an async function: use neap.aio for that")
             return result
 
         begin = arguments.begin_request(isolation, None)
-        return run(transaction.transact(self._core.transport, begin, condition(fence), attempt))
+        try:
+            return run(transaction.transact(self._core.transport, begin, condition(fence), attempt))
+        except _Stopped as stopped:
+            raise stopped.args[0] from None
 
     def begin(
         self, *, isolation: Isolation = "serializable", at: int | None = None, fence: Lock | None = None
