@@ -38,6 +38,7 @@ const RECEIVE_TIMEOUT: Duration = Duration::from_secs(60);
 /// Each time that this much arrives, the caller has a second more.
 const SLOW_LINK_BYTES_PER_S: usize = 8 << 10;
 const INFLATE_STEP_BYTES: usize = 64 << 10;
+const DISCARD_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Which fields of a message are messages whose own fields must be counted too, and the same for each of those.
 #[derive(Clone, Copy)]
@@ -168,7 +169,7 @@ async fn next_piece(body: &mut Body, began: Instant, so_far: usize) -> Result<Op
 }
 
 /// Reads the body of a plain HTTP request, which need not announce its length. The largest is a value.
-pub(super) async fn receive_plain(mut body: Body, charge: &mut Charge) -> Result<Bytes> {
+pub(super) async fn receive_plain(body: &mut Body, charge: &mut Charge) -> Result<Bytes> {
     let (began, mut whole) = (Instant::now(), BytesMut::new());
     loop {
         let announced = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);
@@ -179,12 +180,18 @@ pub(super) async fn receive_plain(mut body: Body, charge: &mut Charge) -> Result
                 limits::VALUE_BYTES
             )));
         }
-        let Some(piece) = next_piece(&mut body, began, whole.len()).await? else {
+        let Some(piece) = next_piece(body, began, whole.len()).await? else {
             return Ok(whole.freeze());
         };
         charge.grow(piece.len() * COPIES)?;
         whole.extend_from_slice(&piece);
     }
+}
+
+/// Drops what is left of a refused request's body, unless that is long in coming.
+pub(super) async fn discard(mut body: Body) {
+    let rest = async { while let Some(Ok(_)) = body.frame().await {} };
+    timeout_at(Instant::now() + DISCARD_TIMEOUT, rest).await.ok();
 }
 
 /// Counts a message's fields, and those nested in it. It stops at a fault, or too deep, as decoding will.

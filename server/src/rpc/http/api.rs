@@ -10,7 +10,7 @@ use neap_proto::{
 };
 use tonic::{
     body::Body,
-    codegen::http::{HeaderMap, Method, Response, header, request::Parts},
+    codegen::http::{HeaderMap, Method, Response, Version, header, request::Parts},
 };
 
 use super::{
@@ -139,8 +139,13 @@ impl Call<'_> {
 }
 
 impl Service {
-    pub(super) async fn serve_api(&self, head: Parts, body: Body) -> Response<Body> {
-        let mut response = self.route(&head, body).await.unwrap_or_else(Failure::into_response);
+    pub(super) async fn serve_api(&self, head: Parts, mut body: Body) -> Response<Body> {
+        let mut response =
+            self.route(&head, &mut body).await.unwrap_or_else(Failure::into_response);
+        // To answer before the body has ended resets the stream, and curl may then lose the answer.
+        if head.version == Version::HTTP_2 && !body.is_end_stream() {
+            admission::discard(body).await;
+        }
         if head.method == Method::HEAD {
             let length = std::mem::take(response.body_mut()).size_hint().lower();
             response.headers_mut().insert(header::CONTENT_LENGTH, length.into());
@@ -148,7 +153,7 @@ impl Service {
         response
     }
 
-    async fn route(&self, head: &Parts, body: Body) -> Reply {
+    async fn route(&self, head: &Parts, body: &mut Body) -> Reply {
         self.refuse_web_pages(head)?;
         let caller = self.authenticate(secret(&head.headers), head.extensions.get()).await?;
         let mut charge = admission::charge_for(head, &self.0.call_bytes)?;
