@@ -94,11 +94,13 @@ async fn renew(
     let renewed = cx.run(request, |cx, request| {
         cx.node.leases.renew(request.id as u64, &cx.caller.access, cx.deadline)
     });
-    let ttl = match renewed.await {
+    // The leader renews, and this node may not yet have applied a commit that it has already answered for.
+    let (renewed, latest) = futures::join!(renewed, cx.node.barrier.pass(cx.deadline));
+    let ttl = match renewed {
         Err(error) if error.kind() == ErrorKind::Expired => 0,
         renewed => seconds(renewed?.ttl_ms),
     };
-    Ok(LeaseKeepAliveResponse { header: header_now(cx.node), id: request.id, ttl })
+    Ok(LeaseKeepAliveResponse { header: header(cx.node, latest?), id: request.id, ttl })
 }
 
 /// Rounded down, so that no holder counts on more than it has.
@@ -112,10 +114,11 @@ async fn time_to_live(
 ) -> Result<LeaseTimeToLiveResponse> {
     let id = request.id as u64;
     let mut response = LeaseTimeToLiveResponse { id: request.id, ttl: -1, ..Default::default() };
-    if let Some(lease) = cx.node.leases.find(id, &cx.caller.access, cx.deadline).await? {
+    let found = cx.node.leases.find(id, &cx.caller.access, cx.deadline).await?;
+    cx.node.barrier.pass(cx.deadline).await?;
+    if let Some(lease) = found {
         (response.ttl, response.granted_ttl) = (seconds(lease.remaining_ms), seconds(lease.ttl_ms));
         if request.keys {
-            cx.node.barrier.pass(cx.deadline).await?;
             response.keys = cx.node.reader.with_engine(move |store| store.leased_keys(id)).await?;
             response.keys.retain(|key| cx.caller.access.can_read(key));
         }

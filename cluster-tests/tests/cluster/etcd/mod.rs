@@ -5,6 +5,7 @@ mod calls;
 mod differential;
 mod etcdctl;
 mod gateway;
+mod lease_revisions;
 mod watches;
 
 use anyhow::{Context, Result};
