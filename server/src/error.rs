@@ -28,3 +28,7 @@ impl From<io::Error> for Error {
         Self::fault(error)
     }
 }
+
+pub(crate) fn invalid(what: impl fmt::Display) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, what.to_string())
+}

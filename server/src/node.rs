@@ -6,7 +6,7 @@ use futures::{FutureExt, future::BoxFuture};
 use tokio::time::sleep;
 
 use crate::{
-    Config,
+    Config, NodeId,
     admin::{
         Activity, ClusterStatus, Metrics, OpenTransactions, Overview, OwnStatus, Readiness,
         Restorer, Verifier,
@@ -20,7 +20,8 @@ use crate::{
     gc::{Checkpointer, Collector, HistorySetting, Rewriter, Scrubber, Watermark},
     kv::{Commits, Expiry, Proposer, ReadBarrier, Reads, StoreReader, TurnQueues, Turns},
     lease::{LeaseKeeper, Leases},
-    raft::{Member, Raft},
+    raft::{Cluster, Consensus, Member, Raft, Vitals},
+    replica::Replica,
     snapshots::{OpenSnapshots, Pins},
     storage::data_dir::DataDir,
     transport::Peers,
@@ -32,6 +33,11 @@ const TIMEOUT_CHECK_INTERVAL: Duration = Duration::from_millis(250);
 
 /// The parts that calls are answered by.
 pub(crate) struct Node {
+    pub id: NodeId,
+    pub replica: Arc<Replica>,
+    pub cluster: Arc<Cluster>,
+    pub consensus: Arc<Consensus>,
+    pub vitals: Arc<Vitals>,
     pub raft: Arc<Raft>,
     pub router: Arc<Router>,
     pub health: Arc<Health>,
@@ -87,8 +93,10 @@ impl Node {
             cluster_id.parse().map_err(|_| crate::Error::fault("the cluster id is not valid"))?;
         let peers =
             Arc::new(Peers::new(config.id, cluster_id, config.peers.clone(), credentials.clone()));
-        let raft = Arc::new(Raft::start(&config, dir, peers.clone()).await?);
-        let restarted = raft.applied_index().is_some();
+        let (raft, replica) = Raft::start(&config, dir, peers.clone()).await?;
+        let (cluster, consensus, vitals) =
+            (raft.cluster.clone(), raft.consensus.clone(), raft.vitals.clone());
+        let restarted = replica.applied_index().is_some();
         if !identity.founders.is_empty() {
             let founders = identity.founders.into_iter();
             let members =
@@ -96,40 +104,62 @@ impl Node {
             raft.bootstrap(members.collect()).await?;
         }
 
-        let router = Router::new(raft.id, raft.watch_view(), peers.clone());
-        let time = ClusterTime::new(&raft);
+        let router = Router::new(cluster.id, cluster.watch_view(), peers.clone());
+        let time = ClusterTime::new(&cluster, &replica);
         let reports = Arc::new(Reports::default());
-        let health = Health::new(&raft, &router, &reports);
-        let addresses = Addresses::new(&raft, &config, peers);
+        let health = Health::new(&cluster, &vitals, &replica, &router, &reports);
+        let addresses = Addresses::new(&cluster, &config, peers);
         let space = Space::new(
-            &raft,
+            &cluster,
+            &replica,
             &reports,
             &health,
             DiskUsage::measure(&config)?,
             config.data_dir.clone(),
         );
         let snapshots = Arc::new(OpenSnapshots::new(restarted));
-        let gossip = Gossip::new(&raft, &router, &time, &reports, &health, &space, &addresses, {
-            let snapshots = snapshots.clone();
-            Box::new(move |applied, is_behind| snapshots.floor(applied, is_behind))
-        });
-        let protocol_switch = ProtocolSwitch::new(&raft, &router, &reports);
+        let gossip = Gossip::new(
+            &cluster,
+            &consensus,
+            &vitals,
+            &replica,
+            &router,
+            &time,
+            &reports,
+            &health,
+            &space,
+            &addresses,
+            {
+                let snapshots = snapshots.clone();
+                Box::new(move |applied, is_behind| snapshots.floor(applied, is_behind))
+            },
+        );
+        let protocol_switch = ProtocolSwitch::new(&replica, &router, &reports);
         let leadership = Leadership::new(&raft, &health, &gossip);
-        let members =
-            Members::new(&raft, &router, &reports, &health, &addresses, &gossip, &leadership);
-        let turn_queues = Arc::new(TurnQueues::default());
-        let proposer = Proposer::new(&raft, &router, &time, &turn_queues);
-        let barrier = ReadBarrier::new(
+        let members = Members::new(
             &raft,
+            &replica,
+            &router,
+            &reports,
+            &health,
+            &addresses,
+            &gossip,
+            &leadership,
+        );
+        let turn_queues = Arc::new(TurnQueues::default());
+        let proposer = Proposer::new(&consensus, &router, &time, &turn_queues);
+        let barrier = ReadBarrier::new(
+            &consensus,
+            &replica,
             &router,
             &time,
             &health,
             &proposer,
             2 * config.election_timeout,
         );
-        let reader = StoreReader::new(&raft);
+        let reader = StoreReader::new(&replica);
         let reads = Reads::new(&time, &barrier, &reader);
-        let turns = Turns::new(&raft, &router, &barrier, &reader, &turn_queues);
+        let turns = Turns::new(&consensus, &replica, &router, &barrier, &reader, &turn_queues);
         let commits = Commits::new(
             &time,
             &health,
@@ -140,14 +170,16 @@ impl Node {
             &protocol_switch,
             &turns,
         );
-        let lease_keeper = LeaseKeeper::new(&raft, &proposer, &barrier, &reader);
+        let lease_keeper =
+            LeaseKeeper::new(&cluster, &consensus, &replica, &proposer, &barrier, &reader);
         let leases = Leases::new(&router, &protocol_switch, &barrier, &commits, &lease_keeper);
-        let expiry = Expiry::new(&raft, &time, &proposer);
-        let authenticator = Authenticator::new(&raft, &credentials, &barrier);
-        let tokens = AccessTokens::new(&raft, &credentials, &barrier, &commits);
+        let expiry = Expiry::new(&cluster, &replica, &time, &proposer);
+        let authenticator = Authenticator::new(&replica, &credentials, &barrier);
+        let tokens = AccessTokens::new(&replica, &credentials, &barrier, &commits);
         let pins = Pins::new(&snapshots, &gossip, config.txn_lifetime);
         let transactions = Transactions::new(
-            &raft,
+            &cluster,
+            &replica,
             &config,
             &time,
             &snapshots,
@@ -160,19 +192,29 @@ impl Node {
         );
         let txn_router = TxnRouter::new(&router, &transactions);
         let keyspace = Keyspace::new(&time, &reads, &turns, &commits, &txn_router);
-        let scans = ScanStreams::new(&raft, &config, &snapshots, &gossip, &keyspace);
+        let scans = ScanStreams::new(&replica, &config, &snapshots, &gossip, &keyspace);
         let dispatcher = Arc::new(Dispatcher::new());
-        let watches = Watches::new(&raft, &barrier, &reader, &dispatcher);
-        let history = HistorySetting::new(&raft, &proposer, &barrier, config.history);
-        let watermark =
-            Watermark::new(&raft, &time, &reports, &gossip, &protocol_switch, &proposer, &history);
-        let collector = Collector::new(&raft, &router, &watermark);
-        let checkpointer = Checkpointer::new(&raft);
-        let scrubber = Scrubber::new(&raft);
-        let rewriter = Rewriter::new(&raft, &space);
+        let watches = Watches::new(&cluster, &replica, &barrier, &reader, &dispatcher);
+        let history = HistorySetting::new(&replica, &proposer, &barrier, config.history);
+        let watermark = Watermark::new(
+            &cluster,
+            &replica,
+            &time,
+            &reports,
+            &gossip,
+            &protocol_switch,
+            &proposer,
+            &history,
+        );
+        let collector = Collector::new(&replica, &router, &watermark);
+        let checkpointer = Checkpointer::new(&replica);
+        let scrubber = Scrubber::new(&replica);
+        let rewriter = Rewriter::new(&replica, &space);
         let activity = Arc::new(Activity::new(config.slow_request));
         let node_status = Arc::new(OwnStatus {
-            raft: raft.clone(),
+            cluster: cluster.clone(),
+            vitals: vitals.clone(),
+            replica: replica.clone(),
             config: config.clone(),
             credentials: credentials.clone(),
             time: time.clone(),
@@ -183,7 +225,9 @@ impl Node {
         });
         let readiness = Readiness::new(&time, &health, &barrier);
         let status = Arc::new(ClusterStatus {
-            raft: raft.clone(),
+            cluster: cluster.clone(),
+            vitals: vitals.clone(),
+            replica: replica.clone(),
             router: router.clone(),
             time: time.clone(),
             reports: reports.clone(),
@@ -193,10 +237,13 @@ impl Node {
             node_status: node_status.clone(),
         });
         let open_transactions = OpenTransactions::new(&router, &snapshots, &pins, &transactions);
-        let verifier = Verifier::new(&raft, &router, &snapshots, &barrier, &reader);
+        let verifier = Verifier::new(&replica, &router, &snapshots, &barrier, &reader);
         let restorer = Restorer::new(&space, &protocol_switch, &commits);
         let metrics = Arc::new(Metrics {
-            raft: raft.clone(),
+            cluster: cluster.clone(),
+            consensus: consensus.clone(),
+            vitals: vitals.clone(),
+            replica: replica.clone(),
             credentials: credentials.clone(),
             time: time.clone(),
             health: health.clone(),
@@ -216,7 +263,7 @@ impl Node {
         // Ends the transactions and pins whose time is up, and what revoked tokens have open.
         let timeouts = {
             let (id, addresses, authenticator, transactions, pins) = (
-                raft.id,
+                cluster.id,
                 addresses.clone(),
                 authenticator.clone(),
                 transactions.clone(),
@@ -249,11 +296,16 @@ impl Node {
             checkpointer.run().boxed(),
             scrubber.run().boxed(),
             rewriter.run().boxed(),
-            dispatcher.run(raft.clone()).boxed(),
+            dispatcher.run(replica.clone()).boxed(),
             activity.clone().run(time).boxed(),
         ];
         Ok((
             Arc::new(Self {
+                id: cluster.id,
+                replica,
+                cluster,
+                consensus,
+                vitals,
                 raft,
                 router,
                 health,

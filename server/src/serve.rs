@@ -19,7 +19,7 @@ use crate::{
     credentials::Credentials,
     host::disk,
     node::Node,
-    raft,
+    replica,
     rpc::{self, Endpoint, OwnNames},
     storage::{damage::damaged, data_dir::DataDir, engine},
     transport::{Port, connection_places},
@@ -128,8 +128,9 @@ async fn live(mut config: Config, shutdown: BoxFuture<'_, ()>) -> Result<(), Err
         () = shutdown => None,
     };
     let record_damage = || {
-        let why = endpoint.node.get().and_then(|node| node.raft.store().damage().map(String::from));
-        why.map(|why| raft::mark_damaged(&state_dir, &why).map(|()| why)).transpose()
+        let why =
+            endpoint.node.get().and_then(|node| node.replica.store().damage().map(String::from));
+        why.map(|why| replica::mark_damaged(&state_dir, &why).map(|()| why)).transpose()
     };
     if let Some(failed) = failure {
         // A node may be asked to remove itself, and learn that it was removed before it has answered.
@@ -174,7 +175,7 @@ fn catch_engine_panics(state_dir: PathBuf, restart: fn(), exit: fn(Error) -> !) 
         // The message may quote users' data.
         let file = place.file().rsplit('/').next().unwrap_or_default();
         let why = damaged(format_args!("the engine failed a check at {file}:{}", place.line()));
-        if raft::mark_damaged(&state_dir, &why.to_string()).is_ok() {
+        if replica::mark_damaged(&state_dir, &why.to_string()).is_ok() {
             restart();
         }
         report(panic);

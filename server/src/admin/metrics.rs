@@ -22,12 +22,16 @@ use crate::{
     credentials::Credentials,
     gc::{HistorySetting, Scrubber},
     histogram::{BOUNDS_US, Histogram},
-    raft::Raft,
+    raft::{Cluster, Consensus, Vitals},
+    replica::Replica,
     watch::Dispatcher,
 };
 
 pub(crate) struct Metrics {
-    pub raft: Arc<Raft>,
+    pub cluster: Arc<Cluster>,
+    pub consensus: Arc<Consensus>,
+    pub vitals: Arc<Vitals>,
+    pub replica: Arc<Replica>,
     pub credentials: Arc<Credentials>,
     pub time: Arc<ClusterTime>,
     pub health: Arc<Health>,
@@ -109,12 +113,12 @@ impl Metrics {
                 None,
                 Counter,
             )?,
-            self.raft.elections(),
+            self.cluster.elections(),
         )?;
         let help = "Passes over the whole stored state that found no damage.";
         let scrubs = self.scrubber.passes();
         count(out.encode_descriptor("scrubs", help, None, Counter)?, scrubs)?;
-        let (hits, misses) = self.raft.store().cache_hits_and_misses();
+        let (hits, misses) = self.replica.store().cache_hits_and_misses();
         let help = "Reads of stored pages and values that the cache answered.";
         count(out.encode_descriptor("cache_hits", help, None, Counter)?, hits)?;
         let help = "Reads of stored pages and values that went to the engine.";
@@ -142,7 +146,7 @@ impl Metrics {
                 None,
                 Buckets,
             )?,
-            self.raft.wal_syncs(),
+            self.vitals.wal_syncs(),
         )?;
         let mut family = out.encode_descriptor(
             "replica_lag_entries",
@@ -150,7 +154,7 @@ impl Metrics {
             None,
             Gauge,
         )?;
-        for (member, lag) in self.raft.lags() {
+        for (member, lag) in self.consensus.lags() {
             family.encode_family(&[("member", member.get())])?.encode_gauge(&(lag as f64))?;
         }
 
@@ -161,7 +165,7 @@ impl Metrics {
             0 => 0.0,
             _ => now_ms.saturating_sub(Timestamp::from(timestamp).unix_ms()) as f64 / 1000.0,
         };
-        let (view, flag) = (self.raft.view(), |set: bool| f64::from(u8::from(set)));
+        let (view, flag) = (self.cluster.view(), |set: bool| f64::from(u8::from(set)));
         for (name, help, value) in [
             ("is_leader", "Whether this node leads.", flag(view.is_leader())),
             ("sick", "Whether this node answers, but cannot sync or apply.", flag(status.sick)),
@@ -173,12 +177,12 @@ impl Metrics {
             (
                 "stalled_seconds",
                 "How long a sync or an apply has made no progress.",
-                self.raft.vitals.stalled_for().as_secs_f64(),
+                self.vitals.stalled_for().as_secs_f64(),
             ),
             (
                 "taking_copy",
                 "Whether this node is taking a copy of the state.",
-                flag(self.raft.is_taking_copy()),
+                flag(self.replica.is_taking_copy()),
             ),
             (
                 "timestamps_ahead_seconds",
@@ -195,7 +199,7 @@ impl Metrics {
                 "Watches that are open on this node.",
                 self.dispatcher.open_count() as f64,
             ),
-            ("log_bytes", "The size of the log's entries.", self.raft.log_bytes() as f64),
+            ("log_bytes", "The size of the log's entries.", self.vitals.log_bytes() as f64),
             ("term", "This node's election term.", status.term as f64),
             (
                 "applied_age_seconds",
@@ -224,12 +228,12 @@ impl Metrics {
                 age(status.oldest_snapshot.unwrap_or(0)),
             ),
             ("keys", "Keys that are present.", status.keys as f64),
-            ("leases", "Leases that have not ended.", self.raft.store().lease_count() as f64),
+            ("leases", "Leases that have not ended.", self.replica.store().lease_count() as f64),
             ("versions", "Versions that are stored.", status.versions as f64),
             (
                 "cache_bytes",
                 "The memory that cached data takes.",
-                self.raft.store().cached_bytes() as f64,
+                self.replica.store().cached_bytes() as f64,
             ),
             ("disk_used_bytes", "The size of the data directory.", status.disk_bytes as f64),
             ("disk_free_bytes", "The space left on its filesystem.", status.free_bytes as f64),

@@ -9,7 +9,8 @@ use crate::{
     cluster::{Addresses, ClusterTime, Space},
     credentials::Credentials,
     host::{self, blocking},
-    raft::Raft,
+    raft::{Cluster, Vitals},
+    replica::Replica,
     snapshots::OpenSnapshots,
     txn::Transactions,
 };
@@ -17,7 +18,9 @@ use crate::{
 const CERTIFICATE_NOTICE: Duration = Duration::from_secs(30 * 24 * 60 * 60);
 
 pub(crate) struct OwnStatus {
-    pub raft: Arc<Raft>,
+    pub cluster: Arc<Cluster>,
+    pub vitals: Arc<Vitals>,
+    pub replica: Arc<Replica>,
     pub config: Arc<Config>,
     pub credentials: Arc<Credentials>,
     pub time: Arc<ClusterTime>,
@@ -31,7 +34,7 @@ impl OwnStatus {
     pub async fn get(&self) -> NodeStatus {
         let path = self.config.data_dir.clone();
         let disk_bytes = blocking(move || host::disk().used_bytes(&path)).await;
-        let (view, store) = (self.raft.view(), self.raft.store());
+        let (view, store) = (self.cluster.view(), self.replica.store());
         let median_ms = self.time.median_clock().map(Timestamp::unix_ms);
         let skew = median_ms.map(|median_ms| host::wall_clock_ms() as i64 - median_ms as i64);
         let ahead_ms =
@@ -42,8 +45,8 @@ impl OwnStatus {
             version: env!("CARGO_PKG_VERSION").into(),
             engine: self.config.engine.unwrap_or_default().to_string(),
             term: view.term,
-            applied_index: self.raft.applied_index().unwrap_or(0),
-            first_log_index: self.raft.log_indexes().start,
+            applied_index: self.replica.applied_index().unwrap_or_default().get(),
+            first_log_index: self.vitals.log_indexes().start.get(),
             applied_timestamp: store.applied().get(),
             watermark: store.watermark().get(),
             keys: store.keys(),
@@ -53,13 +56,13 @@ impl OwnStatus {
             clock_skew_ms: skew.unwrap_or(0),
             disk_bytes,
             free_bytes: self.space.free(),
-            out_of_space: self.space.room() == 0 && !self.raft.is_taking_copy(),
-            sick: self.raft.vitals.sickness().is_some(),
+            out_of_space: self.space.room() == 0 && !self.replica.is_taking_copy(),
+            sick: self.vitals.sickness().is_some(),
             problems: self.problems(),
             timestamps_ahead_ms: ahead_ms.unwrap_or(0),
             certificate_end: self.certificate_end().map(Timestamp::get),
             protocol: crate::transport::Protocols::OWN.newest,
-            ..self.listing(self.raft.id)
+            ..self.listing(self.cluster.id)
         }
     }
 
@@ -68,8 +71,8 @@ impl OwnStatus {
     }
 
     fn problems(&self) -> Vec<String> {
-        let mut problems = Vec::from_iter(self.raft.vitals.sickness().map(|sick| sick.to_string()));
-        let sync_time = self.raft.vitals.sync_time();
+        let mut problems = Vec::from_iter(self.vitals.sickness().map(|sick| sick.to_string()));
+        let sync_time = self.vitals.sync_time();
         if problems.is_empty() && sync_time > self.config.election_timeout {
             let sync_time =
                 text::print_duration(Duration::from_millis(sync_time.as_millis() as u64));
@@ -87,12 +90,12 @@ impl OwnStatus {
                 text::print_time(end)
             ));
         }
-        problems.into_iter().map(|problem| format!("node {} {problem}", self.raft.id)).collect()
+        problems.into_iter().map(|problem| format!("node {} {problem}", self.cluster.id)).collect()
     }
 
     /// What is known of a node without asking it.
     pub fn listing(&self, id: NodeId) -> NodeStatus {
-        let view = self.raft.view();
+        let view = self.cluster.view();
         NodeStatus {
             id: id.get(),
             voter: view.voters.contains(&id),

@@ -16,7 +16,8 @@ use crate::{
     kv::{Proposer, ReadBarrier},
     mvcc::unfinished_restore,
     pb::{self, call},
-    raft::Raft,
+    raft::{Cluster, Vitals},
+    replica::Replica,
     transport::Lane,
 };
 
@@ -25,7 +26,9 @@ const TIMEOUT: Duration = Duration::from_millis(1500);
 const NOTABLE_SKEW_MS: u64 = 2000;
 
 pub(crate) struct ClusterStatus {
-    pub raft: Arc<Raft>,
+    pub cluster: Arc<Cluster>,
+    pub vitals: Arc<Vitals>,
+    pub replica: Arc<Replica>,
     pub router: Arc<Router>,
     pub time: Arc<ClusterTime>,
     pub reports: Arc<Reports>,
@@ -39,7 +42,7 @@ impl ClusterStatus {
     pub async fn get(&self, local: bool, deadline: Instant) -> StatusResponse {
         let mut status = StatusResponse {
             cluster_id: self.router.cluster_id().into(),
-            node_id: self.raft.id.get(),
+            node_id: self.cluster.id.get(),
             ..StatusResponse::default()
         };
         let (mut reads, mut writes) = (true, true);
@@ -54,9 +57,9 @@ impl ClusterStatus {
             status.nodes = others;
             (reads, writes) = (read.is_ok(), write.is_ok());
             status.problems.extend(match (read, write) {
-                (Err(_), Ok(_)) if self.raft.vitals.sickness().is_some() => None,
+                (Err(_), Ok(_)) if self.vitals.sickness().is_some() => None,
                 (Err(error), Ok(_)) => {
-                    Some(format!("node {} cannot serve reads: {error}", self.raft.id))
+                    Some(format!("node {} cannot serve reads: {error}", self.cluster.id))
                 }
                 (Err(error), Err(_)) => Some(error.to_string()),
                 (Ok(_), Err(write)) => Some(format!("a write did not commit: {}", write.cause)),
@@ -66,18 +69,20 @@ impl ClusterStatus {
         let serving = reads || writes;
         status.nodes.push(self.node_status.get().await);
         status.nodes.sort_by_key(|node| node.id);
-        status.leader = self.raft.view().leader.filter(|_| serving).map(NodeId::get);
-        status.watermark = self.raft.store().watermark().get();
+        status.leader = self.cluster.view().leader.filter(|_| serving).map(NodeId::get);
+        status.watermark = self.replica.store().watermark().get();
         status.cluster_time = self.time.now().get();
         status.history_ms = self.history.get().as_millis() as u64;
-        status.protocol = self.raft.store().protocol();
-        status.restoring = self.raft.store().is_restoring();
+        status.protocol = self.replica.store().protocol();
+        status.restoring = self.replica.store().is_restoring();
         if !local {
             status.problems.extend(status.restoring.then(|| unfinished_restore().to_string()));
-            if let Comparison::Undecided(id) = compare_digests(&self.raft, &self.reports) {
+            if let Comparison::Undecided(id) =
+                compare_digests(&self.cluster, &self.replica, &self.reports)
+            {
                 status.problems.push(format!(
                     "nodes {} and {id} have reached different results, and no majority says which is right",
-                    self.raft.id
+                    self.cluster.id
                 ));
             }
             let newest = status.nodes.iter().map(|node| node.applied_timestamp).max().unwrap_or(0);

@@ -6,7 +6,7 @@ use futures::future;
 use neap_proto::{
     Error, KeyRange, Result, Timestamp,
     buffer::PageQuery,
-    v1::{VerifyResponse, open_transaction::Kind, verify_response::Replica},
+    v1::{VerifyResponse, open_transaction::Kind, verify_response},
 };
 use tokio::time::{Instant, timeout_at};
 use xxhash_rust::xxh3::Xxh3;
@@ -17,13 +17,13 @@ use crate::{
     kv::{ReadAt, ReadBarrier, StoreReader},
     mvcc::Store,
     pb::call,
-    raft::Raft,
+    replica::Replica,
     snapshots::{OpenSnapshots, aborted},
     transport::Lane,
 };
 
 pub(crate) struct Verifier {
-    raft: Arc<Raft>,
+    replica: Arc<Replica>,
     router: Arc<Router>,
     snapshots: Arc<OpenSnapshots>,
     barrier: Arc<ReadBarrier>,
@@ -32,14 +32,14 @@ pub(crate) struct Verifier {
 
 impl Verifier {
     pub(crate) fn new(
-        raft: &Arc<Raft>,
+        replica: &Arc<Replica>,
         router: &Arc<Router>,
         snapshots: &Arc<OpenSnapshots>,
         barrier: &Arc<ReadBarrier>,
         reader: &Arc<StoreReader>,
     ) -> Arc<Self> {
         Arc::new(Self {
-            raft: raft.clone(),
+            replica: replica.clone(),
             router: router.clone(),
             snapshots: snapshots.clone(),
             barrier: barrier.clone(),
@@ -49,8 +49,8 @@ impl Verifier {
 
     pub async fn verify(&self, caller: &Caller, deadline: Instant) -> Result<VerifyResponse> {
         self.barrier.pass(deadline).await?;
-        let open = self.snapshots.open(Kind::Scan, caller, || self.raft.store().applied());
-        let (id, at) = (self.raft.id, open.snapshot);
+        let open = self.snapshots.open(Kind::Scan, caller, || self.replica.store().applied());
+        let (id, at) = (self.router.id, open.snapshot);
         let here = async {
             let late = |_| Err(Error::unavailable("it did not finish in time"));
             timeout_at(deadline, self.checksum(at, deadline)).await.unwrap_or_else(late)
@@ -62,16 +62,20 @@ impl Verifier {
         answers.push((id, own));
         answers.sort_by_key(|(id, _)| *id);
         let replicas = answers.into_iter().map(|(id, answer)| {
-            answer.unwrap_or_else(|error| Replica {
+            answer.unwrap_or_else(|error| verify_response::Replica {
                 id: id.get(),
                 error: error.to_string(),
-                ..Replica::default()
+                ..verify_response::Replica::default()
             })
         });
         Ok(VerifyResponse { timestamp: at.get(), replicas: replicas.collect() })
     }
 
-    pub async fn checksum(&self, at: Timestamp, deadline: Instant) -> Result<Replica> {
+    pub async fn checksum(
+        &self,
+        at: Timestamp,
+        deadline: Instant,
+    ) -> Result<verify_response::Replica> {
         self.barrier.wait_for(ReadAt::At(at), deadline).await?;
         let (mut hash, mut keys) = (Box::new(Xxh3::new()), 0);
         let mut rest = Some(KeyRange::all());
@@ -90,8 +94,8 @@ impl Verifier {
             };
             (hash, keys, rest) = self.reader.with_engine(add_page).await?;
         }
-        Ok(Replica {
-            id: self.raft.id.get(),
+        Ok(verify_response::Replica {
+            id: self.router.id.get(),
             checksum: format!("{:032x}", hash.digest128()),
             keys,
             error: String::new(),

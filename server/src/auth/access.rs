@@ -6,9 +6,9 @@ use bytes::Bytes;
 use neap_proto::{Error, ErrorKind, KeyRange, Result, buffer::Spans, text, v1::Rights};
 use tokio_util::sync::CancellationToken;
 
+use crate::ids::TokenId;
+
 pub(crate) const ROOT_NAME: &str = "root";
-pub(crate) const ANYONE_ID: u64 = 0;
-pub(crate) const ROOT_ID: u64 = 1;
 
 #[derive(Clone)]
 pub(crate) struct Caller {
@@ -18,8 +18,7 @@ pub(crate) struct Caller {
 
 /// What one token allows.
 pub(crate) struct Access {
-    /// For a stored token, when it was created.
-    pub id: u64,
+    pub id: TokenId,
     pub name: String,
     pub revoked: CancellationToken,
     read: Spans,
@@ -29,7 +28,7 @@ pub(crate) struct Access {
 }
 
 impl Access {
-    pub fn new(id: u64, name: &str, rights: &Rights) -> Arc<Self> {
+    pub fn new(id: TokenId, name: &str, rights: &Rights) -> Arc<Self> {
         let spans = |prefixes: &[Bytes]| prefixes.iter().map(KeyRange::prefix).collect();
         Arc::new(Self {
             id,
@@ -42,9 +41,9 @@ impl Access {
         })
     }
 
-    /// The id, if this is a stored token, and otherwise 0.
-    pub(crate) fn stored_id(&self) -> u64 {
-        if self.id > ROOT_ID { self.id } else { 0 }
+    /// The id, if this is a stored token, and otherwise [`TokenId::ANYONE`].
+    pub(crate) fn stored_id(&self) -> TokenId {
+        if self.id > TokenId::ROOT { self.id } else { TokenId::ANYONE }
     }
 
     pub fn can_read(&self, key: &[u8]) -> bool {
@@ -108,7 +107,7 @@ impl Access {
     }
 
     /// Not even an administrator may act in another's transaction, which was begun with the token `owner`.
-    pub(crate) fn own(&self, owner: u64) -> Result<()> {
+    pub(crate) fn own(&self, owner: TokenId) -> Result<()> {
         match owner == self.id {
             true => Ok(()),
             false => Err(Error::new(
@@ -141,7 +140,7 @@ fn describe(range: &KeyRange) -> String {
 impl Caller {
     pub fn for_tests() -> Self {
         Self {
-            access: Access::new(ANYONE_ID, "", &Rights::default()),
+            access: Access::new(TokenId::ANYONE, "", &Rights::default()),
             address: ([127, 0, 0, 1], 1).into(),
         }
     }
@@ -158,7 +157,7 @@ mod tests {
             write: vec!["w/".into()],
             ..Rights::default()
         };
-        let access = Access::new(7, "shop", &rights);
+        let access = Access::new(7.into(), "shop", &rights);
         assert!(access.read_range(&KeyRange::prefix("a/x")).is_ok());
         let across = KeyRange::new("a/x", "c/x");
         assert!(access.read_range(&across).is_err() && access.read_span(&across).is_ok());

@@ -11,19 +11,20 @@ use neap_proto::{Error, ErrorKind, Result, v1::Rights};
 use parking_lot::RwLock;
 use tokio::time::Instant;
 
-use super::access::{ANYONE_ID, Access, ROOT_ID, ROOT_NAME};
+use super::access::{Access, ROOT_NAME};
 use crate::{
     credentials::{Credentials, Hash, hash},
+    ids::TokenId,
     kv::ReadBarrier,
     mvcc::revoked,
     pb::Tokens,
-    raft::Raft,
+    replica::Replica,
 };
 
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(crate) struct Authenticator {
-    raft: Arc<Raft>,
+    replica: Arc<Replica>,
     credentials: Arc<Credentials>,
     barrier: Arc<ReadBarrier>,
     known: RwLock<Known>,
@@ -41,12 +42,12 @@ struct Known {
 
 impl Authenticator {
     pub(crate) fn new(
-        raft: &Arc<Raft>,
+        replica: &Arc<Replica>,
         credentials: &Arc<Credentials>,
         barrier: &Arc<ReadBarrier>,
     ) -> Arc<Self> {
         Arc::new(Self {
-            raft: raft.clone(),
+            replica: replica.clone(),
             credentials: credentials.clone(),
             barrier: barrier.clone(),
             known: RwLock::default(),
@@ -55,7 +56,7 @@ impl Authenticator {
 
     /// Catches up with the replica and the root token, and marks the tokens that are gone as revoked.
     pub fn refresh(&self) {
-        let sources = || (self.credentials.root(), self.raft.store().tokens());
+        let sources = || (self.credentials.root(), self.replica.store().tokens());
         let (root, tokens) = sources();
         if matches!(&self.known.read().sources, (known_root, known) if *known_root == root && Arc::ptr_eq(known, &tokens))
         {
@@ -82,10 +83,10 @@ impl Authenticator {
         }
         let everything = Rights { admin: true, ..Rights::default() };
         match root {
-            Some(_) => keep(root, ROOT_ID, ROOT_NAME, &everything),
+            Some(_) => keep(root, TokenId::ROOT, ROOT_NAME, &everything),
             // Revoking the last token must not let everyone in.
             None if tokens.tokens.is_empty() && !was_closed => {
-                keep(None, ANYONE_ID, "", &everything)
+                keep(None, TokenId::ANYONE, "", &everything)
             }
             None => {}
         }
@@ -114,7 +115,7 @@ impl Authenticator {
     }
 
     /// [`Access::without_foreign_key`], for the token with this id, and a request that is not at hand.
-    pub fn without_unreadable_key(&self, error: Error, access_id: u64) -> Error {
+    pub fn without_unreadable_key(&self, error: Error, access_id: TokenId) -> Error {
         let known = self.known.read();
         let access = known.by_hash.values().find(|access| access.id == access_id).cloned();
         let access = access.unwrap_or_else(|| Access::new(access_id, "", &Rights::default()));
@@ -129,7 +130,7 @@ impl Authenticator {
 
     /// Fails if a stored token was revoked before this call, on whichever node.
     pub async fn confirm_access(&self, access: &Access, deadline: Instant) -> Result<()> {
-        if access.stored_id() != 0 {
+        if access.stored_id() != TokenId::ANYONE {
             self.barrier.pass(deadline).await?;
         }
         self.check_access(access)

@@ -5,7 +5,7 @@ mod authenticator;
 mod tokens;
 
 pub(crate) use self::{
-    access::{ANYONE_ID, Access, Caller},
+    access::{Access, Caller},
     authenticator::Authenticator,
     tokens::AccessTokens,
 };

@@ -17,7 +17,7 @@ use crate::{
     credentials::{Credentials, hash},
     kv::{Commits, ReadBarrier, id_bytes, parse_id},
     pb::{ChangeTokens, StoredToken, change_tokens::Change, command},
-    raft::Raft,
+    replica::Replica,
 };
 
 fn check_name(name: &str) -> Result<()> {
@@ -34,7 +34,7 @@ fn check_name(name: &str) -> Result<()> {
 }
 
 pub(crate) struct AccessTokens {
-    raft: Arc<Raft>,
+    replica: Arc<Replica>,
     credentials: Arc<Credentials>,
     barrier: Arc<ReadBarrier>,
     commits: Arc<Commits>,
@@ -42,13 +42,13 @@ pub(crate) struct AccessTokens {
 
 impl AccessTokens {
     pub(crate) fn new(
-        raft: &Arc<Raft>,
+        replica: &Arc<Replica>,
         credentials: &Arc<Credentials>,
         barrier: &Arc<ReadBarrier>,
         commits: &Arc<Commits>,
     ) -> Arc<Self> {
         Arc::new(Self {
-            raft: raft.clone(),
+            replica: replica.clone(),
             credentials: credentials.clone(),
             barrier: barrier.clone(),
             commits: commits.clone(),
@@ -104,7 +104,7 @@ impl AccessTokens {
     pub async fn list(&self, deadline: Instant) -> Result<v1::ListTokensResponse> {
         self.barrier.pass(deadline).await?;
         let mut tokens: Vec<_> = self
-            .raft
+            .replica
             .store()
             .tokens()
             .tokens
@@ -123,8 +123,11 @@ impl AccessTokens {
         deadline: Instant,
     ) -> Result<Timestamp> {
         let id = self.commits.id_or_new(parse_id(id)?, deadline).await?;
-        let change =
-            ChangeTokens { request_id: id_bytes(id), change: Some(change), token: by.stored_id() };
+        let change = ChangeTokens {
+            request_id: id_bytes(id),
+            change: Some(change),
+            token: by.stored_id().get(),
+        };
         self.commits.apply_once(id, command::Kind::ChangeTokens(change), deadline).await
     }
 }

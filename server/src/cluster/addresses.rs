@@ -3,26 +3,30 @@
 use std::{net::SocketAddr, sync::Arc};
 
 use crate::{
-    Config, NodeId, config::is_wildcard, host::machine_name, raft::Raft, transport::Peers,
+    Config, NodeId, config::is_wildcard, host::machine_name, raft::Cluster, transport::Peers,
 };
 
 pub(crate) struct Addresses {
-    raft: Arc<Raft>,
+    cluster: Arc<Cluster>,
     config: Arc<Config>,
     peers: Arc<Peers>,
 }
 
 impl Addresses {
-    pub(crate) fn new(raft: &Arc<Raft>, config: &Arc<Config>, peers: Arc<Peers>) -> Arc<Self> {
-        Arc::new(Self { raft: raft.clone(), config: config.clone(), peers })
+    pub(crate) fn new(
+        cluster: &Arc<Cluster>,
+        config: &Arc<Config>,
+        peers: Arc<Peers>,
+    ) -> Arc<Self> {
+        Arc::new(Self { cluster: cluster.clone(), config: config.clone(), peers })
     }
 
     /// Where this node reaches member `id`, or for itself, where the others should. It is never a wildcard.
     pub fn peer_address(&self, id: NodeId) -> Option<String> {
-        let view = self.raft.view();
+        let view = self.cluster.view();
         let recorded = view.members.get(&id).map(|member| &member.address);
         let mut address = self.peers.address(id, recorded.or(self.config.peers.get(&id))?);
-        if id != self.raft.id {
+        if id != self.cluster.id {
             return Some(address.into());
         }
         // A node that was started alone recorded where it listened then.
@@ -56,7 +60,7 @@ impl Addresses {
 
     fn advertised(&self, given: &Option<String>, listen: &str) -> String {
         let peer_host = || {
-            let address = self.peer_address(self.raft.id)?;
+            let address = self.peer_address(self.cluster.id)?;
             Some(address.rsplit_once(':')?.0.to_owned())
         };
         let derived = || unless_wildcard(listen, || peer_host().unwrap_or_else(machine_name));

@@ -7,7 +7,7 @@
 use std::time::Duration;
 
 use super::reports::Reports;
-use crate::{NodeId, pb::Digest, raft::Raft};
+use crate::{NodeId, pb::Digest, raft::Cluster, replica::Replica};
 
 /// How many ticks' digests a report carries.
 pub(crate) const REPORTED_TICKS: usize = 8;
@@ -52,16 +52,26 @@ fn compare(
     verdict
 }
 
-pub(crate) fn compare_digests(raft: &Raft, reports: &Reports) -> Comparison {
-    let voters = &raft.view().voters;
+pub(crate) fn compare_digests(
+    cluster: &Cluster,
+    replica: &Replica,
+    reports: &Reports,
+) -> Comparison {
+    let voters = &cluster.view().voters;
     let theirs = |&id| reports.within(REPORT_LIFE, id, |report| (id, report.digests.clone()));
     let others: Vec<_> = voters.iter().filter_map(theirs).collect();
-    compare(&raft.store().digests(usize::MAX), voters.contains(&raft.id), &others, voters.len())
+    compare(
+        &replica.store().digests(usize::MAX),
+        voters.contains(&cluster.id),
+        &others,
+        voters.len(),
+    )
 }
 
-pub(crate) fn stop_if_diverged(raft: &Raft, reports: &Reports) {
-    if compare_digests(raft, reports) == Comparison::Diverged {
-        raft.store()
+pub(crate) fn stop_if_diverged(cluster: &Cluster, replica: &Replica, reports: &Reports) {
+    if compare_digests(cluster, replica, reports) == Comparison::Diverged {
+        replica
+            .store()
             .condemn("the state has diverged: a majority of the voters have reached other results");
     }
 }

@@ -26,7 +26,8 @@ use super::{
 use crate::{
     NodeId, host,
     pb::{Report, ReportReply, call, reply},
-    raft::Raft,
+    raft::{Cluster, Consensus, Vitals},
+    replica::Replica,
     transport::{FromReply, Protocols},
 };
 
@@ -37,7 +38,10 @@ const TIMEOUT: Duration = Duration::from_secs(1);
 type Floor = Box<dyn Fn(Timestamp, bool) -> Timestamp + Send + Sync>;
 
 pub(crate) struct Gossip {
-    raft: Arc<Raft>,
+    cluster: Arc<Cluster>,
+    consensus: Arc<Consensus>,
+    vitals: Arc<Vitals>,
+    replica: Arc<Replica>,
     router: Arc<Router>,
     time: Arc<ClusterTime>,
     reports: Arc<Reports>,
@@ -55,7 +59,10 @@ pub(crate) struct Gossip {
 impl Gossip {
     #[allow(clippy::too_many_arguments)]
     pub(crate) fn new(
-        raft: &Arc<Raft>,
+        cluster: &Arc<Cluster>,
+        consensus: &Arc<Consensus>,
+        vitals: &Arc<Vitals>,
+        replica: &Arc<Replica>,
         router: &Arc<Router>,
         time: &Arc<ClusterTime>,
         reports: &Arc<Reports>,
@@ -65,7 +72,10 @@ impl Gossip {
         floor: Floor,
     ) -> Arc<Self> {
         Arc::new(Self {
-            raft: raft.clone(),
+            cluster: cluster.clone(),
+            consensus: consensus.clone(),
+            vitals: vitals.clone(),
+            replica: replica.clone(),
             router: router.clone(),
             time: time.clone(),
             reports: reports.clone(),
@@ -80,14 +90,14 @@ impl Gossip {
     }
 
     pub async fn run(self: Arc<Self>) -> crate::Error {
-        let mut view = self.raft.watch_view();
+        let mut view = self.cluster.watch_view();
         let mut exchanges = JoinSet::new();
         let mut under_way = HashSet::new();
         loop {
-            if self.removed.load(Ordering::SeqCst) || self.raft.is_retired(self.raft.id) {
-                return super::bootstrap::removed(self.raft.id);
+            if self.removed.load(Ordering::SeqCst) || self.replica.is_retired(self.cluster.id) {
+                return super::bootstrap::removed(self.cluster.id);
             }
-            stop_if_diverged(&self.raft, &self.reports);
+            stop_if_diverged(&self.cluster, &self.replica, &self.reports);
             while let Some(Ok(id)) = exchanges.try_join_next() {
                 under_way.remove(&id);
             }
@@ -132,19 +142,19 @@ impl Gossip {
     /// The highest watermark that has been proposed. Only a leader knows, and only once it has applied
     /// what earlier leaders proposed.
     pub fn highest_watermark(&self) -> Option<Timestamp> {
-        self.raft
+        self.consensus
             .check_leading()
             .ok()
-            .filter(|()| self.raft.has_applied_term(self.raft.view().term))?;
-        Some(self.reports.proposed_watermark().max(self.raft.store().watermark()))
+            .filter(|()| self.replica.has_applied_term(self.cluster.view().term))?;
+        Some(self.reports.proposed_watermark().max(self.replica.store().watermark()))
     }
 
     /// Makes sure that the leader has heard in time of a snapshot that is held here, which may be older
     /// than the floor that this node has reported.
     pub async fn confirm_snapshot(&self, snapshot: Timestamp, deadline: Instant) -> Result<()> {
         let tell_leader = || async {
-            let highest = match self.raft.view().leader {
-                Some(leader) if leader != self.raft.id => self.exchange_reports(leader).await?,
+            let highest = match self.cluster.view().leader {
+                Some(leader) if leader != self.cluster.id => self.exchange_reports(leader).await?,
                 _ => self.highest_watermark(),
             };
             highest.ok_or_else(|| Error::unavailable("the cluster has no leader with a majority"))
@@ -157,7 +167,7 @@ impl Gossip {
 
     /// The last report of any member, however old.
     pub fn last_report(&self, id: NodeId) -> Option<Report> {
-        match id == self.raft.id {
+        match id == self.cluster.id {
             true => Some(self.report()),
             false => self.reports.within(Duration::MAX, id, Report::clone),
         }
@@ -167,7 +177,7 @@ impl Gossip {
         // Locked throughout, so that the later number has the later floor.
         let mut sequence = self.sequence.lock();
         *sequence += 1;
-        let applied = self.raft.store().applied();
+        let applied = self.replica.store().applied();
         let floor = (self.floor)(applied, self.health.is_behind());
         Report {
             boot: self.boot,
@@ -175,13 +185,13 @@ impl Gossip {
             floor: floor.get(),
             room_bytes: self.space.room_to_report(),
             applied: applied.get(),
-            sick: self.raft.vitals.sickness().is_some(),
-            stalled_ms: self.raft.vitals.stalled_for().as_millis().try_into().unwrap_or(u32::MAX),
+            sick: self.vitals.sickness().is_some(),
+            stalled_ms: self.vitals.stalled_for().as_millis().try_into().unwrap_or(u32::MAX),
             lagging: self.health.is_lagging(),
             hears_moving: self.health.heard_moving().into_iter().map(NodeId::get).collect(),
             protocol: Protocols::OWN.newest,
             etcd_url: self.addresses.etcd_url().unwrap_or_default(),
-            digests: self.raft.store().digests(REPORTED_TICKS),
+            digests: self.replica.store().digests(REPORTED_TICKS),
         }
     }
 }

@@ -20,7 +20,8 @@ use super::{reports::Reports, router::Router};
 use crate::{
     NodeId,
     pb::Report,
-    raft::{Raft, Sickness},
+    raft::{Cluster, Sickness, Vitals},
+    replica::Replica,
 };
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
@@ -34,7 +35,9 @@ const COPY_AFTERMATH: Duration = Duration::from_secs(1);
 const STOP_PATIENCE: Duration = Duration::from_secs(10);
 
 pub(crate) struct Health {
-    raft: Arc<Raft>,
+    cluster: Arc<Cluster>,
+    vitals: Arc<Vitals>,
+    replica: Arc<Replica>,
     router: Arc<Router>,
     reports: Arc<Reports>,
     findings: Findings,
@@ -53,9 +56,17 @@ struct Findings {
 }
 
 impl Health {
-    pub(crate) fn new(raft: &Arc<Raft>, router: &Arc<Router>, reports: &Arc<Reports>) -> Arc<Self> {
+    pub(crate) fn new(
+        cluster: &Arc<Cluster>,
+        vitals: &Arc<Vitals>,
+        replica: &Arc<Replica>,
+        router: &Arc<Router>,
+        reports: &Arc<Reports>,
+    ) -> Arc<Self> {
         Arc::new(Self {
-            raft: raft.clone(),
+            cluster: cluster.clone(),
+            vitals: vitals.clone(),
+            replica: replica.clone(),
             router: router.clone(),
             reports: reports.clone(),
             findings: Findings::default(),
@@ -65,7 +76,7 @@ impl Health {
     pub async fn run(self: Arc<Self>) -> crate::Error {
         let (findings, mut level_at, mut copy_at) = (&self.findings, Instant::now(), None);
         loop {
-            let sickness = self.raft.vitals.sickness();
+            let sickness = self.vitals.sickness();
             match (findings.sick.swap(sickness.is_some(), Relaxed), sickness) {
                 (false, Some(sickness)) => tracing::warn!("this node is sick: it {sickness}"),
                 (true, None) => tracing::info!("this node is well again"),
@@ -75,11 +86,11 @@ impl Health {
             let newest = Timestamp::from(
                 self.router.others().into_iter().filter_map(applied).max().unwrap_or(0),
             );
-            if newest <= self.raft.store().applied().saturating_add(LAG_LIMIT) {
+            if newest <= self.replica.store().applied().saturating_add(LAG_LIMIT) {
                 level_at = Instant::now();
             }
             findings.behind.store(level_at.elapsed() > LAG_PATIENCE, Relaxed);
-            if self.raft.is_taking_copy() {
+            if self.replica.is_taking_copy() {
                 copy_at = Some(Instant::now());
             }
             findings
@@ -97,11 +108,11 @@ impl Health {
     /// The other voters that this node hears to make progress, among those that `count`. When one slow entry or one
     /// shared disk holds all of them up, they fall sick a moment apart; so these must be far from it.
     fn moving_voters(&self, count: impl Fn(&Report) -> bool) -> Vec<NodeId> {
-        let limit_ms = self.raft.vitals.stall_limit.as_millis() / 2;
+        let limit_ms = self.vitals.stall_limit.as_millis() / 2;
         let moves = |report: &Report| {
             count(report) && !report.sick && u128::from(report.stalled_ms) < limit_ms
         };
-        let view = self.raft.view();
+        let view = self.cluster.view();
         view.voters
             .iter()
             .copied()
@@ -114,17 +125,17 @@ impl Health {
     fn others_can_serve(&self, heard: &[NodeId]) -> bool {
         let is_vouched_for = |id: NodeId| {
             let vouches = |report: &Report| report.hears_moving.contains(&id.get());
-            id != self.raft.id
+            id != self.cluster.id
                 && self.reports.current(id, |_| ()).is_none()
                 && heard.iter().any(|&witness| self.reports.current(witness, vouches) == Some(true))
         };
-        let view = self.raft.view();
+        let view = self.cluster.view();
         let vouched = view.voters.iter().filter(|&&id| is_vouched_for(id)).count();
         self.is_majority(heard.len() + vouched)
     }
 
     fn is_majority(&self, voters: usize) -> bool {
-        voters > self.raft.view().voters.len() / 2
+        voters > self.cluster.view().voters.len() / 2
     }
 
     /// The other voters that were making progress at the last check.
@@ -158,14 +169,15 @@ impl Health {
     }
 
     pub fn check_well(&self) -> Result<()> {
-        let sick = |sickness| Err(Error::unavailable(format!("node {} {sickness}", self.raft.id)));
-        self.raft.vitals.sickness().map_or(Ok(()), sick)
+        let sick =
+            |sickness| Err(Error::unavailable(format!("node {} {sickness}", self.cluster.id)));
+        self.vitals.sickness().map_or(Ok(()), sick)
     }
 
     /// Whether member `id` is sick, as far as this node knows.
     pub fn is_sick(&self, id: NodeId) -> bool {
-        match id == self.raft.id {
-            true => self.raft.vitals.sickness().is_some(),
+        match id == self.cluster.id {
+            true => self.vitals.sickness().is_some(),
             false => self.reports.current(id, |report| report.sick) == Some(true),
         }
     }
@@ -176,15 +188,15 @@ impl Health {
 
     /// Whether another member is sick for a sync or an apply, and so takes no entries.
     pub fn is_stalled(&self, id: NodeId) -> bool {
-        let limit_ms = self.raft.vitals.stall_limit.as_millis();
+        let limit_ms = self.vitals.stall_limit.as_millis();
         self.reports.current(id, |report| u128::from(report.stalled_ms) > limit_ms) == Some(true)
     }
 
     /// Returns once it is clear that a clean stop would never end. All that was acknowledged is on disk anyway.
     pub async fn wait_until_stuck(&self) -> crate::Error {
         loop {
-            let stalled_for = self.raft.vitals.stalled_for();
-            match self.raft.vitals.sickness() {
+            let stalled_for = self.vitals.stalled_for();
+            match self.vitals.sickness() {
                 Some(sickness @ Sickness::Checkpoint(_)) => return unclean(sickness),
                 Some(sickness) if stalled_for > STOP_PATIENCE => return unclean(sickness),
                 _ => sleep(CHECK_INTERVAL).await,

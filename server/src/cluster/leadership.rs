@@ -27,7 +27,7 @@ impl Leadership {
     pub async fn run(self: Arc<Self>) -> crate::Error {
         loop {
             sleep(CHECK_INTERVAL).await;
-            if self.raft.view().is_leader() && self.health.check_not_sidelined().is_err() {
+            if self.raft.cluster.view().is_leader() && self.health.check_not_sidelined().is_err() {
                 match self.transfer(None, Instant::now() + self.raft.vitals.stall_limit).await {
                     Ok(leader) => tracing::warn!(to = %leader, "gave up the lead, being sick"),
                     Err(error) => tracing::debug!(%error, "cannot give up the lead"),
@@ -38,8 +38,8 @@ impl Leadership {
 
     /// Hands the lead to `to`, or to the voter that is furthest along, and returns the new leader.
     pub async fn transfer(&self, to: Option<NodeId>, deadline: Instant) -> Result<NodeId> {
-        self.raft.check_leading()?;
-        let mut view = self.raft.watch_view();
+        self.raft.consensus.check_leading()?;
+        let mut view = self.raft.cluster.watch_view();
         let voters = view.borrow().voters.clone();
         match to {
             Some(id) if !voters.contains(&id) => {
@@ -51,7 +51,7 @@ impl Leadership {
             _ => {}
         }
         let is_fit = |id: NodeId| {
-            id != self.raft.id && to.is_none_or(|to| to == id) && self.health.is_sound(id)
+            id != self.raft.cluster.id && to.is_none_or(|to| to == id) && self.health.is_sound(id)
         };
         let is_enough = |synced: &BTreeSet<NodeId>| {
             let mut fit = voters.iter().filter(|&&id| is_fit(id)).peekable();
@@ -63,7 +63,9 @@ impl Leadership {
                 self.raft.transfer_leadership(id).await?;
                 let changed = timeout_at(
                     deadline,
-                    view.wait_for(|view| view.leader.is_some_and(|new| new != self.raft.id)),
+                    view.wait_for(|view| {
+                        view.leader.is_some_and(|new| new != self.raft.cluster.id)
+                    }),
                 );
                 let leader = changed.await.ok().and_then(|view| view.ok()?.leader);
                 return leader
@@ -82,9 +84,12 @@ impl Leadership {
         let deadline = Instant::now() + TRANSFER_TIMEOUT;
         // A voter that is merely behind is worth waiting for; one that is down is not.
         let worth_trying = || {
-            let view = self.raft.view();
+            let view = self.raft.cluster.view();
             view.is_leader()
-                && view.voters.iter().any(|&id| id != self.raft.id && self.health.is_sound(id))
+                && view
+                    .voters
+                    .iter()
+                    .any(|&id| id != self.raft.cluster.id && self.health.is_sound(id))
         };
         let transfer = || async {
             if worth_trying() { self.transfer(None, deadline).await.map(drop) } else { Ok(()) }

@@ -24,6 +24,7 @@ use crate::{
     config::{is_wildcard, split_address},
     pb::{self, admission::Verdict, call},
     raft::{Member, Raft, Roster},
+    replica::Replica,
 };
 
 /// A learner that lacks more entries than this is not worth waiting for yet. A busy leader is always a few ahead.
@@ -32,6 +33,7 @@ const ADMIT_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(crate) struct Members {
     raft: Arc<Raft>,
+    replica: Arc<Replica>,
     router: Arc<Router>,
     reports: Arc<Reports>,
     health: Arc<Health>,
@@ -43,6 +45,7 @@ pub(crate) struct Members {
 impl Members {
     pub(crate) fn new(
         raft: &Arc<Raft>,
+        replica: &Arc<Replica>,
         router: &Arc<Router>,
         reports: &Arc<Reports>,
         health: &Arc<Health>,
@@ -52,6 +55,7 @@ impl Members {
     ) -> Arc<Self> {
         Arc::new(Self {
             raft: raft.clone(),
+            replica: replica.clone(),
             router: router.clone(),
             reports: reports.clone(),
             health: health.clone(),
@@ -86,24 +90,24 @@ impl Members {
             Change::Remove(id) => {
                 let synced = self.prove_voters(id.into(), false).await;
                 self.raft.change_members(|roster| self.remove(roster, id.into(), &synced)).await?;
-                if id == self.raft.id.get() {
+                if id == self.raft.cluster.id.get() {
                     self.leadership.transfer(None, deadline).await?;
                     return Err(Error::unavailable(
                         "the leader has handed over, so that it can be removed",
                     ));
                 }
             }
-            Change::TransferLeader(id) if id != self.raft.id.get() => {
+            Change::TransferLeader(id) if id != self.raft.cluster.id.get() => {
                 return self.leadership.transfer(Some(id.into()), deadline).await;
             }
-            Change::StepDown(id) if id == self.raft.id.get() => {
+            Change::StepDown(id) if id == self.raft.cluster.id.get() => {
                 return self.leadership.transfer(None, deadline).await;
             }
             Change::TransferLeader(_) | Change::StepDown(_) => {
-                self.raft.read_index(None).await.map(drop)?
+                self.raft.consensus.read_index(None).await.map(drop)?
             }
         }
-        Ok(self.raft.id)
+        Ok(self.raft.cluster.id)
     }
 
     fn add(&self, roster: &mut Roster, id: NodeId, address: String) -> Result<()> {
@@ -118,7 +122,7 @@ impl Members {
         let same = |(other, _): &(&NodeId, &Member)| **other == id || in_use(**other) == address;
         match roster.members.iter().find(same) {
             _ if id.get() == 0 => Err(Error::invalid("a node id must be above 0")),
-            _ if self.raft.is_retired(id) => Err(Error::invalid(format!(
+            _ if self.replica.is_retired(id) => Err(Error::invalid(format!(
                 "node {id} was removed, and an id is never used again: choose a new one"
             ))),
             Some((other, member))
@@ -138,13 +142,18 @@ impl Members {
     }
 
     fn lag(&self, id: NodeId) -> u64 {
-        self.raft.lags().into_iter().find(|(member, _)| *member == id).map_or(0, |(_, lag)| lag)
+        self.raft
+            .consensus
+            .lags()
+            .into_iter()
+            .find(|(member, _)| *member == id)
+            .map_or(0, |(_, lag)| lag)
     }
 
     /// The members that prove able to commit, as far as the voters need them once `id` `votes` or does not.
     async fn prove_voters(&self, id: NodeId, votes: bool) -> BTreeSet<NodeId> {
         self.gossip.probe_members().await;
-        let view = self.raft.view();
+        let view = self.raft.cluster.view();
         let mut after = BTreeSet::from_iter(view.voters.iter().copied());
         let changes = if votes { after.insert(id) } else { after.remove(&id) };
         let is_enough = |synced: &BTreeSet<NodeId>| {
@@ -190,12 +199,12 @@ impl Members {
     fn remove(&self, roster: &mut Roster, id: NodeId, synced: &BTreeSet<NodeId>) -> Result<()> {
         let mut without = roster.clone();
         if without.members.remove(&id).is_none() {
-            return if self.raft.is_retired(id) { Ok(()) } else { Err(not_a_member(id)) };
+            return if self.replica.is_retired(id) { Ok(()) } else { Err(not_a_member(id)) };
         }
         if without.voters.remove(&id) {
             self.check_quorum(&without, synced, &format!("removing node {id}"))?;
         }
-        if id != self.raft.id {
+        if id != self.raft.cluster.id {
             *roster = without;
         }
         Ok(())

@@ -8,17 +8,25 @@ use std::{sync::Arc, time::Duration};
 use neap_proto::{Error, Result};
 
 use super::{reports::Reports, router::Router};
-use crate::{NodeId, pb::command, raft::Raft, transport::Protocols};
+use crate::{NodeId, pb::command, replica::Replica, transport::Protocols};
 
 pub(crate) struct ProtocolSwitch {
-    raft: Arc<Raft>,
+    replica: Arc<Replica>,
     router: Arc<Router>,
     reports: Arc<Reports>,
 }
 
 impl ProtocolSwitch {
-    pub(crate) fn new(raft: &Arc<Raft>, router: &Arc<Router>, reports: &Arc<Reports>) -> Arc<Self> {
-        Arc::new(Self { raft: raft.clone(), router: router.clone(), reports: reports.clone() })
+    pub(crate) fn new(
+        replica: &Arc<Replica>,
+        router: &Arc<Router>,
+        reports: &Arc<Reports>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            replica: replica.clone(),
+            router: router.clone(),
+            reports: reports.clone(),
+        })
     }
 
     /// The members that have not said that they speak `protocol`.
@@ -41,13 +49,13 @@ impl ProtocolSwitch {
     /// The switch, if it is due.
     pub fn switch_to_propose(&self) -> Option<command::Kind> {
         let newest = Protocols::OWN.newest;
-        (self.raft.store().protocol() < newest && self.members_without(newest).is_empty())
+        (self.replica.store().protocol() < newest && self.members_without(newest).is_empty())
             .then_some(command::Kind::SwitchProtocol(newest))
     }
 
     /// Fails, for a call that needs `protocol`, until the cluster has switched to it.
     pub fn require_protocol(&self, protocol: u32) -> Result<()> {
-        if self.raft.store().protocol() >= protocol {
+        if self.replica.store().protocol() >= protocol {
             return Ok(());
         }
         Err(Error::unavailable(match self.members_without(protocol).first() {

@@ -23,7 +23,8 @@ use super::{health::Health, reports::Reports};
 use crate::{
     Config,
     host::{blocking, disk},
-    raft::Raft,
+    raft::Cluster,
+    replica::Replica,
     storage::io_path::At,
 };
 
@@ -38,7 +39,8 @@ const UNWRITTEN_DISK_BYTES_PER_BYTE: u64 = 2;
 const REPORT_LIFE: Duration = Duration::from_secs(2);
 
 pub(crate) struct Space {
-    raft: Arc<Raft>,
+    cluster: Arc<Cluster>,
+    replica: Arc<Replica>,
     reports: Arc<Reports>,
     health: Arc<Health>,
     usage: DiskUsage,
@@ -86,14 +88,16 @@ impl DiskUsage {
 
 impl Space {
     pub(crate) fn new(
-        raft: &Arc<Raft>,
+        cluster: &Arc<Cluster>,
+        replica: &Arc<Replica>,
         reports: &Arc<Reports>,
         health: &Arc<Health>,
         usage: DiskUsage,
         data_dir: PathBuf,
     ) -> Arc<Self> {
         Arc::new(Self {
-            raft: raft.clone(),
+            cluster: cluster.clone(),
+            replica: replica.clone(),
             reports: reports.clone(),
             health: health.clone(),
             usage,
@@ -115,13 +119,13 @@ impl Space {
             let this = self.clone();
             let had_room = self.usage.room() > 0;
             let measured = blocking(move || {
-                let store = this.raft.store();
+                let store = this.replica.store();
                 let owed = UNWRITTEN_DISK_BYTES_PER_BYTE * store.unwritten_bytes();
                 store.reserve((ENGINE_RESERVE_BYTES + owed).min(this.usage.min_free / 2)).ok();
                 this.usage.owed.store(owed, Relaxed);
                 disk().free_and_total_bytes(&this.data_dir).at(&this.data_dir)
             });
-            self.usage.reusable.store(self.raft.store().reusable_bytes(), Relaxed);
+            self.usage.reusable.store(self.replica.store().reusable_bytes(), Relaxed);
             match measured.await {
                 Ok((free, _)) => self.usage.free.store(free, Relaxed),
                 Err(error) => {
@@ -130,7 +134,7 @@ impl Space {
                     ));
                 }
             }
-            self.raft.set_disk_room(self.usage.room());
+            self.replica.retention.set_room(self.usage.room());
             match (had_room, self.usage.room() > 0) {
                 (true, false) => tracing::warn!(
                     free_bytes = self.usage.free(),
@@ -163,8 +167,8 @@ impl Space {
         if needed == 0 {
             return Ok(());
         }
-        let view = self.raft.view();
-        let rooms = view.voters.iter().filter_map(|&id| match id == self.raft.id {
+        let view = self.cluster.view();
+        let rooms = view.voters.iter().filter_map(|&id| match id == self.cluster.id {
             true => Some((self.room_to_report(), id)),
             false => self.reports.within(REPORT_LIFE, id, |report| (report.room_bytes, id)),
         });

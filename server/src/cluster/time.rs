@@ -6,16 +6,21 @@ use neap_proto::{Error, Result, Timestamp};
 use tokio::time::Instant;
 
 use super::retry::retry;
-use crate::{NodeId, clock::Clock, raft::Raft};
+use crate::{NodeId, clock::Clock, raft::Cluster, replica::Replica};
 
 pub(crate) struct ClusterTime {
-    raft: Arc<Raft>,
+    cluster: Arc<Cluster>,
+    replica: Arc<Replica>,
     clock: Clock,
 }
 
 impl ClusterTime {
-    pub(crate) fn new(raft: &Arc<Raft>) -> Arc<Self> {
-        Arc::new(Self { raft: raft.clone(), clock: Clock::new(raft.id) })
+    pub(crate) fn new(cluster: &Arc<Cluster>, replica: &Arc<Replica>) -> Arc<Self> {
+        Arc::new(Self {
+            cluster: cluster.clone(),
+            replica: replica.clone(),
+            clock: Clock::new(cluster.id),
+        })
     }
 
     /// Records that `peer`'s wall clock showed `wall_ms` at the instant `at`.
@@ -25,13 +30,13 @@ impl ClusterTime {
 
     /// The median of the voters' clocks, unless too few of them have been heard from.
     pub fn median_clock(&self) -> Option<Timestamp> {
-        self.clock.median(&self.raft.view().voters)
+        self.clock.median(&self.cluster.view().voters)
     }
 
     fn slewed_clock(&self) -> Timestamp {
         self.clock.slewed(
-            self.raft.view().term,
-            self.raft.store().applied(),
+            self.cluster.view().term,
+            self.replica.store().applied(),
             std::time::Instant::now(),
         )
     }
@@ -43,7 +48,7 @@ impl ClusterTime {
 
     /// The best this node can say of the time that the next commit will have.
     pub fn now(&self) -> Timestamp {
-        self.if_known().unwrap_or_else(|| self.raft.store().applied())
+        self.if_known().unwrap_or_else(|| self.replica.store().applied())
     }
 
     /// [`Self::now`], once cluster time is known: just after a start the applied timestamp may be days old.
@@ -56,6 +61,6 @@ impl ClusterTime {
     pub fn stamp(&self) -> Result<Timestamp> {
         let unknown = || Error::unavailable("the leader has yet to learn cluster time");
         let now = self.if_known().ok_or_else(unknown)?;
-        Ok(self.clock.stamp(self.raft.store().applied(), now))
+        Ok(self.clock.stamp(self.replica.store().applied(), now))
     }
 }

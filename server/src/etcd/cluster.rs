@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     NodeId,
-    auth::ANYONE_ID,
+    ids::TokenId,
     node::Node,
     rpc::{Answer, Context},
 };
@@ -63,7 +63,7 @@ impl Auth for Front {
         let (from, token) =
             (request.extensions().get::<SocketAddr>(), request.get_ref().password.clone());
         match self.service.authenticate(Some(token.clone().into()), from).await {
-            Ok(caller) if caller.access.id == ANYONE_ID => Err(AUTH_NOT_ENABLED.into()),
+            Ok(caller) if caller.access.id == TokenId::ANYONE => Err(AUTH_NOT_ENABLED.into()),
             Ok(_) => {
                 let header = header_now(self.service.node().map_err(errors::status)?);
                 Ok(Response::new(AuthenticateResponse { header, token }))
@@ -79,7 +79,7 @@ async fn members(cx: Context<'_>, linearizable: bool) -> Result<MemberListRespon
     if linearizable {
         node.barrier.pass(cx.deadline).await?;
     }
-    let view = node.raft.view();
+    let view = node.cluster.view();
     let member = |&id: &NodeId| Member {
         id: id.get(),
         name: format!("neap-{id}"),
@@ -108,11 +108,11 @@ fn alarms(node: &Node) -> Vec<AlarmMember> {
     let is_full =
         |id: &&NodeId| node.gossip.last_report(**id).is_some_and(|report| report.room_bytes == 0);
     let alarm = |id: &NodeId| AlarmMember { member_id: id.get(), alarm: AlarmType::Nospace.into() };
-    node.raft.view().voters.iter().filter(is_full).map(alarm).collect()
+    node.cluster.view().voters.iter().filter(is_full).map(alarm).collect()
 }
 
 async fn status(node: &Node) -> StatusResponse {
-    let (own, view) = (node.node_status.get().await, node.raft.view());
+    let (own, view) = (node.node_status.get().await, node.cluster.view());
     let no_leader = view.leader.is_none().then(|| NO_LEADER.2.to_owned());
     let alarms = alarms(node)
         .into_iter()
@@ -123,10 +123,10 @@ async fn status(node: &Node) -> StatusResponse {
         db_size: own.disk_bytes as i64,
         db_size_in_use: own.disk_bytes as i64,
         leader: view.leader.map_or(0, NodeId::get),
-        raft_index: node.raft.log_indexes().end.saturating_sub(1).max(own.applied_index),
+        raft_index: node.vitals.log_indexes().end.get().saturating_sub(1).max(own.applied_index),
         raft_term: view.term,
         raft_applied_index: own.applied_index,
         errors: no_leader.into_iter().chain(alarms).collect(),
-        is_learner: !view.voters.contains(&node.raft.id),
+        is_learner: !view.voters.contains(&node.id),
     }
 }

@@ -95,7 +95,7 @@ struct Observer {
 impl Observer {
     async fn start(session: Session, name: Bytes) -> Result<Self> {
         let revision = revision_in(leader(&session, &name).await?.header);
-        let now = revision::end(revision).min(session.node.raft.store().applied());
+        let now = revision::end(revision).min(session.node.replica.store().applied());
         let watch =
             session.node.watches.clone().after(now, contenders(&name), EventDetail::default())?;
         let oldest = at_one_end(&name, SortOrder::Ascend);

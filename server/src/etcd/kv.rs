@@ -140,7 +140,7 @@ pub(super) async fn txn(
     let token = cx.caller.access.stored_id();
     let committed = cx.node.commits.commit_branch(branch.clone(), token, cx.deadline).await?;
     let responded = async {
-        let applied = cx.node.raft.wait_until(|raft| raft.store().applied() >= committed);
+        let applied = cx.node.replica.wait_until(|replica| replica.store().applied() >= committed);
         timeout_at(cx.deadline, applied).await.map_err(|_| TIMED_OUT)?;
         respond(cx, &request, branch, ((committed.get() - 1).into(), committed), &budget).await
     };
@@ -167,7 +167,7 @@ async fn respond(
     (before, after): (Timestamp, Timestamp),
     budget: &Arc<Budget>,
 ) -> Result<TxnResponse> {
-    let cached = cx.node.raft.store().path_cached(&branch, before)?;
+    let cached = cx.node.replica.store().path_cached(&branch, before)?;
     let path = match cached {
         Some(path) => path,
         None => {
@@ -238,7 +238,7 @@ impl Replay<'_> {
 async fn compact(cx: Context<'_>, revision: i64) -> Result<CompactionResponse> {
     let now = snapshot(cx, false).await?;
     cx.node.authenticator.check_access(&cx.caller.access)?;
-    let floor = revision::of(cx.node.raft.store().read_floor());
+    let floor = revision::of(cx.node.replica.store().read_floor());
     if revision > revision::of(now) {
         return Err(FUTURE_REVISION.into());
     }

@@ -92,7 +92,7 @@ async fn renew(
 ) -> Result<LeaseKeepAliveResponse> {
     let (request, cx) = (request?, session.context());
     let renewed = cx.run(request, |cx, request| {
-        cx.node.leases.renew(request.id as u64, &cx.caller.access, cx.deadline)
+        cx.node.leases.renew((request.id as u64).into(), &cx.caller.access, cx.deadline)
     });
     // The leader renews, and this node may not yet have applied a commit that it has already answered for.
     let (renewed, latest) = futures::join!(renewed, cx.node.barrier.pass(cx.deadline));
@@ -112,7 +112,7 @@ async fn time_to_live(
     cx: Context<'_>,
     request: LeaseTimeToLiveRequest,
 ) -> Result<LeaseTimeToLiveResponse> {
-    let id = request.id as u64;
+    let id = (request.id as u64).into();
     let mut response = LeaseTimeToLiveResponse { id: request.id, ttl: -1, ..Default::default() };
     let found = cx.node.leases.find(id, &cx.caller.access, cx.deadline).await?;
     cx.node.barrier.pass(cx.deadline).await?;

@@ -178,7 +178,7 @@ impl Session {
                 seen.firsts().next().ok_or(SESSION_EXPIRED)?.map(|ahead| KeyRange::key(&ahead.key));
             let Some(ahead) = ahead else { return Ok(seen.header) };
             let after =
-                revision::end(revision_in(seen.header)).min(self.node.raft.store().applied());
+                revision::end(revision_in(seen.header)).min(self.node.replica.store().applied());
             let changed = async {
                 let mut watch =
                     self.node.watches.clone().after(after, ahead, EventDetail::default())?;

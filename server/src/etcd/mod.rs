@@ -117,13 +117,13 @@ impl Session {
 fn header(node: &Node, at: Timestamp) -> Option<ResponseHeader> {
     Some(ResponseHeader {
         cluster_id: u64::from_str_radix(node.router.cluster_id(), 16).unwrap_or(0),
-        member_id: node.raft.id.get(),
+        member_id: node.id.get(),
         revision: revision::of(at),
-        raft_term: node.raft.view().term,
+        raft_term: node.cluster.view().term,
     })
 }
 
 /// For an answer that is of no one moment.
 fn header_now(node: &Node) -> Option<ResponseHeader> {
-    header(node, node.raft.store().applied())
+    header(node, node.replica.store().applied())
 }

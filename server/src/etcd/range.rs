@@ -73,7 +73,7 @@ pub(super) fn key_value(
 
 /// The snapshot of a revision, as seen from `now`.
 pub(super) fn snapshot_of(node: &Node, revision: i64, now: Timestamp) -> Result<Timestamp> {
-    let (store, snapshot) = (node.raft.store(), revision::end(revision).min(now));
+    let (store, snapshot) = (node.replica.store(), revision::end(revision).min(now));
     match revision {
         _ if revision > revision::of(now) => Err(FUTURE_REVISION.into()),
         _ if revision < revision::of(store.read_floor()) => Err(COMPACTED.into()),
@@ -168,7 +168,7 @@ impl<'a> View<'a> {
                 .pop()
                 .map(key_value));
         }
-        let cached = self.node.raft.store().get_cached(key, snapshot)?;
+        let cached = self.node.replica.store().get_cached(key, snapshot)?;
         let version = match (cached, key.clone()) {
             (Some(version), _) => version,
             (None, key) => {

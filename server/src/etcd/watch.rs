@@ -163,7 +163,7 @@ impl Watches {
                 })
             }
             Some(RequestUnion::ProgressRequest(_)) => {
-                self.owed.send_replace(self.session.node.raft.store().applied());
+                self.owed.send_replace(self.session.node.replica.store().applied());
                 None
             }
             None => None,
@@ -242,7 +242,7 @@ impl Watches {
             check::range(&range)?;
             // With no quorum it starts from what this node has.
             let latest = node.barrier.pass(Instant::now() + BARRIER_TIMEOUT).await;
-            latest.or_else(|_| node.raft.store().applied_unless_dropped())
+            latest.or_else(|_| node.replica.store().applied_unless_dropped())
         };
         let now = match self.session.context().run(request.clone(), begin).await {
             Ok(now) => now,
@@ -255,7 +255,7 @@ impl Watches {
             now
         };
         let detail = EventDetail { previous: request.prev_kv, only_changes: true };
-        let floor = revision::of(node.raft.store().read_floor());
+        let floor = revision::of(node.replica.store().read_floor());
         let watch = match node.watches.clone().after(after.min(now), range, detail) {
             _ if (1..floor).contains(&request.start_revision) => None,
             Ok(watch) => Some(watch),
@@ -289,7 +289,7 @@ impl Watches {
 
 /// It names the first revision that can be watched from.
 fn compacted(session: &Session, watch_id: i64) -> WatchResponse {
-    let store = session.node.raft.store();
+    let store = session.node.replica.store();
     let compact_revision =
         revision::of(store.read_floor()).max(revision::of(store.watermark()) + 1);
     WatchResponse {

@@ -7,7 +7,7 @@ use tokio::time::{Instant, sleep};
 use crate::{
     host::{blocking, pause},
     mvcc::Store,
-    raft::Raft,
+    replica::Replica,
 };
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
@@ -22,12 +22,12 @@ const CHECKPOINT_BYTES_PER_S: f64 = (12 << 20) as f64;
 const HURRY_AT: f64 = 0.9;
 
 pub(crate) struct Checkpointer {
-    raft: Arc<Raft>,
+    replica: Arc<Replica>,
 }
 
 impl Checkpointer {
-    pub(crate) fn new(raft: &Arc<Raft>) -> Arc<Self> {
-        Arc::new(Self { raft: raft.clone() })
+    pub(crate) fn new(replica: &Arc<Replica>) -> Arc<Self> {
+        Arc::new(Self { replica: replica.clone() })
     }
 
     pub async fn run(self: Arc<Self>) -> crate::Error {
@@ -36,14 +36,14 @@ impl Checkpointer {
             if !more_garbage {
                 sleep(CHECK_INTERVAL).await;
             }
-            let store = self.raft.store();
+            let store = self.replica.store();
             let interval = match store.has_changed() {
                 true => store.dirty_bytes() as f64 / MEAN_CHECKPOINT_BYTES_PER_S,
                 false => f64::MAX,
             };
             let interval = interval.clamp(*CHECKPOINT_INTERVAL.start(), *CHECKPOINT_INTERVAL.end());
             let due = last.elapsed().as_secs_f64() >= interval || store.dirtiness() >= HURRY_AT;
-            let due = due || self.raft.needs_checkpoint();
+            let due = due || self.replica.needs_checkpoint();
             if due {
                 last = Instant::now();
             }

@@ -10,25 +10,29 @@ use crate::{
     cluster::{Router, time_left},
     host::blocking,
     pb::{self, call},
-    raft::Raft,
+    replica::Replica,
     transport::Lane,
 };
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
 pub(crate) struct Collector {
-    raft: Arc<Raft>,
+    replica: Arc<Replica>,
     router: Arc<Router>,
     watermark: Arc<Watermark>,
 }
 
 impl Collector {
     pub(crate) fn new(
-        raft: &Arc<Raft>,
+        replica: &Arc<Replica>,
         router: &Arc<Router>,
         watermark: &Arc<Watermark>,
     ) -> Arc<Self> {
-        Arc::new(Self { raft: raft.clone(), router: router.clone(), watermark: watermark.clone() })
+        Arc::new(Self {
+            replica: replica.clone(),
+            router: router.clone(),
+            watermark: watermark.clone(),
+        })
     }
 
     pub async fn run(self: Arc<Self>) -> crate::Error {
@@ -42,7 +46,7 @@ impl Collector {
 
     /// Advances the watermark and collects on every node.
     pub async fn collect(&self, deadline: Instant) -> Result<v1::CollectResponse> {
-        let before = self.raft.store().collected();
+        let before = self.replica.store().collected();
         let here = || self.watermark.advance();
         let watermark = self
             .router
@@ -55,7 +59,7 @@ impl Collector {
         here.map_err(|_| {
             Error::unavailable("collection is not finished yet; it goes on in the background")
         })??;
-        let after = self.raft.store().collected();
+        let after = self.replica.store().collected();
         Ok(v1::CollectResponse {
             watermark: watermark.get(),
             versions_removed: after.versions.saturating_sub(before.versions),
@@ -65,17 +69,17 @@ impl Collector {
 
     /// Collects all that can be collected once `watermark` is applied here.
     pub async fn collect_here(&self, watermark: Timestamp) -> Result<()> {
-        self.raft.wait_until(|raft| raft.store().watermark() >= watermark).await;
+        self.replica.wait_until(|replica| replica.store().watermark() >= watermark).await;
         self.collect_now().await.map_err(Error::internal)
     }
 
     /// Collects up to the watermark, and gives the disk space back without waiting for a checkpoint to be due.
     async fn collect_now(&self) -> io::Result<()> {
         self.collect_steps().await?;
-        let store = self.raft.store();
+        let store = self.replica.store();
         blocking(move || store.checkpoint()).await?;
         loop {
-            let store = self.raft.store();
+            let store = self.replica.store();
             if !blocking(move || store.remove_garbage_step(|_| ())).await? {
                 return Ok(());
             }
@@ -84,7 +88,7 @@ impl Collector {
 
     async fn collect_steps(&self) -> io::Result<()> {
         loop {
-            let store = self.raft.store();
+            let store = self.replica.store();
             let step = move || store.write_journals().and_then(|()| store.collect_step());
             if !blocking(step).await? {
                 return Ok(());

@@ -8,11 +8,11 @@ use tokio::time::Instant;
 use crate::{
     kv::{Proposer, ReadBarrier},
     pb::command,
-    raft::Raft,
+    replica::Replica,
 };
 
 pub(crate) struct HistorySetting {
-    raft: Arc<Raft>,
+    replica: Arc<Replica>,
     proposer: Arc<Proposer>,
     barrier: Arc<ReadBarrier>,
     /// From the flag, for a new cluster.
@@ -21,13 +21,13 @@ pub(crate) struct HistorySetting {
 
 impl HistorySetting {
     pub(crate) fn new(
-        raft: &Arc<Raft>,
+        replica: &Arc<Replica>,
         proposer: &Arc<Proposer>,
         barrier: &Arc<ReadBarrier>,
         initial: Option<Duration>,
     ) -> Arc<Self> {
         Arc::new(Self {
-            raft: raft.clone(),
+            replica: replica.clone(),
             proposer: proposer.clone(),
             barrier: barrier.clone(),
             initial,
@@ -61,11 +61,11 @@ impl HistorySetting {
 
     /// The `history` setting, or what it is about to become in a cluster that has only just formed.
     pub fn get(&self) -> Duration {
-        self.raft.store().history_setting().or(self.initial).unwrap_or(limits::HISTORY)
+        self.replica.store().history_setting().or(self.initial).unwrap_or(limits::HISTORY)
     }
 
     pub fn warn_if_flag_is_ignored(&self) {
-        if let (Some(flag), Some(set)) = (self.initial, self.raft.store().history_setting())
+        if let (Some(flag), Some(set)) = (self.initial, self.replica.store().history_setting())
             && flag != set
         {
             let set = text::print_duration(set);

@@ -4,7 +4,8 @@ use std::{sync::Arc, time::Duration};
 
 use crate::{
     cluster::{DISK_BYTES_PER_BYTE, ENGINE_RESERVE_BYTES, Space},
-    raft::Raft,
+    host::blocking,
+    replica::Replica,
 };
 
 /// What an engine's files may take when they hold nothing.
@@ -14,13 +15,13 @@ const WASTED_BYTES: u64 = 16 << 20;
 const REWRITE_PAUSE: Duration = Duration::from_secs(5);
 
 pub(crate) struct Rewriter {
-    raft: Arc<Raft>,
+    replica: Arc<Replica>,
     space: Arc<Space>,
 }
 
 impl Rewriter {
-    pub(crate) fn new(raft: &Arc<Raft>, space: &Arc<Space>) -> Arc<Self> {
-        Arc::new(Self { raft: raft.clone(), space: space.clone() })
+    pub(crate) fn new(replica: &Arc<Replica>, space: &Arc<Space>) -> Arc<Self> {
+        Arc::new(Self { replica: replica.clone(), space: space.clone() })
     }
 
     /// An engine may keep the disk space of what was deleted. So once most of its data has been collected, a node
@@ -28,7 +29,7 @@ impl Rewriter {
     pub async fn run(self: Arc<Self>) -> crate::Error {
         loop {
             tokio::time::sleep(REWRITE_PAUSE).await;
-            let store = self.raft.store();
+            let store = self.replica.store();
             let (stored, garbage, copy) =
                 (store.stored_bytes(), store.reusable_bytes(), store.copy_bytes());
             // Its files go when its last user does.
@@ -40,11 +41,12 @@ impl Rewriter {
             }
             let tolerated = DISK_BYTES_PER_BYTE * copy + ENGINE_RESERVE_BYTES + WASTED_BYTES;
             if self.space.room() > 0
-                && (garbage < WASTED_BYTES || self.raft.state_disk_bytes().await < tolerated)
+                && (garbage < WASTED_BYTES || self.replica.disk_bytes().await < tolerated)
             {
                 continue;
             }
-            match self.raft.rewrite_state(fitting).await {
+            let replica = self.replica.clone();
+            match blocking(move || replica.rewrite(fitting)).await {
                 Ok(true) => tracing::info!("rewrote the state to give disk space back"),
                 Ok(false) => tokio::time::sleep(2 * REWRITE_PAUSE).await,
                 Err(error) => {

@@ -10,19 +10,19 @@ use std::{
 
 use tokio::time::sleep;
 
-use crate::{host::blocking, raft::Raft};
+use crate::{host::blocking, replica::Replica};
 
 const SCRUB_BYTES_PER_S: f64 = (4 << 20) as f64;
 const SCRUB_PASS_PAUSE: Duration = Duration::from_secs(10 * 60);
 
 pub(crate) struct Scrubber {
-    raft: Arc<Raft>,
+    replica: Arc<Replica>,
     passes: AtomicU64,
 }
 
 impl Scrubber {
-    pub(crate) fn new(raft: &Arc<Raft>) -> Arc<Self> {
-        Arc::new(Self { raft: raft.clone(), passes: 0.into() })
+    pub(crate) fn new(replica: &Arc<Replica>) -> Arc<Self> {
+        Arc::new(Self { replica: replica.clone(), passes: 0.into() })
     }
 
     /// How many times it has read the whole state.
@@ -32,7 +32,7 @@ impl Scrubber {
 
     pub async fn run(self: Arc<Self>) -> crate::Error {
         loop {
-            let store = self.raft.store();
+            let store = self.replica.store();
             match blocking(move || store.scrub_step()).await {
                 Ok(Some(bytes)) => {
                     sleep(Duration::from_secs_f64(bytes as f64 / SCRUB_BYTES_PER_S)).await

@@ -13,13 +13,15 @@ use crate::{
     cluster::{ClusterTime, Gossip, ProtocolSwitch, RETRY_DELAY, Reports},
     kv::Proposer,
     pb::command,
-    raft::Raft,
+    raft::Cluster,
+    replica::Replica,
 };
 
 const TICK_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(crate) struct Watermark {
-    raft: Arc<Raft>,
+    cluster: Arc<Cluster>,
+    replica: Arc<Replica>,
     time: Arc<ClusterTime>,
     reports: Arc<Reports>,
     gossip: Arc<Gossip>,
@@ -30,7 +32,8 @@ pub(crate) struct Watermark {
 
 impl Watermark {
     pub(crate) fn new(
-        raft: &Arc<Raft>,
+        cluster: &Arc<Cluster>,
+        replica: &Arc<Replica>,
         time: &Arc<ClusterTime>,
         reports: &Arc<Reports>,
         gossip: &Arc<Gossip>,
@@ -39,7 +42,8 @@ impl Watermark {
         history: &Arc<HistorySetting>,
     ) -> Arc<Self> {
         Arc::new(Self {
-            raft: raft.clone(),
+            cluster: cluster.clone(),
+            replica: replica.clone(),
             time: time.clone(),
             reports: reports.clone(),
             gossip: gossip.clone(),
@@ -50,7 +54,7 @@ impl Watermark {
     }
 
     pub async fn run(self: Arc<Self>) -> crate::Error {
-        let mut view = self.raft.watch_view();
+        let mut view = self.cluster.watch_view();
         loop {
             view.wait_for(|view| view.is_leader()).await.map(drop).ok();
             let pause = match timeout(5 * TICK_INTERVAL, self.tick()).await {
@@ -64,7 +68,7 @@ impl Watermark {
     /// Proposes the watermark, on the leader.
     async fn tick(&self) -> Result<()> {
         let mut commands = Vec::from_iter(self.protocol_switch.switch_to_propose());
-        if self.raft.store().history_setting().is_none() {
+        if self.replica.store().history_setting().is_none() {
             commands.push(command::Kind::DefaultHistoryMs(self.history.get().as_millis() as u64));
         }
         commands.push(command::Kind::AdvanceWatermark(self.choose()?.get()));
@@ -72,19 +76,19 @@ impl Watermark {
     }
 
     fn choose(&self) -> Result<Timestamp> {
-        let view = self.raft.view();
+        let view = self.cluster.view();
         let now = self
             .time
             .if_known()
             .ok_or_else(|| Error::unavailable("cluster time is not known yet"))?;
-        let own_limit = || match self.raft.has_applied_term(view.term) {
+        let own_limit = || match self.replica.has_applied_term(view.term) {
             true => Timestamp::from(self.gossip.report().floor)
                 .min(now.saturating_sub(self.history.get())),
             // Until it has applied an entry of its own, a new leader may not have seen a longer history set.
             false => Timestamp::ZERO,
         };
         let others: Vec<_> =
-            view.members.keys().copied().filter(|&id| id != self.raft.id).collect();
+            view.members.keys().copied().filter(|&id| id != self.cluster.id).collect();
         Ok(self.reports.choose_watermark(view.term, &others, own_limit))
     }
 
@@ -92,6 +96,6 @@ impl Watermark {
     pub async fn advance(&self) -> Result<Timestamp> {
         self.gossip.probe_members().await;
         self.tick().await?;
-        Ok(self.raft.store().watermark())
+        Ok(self.replica.store().watermark())
     }
 }

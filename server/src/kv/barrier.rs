@@ -15,9 +15,10 @@ use tokio::{
 use super::proposer::Proposer;
 use crate::{
     cluster::{ClusterTime, Health, Leader, Router, retry},
+    ids::LogIndex,
     pb::call,
-    raft::Raft,
-    transport::LogIndex,
+    raft::Consensus,
+    replica::Replica,
 };
 
 /// How far ahead of cluster time a snapshot may be: nodes' estimates of it differ by a little.
@@ -43,20 +44,22 @@ impl ReadAt {
 }
 
 pub(crate) struct ReadBarrier {
-    raft: Arc<Raft>,
+    consensus: Arc<Consensus>,
+    replica: Arc<Replica>,
     router: Arc<Router>,
     time: Arc<ClusterTime>,
     health: Arc<Health>,
     proposer: Arc<Proposer>,
     /// The readers for the next round.
-    waiting: Mutex<Vec<oneshot::Sender<Result<u64>>>>,
+    waiting: Mutex<Vec<oneshot::Sender<Result<LogIndex>>>>,
     arrived: Notify,
     round_timeout: Duration,
 }
 
 impl ReadBarrier {
     pub(crate) fn new(
-        raft: &Arc<Raft>,
+        consensus: &Arc<Consensus>,
+        replica: &Arc<Replica>,
         router: &Arc<Router>,
         time: &Arc<ClusterTime>,
         health: &Arc<Health>,
@@ -64,7 +67,8 @@ impl ReadBarrier {
         round_timeout: Duration,
     ) -> Arc<Self> {
         Arc::new(Self {
-            raft: raft.clone(),
+            consensus: consensus.clone(),
+            replica: replica.clone(),
             router: router.clone(),
             time: time.clone(),
             health: health.clone(),
@@ -90,12 +94,12 @@ impl ReadBarrier {
         }
     }
 
-    async fn fetch_read_index(&self) -> Result<u64> {
+    async fn fetch_read_index(&self) -> Result<LogIndex> {
         match self.router.leader()? {
-            Leader::Here => self.raft.read_index(None).await,
+            Leader::Here => self.consensus.read_index(None).await,
             Leader::At(leader) => {
-                let call = call::Kind::ReadIndex(self.raft.vote()?);
-                Ok(leader.control.ask::<LogIndex>(call, self.round_timeout).await?.0)
+                let call = call::Kind::ReadIndex(self.consensus.vote()?);
+                Ok(leader.control.ask(call, self.round_timeout).await?)
             }
         }
     }
@@ -108,10 +112,10 @@ impl ReadBarrier {
             self.waiting.lock().push(sender);
             self.arrived.notify_one();
             let index = index.await.map_err(|_| Error::unavailable("the node is stopping"))??;
-            if self.raft.applied_index() < Some(index) {
-                self.raft.wait_until(|raft| raft.applied_index() >= Some(index)).await;
+            if self.replica.applied_index() < Some(index) {
+                self.replica.wait_until(|replica| replica.applied_index() >= Some(index)).await;
             }
-            self.raft.store().applied_unless_dropped()
+            self.replica.store().applied_unless_dropped()
         };
         retry(deadline, pass).await
     }
@@ -120,8 +124,8 @@ impl ReadBarrier {
     pub async fn wait_for(&self, at: ReadAt, deadline: Instant) -> Result<Timestamp> {
         match at {
             ReadAt::Latest => self.pass(deadline).await,
-            ReadAt::Stale => Ok(self.raft.store().applied()),
-            ReadAt::At(at) if at <= self.raft.store().applied() => Ok(at),
+            ReadAt::Stale => Ok(self.replica.store().applied()),
+            ReadAt::At(at) if at <= self.replica.store().applied() => Ok(at),
             ReadAt::At(at) => Box::pin(self.reach(at, deadline)).await.map(|()| at),
         }
     }

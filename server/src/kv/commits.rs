@@ -25,6 +25,7 @@ use super::{
 };
 use crate::{
     cluster::{ClusterTime, Health, ProtocolSwitch, Space},
+    ids::TokenId,
     mvcc::PROTOCOL_2,
     pb::{self, command, outcome},
 };
@@ -110,7 +111,7 @@ impl Commits {
     pub async fn write(
         &self,
         request: v1::WriteRequest,
-        token: u64,
+        token: TokenId,
         deadline: Instant,
     ) -> Result<Timestamp> {
         let id = parse_id(&request.request_id);
@@ -163,13 +164,13 @@ impl Commits {
     pub async fn commit_branch(
         &self,
         branch: pb::Branch,
-        token: u64,
+        token: TokenId,
         deadline: Instant,
     ) -> Result<Timestamp> {
         let id = self.id_or_new(None, deadline).await?;
         let commit = pb::Commit {
             request_id: id_bytes(id),
-            token,
+            token: token.get(),
             branch: Some(branch),
             ..Default::default()
         };
@@ -313,7 +314,7 @@ pub(crate) fn is_plain_commit(request: &v1::WriteRequest) -> bool {
 /// Checks a request for which [`is_plain_commit`] holds, and makes it a command.
 pub(crate) fn plain_commit(
     request: v1::WriteRequest,
-    token: u64,
+    token: TokenId,
 ) -> Result<(RequestId, pb::Commit)> {
     let id = request.request_id.parse();
     let (commit, id) = (checked(request, token)?, id?);
@@ -321,7 +322,7 @@ pub(crate) fn plain_commit(
 }
 
 /// The command, but for its request id.
-fn checked(request: v1::WriteRequest, token: u64) -> Result<pb::Commit> {
+fn checked(request: v1::WriteRequest, token: TokenId) -> Result<pb::Commit> {
     let v1::WriteRequest { mutations, conditions, reads, turn_id, .. } = request;
     check::guarded(&mutations, &conditions)?;
     Ok(pb::Commit {
@@ -329,7 +330,7 @@ fn checked(request: v1::WriteRequest, token: u64) -> Result<pb::Commit> {
         mutations,
         reads: reads.map(bounded).transpose()?,
         conditions,
-        token,
+        token: token.get(),
         turn_id,
         has_waited: false,
         branch: None,

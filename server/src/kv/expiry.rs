@@ -5,33 +5,40 @@ use std::{sync::Arc, time::Duration};
 use tokio::time::{sleep, timeout};
 
 use super::proposer::Proposer;
-use crate::{cluster::ClusterTime, host::blocking, pb::command, raft::Raft};
+use crate::{cluster::ClusterTime, host::blocking, pb::command, raft::Cluster, replica::Replica};
 
 const SEARCH_INTERVAL: Duration = Duration::from_millis(100);
 const PROPOSAL_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(crate) struct Expiry {
-    raft: Arc<Raft>,
+    cluster: Arc<Cluster>,
+    replica: Arc<Replica>,
     time: Arc<ClusterTime>,
     proposer: Arc<Proposer>,
 }
 
 impl Expiry {
     pub(crate) fn new(
-        raft: &Arc<Raft>,
+        cluster: &Arc<Cluster>,
+        replica: &Arc<Replica>,
         time: &Arc<ClusterTime>,
         proposer: &Arc<Proposer>,
     ) -> Arc<Self> {
-        Arc::new(Self { raft: raft.clone(), time: time.clone(), proposer: proposer.clone() })
+        Arc::new(Self {
+            cluster: cluster.clone(),
+            replica: replica.clone(),
+            time: time.clone(),
+            proposer: proposer.clone(),
+        })
     }
 
     pub async fn run(self: Arc<Self>) -> crate::Error {
-        let mut view = self.raft.watch_view();
+        let mut view = self.cluster.watch_view();
         loop {
             sleep(SEARCH_INTERVAL).await;
             view.wait_for(|view| view.is_leader()).await.map(drop).ok();
             while let Some(now) = self.time.if_known() {
-                let store = self.raft.store();
+                let store = self.replica.store();
                 let (expire, more) = match blocking(move || store.due(now)).await {
                     Ok(Some(due)) => due,
                     Ok(None) => break,

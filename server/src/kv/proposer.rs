@@ -26,7 +26,7 @@ use crate::{
     budget::{Budget, Charge},
     cluster::{ClusterTime, Leader, RETRY_DELAY, Router},
     pb::{self, call, command, outcome},
-    raft::Raft,
+    raft::Consensus,
     transport::CallError,
 };
 
@@ -38,7 +38,7 @@ const FORWARD_TIMEOUT: Duration = Duration::from_secs(30);
 const SLOW_LINK_BYTES_PER_S: u64 = 16 << 10;
 
 pub(crate) struct Proposer {
-    raft: Arc<Raft>,
+    consensus: Arc<Consensus>,
     router: Arc<Router>,
     time: Arc<ClusterTime>,
     turns: Arc<TurnQueues>,
@@ -63,13 +63,13 @@ fn proposal(commands: Vec<Option<command::Kind>>) -> pb::Proposal {
 
 impl Proposer {
     pub(crate) fn new(
-        raft: &Arc<Raft>,
+        consensus: &Arc<Consensus>,
         router: &Arc<Router>,
         time: &Arc<ClusterTime>,
         turns: &Arc<TurnQueues>,
     ) -> Arc<Self> {
         Arc::new(Self {
-            raft: raft.clone(),
+            consensus: consensus.clone(),
             router: router.clone(),
             time: time.clone(),
             turns: turns.clone(),
@@ -132,21 +132,21 @@ impl Proposer {
 
     /// Queues another node's batch, on the leader.
     pub async fn propose_forwarded(&self, proposal: pb::Proposal) -> Answer {
-        self.raft.check_leading().map_err(CallError::Failed)?;
+        self.consensus.check_leading().map_err(CallError::Failed)?;
         let charge = self.charge_for(&proposal).map_err(CallError::Failed)?;
         self.submit(proposal, true, Some(charge)).await
     }
 
     /// Queues the leader's own commands, which are never turned away as busy.
     pub async fn propose_internal(&self, commands: Vec<command::Kind>) -> Result<()> {
-        self.raft.check_leading()?;
+        self.consensus.check_leading()?;
         self.submit(proposal(commands.into_iter().map(Some).collect()), true, None).await?;
         Ok(())
     }
 
     fn charge_for(&self, proposal: &pb::Proposal) -> Result<Charge> {
         if let Leader::Here = self.router.leader()? {
-            self.raft.check_leading()?;
+            self.consensus.check_leading()?;
         }
         self.bytes.charge(proposal.commands.len() + OVERHEAD_BYTES)
     }
@@ -160,7 +160,7 @@ impl Proposer {
         let (answer, answered) = oneshot::channel();
         self.queue.lock().push(Waiting { proposal, leader_only, answer, _charge: charge });
         self.arrived.notify_one();
-        answered.await.unwrap_or(Err(CallError::Lost(self.raft.id)))
+        answered.await.unwrap_or(Err(CallError::Lost(self.consensus.id)))
     }
 
     pub async fn run(self: Arc<Self>) -> crate::Error {
@@ -190,7 +190,7 @@ impl Proposer {
         let mut flight = self.turns.begin_flight();
         let held_back = HeldBack::take_from(&mut batch, &self.turns, &mut flight);
         let mut outcomes = match held_back.len() < count {
-            true => self.raft.propose(batch).await?,
+            true => self.consensus.propose(batch).await?,
             false => Vec::new(),
         };
         held_back.answer(&mut outcomes);
@@ -224,11 +224,14 @@ impl Proposer {
             if outcomes.len() == count as usize {
                 Ok(outcomes)
             } else {
-                Err(CallError::Lost(self.raft.id))
+                Err(CallError::Lost(self.consensus.id))
             }
         };
-        let answer =
-            self.router.under_this_leader(send).await.unwrap_or(Err(CallError::Lost(self.raft.id)));
+        let answer = self
+            .router
+            .under_this_leader(send)
+            .await
+            .unwrap_or(Err(CallError::Lost(self.consensus.id)));
         let mut outcomes = answer.map(Vec::into_iter);
         for waiting in batch {
             let own = match &mut outcomes {

@@ -15,26 +15,29 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::{
     host::blocking,
     mvcc::{Store, Version},
-    raft::Raft,
+    replica::Replica,
 };
 
 /// How many reads may wait for the engine at once.
 const ENGINE_READERS: usize = 16;
 
 pub(crate) struct StoreReader {
-    raft: Arc<Raft>,
+    replica: Arc<Replica>,
     places: Arc<Semaphore>,
 }
 
 impl StoreReader {
-    pub(crate) fn new(raft: &Arc<Raft>) -> Arc<Self> {
-        Arc::new(Self { raft: raft.clone(), places: Arc::new(Semaphore::new(ENGINE_READERS)) })
+    pub(crate) fn new(replica: &Arc<Replica>) -> Arc<Self> {
+        Arc::new(Self {
+            replica: replica.clone(),
+            places: Arc::new(Semaphore::new(ENGINE_READERS)),
+        })
     }
 
     /// What a get answers at an applied `snapshot`, if memory can tell.
     pub fn get_cached(&self, key: &[u8], snapshot: Timestamp) -> Result<Option<v1::GetResponse>> {
         Ok(self
-            .raft
+            .replica
             .store()
             .get_cached(key, snapshot)?
             .map(|version| got(version.into(), snapshot)))
@@ -58,7 +61,7 @@ impl StoreReader {
         snapshot: Timestamp,
     ) -> Result<v1::MultiGetResponse> {
         let mut lookups = Lookups { keys, results: Vec::new(), bytes: 0 };
-        let store = self.raft.store();
+        let store = self.replica.store();
         if !lookups.fill(|key| store.get_cached(key, snapshot))? {
             let finish = move |store: &Store| {
                 lookups.fill(|key| store.get(key, snapshot).map(Some)).map(|_| lookups)
@@ -75,7 +78,7 @@ impl StoreReader {
     }
 
     pub async fn read_page(&self, query: PageQuery, snapshot: Timestamp) -> Result<Page> {
-        let cached = self.raft.store().scan_cached(&query, snapshot)?;
+        let cached = self.replica.store().scan_cached(&query, snapshot)?;
         if let Some(page) = cached {
             return Ok(page);
         }
@@ -87,7 +90,7 @@ impl StoreReader {
         &self,
         read: impl FnOnce(&Store) -> T + Send + 'static,
     ) -> T {
-        let (readers, store) = (self.places.clone(), self.raft.store());
+        let (readers, store) = (self.places.clone(), self.replica.store());
         // The permit goes with the work, which runs on even if its caller goes away.
         let run = move |permit| blocking(move || (read(&store), permit).0);
         if let Ok(permit) = readers.clone().try_acquire_owned() {

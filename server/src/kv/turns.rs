@@ -23,7 +23,8 @@ use crate::{
     cluster::{Router, time_left},
     mvcc::PROTOCOL_2,
     pb::{AwaitTurnEnd, TakeTurn, call},
-    raft::Raft,
+    raft::Consensus,
+    replica::Replica,
 };
 
 const BOUND_CHECK_INTERVAL: Duration = Duration::from_millis(20);
@@ -31,7 +32,8 @@ const BOUND_CHECK_INTERVAL: Duration = Duration::from_millis(20);
 const QUICK_READS: usize = 256;
 
 pub(crate) struct Turns {
-    raft: Arc<Raft>,
+    consensus: Arc<Consensus>,
+    replica: Arc<Replica>,
     router: Arc<Router>,
     barrier: Arc<ReadBarrier>,
     reader: Arc<StoreReader>,
@@ -43,14 +45,16 @@ pub(crate) struct Turns {
 
 impl Turns {
     pub(crate) fn new(
-        raft: &Arc<Raft>,
+        consensus: &Arc<Consensus>,
+        replica: &Arc<Replica>,
         router: &Arc<Router>,
         barrier: &Arc<ReadBarrier>,
         reader: &Arc<StoreReader>,
         queues: &Arc<TurnQueues>,
     ) -> Arc<Self> {
         Arc::new(Self {
-            raft: raft.clone(),
+            consensus: consensus.clone(),
+            replica: replica.clone(),
             router: router.clone(),
             barrier: barrier.clone(),
             reader: reader.clone(),
@@ -62,7 +66,7 @@ impl Turns {
 
     /// Until every node knows of turns, a read for update takes none.
     pub fn are_in_use(&self) -> bool {
-        self.raft.store().protocol() >= PROTOCOL_2
+        self.replica.store().protocol() >= PROTOCOL_2
     }
 
     /// Waits for a turn at `key` and reads it. `at` and `reads` are as in `GetRequest`.
@@ -90,19 +94,19 @@ impl Turns {
 
     /// On the leader. If the wait would use up the caller's time, it reads without the turn.
     pub async fn take_here(&self, request: TakeTurn, deadline: Instant) -> Result<GetResponse> {
-        self.raft.check_leading()?;
+        self.consensus.check_leading()?;
         let turn = self.queues.take(KeyHash::of(&request.key), request.turn_id);
         // The first poll joins the queue, and `run` must not look before that.
         let turn = async { tokio::join!(biased; turn, async { self.taken.notify_one() }).0 };
         if timeout_at(deadline - time_left(deadline) / 4, turn).await == Ok(false) {
-            self.raft.check_leading()?;
+            self.consensus.check_leading()?;
         }
-        self.raft.wait_until(|raft| raft.store().applied().get() >= request.floor).await;
+        self.replica.wait_until(|replica| replica.store().applied().get() >= request.floor).await;
         self.read(request).await
     }
 
     async fn read(&self, TakeTurn { key, at, reads, .. }: TakeTurn) -> Result<GetResponse> {
-        let store = self.raft.store();
+        let store = self.replica.store();
         let snapshot = match reads {
             None => at.map_or_else(|| store.applied_unless_dropped(), |at| Ok(at.into()))?,
             Some(reads) => {
@@ -143,7 +147,7 @@ impl Turns {
     pub async fn await_end_here(&self, request: AwaitTurnEnd) -> Result<()> {
         let AwaitTurnEnd { key, turn_id, request_id, snapshot } = request;
         let id = RequestId::from_bytes(request_id[..].try_into().map_err(Error::internal)?);
-        let store = self.raft.store();
+        let store = self.replica.store();
         let newest = store.get_cached(&key, store.applied()).ok().flatten();
         let has_lost = newest.is_some_and(|newest| newest.timestamp.get() > snapshot);
         if !has_lost && let Some(ended) = self.queues.turn_ahead_of(KeyHash::of(&key), turn_id) {
@@ -183,7 +187,7 @@ impl Turns {
                 self.taken.notified().await;
             }
             sleep(BOUND_CHECK_INTERVAL).await;
-            match self.raft.check_leading() {
+            match self.consensus.check_leading() {
                 Ok(()) => self.queues.end_overdue(),
                 Err(_) => self.queues.clear(),
             }

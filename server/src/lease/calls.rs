@@ -13,6 +13,7 @@ use super::keeper::LeaseKeeper;
 use crate::{
     auth::Access,
     cluster::{ProtocolSwitch, Router},
+    ids::LeaseId,
     kv::{Commits, ReadAt, ReadBarrier, id_bytes, parse_id},
     mvcc::PROTOCOL_2,
     pb::{ChangeLease, ListLeases, RenewLease, call, change_lease::Change, command},
@@ -62,8 +63,13 @@ impl Leases {
         check::lease_ttl(request.ttl_ms)?;
         let request_id = self.commits.id_or_new(parse_id(&request.request_id)?, deadline).await?;
         let id = if request.id == 0 { id_for(request_id) } else { request.id };
-        let granted =
-            self.change(request_id, id, Change::GrantTtlMs(request.ttl_ms), access, deadline);
+        let granted = self.change(
+            request_id,
+            id.into(),
+            Change::GrantTtlMs(request.ttl_ms),
+            access,
+            deadline,
+        );
         Ok(v1::GrantLeaseResponse { id, timestamp: granted.await?.get() })
     }
 
@@ -74,34 +80,40 @@ impl Leases {
         deadline: Instant,
     ) -> Result<Timestamp> {
         let request_id = self.commits.id_or_new(parse_id(&request.request_id)?, deadline).await?;
-        self.change(request_id, request.id, Change::Revoke(access.is_admin()), access, deadline)
-            .await
+        self.change(
+            request_id,
+            request.id.into(),
+            Change::Revoke(access.is_admin()),
+            access,
+            deadline,
+        )
+        .await
     }
 
     async fn change(
         &self,
         request_id: RequestId,
-        id: u64,
+        id: LeaseId,
         change: Change,
         access: &Access,
         deadline: Instant,
     ) -> Result<Timestamp> {
         self.commits.wait_for_switch(deadline).await?;
-        let (token, change) = (access.stored_id(), Some(change));
+        let (id, token, change) = (id.get(), access.stored_id().get(), Some(change));
         let command = ChangeLease { request_id: id_bytes(request_id), id, token, change };
         self.commits.apply_once(request_id, command::Kind::ChangeLease(command), deadline).await
     }
 
     pub async fn renew(
         &self,
-        id: u64,
+        id: LeaseId,
         access: &Access,
         deadline: Instant,
     ) -> Result<v1::RenewLeaseResponse> {
         self.commits.wait_for_switch(deadline).await?;
         let place = timeout_at(deadline, self.renewals.acquire()).await;
         let _place = place.map_err(|_| Error::busy("too many renewals are waiting"))?;
-        let request = RenewLease { id, token: access.stored_id() };
+        let request = RenewLease { id: id.get(), token: access.stored_id().get() };
         let here = || self.keeper.renew(request, deadline);
         self.router.ask_leader(call::Kind::RenewLease(request), here, deadline).await
     }
@@ -124,19 +136,19 @@ impl Leases {
     /// One lease, if it is there and `access` may list it.
     pub async fn find(
         &self,
-        id: u64,
+        id: LeaseId,
         access: &Access,
         deadline: Instant,
     ) -> Result<Option<v1::Lease>> {
         self.commits.wait_for_switch(deadline).await?;
-        let request = ListLeases { start: id, owner: sole_owner(access), just_one: true };
+        let request = ListLeases { start: id.get(), owner: sole_owner(access), just_one: true };
         let here = || self.keeper.list(request, deadline);
         let found = self.router.ask_leader(call::Kind::ListLeases(request), here, deadline).await?;
-        Ok(found.leases.into_iter().find(|lease| lease.id == id))
+        Ok(found.leases.into_iter().find(|lease| lease.id == id.get()))
     }
 }
 
 /// Whose leases `access` may list; `None` for everyone's, which a backup needs.
 fn sole_owner(access: &Access) -> Option<u64> {
-    access.read_range(&KeyRange::all()).is_err().then(|| access.stored_id())
+    access.read_range(&KeyRange::all()).is_err().then(|| access.stored_id().get())
 }

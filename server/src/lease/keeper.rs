@@ -17,10 +17,12 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::timers::Timers;
 use crate::{
+    ids::LeaseId,
     kv::{Proposer, ReadBarrier, StoreReader},
     mvcc::{Lease, Store, lease_ended},
     pb::{Lapse, ListLeases, RenewLease, command, lapse::Due},
-    raft::Raft,
+    raft::{Cluster, Consensus},
+    replica::Replica,
 };
 
 const ROUND_INTERVAL: Duration = Duration::from_millis(100);
@@ -29,7 +31,9 @@ const ROUND_TIMEOUT: Duration = Duration::from_secs(10);
 const PAGE_LEASES: usize = 4096;
 
 pub(crate) struct LeaseKeeper {
-    raft: Arc<Raft>,
+    cluster: Arc<Cluster>,
+    consensus: Arc<Consensus>,
+    replica: Arc<Replica>,
     proposer: Arc<Proposer>,
     barrier: Arc<ReadBarrier>,
     reader: Arc<StoreReader>,
@@ -50,13 +54,17 @@ fn taking_over() -> Error {
 
 impl LeaseKeeper {
     pub(crate) fn new(
-        raft: &Arc<Raft>,
+        cluster: &Arc<Cluster>,
+        consensus: &Arc<Consensus>,
+        replica: &Arc<Replica>,
         proposer: &Arc<Proposer>,
         barrier: &Arc<ReadBarrier>,
         reader: &Arc<StoreReader>,
     ) -> Arc<Self> {
         Arc::new(Self {
-            raft: raft.clone(),
+            cluster: cluster.clone(),
+            consensus: consensus.clone(),
+            replica: replica.clone(),
             proposer: proposer.clone(),
             barrier: barrier.clone(),
             reader: reader.clone(),
@@ -66,13 +74,13 @@ impl LeaseKeeper {
 
     /// The term in which this node leads.
     fn own_term(&self) -> Option<u64> {
-        let view = self.raft.view();
+        let view = self.cluster.view();
         view.is_leader().then_some(view.term)
     }
 
     /// Passes the read barrier as the leader, and returns the term.
     async fn confirm(&self, deadline: Instant) -> Result<u64> {
-        self.raft.check_leading()?;
+        self.consensus.check_leading()?;
         let term = self.own_term();
         self.barrier.pass(deadline).await?;
         term.filter(|_| self.own_term() == term).ok_or_else(taking_over)
@@ -81,7 +89,7 @@ impl LeaseKeeper {
     /// Uses the epoch, if it is of this term and the latest in the log.
     fn in_epoch<T>(&self, term: u64, action: impl FnOnce(&mut Epoch) -> T) -> Result<T> {
         let mut epoch = self.epoch.lock();
-        let latest = (term, self.raft.store().lease_epoch());
+        let latest = (term, self.replica.store().lease_epoch());
         let epoch = epoch.as_mut().filter(|epoch| (epoch.term, epoch.number) == latest);
         epoch.map(action).ok_or_else(taking_over)
     }
@@ -91,24 +99,24 @@ impl LeaseKeeper {
         request: RenewLease,
         deadline: Instant,
     ) -> Result<RenewLeaseResponse> {
-        let RenewLease { id, token } = request;
+        let (id, token) = (LeaseId::from(request.id), request.token.into());
         // On a slow cluster the caller may give up before the barrier, time after time. More time is always safe.
         if let (Some(term), Ok(Some(Some(lease)))) =
-            (self.own_term(), self.raft.store().lease_cached(id))
+            (self.own_term(), self.replica.store().lease_cached(id))
             && lease.check_owner(token).is_ok()
         {
             self.in_epoch(term, |epoch| epoch.timers.renew(&lease)).ok();
         }
         let term = self.confirm(deadline).await?;
-        let epoch = self.raft.store().lease_epoch();
-        let lease = match self.raft.store().lease_cached(id)? {
+        let epoch = self.replica.store().lease_epoch();
+        let lease = match self.replica.store().lease_cached(id)? {
             Some(lease) => lease,
             None => self.reader.with_engine(move |store| store.lease(id)).await?,
         };
         let lease = lease.ok_or_else(|| lease_ended(id))?;
         lease.check_owner(token)?;
         // It may have lapsed since it was read, and then its timer is gone.
-        let is_there = || self.raft.store().lease_cached(id).ok().flatten().flatten();
+        let is_there = || self.replica.store().lease_cached(id).ok().flatten().flatten();
         let renew = |now: &mut Epoch| {
             now.number == epoch
                 && is_there().is_some_and(|again| again.granted == lease.granted)
@@ -130,18 +138,18 @@ impl LeaseKeeper {
     pub async fn page(&self, request: ListLeases, term: Option<u64>) -> Result<ListLeasesResponse> {
         let ListLeases { start, owner, just_one } = request;
         let limit = if just_one { 1 } else { PAGE_LEASES + 1 };
-        let read = move |store: &Store| store.leases(Timestamp::ZERO, start, limit);
+        let read = move |store: &Store| store.leases(Timestamp::ZERO, start.into(), limit);
         let mut leases = self.reader.with_engine(read).await?;
-        let next = leases.get(PAGE_LEASES).map_or(0, |lease| lease.id);
+        let next = leases.get(PAGE_LEASES).map_or(0, |lease| lease.id.get());
         leases.truncate(PAGE_LEASES);
         leases.retain(|lease| owner.is_none_or(|owner| lease.stored.owner == owner));
-        let tokens = self.raft.store().tokens();
+        let tokens = self.replica.store().tokens();
         let describe = |lease: &Lease| {
-            let owner = tokens.tokens.binary_search_by_key(&lease.stored.owner, |token| token.id());
+            let owner = tokens.tokens.binary_search_by_key(&lease.owner(), |token| token.id());
             let remaining = term
                 .and_then(|term| self.in_epoch(term, |epoch| epoch.timers.remaining(lease)).ok());
             v1::Lease {
-                id: lease.id,
+                id: lease.id.get(),
                 ttl_ms: lease.stored.ttl_ms,
                 granted: lease.granted,
                 owner: owner.map_or("", |index| tokens.tokens[index].name()).into(),
@@ -153,13 +161,13 @@ impl LeaseKeeper {
     }
 
     pub async fn run(self: Arc<Self>) -> crate::Error {
-        let mut view = self.raft.watch_view();
+        let mut view = self.cluster.watch_view();
         loop {
             sleep(ROUND_INTERVAL).await;
-            if self.own_term().is_none() || self.raft.store().is_restoring() {
+            if self.own_term().is_none() || self.replica.store().is_restoring() {
                 *self.epoch.lock() = None;
                 view.wait_for(|view| view.is_leader()).await.map(drop).ok();
-            } else if self.raft.store().lease_count() > 0 {
+            } else if self.replica.store().lease_count() > 0 {
                 // After a failure the next round finds the same work.
                 timeout(ROUND_TIMEOUT, self.round()).await.ok();
             }
@@ -191,7 +199,7 @@ impl LeaseKeeper {
     }
 
     async fn claim_epoch(&self, term: u64) -> Result<()> {
-        let number = self.raft.store().lease_epoch() + 1;
+        let number = self.replica.store().lease_epoch() + 1;
         self.propose(Lapse { epoch: number, leases: Vec::new() }).await?;
         *self.epoch.lock() =
             Some(Epoch { number, term, timers: Timers::new(), seen: Timestamp::ZERO });
@@ -201,9 +209,10 @@ impl LeaseKeeper {
     /// Gives the new leases timers. Those of revoked leases go when they are due, or once they are the most.
     async fn start_timers(&self, term: u64) -> Result<()> {
         let seen = self.in_epoch(term, |epoch| epoch.seen)?;
-        let read = move |store: &Store| (store.applied(), store.leases(seen, 0, usize::MAX));
+        let read =
+            move |store: &Store| (store.applied(), store.leases(seen, LeaseId::NONE, usize::MAX));
         let (applied, new) = self.reader.with_engine(read).await;
-        let (new, count) = (new?, self.raft.store().lease_count() as usize);
+        let (new, count) = (new?, self.replica.store().lease_count() as usize);
         let to_check = self.in_epoch(term, |epoch| {
             new.iter().for_each(|lease| epoch.timers.start(lease));
             epoch.seen = applied;
@@ -225,7 +234,7 @@ impl LeaseKeeper {
             let (mut live, mut ended) = (Vec::new(), Vec::new());
             for due in leases {
                 let is_live =
-                    store.lease(due.id)?.is_some_and(|lease| lease.granted == due.granted);
+                    store.lease(due.id.into())?.is_some_and(|lease| lease.granted == due.granted);
                 if is_live { &mut live } else { &mut ended }.push(due);
             }
             Result::<_>::Ok((live, ended))

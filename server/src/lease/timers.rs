@@ -10,7 +10,7 @@ use std::{
 
 use tokio::time::Instant;
 
-use crate::{mvcc::Lease, pb::lapse::Due};
+use crate::{ids::LeaseId, mvcc::Lease, pb::lapse::Due};
 
 /// How long the clock runs on after a confirmation.
 const RUN_ON: Duration = Duration::from_millis(300);
@@ -21,9 +21,9 @@ pub(super) struct Timers {
     /// The clock's reading at the last confirmation, and when that was.
     clock: Duration,
     confirmed: Instant,
-    timers: BTreeMap<u64, Timer>,
+    timers: BTreeMap<LeaseId, Timer>,
     /// Each timer's deadline and id.
-    deadlines: BTreeSet<(Duration, u64)>,
+    deadlines: BTreeSet<(Duration, LeaseId)>,
 }
 
 #[derive(Clone, Copy)]
@@ -56,7 +56,7 @@ impl Timers {
         }
     }
 
-    fn restart(&mut self, id: u64, timer: Timer) {
+    fn restart(&mut self, id: LeaseId, timer: Timer) {
         if !timer.is_lapsing {
             self.forget(id);
             let deadline = self.now().saturating_add(timer.ttl);
@@ -96,23 +96,23 @@ impl Timers {
     /// Up to `limit` leases whose time was up at the last confirmation. None of them can be renewed from now on,
     /// and each is due again until it is [removed](Self::remove).
     pub fn due(&mut self, limit: usize) -> Vec<Due> {
-        let due = self.deadlines.range(..(self.clock, 0)).take(limit);
+        let due = self.deadlines.range(..(self.clock, LeaseId::NONE)).take(limit);
         due.filter_map(|&(_, id)| {
             let timer = self.timers.get_mut(&id)?;
             timer.is_lapsing = true;
-            Some(Due { id, granted: timer.granted })
+            Some(Due { id: id.get(), granted: timer.granted })
         })
         .collect()
     }
 
     /// Drops the timer of a lease that has ended.
     pub fn remove(&mut self, ended: &Due) {
-        if self.timers.get(&ended.id).is_some_and(|timer| timer.granted == ended.granted) {
-            self.forget(ended.id);
+        if self.timers.get(&ended.id.into()).is_some_and(|timer| timer.granted == ended.granted) {
+            self.forget(ended.id.into());
         }
     }
 
-    fn forget(&mut self, id: u64) {
+    fn forget(&mut self, id: LeaseId) {
         if let Some(timer) = self.timers.remove(&id) {
             self.deadlines.remove(&(timer.deadline, id));
         }
@@ -123,7 +123,10 @@ impl Timers {
     }
 
     pub fn all(&self) -> Vec<Due> {
-        self.timers.iter().map(|(&id, timer)| Due { id, granted: timer.granted }).collect()
+        self.timers
+            .iter()
+            .map(|(&id, timer)| Due { id: id.get(), granted: timer.granted })
+            .collect()
     }
 }
 
@@ -135,7 +138,7 @@ mod tests {
     const TICK: Duration = Duration::from_millis(100);
 
     fn lease(granted: u64) -> Lease {
-        Lease { id: 7, granted, stored: StoredLease { ttl_ms: 2000, ..Default::default() } }
+        Lease { id: 7.into(), granted, stored: StoredLease { ttl_ms: 2000, ..Default::default() } }
     }
 
     fn started() -> Timers {

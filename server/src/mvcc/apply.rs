@@ -20,6 +20,7 @@ use super::{
     writer::Writer,
 };
 use crate::{
+    ids::{LeaseId, TokenId},
     pb::{self, Digest, Meta, Outcome, change_lease::Change, command, outcome},
     storage::btree::{Access, Entry},
     watchdog::Watchdog,
@@ -114,7 +115,7 @@ fn is_quick(writer: &Writer, batches: &[pb::Batch]) -> bool {
         keys <= QUICK_KEYS
             && reader
                 .with_version(key, u64::MAX, |newest| Ok(newest.attributes))
-                .is_ok_and(|newest| newest.expires_at == 0 && newest.lease == 0)
+                .is_ok_and(|newest| newest.expires_at == 0 && newest.lease == LeaseId::NONE)
     };
     let is_short = |key: &Bytes| {
         let is_short = |newest: Stored| Ok(!matches!(newest.value, Value::Block(_)));
@@ -292,7 +293,7 @@ impl Applier<'_> {
     }
 
     fn commit(&mut self, commit: &pb::Commit) -> io::Result<Result<Timestamp>> {
-        if !self.is_in_force(commit.token) {
+        if !self.is_in_force(commit.token.into()) {
             return Ok(Err(super::revoked()));
         }
         if !self.meta().restoring.is_empty() {
@@ -307,16 +308,20 @@ impl Applier<'_> {
             return Ok(Err(error));
         }
         let Some(branch) = &commit.branch else {
-            return self.mutate(&commit.mutations, commit.token);
+            return self.mutate(&commit.mutations, commit.token.into());
         };
         match self.choose(branch)? {
-            Ok(mutations) => self.mutate(&mutations, commit.token),
+            Ok(mutations) => self.mutate(&mutations, commit.token.into()),
             Err(error) => Ok(Err(error)),
         }
     }
 
     /// Commits the mutations, with no validation, for the stored access token with this id.
-    pub fn mutate(&mut self, mutations: &[Mutation], token: u64) -> io::Result<Result<Timestamp>> {
+    pub fn mutate(
+        &mut self,
+        mutations: &[Mutation],
+        token: TokenId,
+    ) -> io::Result<Result<Timestamp>> {
         let effects = match self.effects(mutations)? {
             Ok(effects) => effects,
             Err(error) => return Ok(Err(error)),

@@ -31,7 +31,7 @@ impl Store {
         let tokens = state.tokens.tokens.iter().map(|token| Record {
             kind: Kind::Entry.into(),
             table: Table::Tokens as u32,
-            key: token.id().to_be_bytes().to_vec().into(),
+            key: token.id().get().to_be_bytes().to_vec().into(),
             value: token.encode_to_vec().into(),
             number: 0,
         });

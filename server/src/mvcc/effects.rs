@@ -102,7 +102,8 @@ impl Applier<'_> {
         let timestamp = Timestamp::from(self.writer.state.meta.next_timestamp());
         let after_ttl = |ms| timestamp.saturating_add(Duration::from_millis(ms)).get();
         let expires_at = put.ttl_ms.map_or(put.expires_at, after_ttl);
-        let attributes = Attributes { expires_at, lease: put.lease, ..Attributes::default() };
+        let attributes =
+            Attributes { expires_at, lease: put.lease.into(), ..Attributes::default() };
         (put.key.clone(), NewVersion { value: Some(put.value.clone()), attributes })
     }
 }

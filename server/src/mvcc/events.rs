@@ -122,6 +122,6 @@ impl Reader<'_> {
             None => None,
         };
         let Attributes { expires_at, created, writes, lease } = attributes;
-        Ok(Event { key, value, expires_at, created, writes, lease, previous })
+        Ok(Event { key, value, expires_at, created, writes, lease: lease.get(), previous })
     }
 }

@@ -14,7 +14,7 @@ use super::{
     apply::Applier,
     state::{Reader, Table, split_number},
 };
-use crate::{pb::Expire, storage::btree::Access};
+use crate::{ids::TokenId, pb::Expire, storage::btree::Access};
 
 /// The most keys in one proposal.
 const PROPOSAL_KEYS: usize = 4096;
@@ -66,7 +66,7 @@ impl Applier<'_> {
             }
         }
         if !deletes.is_empty() {
-            self.mutate(&deletes, 0)?.map_err(io::Error::other)?;
+            self.mutate(&deletes, TokenId::ANYONE)?.map_err(io::Error::other)?;
         }
         Ok(())
     }

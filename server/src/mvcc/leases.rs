@@ -19,6 +19,7 @@ use super::{
     writer::{NewVersion, Writer},
 };
 use crate::{
+    ids::{LeaseId, TokenId},
     pb::{ChangeLease, Lapse, StoredLease, change_lease::Change},
     storage::{
         btree::{Access, Entry},
@@ -28,7 +29,7 @@ use crate::{
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Lease {
-    pub id: u64,
+    pub id: LeaseId,
     /// Tells it from an earlier lease with the same id.
     pub granted: u64,
     pub stored: StoredLease,
@@ -36,7 +37,7 @@ pub(crate) struct Lease {
 
 impl Lease {
     fn in_entry(entry: Entry) -> io::Result<Self> {
-        let id = split_number(entry.key)?.0;
+        let id = split_number(entry.key)?.0.into();
         Ok(Self { id, granted: entry.stamp, stored: decode(entry.value)? })
     }
 
@@ -44,22 +45,26 @@ impl Lease {
         Duration::from_millis(self.stored.ttl_ms)
     }
 
+    pub fn owner(&self) -> TokenId {
+        self.stored.owner.into()
+    }
+
     /// Fails unless the stored access token with this id made it.
-    pub fn check_owner(&self, token: u64) -> Result<()> {
+    pub fn check_owner(&self, token: TokenId) -> Result<()> {
         let foreign = || format!("lease {} belongs to another access token", self.id);
-        match self.stored.owner == token {
+        match self.owner() == token {
             true => Ok(()),
             false => Err(Error::new(ErrorKind::PermissionDenied, foreign())),
         }
     }
 }
 
-pub(crate) fn lease_ended(id: u64) -> Error {
+pub(crate) fn lease_ended(id: LeaseId) -> Error {
     Error::expired(format!("lease {id} has expired: it lapsed, was revoked, or was never granted"))
 }
 
-fn leased_key(lease: u64, key: &[u8]) -> Vec<u8> {
-    [&lease.to_be_bytes(), key].concat()
+fn leased_key(lease: LeaseId, key: &[u8]) -> Vec<u8> {
+    [&lease.get().to_be_bytes(), key].concat()
 }
 
 impl Store {
@@ -72,19 +77,19 @@ impl Store {
         self.read(&state, state.meta.applied.into(), access, read)
     }
 
-    pub fn lease(&self, id: u64) -> Result<Option<Lease>> {
+    pub fn lease(&self, id: LeaseId) -> Result<Option<Lease>> {
         self.read_newest(Access::Disk, |reader| reader.lease(id))
     }
 
     /// As [`Store::lease`], if memory can tell. It never waits for the disk.
-    pub fn lease_cached(&self, id: u64) -> Result<Option<Option<Lease>>> {
+    pub fn lease_cached(&self, id: LeaseId) -> Result<Option<Option<Lease>>> {
         self.read_newest(Access::Memory, |reader| cached(reader.lease(id)))
     }
 
     /// Up to `limit` of the leases that were granted after `after`, from the id `start` on.
-    pub fn leases(&self, after: Timestamp, start: u64, limit: usize) -> Result<Vec<Lease>> {
+    pub fn leases(&self, after: Timestamp, start: LeaseId, limit: usize) -> Result<Vec<Lease>> {
         self.read_newest(Access::Disk, |reader| {
-            let (start, mut leases) = (start.to_be_bytes(), Vec::new());
+            let (start, mut leases) = (start.get().to_be_bytes(), Vec::new());
             let mut entries = reader.range(Table::Leases, &start, &[]).later_than(after.get());
             while leases.len() < limit
                 && let Some(entry) = entries.next()?
@@ -95,7 +100,7 @@ impl Store {
         })
     }
 
-    pub fn leased_keys(&self, id: u64) -> Result<Vec<Bytes>> {
+    pub fn leased_keys(&self, id: LeaseId) -> Result<Vec<Bytes>> {
         self.read_newest(Access::Disk, |reader| reader.leased_keys(id))
     }
 
@@ -110,8 +115,8 @@ impl Store {
 }
 
 impl Reader<'_> {
-    fn lease(self, id: u64) -> io::Result<Option<Lease>> {
-        let found = self.find(Table::Leases, &id.to_be_bytes())?;
+    fn lease(self, id: LeaseId) -> io::Result<Option<Lease>> {
+        let found = self.find(Table::Leases, &id.get().to_be_bytes())?;
         found.map(|found| Lease::in_entry(found.entry())).transpose()
     }
 
@@ -119,13 +124,13 @@ impl Reader<'_> {
     pub(super) fn refusal_by_leases(
         self,
         effects: &Effects,
-        token: Option<u64>,
+        token: Option<TokenId>,
     ) -> io::Result<Option<Error>> {
-        if effects.writes.iter().all(|(_, new)| new.attributes.lease == 0) {
+        if effects.writes.iter().all(|(_, new)| new.attributes.lease == LeaseId::NONE) {
             return Ok(None);
         }
         // For each lease, how many keys and bytes it gains.
-        let mut gains = BTreeMap::<u64, (i64, i64)>::new();
+        let mut gains = BTreeMap::<LeaseId, (i64, i64)>::new();
         for (key, new) in &effects.writes {
             let old = self.with_version(key, u64::MAX, |old| Ok(old.attributes.lease))?;
             if old != new.attributes.lease {
@@ -135,7 +140,7 @@ impl Reader<'_> {
                 }
                 let id = new.attributes.lease;
                 let refusal = match self.lease(id)? {
-                    None => (id != 0).then(|| lease_ended(id)),
+                    None => (id != LeaseId::NONE).then(|| lease_ended(id)),
                     Some(lease) => token.and_then(|token| lease.check_owner(token).err()),
                 };
                 if refusal.is_some() {
@@ -159,8 +164,8 @@ impl Reader<'_> {
         Ok(None)
     }
 
-    fn leased_keys(self, id: u64) -> io::Result<Vec<Bytes>> {
-        let (start, mut keys) = (id.to_be_bytes(), Vec::new());
+    fn leased_keys(self, id: LeaseId) -> io::Result<Vec<Bytes>> {
+        let (start, mut keys) = (id.get().to_be_bytes(), Vec::new());
         let mut entries = self.range(Table::LeasedKeys, &start, &[]);
         while let Some(key) = entries.next()?.and_then(|entry| entry.key.strip_prefix(&start)) {
             keys.push(Bytes::copy_from_slice(key));
@@ -171,14 +176,19 @@ impl Reader<'_> {
 
 impl Writer {
     fn put_lease(&mut self, Lease { id, granted, stored }: Lease) -> io::Result<()> {
-        let (key, value) = (id.to_be_bytes(), stored.encode_to_vec());
+        let (key, value) = (id.get().to_be_bytes(), stored.encode_to_vec());
         self.insert(Table::Leases, Entry { key: &key, stamp: granted, value: &value })
     }
 
-    /// Takes `key` off one lease and puts it on another. 0 is no lease.
-    pub(super) fn move_between_leases(&mut self, key: &[u8], from: u64, to: u64) -> io::Result<()> {
-        self.add_to_digest(&[], &[from, to]);
-        for (id, sign) in [(from, -1), (to, 1)].into_iter().filter(|(id, _)| *id != 0) {
+    /// Takes `key` off one lease and puts it on another. Either may be [`LeaseId::NONE`].
+    pub(super) fn move_between_leases(
+        &mut self,
+        key: &[u8],
+        from: LeaseId,
+        to: LeaseId,
+    ) -> io::Result<()> {
+        self.add_to_digest(&[], &[from.get(), to.get()]);
+        for (id, sign) in [(from, -1), (to, 1)].into_iter().filter(|(id, _)| *id != LeaseId::NONE) {
             let missing = || damaged(format_args!("a key goes with lease {id}, which is missing"));
             let mut lease = self.reader(Access::Disk).lease(id)?.ok_or_else(missing)?;
             let StoredLease { keys, key_bytes, .. } = &mut lease.stored;
@@ -197,7 +207,7 @@ impl Writer {
 
 impl Applier<'_> {
     pub(super) fn change_lease(&mut self, request: &ChangeLease) -> io::Result<Result<Timestamp>> {
-        let &ChangeLease { id, token, change, .. } = request;
+        let (id, token, change) = (request.id.into(), request.token.into(), request.change);
         if !self.is_in_force(token) {
             return Ok(Err(super::revoked()));
         }
@@ -218,8 +228,8 @@ impl Applier<'_> {
         }
     }
 
-    fn grant(&mut self, id: u64, ttl_ms: u64, owner: u64) -> io::Result<Result<Timestamp>> {
-        if !(1..=i64::MAX as u64).contains(&id) {
+    fn grant(&mut self, id: LeaseId, ttl_ms: u64, owner: TokenId) -> io::Result<Result<Timestamp>> {
+        if !(1..=i64::MAX as u64).contains(&id.get()) {
             return Ok(Err(Error::invalid("a lease's id must be above 0 and below 2^63")));
         }
         let meta = self.meta();
@@ -228,19 +238,20 @@ impl Applier<'_> {
             return Ok(Err(Error::limit(message)));
         }
         meta.leases += 1;
-        let (granted, stored) = (meta.tick(), StoredLease { ttl_ms, owner, ..Default::default() });
+        let (granted, stored) =
+            (meta.tick(), StoredLease { ttl_ms, owner: owner.get(), ..Default::default() });
         self.writer.put_lease(Lease { id, granted, stored })?;
         Ok(Ok(granted.into()))
     }
 
     /// Deletes the lease, and its keys as one commit.
-    fn end_lease(&mut self, id: u64) -> io::Result<Timestamp> {
+    fn end_lease(&mut self, id: LeaseId) -> io::Result<Timestamp> {
         let keys = self.reader().leased_keys(id)?;
         self.range_deleted_keys += keys.iter().map(|key| 1 + key.len() / 256).sum::<usize>();
         let writes = keys.into_iter().map(|key| (key, NewVersion::default())).collect();
         let timestamp = self.take_effect(Effects { writes, ranges: Vec::new() })?;
         self.meta().leases -= 1;
-        self.writer.remove(Table::Leases, &id.to_be_bytes()).map(|()| timestamp)
+        self.writer.remove(Table::Leases, &id.get().to_be_bytes()).map(|()| timestamp)
     }
 
     /// The leader proposes again whatever this leaves.
@@ -253,9 +264,12 @@ impl Applier<'_> {
         }
         for due in leases {
             if self.range_deleted_keys < limits::RANGE_DELETE_KEYS
-                && self.reader().lease(due.id)?.is_some_and(|lease| lease.granted == due.granted)
+                && self
+                    .reader()
+                    .lease(due.id.into())?
+                    .is_some_and(|lease| lease.granted == due.granted)
             {
-                self.end_lease(due.id)?;
+                self.end_lease(due.id.into())?;
             }
         }
         Ok(())
@@ -267,9 +281,12 @@ impl Applier<'_> {
         for lease in leases {
             let owner = tokens.tokens.iter().find(|token| token.name() == lease.owner);
             // A restore that is run again loads them again.
-            if self.reader().lease(lease.id)?.is_none()
-                && let Err(error) =
-                    self.grant(lease.id, lease.ttl_ms, owner.map_or(0, |token| token.id()))?
+            if self.reader().lease(lease.id.into())?.is_none()
+                && let Err(error) = self.grant(
+                    lease.id.into(),
+                    lease.ttl_ms,
+                    owner.map_or(TokenId::ANYONE, |token| token.id()),
+                )?
             {
                 return Ok(Err(error));
             }

@@ -193,7 +193,7 @@ impl Reader<'_> {
 
 pub(super) fn entry(key: Bytes, value: Bytes, stored: &Stored) -> Entry {
     let Attributes { expires_at, created, writes, lease } = stored.attributes;
-    Entry { key, value, version: stored.timestamp, expires_at, created, writes, lease }
+    Entry { key, value, version: stored.timestamp, expires_at, created, writes, lease: lease.get() }
 }
 
 /// Makes many small copies with few allocations.

@@ -85,7 +85,8 @@ impl Applier<'_> {
             |&Entry { ref key, ref value, expires_at, created, writes, lease, .. }| {
                 // No key can have been created after the backup was taken.
                 let created = if created <= applied { created } else { 0 };
-                let attributes = Attributes { expires_at, created, writes: writes.max(1), lease };
+                let attributes =
+                    Attributes { expires_at, created, writes: writes.max(1), lease: lease.into() };
                 (key.clone(), NewVersion { value: Some(value.clone()), attributes })
             };
         let writes: BTreeMap<_, _> = entries.iter().map(version).collect();

@@ -13,6 +13,7 @@ use super::{
     writer::Writer,
 };
 use crate::{
+    ids::TokenId,
     pb::{ChangeTokens, StoredToken, Tokens, change_tokens::Change},
     storage::{
         btree::{Access, Entry},
@@ -26,8 +27,8 @@ impl StoredToken {
     }
 
     /// When it was created, which tells it from an earlier token of the same name.
-    pub fn id(&self) -> u64 {
-        self.token.as_ref().map_or(0, |token| token.created)
+    pub fn id(&self) -> TokenId {
+        self.token.as_ref().map_or(0, |token| token.created).into()
     }
 }
 
@@ -54,15 +55,15 @@ impl Reader<'_> {
 
 impl Writer {
     pub(super) fn add_token(&mut self, token: &StoredToken) -> io::Result<()> {
-        let (key, value) = (token.id().to_be_bytes(), token.encode_to_vec());
+        let (key, value) = (token.id().get().to_be_bytes(), token.encode_to_vec());
         self.insert(Table::Tokens, Entry { key: &key, stamp: 0, value: &value })
     }
 }
 
 impl Applier<'_> {
     /// The node that took a call may not have applied the revocation of its token yet.
-    pub(super) fn is_in_force(&self, id: u64) -> bool {
-        id == 0
+    pub(super) fn is_in_force(&self, id: TokenId) -> bool {
+        id == TokenId::ANYONE
             || self.writer.state.tokens.tokens.binary_search_by_key(&id, StoredToken::id).is_ok()
     }
 
@@ -70,7 +71,7 @@ impl Applier<'_> {
         &mut self,
         ChangeTokens { change, token, .. }: &ChangeTokens,
     ) -> io::Result<Result<Timestamp>> {
-        if !self.is_in_force(*token) {
+        if !self.is_in_force((*token).into()) {
             return Ok(Err(revoked()));
         }
         let before = self.writer.state.tokens.clone();
@@ -95,7 +96,9 @@ impl Applier<'_> {
                 self.writer.add_token(&new)?;
             }
             Change::Revoke(name) => match tokens.iter().find(|token| token.name() == name) {
-                Some(token) => self.writer.remove(Table::Tokens, &token.id().to_be_bytes())?,
+                Some(token) => {
+                    self.writer.remove(Table::Tokens, &token.id().get().to_be_bytes())?
+                }
                 None => return refuse(format!("there is no token named {name}")),
             },
         }

@@ -17,9 +17,12 @@ use bytes::Bytes;
 use neap_proto::{Timestamp, v1};
 use prost::encoding::{decode_varint, encode_varint};
 
-use crate::storage::{
-    btree::{BlockRef, Entry},
-    damage::damaged,
+use crate::{
+    ids::LeaseId,
+    storage::{
+        btree::{BlockRef, Entry},
+        damage::damaged,
+    },
 };
 
 /// A longer value is a block of its own.
@@ -49,15 +52,15 @@ pub(crate) struct Attributes {
     pub created: u64,
     /// How many versions it has had from that one on.
     pub writes: u64,
-    /// The lease that the key goes with; 0 if none.
-    pub lease: u64,
+    /// The lease that the key goes with, or [`LeaseId::NONE`].
+    pub lease: LeaseId,
 }
 
 impl From<Version> for v1::Lookup {
     fn from(Version { timestamp, value, attributes }: Version) -> Self {
         let version = if value.is_some() { timestamp.get() } else { 0 };
         let Attributes { expires_at, created, writes, lease } = attributes;
-        Self { version, value, expires_at, created, writes, lease }
+        Self { version, value, expires_at, created, writes, lease: lease.get() }
     }
 }
 
@@ -104,7 +107,7 @@ impl<'a> Stored<'a> {
             let (&kind, mut rest) = bytes.split_first()?;
             let mut number = || decode_varint(&mut rest).ok();
             let created = timestamp.wrapping_sub(number()?);
-            let (writes, expires_at, lease) = (number()?, number()?, number()?);
+            let (writes, expires_at, lease) = (number()?, number()?, number()?.into());
             let (link, depth, skips_bytes) = (number()?, number()?, number()?);
             let (skips, value) = rest.split_at_checked(skips_bytes.try_into().ok()?)?;
             let attributes = Attributes { expires_at, created, writes, lease };
@@ -133,7 +136,7 @@ impl<'a> Stored<'a> {
         let Attributes { expires_at, created, writes, lease } = self.attributes;
         let age = if kind == TOMBSTONE { 0 } else { self.timestamp.wrapping_sub(created) };
         let skips_bytes = self.skips.len() as u64;
-        for number in [age, writes, expires_at, lease, self.link, self.depth, skips_bytes] {
+        for number in [age, writes, expires_at, lease.get(), self.link, self.depth, skips_bytes] {
             encode_varint(number, out);
         }
         out.extend_from_slice(self.skips);

@@ -17,10 +17,9 @@ use std::{
 
 use futures::{StreamExt, stream::FuturesUnordered};
 use parking_lot::Mutex;
-use tokio::sync::watch;
 
 use super::{
-    View, Vitals,
+    Cluster, Vitals,
     types::{LogId, Vote},
     vitals::Sickness,
 };
@@ -36,10 +35,9 @@ const SYNC_TIME_MAX: Duration = Duration::from_secs(10);
 const HEARD_LIFE: Duration = Duration::from_secs(30);
 
 pub(super) struct Elections {
-    id: NodeId,
     peers: Arc<Peers>,
-    view: watch::Receiver<Arc<View>>,
-    vitals: Vitals,
+    cluster: Arc<Cluster>,
+    vitals: Arc<Vitals>,
     timeout: Duration,
     state: Mutex<State>,
 }
@@ -65,13 +63,12 @@ fn in_ms(duration: Duration) -> u32 {
 
 impl Elections {
     pub fn new(
-        id: NodeId,
         peers: Arc<Peers>,
-        view: watch::Receiver<Arc<View>>,
-        vitals: Vitals,
+        cluster: Arc<Cluster>,
+        vitals: Arc<Vitals>,
         timeout: Duration,
     ) -> Self {
-        Self { id, peers, view, vitals, timeout, state: Mutex::default() }
+        Self { peers, cluster, vitals, timeout, state: Mutex::default() }
     }
 
     /// For a reply to a candidate.
@@ -81,7 +78,7 @@ impl Elections {
 
     /// How long a sync takes in an election of this node: its own, or that of the quickest majority.
     pub fn candidacy_sync_ms(&self) -> u32 {
-        let (own, voters) = (self.vitals.sync_time(), self.view.borrow().voters.len());
+        let (own, voters) = (self.vitals.sync_time(), self.cluster.view().voters.len());
         let mut others: Vec<_> = self.state.lock().voters.values().filter_map(recent).collect();
         others.sort_unstable();
         in_ms(others.into_iter().take(voters / 2).fold(own, Duration::max))
@@ -109,7 +106,7 @@ impl Elections {
     /// Rule 1, while this node syncs `vote`.
     pub async fn ask_early(&self, vote: Vote, last_log_id: Option<LogId>) {
         let sync_ms = self.candidacy_sync_ms();
-        let is_candidacy = vote.leader_id.node_id == self.id && !vote.committed;
+        let is_candidacy = vote.leader_id.node_id == self.cluster.id && !vote.committed;
         let slow = self.if_slow(Duration::from_millis(sync_ms.into()));
         let Some(sync_time) = slow.filter(|_| is_candidacy) else { return };
         let request = pb::VoteRequest {
@@ -118,10 +115,10 @@ impl Elections {
             sync_ms,
             ..Default::default()
         };
-        let view = self.view.borrow().clone();
+        let view = self.cluster.view();
         let mut replies = FuturesUnordered::new();
         for (&id, member) in &view.members {
-            if id != self.id && view.voters.contains(&id) {
+            if id != self.cluster.id && view.voters.contains(&id) {
                 let (peer, limit) = (self.peers.get(id, &member.address), 2 * sync_time);
                 replies.push(async move {
                     let reply =

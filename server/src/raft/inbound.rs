@@ -11,7 +11,9 @@ use openraft::raft::{TransferLeaderRequest, VoteRequest};
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    Raft, Sickness, catch_up, stopped,
+    Raft, Sickness,
+    machine::received,
+    stopped,
     types::{AppendRequest, AppendResult},
 };
 use crate::pb;
@@ -19,8 +21,6 @@ use crate::pb;
 const SYNC_PATIENCE: Duration = Duration::from_millis(20);
 /// openraft queues what it is given while a disk is stuck. After about this long it is given no more.
 pub(super) const BACKLOG_TIME: Duration = Duration::from_secs(10);
-/// How long a node that has dropped its state waits for the leader to send a copy, before it asks for one.
-const COPY_PATIENCE: Duration = Duration::from_secs(15);
 /// A disk that is too small for a copy is not offered another at once.
 const FULL_DISK_PAUSE: Duration = Duration::from_secs(10);
 
@@ -75,7 +75,7 @@ impl Raft {
         let (vote, matched) = (request.vote.unwrap_or_default(), request.previous);
         let follows = || -> Result<_> {
             let reply = pb::AppendReply { matched, ..Default::default() };
-            Ok((vote == self.vote()?).then_some(reply))
+            Ok((vote == self.consensus.vote()?).then_some(reply))
         };
         self.note_announced(vote);
         let Ok(place) = self.backlog.clone().try_acquire_owned() else {
@@ -133,11 +133,6 @@ impl Raft {
             .boxed()
     }
 
-    /// A copy of the state, for a node whose own is damaged.
-    pub fn on_fetch(&self) -> BoxStream<'static, pb::SnapshotPart> {
-        catch_up::serve(self.store(), self.retention.clone()).boxed()
-    }
-
     pub async fn on_snapshot(
         &self,
         parts: impl Stream<Item = Result<pb::SnapshotPart, tonic::Status>> + Unpin,
@@ -151,8 +146,11 @@ impl Raft {
         let superseded = CancellationToken::new();
         std::mem::replace(&mut *self.receiving.lock(), superseded.clone()).cancel();
         let _taking = self.replica.take_copy();
-        let received =
-            superseded.run_until_cancelled(catch_up::receive(self.replica.clone(), parts)).await;
+        let receive = async {
+            let (vote, state) = self.replica.receive_copy(parts).await?;
+            std::io::Result::Ok((vote, received(state)?))
+        };
+        let received = superseded.run_until_cancelled(receive).await;
         let received =
             received.ok_or_else(|| Error::unavailable("a newer snapshot is arriving"))?;
         let (vote, snapshot) = match received {
@@ -170,20 +168,5 @@ impl Raft {
             self.core.install_full_snapshot(vote.into(), snapshot).await.map_err(stopped)?;
         tracing::info!(index, "received a copy of the state");
         Ok(reply.vote.into())
-    }
-
-    /// Returns if the state has been dropped and no copy comes: a new leader may see no need to send one. The
-    /// node then starts again, and fetches a copy as it would for a damaged state.
-    pub(super) async fn await_copy(&self) -> crate::Error {
-        const STEPS: u32 = 30;
-        let mut idle_steps = 0;
-        while idle_steps < STEPS {
-            tokio::time::sleep(COPY_PATIENCE / STEPS).await;
-            let is_idle = self.replica.is_dropped() && !self.replica.is_taking_copy();
-            idle_steps = if is_idle { idle_steps + 1 } else { 0 };
-        }
-        let why = "the state was dropped to make room for a copy, and none has come";
-        self.store().condemn(why);
-        crate::Error::fault(why)
     }
 }

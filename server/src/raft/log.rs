@@ -19,9 +19,10 @@ use tokio::sync::{Notify, oneshot};
 
 use super::{
     election::Elections,
-    types::{Entry, LogId, Types, Vote, invalid},
+    types::{Entry, LogId, Types, Vote},
 };
 use crate::{
+    error::invalid,
     pb,
     storage::wal::{Done, Wal},
 };

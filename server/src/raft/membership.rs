@@ -37,18 +37,13 @@ impl Raft {
         Ok(())
     }
 
-    /// Whether `id` was a member and has been removed.
-    pub fn is_retired(&self, id: NodeId) -> bool {
-        self.replica.position.borrow().retired.contains(&id.get())
-    }
-
     /// Decides whether the data directory `instance` may be node `id`. Any node can repeat a decision;
     /// only the leader can make one, and the others answer [`Verdict::Retry`].
     pub async fn admit(&self, id: NodeId, instance: u64) -> Verdict {
-        if self.is_retired(id) {
+        if self.replica.is_retired(id) {
             return Verdict::Removed;
         }
-        let metrics = self.server_metrics.borrow_watched().clone();
+        let metrics = self.consensus.server_metrics.borrow_watched().clone();
         let latest = &metrics.membership_config;
         // The founding membership holds before it is committed, or no quorum could form to commit it.
         let founding = latest.log_id().is_some_and(|id| id.index == 0);
@@ -56,7 +51,7 @@ impl Raft {
         match binding.get_node(&id) {
             Some(member) if member.instance == instance => return Verdict::Admitted,
             Some(member) if member.instance != 0 => return Verdict::Taken,
-            _ if self.read_index(None).await.is_err() => return Verdict::Retry,
+            _ if self.consensus.read_index(None).await.is_err() => return Verdict::Retry,
             _ => {}
         }
         let Some(member) = latest.get_node(&id) else {
@@ -84,9 +79,9 @@ impl Raft {
         &self,
         enough: impl Fn(&BTreeSet<NodeId>) -> bool,
     ) -> BTreeSet<NodeId> {
-        let index = self.log_indexes().end;
+        let index = self.log.wal.indexes().end;
         let synced = || -> BTreeSet<_> {
-            let metrics = self.metrics.borrow_watched();
+            let metrics = self.consensus.metrics.borrow_watched();
             let matched = metrics.replication.iter().flatten();
             matched
                 .filter(|(_, at)| at.is_some_and(|at| at.index >= index))
@@ -95,7 +90,7 @@ impl Raft {
         };
         let append = async {
             // Whether it commits does not matter: the change that is wanted may be what lets it.
-            if !matches!(self.propose(Bytes::new()).await, Err(CallError::Failed(_))) {
+            if !matches!(self.consensus.propose(Bytes::new()).await, Err(CallError::Failed(_))) {
                 std::future::pending().await
             }
         };
@@ -117,9 +112,9 @@ impl Raft {
     /// membership, and its change is made only if no other comes between.
     pub async fn change_members(&self, edit: impl FnOnce(&mut Roster) -> Result<()>) -> Result<()> {
         // A deposed leader would answer from a membership that is out of date.
-        let index = self.read_index(None).await?;
-        self.wait_until(|raft| raft.applied_index() >= Some(index)).await;
-        let metrics = self.server_metrics.borrow_watched().clone();
+        let index = self.consensus.read_index(None).await?;
+        self.replica.wait_until(|replica| replica.applied_index() >= Some(index)).await;
+        let metrics = self.consensus.server_metrics.borrow_watched().clone();
         let current = metrics.membership_config;
         if current.log_id() != metrics.committed_membership_config.log_id() {
             return Err(Error::unavailable("another change of membership is under way"));

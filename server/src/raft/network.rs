@@ -30,16 +30,15 @@ use tokio::{sync::mpsc, time::timeout};
 use tokio_stream::wrappers::ReceiverStream;
 
 use super::{
-    catch_up,
     election::Elections,
     log::Log,
     machine::{Machine, Snapshot, SnapshotData},
-    retention::Retention,
     types::{AppendRequest, AppendResult, Member, Types, Vote},
 };
 use crate::{
     NodeId,
     pb::{self, call},
+    replica::Replica,
     transport::{CONNECT_TIMEOUT, Peer, Peers},
 };
 
@@ -60,7 +59,7 @@ pub(super) struct Network {
     pub peers: Arc<Peers>,
     pub log: Log,
     pub elections: Arc<Elections>,
-    pub retention: Arc<Retention>,
+    pub replica: Arc<Replica>,
     /// Set as soon as Raft has started.
     pub core: Arc<OnceLock<openraft::Raft<Types, Machine>>>,
 }
@@ -204,7 +203,7 @@ impl Connection {
     ) -> Result<Option<pb::AppendReply>, Unreachable<Types>> {
         tokio::select! {
             biased;
-            () = self.network.retention.given_up(|| needed.load(Relaxed)) => {
+            () = self.network.replica.retention.given_up(|| needed.load(Relaxed).into()) => {
                 Err(unreachable("the follower is too far behind"))
             }
             reply = self.peer.log_dialer.while_transferring(PROGRESS_TIMEOUT, replies.message()) => {
@@ -294,7 +293,7 @@ impl NetSnapshot<Types> for Connection {
         };
         tokio::select! {
             closed = cancel => Err(closed.into()),
-            sent = catch_up::send(&self.peer, vote.into(), *export, &self.network.retention) => {
+            sent = self.network.replica.send_copy(&self.peer, vote.into(), *export) => {
                 Ok(SnapshotResponse { vote: sent.map_err(unreachable)?.into() })
             }
         }

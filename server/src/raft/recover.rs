@@ -1,9 +1,6 @@
 //! Ends a stopped node's log with a membership of that node alone.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    sync::Arc,
-};
+use std::collections::{BTreeMap, BTreeSet};
 
 use openraft::{
     EntryPayload, RaftLogReader, StorageHelper,
@@ -14,13 +11,12 @@ use prost::Message;
 
 use super::{
     log::Log,
-    machine::{Machine, Replica},
-    repair,
-    state_dir::StateDir,
+    machine::Machine,
     types::{Entry, LogId, Member, Membership, Vote},
 };
 use crate::{
     Config, Error, Recovered, pb,
+    replica::Replica,
     storage::{
         data_dir::{DataDir, new_cluster_id},
         wal::Wal,
@@ -34,24 +30,8 @@ pub(crate) async fn make_sole_member(
 ) -> Result<Recovered, Error> {
     let id = dir.identity.node_id;
     let mut log = Log::new(Wal::open(&dir.wal(), Config::default().segment_bytes())?);
-    if let Some(why) = repair::marked_damage(&dir.state()) {
-        return Err(Error::fault(format!(
-            "{why}. Recover from another survivor, or restore a backup"
-        )));
-    }
-    let state_dir = Arc::new(StateDir::open(
-        &dir.state(),
-        dir.identity.engine,
-        Config::default().cache_bytes(),
-    )?);
-    let state = repair::load(&state_dir, log.get_log_state().await?.last_purged_log_id)?;
-    if state.store.is_dropped() {
-        return Err(Error::fault(format!(
-            "node {id} had dropped its state to make room for a copy. Recover from another survivor, or \
-             restore a backup"
-        )));
-    }
-    let mut machine = Machine(Replica::new(state_dir.clone(), state.clone())?);
+    let purged = log.get_log_state().await?.last_purged_log_id;
+    let mut machine = Machine(Replica::open_survivor(&dir, purged.map(Into::into))?);
     let (applied, _) = machine.applied_state().await?;
     let logged = log.get_log_state().await?.last_log_id;
     let last = logged
@@ -82,7 +62,7 @@ pub(crate) async fn make_sole_member(
     }
 
     dir.raise_format()?;
-    state_dir.switch(&state)?;
+    machine.0.make_current()?;
 
     // The new id comes first: from then on the old cluster and this node refuse each other. After a
     // crash at any later point, running this again finishes the job.

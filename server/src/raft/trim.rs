@@ -1,13 +1,11 @@
 //! Log compaction: keeps the log short. It is trimmed up to the last checkpoint, and never costs a copy of the data.
 
-use std::{sync::atomic::Ordering::Relaxed, time::Duration};
+use std::time::Duration;
 
 use openraft::{Instant, async_runtime::WatchReceiver};
 
-use prost::Message;
-
 use super::Raft;
-use crate::{NodeId, pb};
+use crate::ids::{LogIndex, NodeId};
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(200);
 /// A follower that has answered this recently is worth keeping the log for.
@@ -26,19 +24,19 @@ impl Raft {
             else {
                 continue;
             };
-            let store = self.store();
-            let last = self.checkpoint_index().map(|index| index.min(wanted));
+            let store = self.replica.store();
+            let last = self.replica.checkpoint_index().map(|index| index.get().min(wanted));
             // A checkpoint with much to write is put off for longer, so that more commits share it.
             let patience = store.dirty_bytes().min(retain_bytes.saturating_mul(2));
             if bytes - trim_from > patience {
-                self.checkpoint_wanted.store(wanted, Relaxed);
+                self.replica.want_checkpoint(wanted.into());
             }
             drop(store);
             let Some(last) = last.filter(|&last| last >= self.log.wal.indexes().start) else {
                 continue;
             };
             let reported =
-                self.metrics.borrow_watched().snapshot.is_some_and(|id| id.index >= last);
+                self.consensus.metrics.borrow_watched().snapshot.is_some_and(|id| id.index >= last);
             if !reported {
                 if self.core.trigger().snapshot().await.is_err() {
                     return;
@@ -53,26 +51,16 @@ impl Raft {
             if self.core.trigger().purge_log(last).await.is_err() {
                 return;
             }
-            if let Some(checkpoint) = self.metrics.borrow_watched().snapshot {
-                self.retention.keep_from(last.min(checkpoint.index) + 1);
+            if let Some(checkpoint) = self.consensus.metrics.borrow_watched().snapshot {
+                self.replica.retention.keep_from(LogIndex::from(last.min(checkpoint.index)).next());
             }
         }
-    }
-
-    fn checkpoint_index(&self) -> Option<u64> {
-        let position = pb::Position::decode(self.store().checkpoint_position()).ok()?;
-        position.applied.map(|id| id.index)
-    }
-
-    /// Whether the log has grown too long for lack of a newer checkpoint.
-    pub fn needs_checkpoint(&self) -> bool {
-        self.checkpoint_index().unwrap_or(0) < self.checkpoint_wanted.load(Relaxed)
     }
 
     /// The last entry that can go.
     fn trim_point(&self, retain_bytes: u64, is_stalled: impl Fn(NodeId) -> bool) -> Option<u64> {
         let wal = &self.log.wal;
-        let metrics = self.metrics.borrow_watched().clone();
+        let metrics = self.consensus.metrics.borrow_watched().clone();
         let wanted = wal.purge_point(retain_bytes)?.min(metrics.last_applied?.index);
         // Without this, a follower that receives a snapshot under load would find the entries after
         // it trimmed, and need another.
@@ -83,8 +71,9 @@ impl Raft {
         let followers =
             metrics.replication.iter().flatten().filter(|(id, _)| live(*id) && !is_stalled(**id));
         let needed = followers.map(|(_, matched)| matched.map_or(0, |id| id.index));
-        let needed = needed.chain(self.retention.oldest_copy()).min();
-        let allowance = self.retention.log_allowance(wal.bytes().saturating_sub(retain_bytes));
+        let needed = needed.chain(self.replica.retention.oldest_copy().map(LogIndex::get)).min();
+        let allowance =
+            self.replica.retention.log_allowance(wal.bytes().saturating_sub(retain_bytes));
         let forced = wal.purge_point(retain_bytes.saturating_add(allowance)).unwrap_or(0);
         Some(wanted.min(needed.unwrap_or(u64::MAX).max(forced)))
             .filter(|&last| last >= wal.indexes().start)

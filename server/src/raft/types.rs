@@ -6,7 +6,7 @@ use std::{collections::BTreeMap, fmt, io};
 use bytes::Bytes;
 use openraft::{EntryPayload, impls::leader_id_adv::LeaderId, raft};
 
-use crate::{NodeId, pb};
+use crate::{NodeId, error::invalid, pb};
 
 openraft::declare_raft_types!(
     pub(super) Types: D = EncodedBatch, R = Vec<pb::Outcome>, NodeId = NodeId, Node = Member,
@@ -42,10 +42,6 @@ pub(crate) struct Member {
     pub address: String,
     /// The data directory that is this member; 0 until one has been admitted.
     pub instance: u64,
-}
-
-pub(super) fn invalid(what: impl fmt::Display) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidData, what.to_string())
 }
 
 impl From<LogId> for pb::LogId {

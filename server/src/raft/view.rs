@@ -1,12 +1,64 @@
 //! Who leads and who belongs, as this node last heard.
 
-use std::collections::BTreeMap;
+use std::{
+    collections::BTreeMap,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+};
 
 use neap_proto::v1::node_status::Role;
 use openraft::{ServerState, metrics::RaftServerMetrics};
+use tokio::sync::watch;
 
 use super::types::{Member, Types};
 use crate::{NodeId, pb};
+
+/// The handle by which other parts see the cluster.
+pub(crate) struct Cluster {
+    /// This node's.
+    pub id: NodeId,
+    view: watch::Sender<Arc<View>>,
+    leaders_seen: AtomicU64,
+}
+
+impl Cluster {
+    pub(super) fn new(id: NodeId) -> Self {
+        Self { id, view: watch::Sender::default(), leaders_seen: 0.into() }
+    }
+
+    pub(super) fn publish(&self, view: View) {
+        let before = self.view();
+        if let Some(leader) =
+            view.leader.filter(|_| (view.leader, view.term) != (before.leader, before.term))
+        {
+            self.leaders_seen.fetch_add(1, Relaxed);
+            tracing::info!(%leader, term = view.term, "new leader");
+        }
+        if view != *before {
+            self.view.send_replace(Arc::new(view));
+        }
+    }
+
+    /// Sets the view that this node had when it stopped, whose leader is not news.
+    pub(super) fn resume(&self, view: View) {
+        self.view.send_replace(Arc::new(view));
+    }
+
+    pub fn view(&self) -> Arc<View> {
+        self.view.borrow().clone()
+    }
+
+    pub fn watch_view(&self) -> watch::Receiver<Arc<View>> {
+        self.view.subscribe()
+    }
+
+    /// How many new leaders this node has seen since it started.
+    pub fn elections(&self) -> u64 {
+        self.leaders_seen.load(Relaxed)
+    }
+}
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct View {

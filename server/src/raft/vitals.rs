@@ -2,12 +2,11 @@
 //!
 //! Elections, changes of membership, the watermark, `status` and `/readyz` all go by this.
 
-use std::{fmt, sync::Arc, time::Duration};
+use std::{fmt, ops::Range, sync::Arc, time::Duration};
 
 use neap_proto::text;
 
-use super::machine::Replica;
-use crate::storage::wal::Wal;
+use crate::{histogram::Histogram, ids::LogIndex, replica::Replica, storage::wal::Wal};
 
 /// A checkpoint ends with a sync of all that it wrote, which takes seconds on a sound disk.
 const CHECKPOINT_STALL: Duration = Duration::from_secs(30);
@@ -37,7 +36,6 @@ impl fmt::Display for Sickness {
     }
 }
 
-#[derive(Clone)]
 pub(crate) struct Vitals {
     wal: Arc<Wal>,
     replica: Arc<Replica>,
@@ -74,5 +72,18 @@ impl Vitals {
     /// How long a sync of the log takes just now.
     pub fn sync_time(&self) -> Duration {
         self.wal.sync_time()
+    }
+
+    pub fn wal_syncs(&self) -> &Histogram {
+        self.wal.syncs()
+    }
+
+    pub fn log_bytes(&self) -> u64 {
+        self.wal.bytes()
+    }
+
+    pub fn log_indexes(&self) -> Range<LogIndex> {
+        let Range { start, end } = self.wal.indexes();
+        start.into()..end.into()
     }
 }

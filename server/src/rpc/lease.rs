@@ -24,7 +24,7 @@ impl Leases for Service {
     ) -> Answer<v1::RenewLeaseResponse> {
         let (call, request) = self.receive(request)?;
         call.answer(request, |cx, request| {
-            cx.node.leases.renew(request.id, &cx.caller.access, cx.deadline)
+            cx.node.leases.renew(request.id.into(), &cx.caller.access, cx.deadline)
         })
         .await
     }

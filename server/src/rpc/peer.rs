@@ -31,10 +31,10 @@ impl Service {
             }
             Status::failed_precondition(why)
         })?;
-        if envelope.cluster_id != node.router.cluster_id() || envelope.to != node.raft.id {
+        if envelope.cluster_id != node.router.cluster_id() || envelope.to != node.id {
             let message = format!(
                 "the node there is node {} of cluster {}",
-                node.raft.id,
+                node.id,
                 node.router.cluster_id()
             );
             return Err(Status::failed_precondition(message));
@@ -62,7 +62,7 @@ impl Peer for Service {
             // After the switch, an older release must not join.
             oldest_protocol: self
                 .node()
-                .map_or(Protocols::OWN.oldest, |node| node.raft.store().protocol()),
+                .map_or(Protocols::OWN.oldest, |node| node.replica.store().protocol()),
             newest_protocol: Protocols::OWN.newest,
         }))
     }
@@ -95,12 +95,12 @@ impl Peer for Service {
 
     async fn fetch(&self, request: Request<pb::Empty>) -> Answer<Self::FetchStream> {
         let (node, from) = self.open(&request)?;
-        if node.raft.is_retired(from) {
+        if node.replica.is_retired(from) {
             return Err(Status::failed_precondition(format!(
                 "node {from} was removed from the cluster"
             )));
         }
-        Ok(Response::new(node.raft.on_fetch().map(Ok).boxed()))
+        Ok(Response::new(node.replica.clone().serve_copy().map(Ok).boxed()))
     }
 
     async fn install(&self, request: Request<Streaming<pb::SnapshotPart>>) -> Answer<pb::Vote> {

@@ -9,7 +9,7 @@ use crate::{
     NodeId,
     node::Node,
     pb::{self, Call, Reply, call::Kind, reply},
-    transport::{CallError, LogIndex},
+    transport::CallError,
 };
 
 pub async fn answer(node: &Node, from: NodeId, call: Call) -> Reply {
@@ -31,16 +31,16 @@ async fn answer_kind(
     deadline: Instant,
 ) -> Result<reply::Kind> {
     let unknown =
-        || Error::unavailable(format!("node {} runs a release without this call", node.raft.id));
-    if node.raft.is_retired(from) && matches!(kind, Some(Kind::Report(_) | Kind::Vote(_))) {
+        || Error::unavailable(format!("node {} runs a release without this call", node.id));
+    if node.replica.is_retired(from) && matches!(kind, Some(Kind::Report(_) | Kind::Vote(_))) {
         return Ok(reply::Kind::Removed(pb::Empty {}));
     }
     Ok(match kind.ok_or_else(unknown)? {
         Kind::Vote(request) => reply::Kind::Vote(node.raft.on_vote(request).await?),
         Kind::Heartbeat(request) => reply::Kind::Append(node.raft.on_heartbeat(request).await?),
         Kind::HandOver(request) => node.raft.on_leadership_transfer(request).await?.into(),
-        Kind::CurrentVote(_) => reply::Kind::CurrentVote(node.raft.vote()?),
-        Kind::ReadIndex(vote) => LogIndex(node.raft.read_index(Some((from, vote))).await?).into(),
+        Kind::CurrentVote(_) => reply::Kind::CurrentVote(node.consensus.vote()?),
+        Kind::ReadIndex(vote) => node.consensus.read_index(Some((from, vote))).await?.into(),
         Kind::Propose(proposal) => match node.proposer.propose_forwarded(proposal).await {
             Ok(outcomes) => reply::Kind::Outcomes(pb::Outcomes { outcomes }),
             Err(CallError::Lost(_)) => reply::Kind::InDoubt(pb::Empty {}),

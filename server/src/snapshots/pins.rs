@@ -60,7 +60,7 @@ impl Pins {
             return Err(Error::invalid("a pin id must be 16 to 64 random bytes"));
         }
         // Each access token has its own names for pins.
-        let id = Bytes::from([&caller.access.id.to_be_bytes(), &request.pin_id[..]].concat());
+        let id = Bytes::from([&caller.access.id.get().to_be_bytes(), &request.pin_id[..]].concat());
         let Some(snapshot) = request.timestamp.map(Timestamp::from) else {
             self.by_id.lock().remove(&id);
             return Ok(());

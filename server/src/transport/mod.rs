@@ -27,7 +27,7 @@ use tonic::{
 pub(crate) use self::{
     link::{CallError, Link},
     protocol::Protocols,
-    reply::{FromReply, LogIndex},
+    reply::FromReply,
     socket::{Port, accept, channel, connection_places},
 };
 use crate::{NodeId, credentials::Credentials, pb::peer_client::PeerClient};

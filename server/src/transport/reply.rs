@@ -6,16 +6,13 @@ use neap_proto::{Error, Timestamp, v1};
 
 use super::CallError;
 use crate::{
-    NodeId,
+    ids::{LogIndex, NodeId},
     pb::{self, reply::Kind},
 };
 
 pub(crate) trait FromReply: Sized {
     fn from_reply(reply: Kind) -> Result<Self, CallError>;
 }
-
-/// A position in the log.
-pub(crate) struct LogIndex(pub u64);
 
 fn wrong_kind() -> CallError {
     CallError::Failed(Error::internal("a node sent a reply of the wrong kind"))
@@ -68,7 +65,7 @@ macro_rules! numbers {
 numbers! {
     (): |()| 0, |_| ();
     bool: u64::from, |number| number != 0;
-    LogIndex: |LogIndex(index)| index, LogIndex;
+    LogIndex: LogIndex::get, LogIndex::from;
     NodeId: NodeId::get, NodeId::from;
     Timestamp: Timestamp::get, Timestamp::from;
 }

@@ -79,7 +79,7 @@ mod tests {
     #[test]
     fn a_write_that_commits_is_told_what_a_commit_is() {
         let write = txn_call::Kind::Write(WriteRequest { commit: true, ..Default::default() });
-        let handle = Handle::new(1.into(), RequestId::new(1.into()), 0);
+        let handle = Handle::new(1.into(), RequestId::new(1.into()), 0.into());
         let forgotten = Error::outcome_unknown(handle.request_id, "forgotten");
         for result in [Ok(7.into()), Err(Error::expired("idle")), Err(forgotten)] {
             assert_eq!(answer_after_end(&write, result.clone()), result.map(Into::into));

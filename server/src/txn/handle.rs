@@ -9,18 +9,18 @@ use std::{fmt, str::FromStr};
 
 use neap_proto::{Error, RequestId, Result};
 
-use crate::NodeId;
+use crate::ids::{NodeId, TokenId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Handle {
     pub node: NodeId,
     pub request_id: RequestId,
     secret: u128,
-    pub owner: u64,
+    pub owner: TokenId,
 }
 
 impl Handle {
-    pub fn new(node: NodeId, request_id: RequestId, owner: u64) -> Self {
+    pub fn new(node: NodeId, request_id: RequestId, owner: TokenId) -> Self {
         Self { node, request_id, secret: rand::random(), owner }
     }
 }
@@ -28,7 +28,7 @@ impl Handle {
 impl fmt::Display for Handle {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let id = u128::from_be_bytes(self.request_id.to_bytes());
-        write!(f, "t{}-{id:032x}-{:032x}{:016x}", self.node, self.secret, self.owner)
+        write!(f, "t{}-{id:032x}-{:032x}{:016x}", self.node, self.secret, self.owner.get())
     }
 }
 
@@ -47,7 +47,7 @@ impl FromStr for Handle {
                 node: node.parse::<u64>().ok()?.into(),
                 request_id: id.parse().ok()?,
                 secret: u128::from_str_radix(secret, 16).ok()?,
-                owner: u64::from_str_radix(owner, 16).ok()?,
+                owner: u64::from_str_radix(owner, 16).ok()?.into(),
             })
         };
         // The text is not repeated: it may be most of a real token.
@@ -69,7 +69,7 @@ mod tests {
         fn a_handle_reads_back_and_a_mangled_one_never_passes_for_it(
             node: u64, cut in 0..80usize, inserted in "\\PC{1,4}",
         ) {
-            let handle = Handle::new(node.into(), RequestId::new(node.into()), !node);
+            let handle = Handle::new(node.into(), RequestId::new(node.into()), (!node).into());
             let text = handle.to_string();
             prop_assert_eq!(text.parse(), Ok(handle));
             let (head, tail) = text.split_at(2 + cut % (text.len() - 2));

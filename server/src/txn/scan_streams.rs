@@ -20,7 +20,7 @@ use crate::{
     auth::Caller,
     budget::{Budget, Charge},
     cluster::Gossip,
-    raft::Raft,
+    replica::Replica,
     snapshots::{OpenSnapshots, aborted},
 };
 
@@ -30,7 +30,7 @@ const PAGE_TIMEOUT: Duration = Duration::from_secs(10);
 const CONFIRM_TIMEOUT: Duration = Duration::from_millis(250);
 
 pub(crate) struct ScanStreams {
-    raft: Arc<Raft>,
+    replica: Arc<Replica>,
     config: Arc<Config>,
     snapshots: Arc<OpenSnapshots>,
     gossip: Arc<Gossip>,
@@ -41,14 +41,14 @@ pub(crate) struct ScanStreams {
 
 impl ScanStreams {
     pub(crate) fn new(
-        raft: &Arc<Raft>,
+        replica: &Arc<Replica>,
         config: &Arc<Config>,
         snapshots: &Arc<OpenSnapshots>,
         gossip: &Arc<Gossip>,
         keyspace: &Arc<Keyspace>,
     ) -> Arc<Self> {
         Arc::new(Self {
-            raft: raft.clone(),
+            replica: replica.clone(),
             config: config.clone(),
             snapshots: snapshots.clone(),
             gossip: gossip.clone(),
@@ -69,7 +69,9 @@ impl ScanStreams {
         let slot = self.count.charge(1)?;
         // With no leader to tell, the watermark cannot move either, and the scan must still work.
         let _early_snapshot = match request.at.map(Timestamp::from) {
-            Some(at) if at < self.raft.store().watermark().saturating_add(limits::HISTORY_MIN) => {
+            Some(at)
+                if at < self.replica.store().watermark().saturating_add(limits::HISTORY_MIN) =>
+            {
                 let open = self.snapshots.open(Kind::Scan, &caller, || at);
                 self.gossip
                     .confirm_snapshot(at, deadline.min(Instant::now() + CONFIRM_TIMEOUT))

@@ -32,7 +32,8 @@ use crate::{
     cluster::{ClusterTime, Gossip},
     kv::{Commits, ReadAt, ReadBarrier, Resolution, StoreReader, Turns, got, id_bytes, page_query},
     pb::{self, reply, txn_call},
-    raft::Raft,
+    raft::Cluster,
+    replica::Replica,
     snapshots::{OpenSnapshot, OpenSnapshots, aborted},
 };
 
@@ -42,7 +43,8 @@ const ENDED_TXNS: usize = 20_000;
 type Slot = Arc<tokio::sync::Mutex<Option<Txn>>>;
 
 pub(crate) struct Transactions {
-    raft: Arc<Raft>,
+    cluster: Arc<Cluster>,
+    replica: Arc<Replica>,
     config: Arc<Config>,
     time: Arc<ClusterTime>,
     snapshots: Arc<OpenSnapshots>,
@@ -90,7 +92,8 @@ fn rolled_back() -> Error {
 impl Transactions {
     #[allow(clippy::too_many_arguments)]
     pub(crate) fn new(
-        raft: &Arc<Raft>,
+        cluster: &Arc<Cluster>,
+        replica: &Arc<Replica>,
         config: &Arc<Config>,
         time: &Arc<ClusterTime>,
         snapshots: &Arc<OpenSnapshots>,
@@ -102,7 +105,8 @@ impl Transactions {
         authenticator: &Arc<Authenticator>,
     ) -> Arc<Self> {
         Arc::new(Self {
-            raft: raft.clone(),
+            cluster: cluster.clone(),
+            replica: replica.clone(),
             config: config.clone(),
             time: time.clone(),
             snapshots: snapshots.clone(),
@@ -153,7 +157,7 @@ impl Transactions {
             }
             None => {
                 self.barrier.pass(deadline).await?;
-                let open = open(&|| self.raft.store().applied());
+                let open = open(&|| self.replica.store().applied());
                 (open.snapshot, open)
             }
         };
@@ -161,7 +165,7 @@ impl Transactions {
         let id = RequestId::new(
             self.time.once_known(deadline).await?.saturating_add(self.config.txn_lifetime),
         );
-        let handle = Handle::new(self.raft.id, id, caller.access.id);
+        let handle = Handle::new(self.cluster.id, id, caller.access.id);
         let txn = Txn {
             buffer: TxnBuffer::new(isolation),
             snapshot,
@@ -375,7 +379,7 @@ impl Transactions {
                     request_id: id_bytes(id),
                     mutations: txn.buffer.mutations(),
                     reads: txn.buffer.read_set(txn.snapshot),
-                    token: txn.open.owner.caller.access.stored_id(),
+                    token: txn.open.owner.caller.access.stored_id().get(),
                     turn_id: txn.turn_id,
                     ..Default::default()
                 };

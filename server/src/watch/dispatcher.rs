@@ -18,7 +18,7 @@ use tokio::sync::Notify;
 
 use crate::{
     budget::{Budget, Charge},
-    raft::Raft,
+    replica::Replica,
 };
 
 pub(crate) struct Dispatcher {
@@ -80,9 +80,9 @@ impl Dispatcher {
         Ok(Subscription { dispatcher: self.clone(), id, interest, _slot })
     }
 
-    pub async fn run(self: Arc<Self>, raft: Arc<Raft>) -> crate::Error {
+    pub async fn run(self: Arc<Self>, replica: Arc<Replica>) -> crate::Error {
         loop {
-            let store = raft.store();
+            let store = replica.store();
             let any_is_open = self.dispatch(store.applied(), |after, visit| {
                 store.recently_written_keys(after, visit)
             });
@@ -92,7 +92,7 @@ impl Dispatcher {
                 continue;
             }
             let dispatched = self.dispatched.load(SeqCst);
-            raft.wait_until(|raft| raft.store().applied().get() > dispatched).await;
+            replica.wait_until(|replica| replica.store().applied().get() > dispatched).await;
         }
     }
 

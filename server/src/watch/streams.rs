@@ -18,7 +18,8 @@ use crate::{
     budget::{Budget, Charge},
     kv::{ReadAt, ReadBarrier, StoreReader, ToRange},
     mvcc::{EventDetail, Position, Store},
-    raft::Raft,
+    raft::Cluster,
+    replica::Replica,
 };
 
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
@@ -28,7 +29,8 @@ const STALL_LIMIT: Duration = Duration::from_secs(3);
 const FREE_PAGE_BYTES: usize = 8 << 10;
 
 pub(crate) struct Watches {
-    raft: Arc<Raft>,
+    cluster: Arc<Cluster>,
+    replica: Arc<Replica>,
     barrier: Arc<ReadBarrier>,
     reader: Arc<StoreReader>,
     dispatcher: Arc<Dispatcher>,
@@ -50,13 +52,15 @@ pub(crate) struct Watch {
 
 impl Watches {
     pub(crate) fn new(
-        raft: &Arc<Raft>,
+        cluster: &Arc<Cluster>,
+        replica: &Arc<Replica>,
         barrier: &Arc<ReadBarrier>,
         reader: &Arc<StoreReader>,
         dispatcher: &Arc<Dispatcher>,
     ) -> Arc<Self> {
         Arc::new(Self {
-            raft: raft.clone(),
+            cluster: cluster.clone(),
+            replica: replica.clone(),
             barrier: barrier.clone(),
             reader: reader.clone(),
             dispatcher: dispatcher.clone(),
@@ -95,7 +99,7 @@ impl Watches {
         detail: EventDetail,
     ) -> Result<Watch> {
         let subscription = self.dispatcher.subscribe(range)?;
-        self.raft.store().check(after).map_err(|error| fallen_behind(error, after))?;
+        self.replica.store().check(after).map_err(|error| fallen_behind(error, after))?;
         Ok(Watch {
             watches: self,
             subscription,
@@ -155,7 +159,7 @@ impl Watch {
             if self.moved.elapsed() > STALL_LIMIT {
                 return Err(Error::unavailable(format!(
                     "node {} has lost touch with the leader",
-                    self.watches.raft.id
+                    self.watches.cluster.id
                 )));
             }
             if Instant::now() >= mark_due {

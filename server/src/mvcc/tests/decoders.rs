@@ -17,7 +17,7 @@ proptest! {
         [expires_at, created, writes, lease, link, depth]: [u64; 6],
         damage in damage(),
     ) {
-        let attributes = Attributes { expires_at, created, writes, lease };
+        let attributes = Attributes { expires_at, created, writes, lease: u64::into(lease) };
         let old = Stored { timestamp: 7, value: Value::Inline(&value), attributes, link, depth, skips: &skips };
         let mut encoded = Vec::new();
         Change { timestamp: 9, key: &key, deleted: true, replaced: Some(old) }.encode(&mut encoded);

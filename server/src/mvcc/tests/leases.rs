@@ -54,7 +54,7 @@ fn a_lease_takes_the_keys_that_are_still_on_it_in_one_commit() {
     bench.write(vec![Mutation::delete("deleted".into()), leased("moved", 2)]).unwrap();
     bench.write(vec![Mutation::delete_range(KeyRange::prefix("r"))]).unwrap();
     bench.write(vec![put("deleted", "again"), put("ranged", "again")]).unwrap();
-    assert_eq!(bench.store.lease(1).unwrap().unwrap().stored.keys, 2);
+    assert_eq!(bench.store.lease(1.into()).unwrap().unwrap().stored.keys, 2);
 
     // The index is part of the state.
     bench = bench.copy(|| ());
@@ -90,7 +90,10 @@ fn a_late_lapse_ends_no_lease_of_a_later_epoch_or_grant() {
     bench.lapse(2, &[first]);
     let again = bench.grant(1);
     bench.lapse(2, &[first]);
-    assert_eq!(bench.store.lease(1).unwrap().map(|lease| lease.granted), Some(again.granted));
+    assert_eq!(
+        bench.store.lease(1.into()).unwrap().map(|lease| lease.granted),
+        Some(again.granted)
+    );
 }
 
 #[test]

@@ -14,11 +14,8 @@ use crate::{
         log_entry::Payload,
         snapshot_part::{Chunk, Header, Kind},
     },
-    raft::{
-        catch_up,
-        machine::Replica,
-        types::{AppendRequest, Entry},
-    },
+    raft::types::{AppendRequest, Entry},
+    replica::Replica,
 };
 
 const NOW: Timestamp = Timestamp::from_unix_ms(1_800_000_000_000);
@@ -94,7 +91,7 @@ struct Receiver {
 impl Receiver {
     fn new() -> Self {
         let dir = tempfile::tempdir().unwrap();
-        let replica = super::new_replica(dir.path());
+        let replica = Replica::for_tests(dir.path());
         let position = pb::Position {
             applied: Some(LOG_ID),
             membership: Some(membership()),
@@ -114,7 +111,7 @@ impl Receiver {
             SnapshotPart::decode(part.as_slice())
                 .map_err(|error| tonic::Status::internal(error.to_string()))
         });
-        let receive = catch_up::receive(self.replica.clone(), futures::stream::iter(parts));
+        let receive = self.replica.receive_copy(futures::stream::iter(parts));
         let accepted = tokio::runtime::Runtime::new().unwrap().block_on(receive).is_ok();
         assert_eq!(fs::read_dir(self.dir.path()).unwrap().count(), 2, "`current` and one state");
         accepted

@@ -2,22 +2,12 @@ mod decoders;
 
 use openraft::{
     StorageError,
-    storage::RaftLogStorage,
     testing::log::{StoreBuilder, Suite},
 };
 use prost::Message;
 use tempfile::TempDir;
 
-use super::{state_dir::StateDir, *};
-use crate::EngineKind;
-
-fn new_replica(path: &std::path::Path) -> Arc<Replica> {
-    crate::storage::generations::Generations::create(path).unwrap();
-    let dir = StateDir::open(path, EngineKind::Sled, 16 << 20).unwrap();
-    let state = dir.load().unwrap();
-    dir.switch(&state).unwrap();
-    Replica::new(Arc::new(dir), state).unwrap()
-}
+use super::*;
 
 struct Builder;
 
@@ -28,7 +18,7 @@ impl StoreBuilder<Types, Log, Machine, TempDir> for Builder {
         Wal::create(&wal).unwrap();
         // Tiny segments, so that the suite's few entries span several.
         let log = Log::new(Wal::open(&wal, 200).unwrap());
-        Ok((dir, log, Machine(new_replica(&state))))
+        Ok((dir, log, Machine(Replica::for_tests(&state))))
     }
 }
 

@@ -1,13 +1,15 @@
 //! Bounds what a slow replica can make this node keep: the log that it has yet to get, and the garbage that a
 //! copy on its way to it holds on to.
 //!
-//! openraft puts off trimming for as long as a stream needs the entries. So a transfer that has fallen behind
+//! Raft puts off trimming for as long as a stream needs the entries. So a transfer that has fallen behind
 //! the bound is ended here, and its replica starts again from a newer copy.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use tokio::sync::watch;
+
+use crate::ids::LogIndex;
 
 /// The most extra log that is kept for replicas that are catching up.
 const CATCH_UP_BYTES: u64 = 1 << 30;
@@ -17,16 +19,16 @@ const GARBAGE_BYTES_MIN: u64 = 32 << 20;
 const SHARE: u64 = 4;
 
 #[derive(Default)]
-pub(super) struct Retention {
+pub(crate) struct Retention {
     /// The first entry that is kept.
-    first_kept: watch::Sender<u64>,
+    first_kept: watch::Sender<LogIndex>,
     room_bytes: AtomicU64,
     /// For each copy that is being sent, the last entry that it covers.
-    copies: Mutex<Vec<u64>>,
+    copies: Mutex<Vec<LogIndex>>,
 }
 
 /// Has the log after a copy kept, within the bound, until it is dropped.
-pub(super) struct Sending<'a>(&'a Retention, u64);
+pub(super) struct Sending<'a>(&'a Retention, LogIndex);
 
 impl Drop for Sending<'_> {
     fn drop(&mut self) {
@@ -38,17 +40,18 @@ impl Drop for Sending<'_> {
 }
 
 impl Retention {
+    /// Says how many more bytes the disk can take.
     pub fn set_room(&self, bytes: u64) {
         self.room_bytes.store(bytes, Relaxed);
     }
 
-    pub fn send_copy(&self, last_index: u64) -> Sending<'_> {
+    pub(super) fn send_copy(&self, last_index: LogIndex) -> Sending<'_> {
         self.copies.lock().push(last_index);
         Sending(self, last_index)
     }
 
     /// The last entry of the oldest copy that is being sent.
-    pub fn oldest_copy(&self) -> Option<u64> {
+    pub fn oldest_copy(&self) -> Option<LogIndex> {
         self.copies.lock().iter().copied().min()
     }
 
@@ -66,13 +69,13 @@ impl Retention {
     }
 
     /// Ends the transfers that need an entry before `index`.
-    pub fn keep_from(&self, index: u64) {
+    pub fn keep_from(&self, index: LogIndex) {
         self.first_kept
             .send_if_modified(|first| std::mem::replace(first, index.max(*first)) < index);
     }
 
     /// Returns once the entry at `index` is no longer kept.
-    pub async fn given_up(&self, index: impl Fn() -> u64) {
+    pub async fn given_up(&self, index: impl Fn() -> LogIndex) {
         self.first_kept.subscribe().wait_for(|&first| first > index()).await.map(drop).ok();
     }
 }

@@ -8,7 +8,7 @@ use std::{io, sync::Arc};
 use bytes::Bytes;
 use prost::Message;
 
-use super::{machine::Replica, state_dir::State};
+use super::{Replica, State};
 use crate::{mvcc::Store, pb};
 
 /// A rewrite is given up if it falls this far behind.
@@ -40,8 +40,7 @@ impl Backlog {
 }
 
 fn replay(store: &Store, applies: Vec<(Vec<pb::Batch>, Bytes)>) -> io::Result<()> {
-    let index =
-        |position: Bytes| pb::Position::decode(position).map(|at| at.applied.map(|id| id.index));
+    let index = |position: Bytes| pb::Position::decode(position).map(|at| at.index());
     let copied = index(store.position())?;
     for (batches, position) in applies {
         if index(position.clone())? > copied {

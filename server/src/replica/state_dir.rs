@@ -3,6 +3,8 @@
 
 use std::{io, path::Path, sync::Arc, time::Duration};
 
+use prost::Message;
+
 use crate::{
     EngineKind,
     host::disk,
@@ -32,9 +34,15 @@ pub(super) struct StateDir {
 
 /// A whole, durable copy of the state.
 #[derive(Clone)]
-pub(super) struct State {
+pub(crate) struct State {
     pub store: Arc<Store>,
     generation: Arc<Generation>,
+}
+
+impl State {
+    pub fn position(&self) -> io::Result<pb::Position> {
+        Ok(pb::Position::decode(self.store.position())?)
+    }
 }
 
 /// A copy of the state that is being received.
@@ -57,17 +65,17 @@ enum Form {
 }
 
 impl StateDir {
-    pub(super) fn open(path: &Path, kind: EngineKind, cache_bytes: u64) -> io::Result<Self> {
+    pub fn open(path: &Path, kind: EngineKind, cache_bytes: u64) -> io::Result<Self> {
         Ok(Self { generations: Generations::open(path)?, kind, cache_bytes })
     }
 
-    pub(super) fn path(&self) -> &Path {
+    pub fn path(&self) -> &Path {
         self.generations.path()
     }
 
     /// Opens the current state. If there is none yet, or it is of format 1, the result is a new generation,
     /// and nothing is changed until the [switch](Self::switch) to it.
-    pub(super) fn load(&self) -> io::Result<State> {
+    pub fn load(&self) -> io::Result<State> {
         let Some(generation) = self.generations.current()? else {
             return self.receive(Source::Manifest(pb::Manifest::default()))?.finish(self);
         };
@@ -117,7 +125,7 @@ impl StateDir {
         Ok(State { store: Arc::new(store), generation })
     }
 
-    pub(super) fn receive(&self, source: Source) -> io::Result<Incoming> {
+    pub fn receive(&self, source: Source) -> io::Result<Incoming> {
         let generation = self.generations.add()?;
         let form = match source {
             Source::Format1(meta) => Form::Format1(
@@ -134,7 +142,7 @@ impl StateDir {
     }
 
     /// Whether the disk can take more of a copy.
-    pub(super) fn has_room_for(&self, incoming: &Incoming) -> io::Result<bool> {
+    pub fn has_room_for(&self, incoming: &Incoming) -> io::Result<bool> {
         let unwritten = match &incoming.form {
             Form::Current(import) => import.unwritten_bytes(),
             Form::Format1(..) => 0,
@@ -144,7 +152,7 @@ impl StateDir {
     }
 
     /// Whether the disk could hold a state of this size, if it held no other.
-    pub(super) fn could_hold(&self, bytes: u64) -> io::Result<bool> {
+    pub fn could_hold(&self, bytes: u64) -> io::Result<bool> {
         let (free, spare) = self.free_and_spare_bytes()?;
         Ok(free + disk().used_bytes(self.path()) > spare + bytes)
     }
@@ -155,7 +163,7 @@ impl StateDir {
     }
 
     /// Makes `new` the current generation, and gives it the cache.
-    pub(super) fn switch(&self, new: &State) -> io::Result<()> {
+    pub fn switch(&self, new: &State) -> io::Result<()> {
         self.generations.switch(&new.generation)?;
         new.store.set_cache_bytes(self.store_cache_bytes());
         Ok(())
@@ -170,7 +178,7 @@ impl StateDir {
         self.cache_bytes - 2 * self.engine_cache_bytes()
     }
 
-    pub(super) fn incoming_cache_bytes(&self) -> u64 {
+    pub fn incoming_cache_bytes(&self) -> u64 {
         INCOMING_CACHE_BYTES.min(self.store_cache_bytes())
     }
 

@@ -11,12 +11,12 @@ use tokio::{sync::mpsc, time::timeout};
 use tokio_stream::wrappers::ReceiverStream;
 
 use super::{
-    machine::{Replica, Snapshot, SnapshotData, snapshot_meta},
+    Replica,
     retention::Retention,
     state_dir::{Incoming, Source, State, StateDir},
-    types::{LogId, invalid},
 };
 use crate::{
+    error::invalid,
     host::{blocking, joined},
     mvcc::{Export, PROTOCOL_2, Store, format1},
     pb::{
@@ -29,6 +29,8 @@ use crate::{
 /// How long either side waits for the other to take or give one chunk: longer than the largest takes on the
 /// slowest link. A connection that has died is noticed much sooner.
 const STALL_TIMEOUT: Duration = Duration::from_secs(120);
+/// How long a node that has dropped its state waits for the leader to send a copy, before it asks for one.
+const COPY_PATIENCE: Duration = Duration::from_secs(15);
 const GARBAGE_CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
 /// Frees the disk space of the receiver's own state. It returns false if there is none to free.
@@ -63,25 +65,83 @@ impl Source {
     }
 }
 
-/// Sends the export, and returns the receiver's vote once it has installed it.
-pub(super) async fn send(
-    peer: &Peer,
-    vote: pb::Vote,
-    export: Export,
-    retention: &Retention,
-) -> io::Result<pb::Vote> {
-    let probe = || peer.control.call(pb::call::Kind::CurrentVote(pb::Empty {}), CONNECT_TIMEOUT);
-    if let Err(error) = probe().await {
-        // An export keeps garbage on the disk, so none is held, nor a new one asked for, until the peer is back.
-        drop(export);
-        while probe().await.is_err() {
-            tokio::time::sleep(CONNECT_TIMEOUT / 10).await;
+impl Replica {
+    /// Sends the export, and returns the receiver's vote once it has installed it.
+    pub async fn send_copy(
+        &self,
+        peer: &Peer,
+        vote: pb::Vote,
+        export: Export,
+    ) -> io::Result<pb::Vote> {
+        let probe =
+            || peer.control.call(pb::call::Kind::CurrentVote(pb::Empty {}), CONNECT_TIMEOUT);
+        if let Err(error) = probe().await {
+            // An export keeps garbage on the disk, so none is held, nor a new one asked for, until the peer is back.
+            drop(export);
+            while probe().await.is_err() {
+                tokio::time::sleep(CONNECT_TIMEOUT / 10).await;
+            }
+            return Err(io::Error::other(error));
         }
-        return Err(io::Error::other(error));
-    }
-    within_bounds(export, retention, |export| transfer(peer, vote, export)).await.inspect_err(
+        within_bounds(export, &self.retention, |export| transfer(peer, vote, export)).await.inspect_err(
         |error| tracing::warn!(to = peer.address, %error, "cannot send a copy of the state"),
     )
+    }
+
+    /// The parts of a fresh checkpoint, for a node whose own state is damaged. After a failure they end early.
+    pub fn serve_copy(self: Arc<Self>) -> impl Stream<Item = SnapshotPart> {
+        let store = self.store();
+        let (sender, parts) = mpsc::channel(2);
+        tokio::spawn(async move {
+            let export = blocking(move || store.checkpoint().map(|()| store.export())).await;
+            let transfer = |export| {
+                let (source, chunks) = chunks_of(export);
+                produce(None, source, chunks, sender)
+            };
+            let sent = async { within_bounds(export?, &self.retention, transfer).await };
+            if let Err(error) = sent.await {
+                tracing::warn!(%error, "cannot send a copy of the state");
+            }
+        });
+        ReceiverStream::new(parts)
+    }
+
+    /// Receives a leader's snapshot, durably, and returns it with the leader's vote.
+    pub async fn receive_copy(
+        self: &Arc<Self>,
+        mut parts: impl Stream<Item = Result<SnapshotPart, tonic::Status>> + Unpin,
+    ) -> io::Result<(pb::Vote, State)> {
+        let (vote, source) = read_header(&mut parts).await?;
+        let vote = vote.ok_or_else(|| invalid("the snapshot has no vote"))?;
+        let (replica, last_log_id) = (self.clone(), source.position()?.applied);
+        let make_room: MakeRoom = Box::new(move || {
+            let replica = replica.clone();
+            Box::pin(async move {
+                let Some(removal) = blocking(move || replica.drop_state_for(last_log_id)).await?
+                else {
+                    return Ok(false);
+                };
+                joined(removal.await).await;
+                Ok(true)
+            })
+        });
+        Ok((vote, read_state(self.dir.clone(), source, parts, make_room).await?))
+    }
+
+    /// Returns if the state has been dropped and no copy comes: a new leader may see no need to send one. The
+    /// node then starts again, and fetches a copy as it would for a damaged state.
+    pub async fn await_copy(&self) -> crate::Error {
+        const STEPS: u32 = 30;
+        let mut idle_steps = 0;
+        while idle_steps < STEPS {
+            tokio::time::sleep(COPY_PATIENCE / STEPS).await;
+            let is_idle = self.is_dropped() && !self.is_taking_copy();
+            idle_steps = if is_idle { idle_steps + 1 } else { 0 };
+        }
+        let why = "the state was dropped to make room for a copy, and none has come";
+        self.store().condemn(why);
+        crate::Error::fault(why)
+    }
 }
 
 /// Runs `transfer`, unless it comes to cost this node more than `retention` allows.
@@ -91,12 +151,12 @@ async fn within_bounds<T, F: Future<Output = io::Result<T>>>(
     transfer: impl FnOnce(Export) -> F,
 ) -> io::Result<T> {
     let (store, position) = (export.store(), Source::Manifest(export.manifest()).position()?);
-    let last_index = position.applied.map_or(0, |id| id.index);
+    let last_index = position.index().unwrap_or_default();
     let _sending = retention.send_copy(last_index);
     tokio::select! {
         sent = transfer(export) => sent,
         error = holds_too_much(store, retention) => Err(error),
-        () = retention.given_up(|| last_index + 1) => {
+        () = retention.given_up(|| last_index.next()) => {
             Err(io::Error::other("the receiver is so slow that the log has been trimmed past the copy"))
         }
     }
@@ -132,26 +192,6 @@ async fn transfer(peer: &Peer, vote: pb::Vote, export: Export) -> io::Result<pb:
     Ok(vote.into_inner())
 }
 
-/// The parts of a fresh checkpoint. After a failure they end early.
-pub(super) fn serve(
-    store: Arc<Store>,
-    retention: Arc<Retention>,
-) -> impl Stream<Item = SnapshotPart> {
-    let (sender, parts) = mpsc::channel(2);
-    tokio::spawn(async move {
-        let export = blocking(move || store.checkpoint().map(|()| store.export())).await;
-        let transfer = |export| {
-            let (source, chunks) = chunks_of(export);
-            produce(None, source, chunks, sender)
-        };
-        let sent = async { within_bounds(export?, &retention, transfer).await };
-        if let Err(error) = sent.await {
-            tracing::warn!(%error, "cannot send a copy of the state");
-        }
-    });
-    ReceiverStream::new(parts)
-}
-
 fn chunks_of(mut export: Export) -> (Source, Chunks) {
     (Source::Manifest(export.manifest()), Box::new(move || export.next_chunk()))
 }
@@ -185,34 +225,11 @@ async fn produce(
     Ok(send(Kind::End(checksum.finalize())).await?)
 }
 
-/// Receives a leader's snapshot, durably, and returns it with the leader's vote.
-pub(super) async fn receive(
-    replica: Arc<Replica>,
-    mut parts: impl Stream<Item = Result<SnapshotPart, tonic::Status>> + Unpin,
-) -> io::Result<(pb::Vote, Snapshot)> {
-    let (vote, source) = read_header(&mut parts).await?;
-    let vote = vote.ok_or_else(|| invalid("the snapshot has no vote"))?;
-    let meta = snapshot_meta(source.position()?)?;
-    let (dir, last_log_id) = (replica.dir.clone(), meta.last_log_id);
-    let make_room: MakeRoom = Box::new(move || {
-        let replica = replica.clone();
-        Box::pin(async move {
-            let Some(removal) = blocking(move || replica.drop_state_for(last_log_id)).await? else {
-                return Ok(false);
-            };
-            joined(removal.await).await;
-            Ok(true)
-        })
-    });
-    let state = read_state(dir, source, parts, make_room).await?;
-    Ok((vote, Snapshot { meta, snapshot: SnapshotData::Received(state) }))
-}
-
 /// Asks `peer` for its state, which must have applied the log up to `purged`.
 pub(super) async fn fetch(
     dir: Arc<StateDir>,
     peer: &Peer,
-    purged: Option<LogId>,
+    purged: Option<pb::LogId>,
 ) -> io::Result<State> {
     let parts = timeout(5 * CONNECT_TIMEOUT, peer.new_connection().fetch(pb::Empty {})).await?;
     let refused = |status: tonic::Status| match status.code() {
@@ -223,7 +240,7 @@ pub(super) async fn fetch(
     };
     let mut parts = parts.map_err(refused)?.into_inner();
     let (_, source) = read_header(&mut parts).await?;
-    if source.position()?.applied.map(LogId::from) < purged {
+    if source.position()?.applied < purged {
         return Err(io::Error::other("that node is too far behind"));
     }
     let damaged = dir.clone();
