@@ -66,7 +66,7 @@ pub trait File: Send + Sync {
     /// Syncs the rest of the metadata too.
     fn sync_all(&self) -> io::Result<()>;
 
-    /// Allocates the first `bytes`, and makes the file at least that long.
+    /// Makes a shorter file `bytes` long, with its space allocated. It never shrinks a file.
     fn preallocate(&self, bytes: u64) -> io::Result<()>;
 
     /// Allocates these `bytes` without changing the length, so that no one else can take them.

@@ -58,6 +58,15 @@ fn bodies(indexes: Range<u64>) -> Vec<Bytes> {
 }
 
 #[test]
+fn a_last_segment_that_is_longer_than_its_preallocation_stays_whole() {
+    let dir = log_of(LARGE, &[0..3, 3..50]);
+    let wal = Wal::open(dir.path(), offset_of(10)).unwrap();
+    assert_eq!(wal.read(0..u64::MAX, usize::MAX).unwrap(), bodies(0..50));
+    drop(wal);
+    assert_eq!(entries(&dir).unwrap(), bodies(0..50));
+}
+
+#[test]
 fn a_tail_torn_at_any_byte_is_dropped_and_the_log_goes_on() {
     let dir = log_of(LARGE, &[0..3, 3..5]);
     let whole = fs::read(segment(&dir, 1)).unwrap();
