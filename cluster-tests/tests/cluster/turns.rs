@@ -84,8 +84,12 @@ async fn transactions_that_take_turns_in_opposite_orders_all_finish() -> Result<
 
 #[tokio::test]
 async fn a_client_that_dies_in_its_turn_loses_it_after_the_bound() -> Result<()> {
-    let cluster = Cluster::of(3).start().await;
-    let (dead, db) = (cluster.client().await, cluster.client().await);
+    // Turns must work from the first election, before the leader has heard from every member.
+    let mut cluster = Cluster::of(3).stopped();
+    cluster[1].start();
+    cluster[2].start();
+    cluster.leader().await;
+    let (dead, db) = (cluster.client_of(&[1]).await, cluster.client_of(&[2]).await);
     let (stuck, next, began) = (dead.begin().await?, db.begin().await?, Instant::now());
     stuck.get_for_update("key").await?;
 

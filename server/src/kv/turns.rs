@@ -21,7 +21,6 @@ use super::{
 };
 use crate::{
     cluster::{Router, time_left},
-    mvcc::PROTOCOL_2,
     pb::{AwaitTurnEnd, TakeTurn, call},
     raft::Consensus,
     replica::Replica,
@@ -64,11 +63,6 @@ impl Turns {
         })
     }
 
-    /// Until every node knows of turns, a read for update takes none.
-    pub fn are_in_use(&self) -> bool {
-        self.replica.store().protocol() >= PROTOCOL_2
-    }
-
     /// Waits for a turn at `key` and reads it. `at` and `reads` are as in `GetRequest`.
     pub async fn take(
         &self,
@@ -84,11 +78,11 @@ impl Turns {
         }
         let request = TakeTurn { key, turn_id, floor: floor.get(), at, reads };
         match self.waits.try_acquire() {
-            Ok(_place) if self.are_in_use() => {
+            Ok(_place) => {
                 let here = || self.take_here(request.clone(), deadline);
                 self.router.ask_leader(call::Kind::TakeTurn(request.clone()), here, deadline).await
             }
-            _ => self.read(request).await,
+            Err(_) => self.read(request).await,
         }
     }
 
@@ -167,14 +161,12 @@ impl Turns {
 
     /// Ends the turns of a transaction that sends no commit. If the leader cannot be told, the bound ends them.
     pub async fn end(&self, turn_id: u64) {
-        if self.are_in_use() {
-            let here = || async {
-                self.end_here(turn_id);
-                Ok(())
-            };
-            let deadline = Instant::now() + limits::TURN;
-            self.router.ask_leader(call::Kind::EndTurns(turn_id), here, deadline).await.ok();
-        }
+        let here = || async {
+            self.end_here(turn_id);
+            Ok(())
+        };
+        let deadline = Instant::now() + limits::TURN;
+        self.router.ask_leader(call::Kind::EndTurns(turn_id), here, deadline).await.ok();
     }
 
     pub fn end_here(&self, turn_id: u64) {

@@ -43,7 +43,7 @@ impl Keyspace {
 
     pub async fn get(&self, request: v1::GetRequest, deadline: Instant) -> Result<v1::GetResponse> {
         refuse_begin(&request.begin)?;
-        if request.for_update && (request.txn.is_none() || self.turns.are_in_use()) {
+        if request.for_update {
             return Box::pin(self.get_for_update(request, deadline)).await;
         }
         if request.turn_id != 0 || request.reads.is_some() {
