@@ -128,6 +128,7 @@ impl Store {
             pager: Arc::new(pager),
             history: Journal::open(&dir.join(HISTORY_DIR), state.history.clone())?,
             outcomes: Journal::open(&dir.join(OUTCOMES_DIR), state.outcomes.clone())?,
+            summaries: Default::default(),
         });
         state.tokens = Reader { state: &state, files: &files, access: Access::Disk }.tokens()?;
 

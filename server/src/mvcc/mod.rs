@@ -54,6 +54,7 @@ mod garbage;
 mod history;
 mod leases;
 mod outcomes;
+mod range_deletes;
 mod read;
 mod restore;
 mod state;

@@ -19,7 +19,7 @@ pub(super) enum Table {
     Deleted,
     /// The expiry and then the key, for each live version with a TTL.
     Expiries,
-    /// A timestamp and a part (4), with a range that the commit deleted.
+    /// A timestamp and a part (4), with a range that the commit deleted. Parts count from 0, in key order.
     DeletedRanges,
     /// A timestamp and a place in that commit (4). The stamp is its offset in the [history](super::changes).
     Marks,
@@ -68,6 +68,7 @@ pub(super) struct Files {
     pub pager: Arc<Pager>,
     pub history: Journal,
     pub outcomes: Journal,
+    pub summaries: super::range_deletes::Summaries,
 }
 
 impl Files {

@@ -2,7 +2,7 @@
 //!
 //! 1. A key is checked against its newest version, whether the transaction read, overwrites or inserts it.
 //! 2. A range is checked for any key in it with a newer version, which may not have existed before.
-//! 3. Both are checked against the ranges that others have deleted, which cover absent keys too.
+//! 3. Both are checked against the [ranges that others have deleted](super::range_deletes), which cover absent keys too.
 //!
 //! A key that is only added to is not checked: the add goes to whatever it holds at the commit.
 //!
@@ -22,10 +22,10 @@ use neap_proto::{
 use super::{
     Store,
     read::cached,
-    state::{Reader, Table, time_key},
+    state::{Reader, Table},
     version::Stored,
 };
-use crate::storage::{btree::Access, damage::decode};
+use crate::storage::btree::Access;
 
 impl Store {
     /// The newest timestamp, if all of `reads` is there as it was at its snapshot, and otherwise that snapshot.
@@ -139,18 +139,6 @@ impl Reader<'_> {
             let firsts = live.next()?.into_iter().chain(deleted.next()?);
             if let Some(first) = firsts.min_by_key(|entry| entry.key) {
                 return Ok(Some(Error::conflict(first.key, first.stamp.into())));
-            }
-        }
-        Ok(None)
-    }
-
-    /// The conflict with the first range delete after `snapshot` that reaches into `spans`.
-    fn first_range_deleted(self, spans: &Spans, snapshot: Timestamp) -> io::Result<Option<Error>> {
-        let first = time_key(snapshot.next().get(), 0);
-        let mut ranges = self.range(Table::DeletedRanges, &first, &[]);
-        while let Some(entry) = ranges.next()? {
-            if let Some(key) = spans.first_in(&decode(entry.value)?) {
-                return Ok(Some(Error::conflict(&key, entry.stamp.into())));
             }
         }
         Ok(None)

@@ -218,3 +218,35 @@ fn an_old_snapshot_is_validated_without_a_walk_of_its_range_or_of_what_came_sinc
         "{work:?}"
     );
 }
+
+#[test]
+fn a_commit_is_validated_without_a_pass_over_the_range_deletes_since_its_snapshot() {
+    const RANGES: u32 = 20_000;
+    // Long bounds make a pass many pages long.
+    let key = |n: u32| format!("{:064}", n.wrapping_mul(7919) % (2 * RANGES));
+    for ranges_in_a_commit in [RANGES, 100, 1] {
+        let mut bench = Bench::new(Timestamp::ZERO);
+        let snapshot = bench.write(vec![put("first", "")]).unwrap().get();
+        let delete = |n| Mutation::delete_range(KeyRange::prefix(key(2 * n)));
+        let deletes: Vec<_> = (0..RANGES).map(delete).collect();
+        let commits = deletes.chunks(ranges_in_a_commit as usize);
+        let commits = commits.map(|all| commit(RequestId::new(bench.now), all.to_vec(), None));
+        let last = *bench.apply(commits.collect()).pop().unwrap().as_ref().unwrap();
+        bench.reopen();
+
+        let pages_visited = || bench.store.files.pager.visits.load(Relaxed);
+        let validate = |key: String| {
+            let reads = ReadSet { snapshot, keys: vec![key.into()], ranges: Vec::new() };
+            let before = pages_visited();
+            let error = bench.with_reader(|reader| reader.validate(&reads, &[]));
+            (error.and_then(|error| error.timestamp()), pages_visited() - before)
+        };
+        // The first one makes the summaries.
+        validate(key(1));
+        // Keys that lie between the ranges pass, and one in the last range conflicts.
+        for (n, conflict) in [(3, None), (RANGES + 1, None), (2 * RANGES - 2, Some(last))] {
+            let (found, pages) = validate(key(n));
+            assert!(found == conflict && pages < 200, "{ranges_in_a_commit}: {found:?}, {pages}");
+        }
+    }
+}

@@ -13,6 +13,7 @@ mod leases;
 mod malformed;
 mod model;
 mod outcomes;
+mod range_deletes;
 mod restore;
 mod stories;
 mod tokens;
