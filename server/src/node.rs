@@ -134,7 +134,12 @@ impl Node {
                 Box::new(move |applied, is_behind| snapshots.floor(applied, is_behind))
             },
         );
-        let protocol_switch = ProtocolSwitch::new(&replica, &router, &reports);
+        let protocol_switch = Arc::new(ProtocolSwitch {
+            cluster: cluster.clone(),
+            consensus: consensus.clone(),
+            replica: replica.clone(),
+            reports: reports.clone(),
+        });
         let leadership = Leadership::new(&raft, &health, &gossip);
         let members = Members::new(
             &raft,
@@ -147,7 +152,7 @@ impl Node {
             &leadership,
         );
         let turn_queues = Arc::new(TurnQueues::default());
-        let proposer = Proposer::new(&consensus, &router, &time, &turn_queues);
+        let proposer = Proposer::new(&consensus, &router, &time, &protocol_switch, &turn_queues);
         let barrier = ReadBarrier::new(
             &consensus,
             &replica,
@@ -196,16 +201,8 @@ impl Node {
         let dispatcher = Arc::new(Dispatcher::new());
         let watches = Watches::new(&cluster, &replica, &barrier, &reader, &dispatcher);
         let history = HistorySetting::new(&replica, &proposer, &barrier, config.history);
-        let watermark = Watermark::new(
-            &cluster,
-            &replica,
-            &time,
-            &reports,
-            &gossip,
-            &protocol_switch,
-            &proposer,
-            &history,
-        );
+        let watermark =
+            Watermark::new(&cluster, &replica, &time, &reports, &gossip, &proposer, &history);
         let collector = Collector::new(&replica, &router, &watermark);
         let checkpointer = Checkpointer::new(&replica);
         let scrubber = Scrubber::new(&replica);
@@ -285,6 +282,7 @@ impl Node {
             health.clone().run().boxed(),
             space.run().boxed(),
             gossip.clone().run().boxed(),
+            protocol_switch.run().boxed(),
             leadership.clone().run().boxed(),
             proposer.clone().run().boxed(),
             barrier.clone().run().boxed(),

@@ -86,7 +86,7 @@ impl Node {
         self.client_port.address().to_string()
     }
 
-    /// Where it serves etcd's API, as `HOST:PORT`, unless it is of another release.
+    /// Where it serves etcd's API, as `HOST:PORT`.
     pub fn etcd_endpoint(&self) -> String {
         self.etcd_port.address().to_string()
     }
@@ -151,7 +151,7 @@ impl Node {
             .args(["serve", "--id", &self.id.to_string(), "--data-dir"])
             .arg(&self.data_dir)
             .args(["--listen", &self.endpoint(), "--peer-listen", &self.peer_address().to_string()])
-            .args(self.binary.is_none().then(|| format!("--etcd-listen={}", self.etcd_endpoint())))
+            .args(["--etcd-listen", &self.etcd_endpoint()])
             .args(flags)
             // The pipe closes however the test ends, so no node outlives it.
             .arg("--exit-on-stdin-close")

@@ -1,15 +1,25 @@
-//! What earlier releases stored still opens, and what later ones store is left alone.
+//! What earlier releases stored still opens, and what later ones store is left alone. Nodes work together
+//! only if they share a peer protocol.
 
 use std::{
     collections::BTreeMap,
+    convert::Infallible,
     fs,
     path::{Path, PathBuf},
+    task::{self, Poll},
+    time::Duration,
 };
 
-use anyhow::Result;
-use futures::TryStreamExt;
-use neap_cluster_tests::{Cluster, Credentials, ENGINES, fixture};
-use tonic::Code;
+use anyhow::{Context, Result, ensure};
+use futures::{FutureExt, TryStreamExt, future};
+use neap_cluster_tests::{Cluster, Credentials, ENGINES, fixture, wait_for};
+use tonic::{
+    Code,
+    body::Body,
+    codegen::{Service, http},
+    server::{Grpc, UnaryService},
+    transport::{Server, server::TcpIncoming},
+};
 
 use crate::{
     backups::contents,
@@ -36,6 +46,15 @@ fn files(dir: &Path) -> Result<BTreeMap<PathBuf, Vec<u8>>> {
     Ok(all)
 }
 
+/// Checks the keys of a fixture's data directory, and some of their history.
+async fn assert_whole(db: &neap_client::Client) -> Result<()> {
+    ensure!(contents(db.scan(..)).await? == fixture::contents(), "the keys differ");
+    let sizes = db.versions("deleted/0").map_ok(|version| version.value.map(|value| value.len()));
+    let sizes: Vec<_> = sizes.try_collect().await?;
+    ensure!(sizes == [None, Some(2 << 20)], "the versions have sizes {sizes:?}");
+    Ok(())
+}
+
 async fn assert_keeps_its_lease(db: &neap_client::Client, format: &Path) -> Result<()> {
     if !format.ends_with("format-1") {
         let (key, ttl) = fixture::LEASED;
@@ -56,14 +75,7 @@ async fn every_released_data_directory_opens_whole_and_takes_writes() -> Result<
         fixture::unpack(&format.join(format!("{engine}.tar.zst")), cluster[1].data_dir())?;
         cluster.start_all().await;
         let db = cluster.client().await;
-        assert!(contents(db.scan(..)).await? == fixture::contents(), "{format:?} on {engine}");
-        assert_eq!(
-            db.versions("deleted/0")
-                .map_ok(|version| version.value.map(|value| value.len()))
-                .try_collect::<Vec<_>>()
-                .await?,
-            [None, Some(2 << 20)]
-        );
+        assert_whole(&db).await.with_context(|| format!("{format:?} on {engine}"))?;
 
         db.add("kept/counter", 1).await?;
         let reader = cluster
@@ -114,7 +126,7 @@ async fn a_data_directory_of_a_newer_format_is_refused_untouched() -> Result<()>
 }
 
 #[tokio::test]
-async fn a_node_works_with_a_newer_one_only_if_they_share_a_protocol() -> Result<()> {
+async fn a_node_works_with_another_release_only_if_they_share_a_protocol() -> Result<()> {
     let cluster = Cluster::of(1).start().await;
     let status = cluster[1].cluster_status().await?;
     let own = status.nodes[0].protocol;
@@ -132,12 +144,127 @@ async fn a_node_works_with_a_newer_one_only_if_they_share_a_protocol() -> Result
         )
         .await
     };
-    call(format!("{own}-{}", own + 1)).await?;
-    let refused = call(format!("{}-{}", own + 1, own + 2)).await.unwrap_err();
-    assert!(
-        refused.code() == Code::FailedPrecondition
-            && refused.message().contains("one release at a time"),
-        "{refused}"
-    );
+    for shared in [format!("{own}-{}", own + 1), "1-2".into()] {
+        call(shared).await?;
+    }
+    for unshared in [format!("{}-{}", own + 1, own + 2), "1-1".into()] {
+        let refused = call(unshared).await.unwrap_err();
+        assert!(
+            refused.code() == Code::FailedPrecondition
+                && refused.message().contains("one release at a time"),
+            "{refused}"
+        );
+    }
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_new_cluster_is_on_protocol_2_from_its_first_commit_even_if_a_founder_is_down()
+-> Result<()> {
+    let mut cluster = Cluster::of(3).stopped();
+    (1..=2).for_each(|id| cluster[id].start());
+    cluster.leader().await;
+    let db = cluster.client_of(&[1, 2]).await;
+    let first = db.put("key", "first").await?;
+    db.put("key", "second").await?;
+    // Under protocol 1, each write counts as its key's creation.
+    assert_eq!(db.get_entry("key").await?.map(|entry| entry.created), Some(first));
+    cluster.wait_for_protocol(2).await;
+    Ok(())
+}
+
+/// Stands in for node 2 of the first release, which speaks only protocol 1. It answers every call with its hello.
+#[derive(Clone, prost::Message)]
+struct OldHello {
+    #[prost(uint64, tag = "1")]
+    node_id: u64,
+    #[prost(uint32, tag = "4")]
+    oldest_protocol: u32,
+    #[prost(uint32, tag = "5")]
+    newest_protocol: u32,
+}
+
+impl UnaryService<()> for OldHello {
+    type Response = Self;
+    type Future = future::Ready<tonic::Result<tonic::Response<Self>>>;
+
+    fn call(&mut self, _: tonic::Request<()>) -> Self::Future {
+        future::ok(self.clone().into())
+    }
+}
+
+impl Service<http::Request<Body>> for OldHello {
+    type Response = http::Response<Body>;
+    type Error = Infallible;
+    type Future = future::BoxFuture<'static, Result<Self::Response, Infallible>>;
+
+    fn poll_ready(&mut self, _: &mut task::Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: http::Request<Body>) -> Self::Future {
+        let (hello, codec) = (self.clone(), tonic_prost::ProstCodec::<Self, ()>::default());
+        async { Ok(Grpc::new(codec).unary(hello, request).await) }.boxed()
+    }
+}
+
+#[tokio::test]
+async fn a_node_that_skipped_a_release_says_so_before_it_migrates() -> Result<()> {
+    let mut cluster = Cluster::of(2).flag("--engine", "sled").stopped();
+    let hello = OldHello { node_id: 2, oldest_protocol: 1, newest_protocol: 1 };
+    let incoming = TcpIncoming::bind(cluster[2].peer_address())?;
+    tokio::spawn(Server::builder().serve_with_incoming(hello, incoming));
+    let dir = cluster[1].data_dir().to_owned();
+    fixture::unpack(&fixture::root().join("format-1/sled.tar.zst"), &dir)?;
+    let before = files(&dir)?;
+    cluster[1].start();
+    assert_exits(&mut cluster[1], 2, &["the other 1-1", "one release at a time"]).await;
+    assert!(files(&dir)? == before);
+    Ok(())
+}
+
+async fn migrates_through_power_cuts(engine: &str) -> Result<()> {
+    let builder = Cluster::of(1).tokens().volumes(256 << 20).flag("--engine", engine);
+    let mut cluster = builder.flag("--log-retain", "1MiB").flag("--min-free", "1MiB").stopped();
+    let dir = cluster[1].data_dir().to_owned();
+    fixture::unpack(&fixture::root().join(format!("format-1/{engine}.tar.zst")), &dir)?;
+    rustix::fs::sync();
+
+    // Without the space, the directory stays in format 1.
+    let identity = fs::read(dir.join("identity.json"))?;
+    cluster[1].fill_disk(50 << 20);
+    cluster[1].start();
+    assert_exits(&mut cluster[1], 8, &["to format 2 needs", "of free space"]).await;
+    assert_eq!(fs::read(dir.join("identity.json"))?, identity);
+    cluster[1].free_disk();
+
+    // Each run gets a little further, until one has ended the migration.
+    let count = |cluster: &Cluster, words| cluster[1].log().matches(words).count();
+    let mut cuts = 0;
+    while count(&cluster, "migrated the state") == 0 {
+        let begun = count(&cluster, "migrating the state");
+        cluster[1].start();
+        wait_for("the migration to begin", async || {
+            (count(&cluster, "migrating the state") > begun).then_some(()).context("not yet")
+        })
+        .await;
+        tokio::time::sleep(Duration::from_millis(20 * cuts * cuts)).await;
+        cluster.cut_power(&[1]);
+        cuts += 1;
+    }
+    assert!(cuts > 1, "no migration was cut short");
+    cluster.start_all().await;
+    assert_whole(&cluster.client().await).await?;
+    let generations = fs::read_dir(dir.join("state"))?;
+    assert_eq!(generations.flatten().filter(|entry| entry.path().is_dir()).count(), 1);
+    Ok(())
+}
+
+#[tokio::test]
+#[ignore = "needs root to mount a volume"]
+async fn the_migration_checks_for_space_and_survives_power_cuts() -> Result<()> {
+    for engine in ENGINES {
+        migrates_through_power_cuts(engine).await?;
+    }
     Ok(())
 }

@@ -1,18 +1,19 @@
-//! A cluster of the last release, as `.ci/last-release` builds it, becomes one of this release.
+//! A cluster of the last release, as `.ci/last-release` builds it, becomes one of this release, and that release's
+//! programs work with this one. The fault suite upgrades a cluster under traffic.
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use futures::TryStreamExt;
 use neap_client::{Batch, Bytes, Client, ErrorKind, KeyRange, Timestamp};
-use neap_cluster_tests::{
-    Cluster, ENGINES, last_release,
-    stub::{batch, put, refusal},
-    wait_for,
-};
-use neap_proto::v1;
+use neap_cluster_tests::{Cluster, Outcome, last_release, wait_for, within_patience};
+use neap_proto::v1::status_response::Health;
+use tokio::process::Command;
 
-use crate::checks::{assert_exits, assert_verified, outrun_the_log};
+use crate::{
+    checks::{assert_verified, outrun_the_log},
+    examples::EXAMPLES,
+};
 
 type Contents = Vec<(Bytes, Bytes, Timestamp, Option<Timestamp>)>;
 
@@ -52,10 +53,12 @@ async fn assert_has(db: &Client, history: &[(Timestamp, Contents)]) -> Result<()
 
 #[tokio::test]
 #[ignore = "needs the last release's binary"]
-async fn copies_of_the_state_pass_both_ways_and_the_switch_waits_for_the_last_node() -> Result<()> {
+async fn copies_of_the_state_pass_both_ways_between_the_releases() -> Result<()> {
     let mut cluster =
         Cluster::of(3).binary(last_release()).flag("--log-retain", "64KiB").start().await;
     let db = cluster.client().await;
+    let lease = db.grant_lease(Duration::from_secs(3600)).await?;
+    db.write(Batch::new().put_with_lease("leased", "", lease)).await?;
     let mut history = Vec::new();
     // Node 3 is upgraded and gets a copy from an old leader. Then it leads, and node 2 gets a copy from it.
     for (absent, leader) in [(3, 1), (2, 3)] {
@@ -75,7 +78,10 @@ async fn copies_of_the_state_pass_both_ways_and_the_switch_waits_for_the_last_no
         assert_eq!(add().await?, added, "the outcome did not come with the copy");
     }
 
-    // The old node collects what it was sent.
+    db.revoke_lease(lease).await?;
+    assert_eq!(db.get("leased").await?, None, "the lease did not come with the copies");
+
+    // The old nodes collect what they were sent.
     db.set_history(Duration::from_secs(5)).await?;
     wait_for("every replica to collect", async || {
         let nodes = cluster.statuses().await?;
@@ -84,103 +90,68 @@ async fn copies_of_the_state_pass_both_ways_and_the_switch_waits_for_the_last_no
     })
     .await;
     assert_verified(&cluster).await;
-    for (id, protocol) in [(1, 1), (2, 2)] {
-        assert_eq!(cluster[3].cluster_status().await?.protocol, 1);
-        cluster[id].terminate().await;
-        cluster[id].binary = None;
-        cluster.start_all().await;
-        cluster.wait_for_protocol(protocol).await;
-    }
-
-    let late = cluster.new_node();
-    db.add_member(late, &cluster.peer_address(late)).await?;
-    cluster[late].start();
-    assert_exits(&mut cluster[late], 2, &["protocols"]).await;
-    cluster[1].terminate().await;
-    cluster[1].binary = Some(last_release());
-    cluster[1].start();
-    assert_exits(&mut cluster[1], 2, &["format 2", "newer release"]).await;
     Ok(())
 }
 
 #[tokio::test]
 #[ignore = "needs the last release's binary"]
-async fn a_call_that_needs_the_switch_names_the_node_to_upgrade() -> Result<()> {
-    let source = Cluster::of(1).start().await;
-    source.client().await.put("key", "value").await?;
-    let backup =
-        source.client().await.snapshot().await?.backup(source.dir().join("backup"), |_| ()).await?;
-    let mut cluster = Cluster::of(3).stopped();
-    cluster[2].binary = Some(last_release());
+async fn a_cluster_that_never_switched_names_the_member_that_it_waits_for() -> Result<()> {
+    // The last release does not switch while a member has never been up.
+    let mut cluster = Cluster::of(5).binary(last_release()).stopped();
+    (1..=4).for_each(|id| cluster[id].start());
+    cluster.leader().await;
+    let db = cluster.client_of(&[1, 2, 3]).await;
+    let history = write_a_history(&db, 300).await?;
+    assert_eq!(cluster[1].cluster_status().await?.protocol, 1);
+
+    // After a kill, the nodes replay entries of protocol 1. For all that they know, node 4 speaks no other.
+    (1..=4).for_each(|id| cluster[id].kill());
+    for id in 1..=3 {
+        cluster[id].binary = None;
+        cluster[id].start();
+    }
+    let advice = "start, upgrade or remove node 4";
+    cluster.wait_for_health(cluster.leader().await, Health::Degraded, &[advice]).await;
+    let error = db.clone().with_timeout(Duration::from_secs(2)).put("new", "").await.unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Unavailable, "{error}");
+    assert_has(&db, &history).await?;
+
+    // Node 5 is not waited for: it will be admitted only if it speaks protocol 2.
+    cluster[4].start();
+    db.grant_lease(Duration::from_secs(10)).await?;
     cluster.start_all().await;
-    let db = cluster.client_of(&[1]).await.with_timeout(Duration::from_secs(3));
-    let error = db.grant_lease(Duration::from_secs(10)).await.unwrap_err();
-    assert!(error.to_string().contains("upgrade node 2"), "{error}");
-    // The new nodes refuse a commit with last writes, and the old one only buffers them.
-    let txn = cluster[1].kv().begin_txn().await?.txn;
-    let last =
-        v1::WriteRequest { txn: Some(txn.clone()), commit: true, ..batch([put("last", "")]) };
-    let error = refusal(cluster[1].kv().apply(last.clone()).await);
-    assert!(error.to_string().contains("upgrade node 2"), "{error}");
-    assert_eq!(cluster[2].kv().apply(last).await?, Timestamp::ZERO);
-    let committed = cluster[2].kv().commit_txn(&txn).await?;
-    assert_eq!(db.get_entry("last").await?.map(|entry| entry.version), Some(committed));
-    db.delete("last").await?;
-    let fenced = Batch::new().if_created("lock/gone", 7.into()).put("guarded", "");
-    let error = cluster.client_of(&[2]).await.write(fenced).await.unwrap_err();
-    assert_eq!(error.kind(), ErrorKind::ConditionFailed, "{error}");
-    let error = db.restore(&backup, |_| ()).await.unwrap_err();
-    assert!(
-        error.kind() == ErrorKind::Unavailable && error.to_string().contains("upgrade node 2"),
-        "{error}"
-    );
-    Ok(())
+    assert_verified(&cluster).await;
+    assert_has(&cluster.client_of(&[5]).await, &history).await
 }
 
-async fn migrates_through_power_cuts(engine: &str) -> Result<()> {
-    let builder = Cluster::of(1).binary(last_release()).volumes(256 << 20).flag("--engine", engine);
-    let mut cluster = builder.flag("--log-retain", "1MiB").flag("--min-free", "1MiB").start().await;
-    let history = write_a_history(&cluster.client().await, 6000).await?;
-    // As an upgrade does. The cuts are for the code under test: the last release's sled may lose its file in one.
-    cluster[1].terminate().await;
-
-    // Without the space it changes nothing, and the last release still runs.
-    cluster[1].binary = None;
-    cluster[1].fill_disk(6 << 20);
-    cluster[1].start();
-    assert_exits(&mut cluster[1], 8, &["to format 2 needs", "of free space"]).await;
-    cluster[1].free_disk();
-    cluster[1].binary = Some(last_release());
-    cluster.start_all().await;
-    cluster[1].terminate().await;
-
-    // Each run gets a little further, until one has ended the migration.
-    cluster[1].binary = None;
-    let count = |cluster: &Cluster, words| cluster[1].log().matches(words).count();
-    let mut cuts = 0;
-    while count(&cluster, "migrated the state") == 0 {
-        cluster[1].start();
-        wait_for("the migration to begin", async || {
-            (count(&cluster, "migrating the state") > cuts).then_some(()).context("not yet")
-        })
-        .await;
-        tokio::time::sleep(Duration::from_millis(20 * (cuts * cuts) as u64)).await;
-        cluster.cut_power(&[1]);
-        cuts += 1;
-    }
-    assert!(cuts > 1, "no migration was cut short");
-    cluster.start_all().await;
-    assert_has(&cluster.client().await, &history).await?;
-    let generations = std::fs::read_dir(cluster[1].data_dir().join("state"))?;
-    assert_eq!(generations.flatten().filter(|entry| entry.path().is_dir()).count(), 1);
-    Ok(())
+/// Runs one of the last release's programs against `cluster`.
+async fn run_old(cluster: &Cluster, program: &str, arguments: &[&str]) -> Outcome {
+    let mut command = Command::new(last_release().with_file_name(program));
+    command.args(arguments).env_clear().env("NEAP_ENDPOINTS", cluster.endpoints().join(","));
+    within_patience(program, Outcome::of(&mut command)).await
 }
 
 #[tokio::test]
-#[ignore = "needs the last release's binary, and root to mount a volume"]
-async fn the_migration_checks_for_space_and_survives_power_cuts() -> Result<()> {
-    for engine in ENGINES {
-        migrates_through_power_cuts(engine).await?;
+#[ignore = "needs the last release's binary"]
+async fn programs_built_against_the_last_release_pass_unchanged() -> Result<()> {
+    let cluster = Cluster::of(3).start().await;
+    for (name, printed) in EXAMPLES {
+        assert_eq!(run_old(&cluster, name, &[]).await.success(), printed);
     }
+
+    let old = async |arguments: &[&str]| run_old(&cluster, "neap", arguments).await;
+    old(&["put", "key", "value"]).await.success();
+    assert_eq!(old(&["get", "key"]).await.success(), "value");
+    assert_eq!(old(&["get", "absent"]).await.code, Some(1));
+    assert!(old(&["verify"]).await.success().starts_with("equal"));
+    old(&["status"]).await.success();
+    let scanned = old(&["scan", "--json"]).await;
+    assert_eq!(scanned.success(), cluster.cli(&["scan", "--json"]).await.success());
+
+    let (backup, spare) = (cluster.dir().join("backup.neap"), Cluster::of(1).start().await);
+    let backup = backup.to_str().expect("the path is UTF-8");
+    old(&["backup", backup]).await.success();
+    run_old(&spare, "neap", &["restore", backup]).await.success();
+    assert_eq!(run_old(&spare, "neap", &["get", "key"]).await.success(), "value");
     Ok(())
 }

@@ -33,9 +33,7 @@ async fn five_nodes_lose_nothing_to_clock_and_disk_faults() {
 #[ignore = "needs the last release's binary"]
 async fn three_nodes_of_the_last_release_are_upgraded_between_faults_and_lose_nothing() {
     let mut run = Run { upgrade_from: Some(last_release()), ..Run::default() };
-    // That release promised no progress over slow links, or through a change that was made during a fault.
-    let is_new = |fault: &Fault| ["slow-link", "change-members"].contains(&fault.name);
-    run.faults.retain(|fault| fault.needs == Needs::Nothing && !is_new(fault));
+    run.faults.retain(|fault| fault.needs == Needs::Nothing);
     println!("seed {}", run.seed);
     println!("{}", run.check().await);
 }

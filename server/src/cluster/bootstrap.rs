@@ -32,12 +32,19 @@ pub(crate) async fn join(
     dir: &mut DataDir,
     own_address: &str,
 ) -> Result<(), Error> {
+    // The other members may still run the release that wrote this directory, and a migration has no way back.
+    if dir.needs_migration() {
+        for (id, hello) in probe_peers(config, credentials).await {
+            check_protocols(&config.peers[&id], &hello)?;
+        }
+    }
     let mut addresses = config.peers.clone();
     addresses.entry(config.id).or_insert_with(|| own_address.into());
     let mut majority_since = None;
     let mut next_notice = Instant::now() + STRAGGLER_WAIT;
     while dir.identity.cluster_id.is_none() {
-        let answers = probe_peers(config, credentials).await?;
+        let answers = probe_peers(config, credentials).await;
+        check_peers(config, &answers)?;
         let formed: Vec<_> =
             answers.iter().filter(|(_, hello)| !hello.cluster_id.is_empty()).collect();
         for (id, hello) in &formed {
@@ -106,8 +113,11 @@ async fn check_cluster(
     credentials: &Arc<Credentials>,
     cluster_id: &str,
 ) -> Result<bool, Error> {
+    let answers = probe_peers(config, credentials).await;
     // A peer at the wrong address does not stop a node that has data of its own.
-    let answers = probe_peers(config, credentials).await.unwrap_or_default();
+    if check_peers(config, &answers).is_err() {
+        return Ok(false);
+    }
     let clusters = || answers.values().map(|hello| hello.cluster_id.as_str());
     let is_majority =
         |other: &&str| clusters().filter(|id| id == other).count() > config.peers.len() / 2;
@@ -123,28 +133,39 @@ async fn check_cluster(
     }
 }
 
+type Answers = BTreeMap<NodeId, HelloResponse>;
+
 /// The answers of the configured peers that are up.
-async fn probe_peers(
-    config: &Config,
-    credentials: &Arc<Credentials>,
-) -> Result<BTreeMap<NodeId, HelloResponse>, Error> {
+async fn probe_peers(config: &Config, credentials: &Arc<Credentials>) -> Answers {
     let others = config.peers.iter().filter(|(id, _)| **id != config.id);
     let probes = others.map(|(&id, address)| async move {
-        let mut client = PeerClient::new(transport::channel(transport::dialer(address), credentials));
-        let hello = timeout(CONNECT_TIMEOUT, client.hello(pb::Empty {})).await.ok()?.ok()?.into_inner();
-        if let Err(why) = (Protocols { oldest: hello.oldest_protocol, newest: hello.newest_protocol }).check() {
-return Some(Err(Error::usage(format!("cannot work with the node at {address}: {why}"))));
+        let channel = transport::channel(transport::dialer(address), credentials);
+        let hello = timeout(CONNECT_TIMEOUT, PeerClient::new(channel).hello(pb::Empty {})).await;
+        Some((id, hello.ok()?.ok()?.into_inner()))
+    });
+    join_all(probes).await.into_iter().flatten().collect()
 }
-Some(match hello.node_id == id.get() {
-            true => Ok((id, hello)),
-            false => Err(Error::usage(format!(
+
+/// Fails if a peer shares no protocol with this node, or is not the node that `--peers` says it is.
+fn check_peers(config: &Config, answers: &Answers) -> Result<(), Error> {
+    for (id, hello) in answers {
+        let address = &config.peers[id];
+        check_protocols(address, hello)?;
+        if hello.node_id != id.get() {
+            return Err(Error::usage(format!(
                 "--peers says that node {id} is at {address}, but node {} answers there. Give every node \
                  the same --peers",
                 hello.node_id
-            ))),
-        })
-    });
-    join_all(probes).await.into_iter().flatten().collect()
+            )));
+        }
+    }
+    Ok(())
+}
+
+fn check_protocols(address: &str, hello: &HelloResponse) -> Result<(), Error> {
+    let theirs = Protocols { oldest: hello.oldest_protocol, newest: hello.newest_protocol };
+    let refusal = |why| Error::usage(format!("cannot work with the node at {address}: {why}"));
+    theirs.check().map_err(refusal)
 }
 
 /// Whether the node at `address` admits this directory now. A refusal for good is an error.

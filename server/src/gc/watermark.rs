@@ -10,7 +10,7 @@ use tokio::time::timeout;
 
 use super::history::HistorySetting;
 use crate::{
-    cluster::{ClusterTime, Gossip, ProtocolSwitch, RETRY_DELAY, Reports},
+    cluster::{ClusterTime, Gossip, RETRY_DELAY, Reports},
     kv::Proposer,
     pb::command,
     raft::Cluster,
@@ -25,7 +25,6 @@ pub(crate) struct Watermark {
     time: Arc<ClusterTime>,
     reports: Arc<Reports>,
     gossip: Arc<Gossip>,
-    protocol_switch: Arc<ProtocolSwitch>,
     proposer: Arc<Proposer>,
     history: Arc<HistorySetting>,
 }
@@ -37,7 +36,6 @@ impl Watermark {
         time: &Arc<ClusterTime>,
         reports: &Arc<Reports>,
         gossip: &Arc<Gossip>,
-        protocol_switch: &Arc<ProtocolSwitch>,
         proposer: &Arc<Proposer>,
         history: &Arc<HistorySetting>,
     ) -> Arc<Self> {
@@ -47,7 +45,6 @@ impl Watermark {
             time: time.clone(),
             reports: reports.clone(),
             gossip: gossip.clone(),
-            protocol_switch: protocol_switch.clone(),
             proposer: proposer.clone(),
             history: history.clone(),
         })
@@ -67,7 +64,7 @@ impl Watermark {
 
     /// Proposes the watermark, on the leader.
     async fn tick(&self) -> Result<()> {
-        let mut commands = Vec::from_iter(self.protocol_switch.switch_to_propose());
+        let mut commands = Vec::new();
         if self.replica.store().history_setting().is_none() {
             commands.push(command::Kind::DefaultHistoryMs(self.history.get().as_millis() as u64));
         }

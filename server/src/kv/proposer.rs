@@ -24,10 +24,10 @@ use super::{
 };
 use crate::{
     budget::{Budget, Charge},
-    cluster::{ClusterTime, Leader, RETRY_DELAY, Router},
+    cluster::{ClusterTime, Leader, ProtocolSwitch, RETRY_DELAY, Router},
     pb::{self, call, command, outcome},
     raft::Consensus,
-    transport::CallError,
+    transport::{CallError, Protocols},
 };
 
 const IN_FLIGHT: usize = 2;
@@ -41,6 +41,7 @@ pub(crate) struct Proposer {
     consensus: Arc<Consensus>,
     router: Arc<Router>,
     time: Arc<ClusterTime>,
+    protocol_switch: Arc<ProtocolSwitch>,
     turns: Arc<TurnQueues>,
     queue: Mutex<BatchQueue>,
     arrived: Notify,
@@ -66,12 +67,14 @@ impl Proposer {
         consensus: &Arc<Consensus>,
         router: &Arc<Router>,
         time: &Arc<ClusterTime>,
+        protocol_switch: &Arc<ProtocolSwitch>,
         turns: &Arc<TurnQueues>,
     ) -> Arc<Self> {
         Arc::new(Self {
             consensus: consensus.clone(),
             router: router.clone(),
             time: time.clone(),
+            protocol_switch: protocol_switch.clone(),
             turns: turns.clone(),
             queue: Mutex::default(),
             arrived: Notify::new(),
@@ -200,6 +203,9 @@ impl Proposer {
     async fn dispatch(&self, mut batch: Vec<Waiting>) {
         let send = async {
             let leader = self.router.leader().map_err(CallError::Failed)?;
+            self.protocol_switch
+                .require_protocol(Protocols::OWN.oldest)
+                .map_err(CallError::Failed)?;
             if let Leader::At(_) = leader {
                 for waiting in batch.extract_if(.., |waiting| waiting.leader_only) {
                     let error = Error::unavailable("the leader has changed");

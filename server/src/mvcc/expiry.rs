@@ -51,7 +51,7 @@ impl Applier<'_> {
             return Ok(());
         }
         // Cluster time may have gone back since the search, and the delete must not be dated before the TTL's end.
-        // A replica of protocol 1 would decide otherwise.
+        // An entry from before the switch must replay as it was first applied.
         let now = match self.meta().protocol >= PROTOCOL_2 {
             true => expire.now.min(self.meta().applied + 1),
             false => expire.now,

@@ -49,14 +49,17 @@ impl Export {
         self.store.clone()
     }
 
-    pub(super) fn state(&self) -> &State {
-        &self.state
-    }
-
     /// The next records; `None` at the end.
     pub fn next_chunk(&mut self) -> io::Result<Option<Records>> {
+        let Some(walk) = &mut self.walk else { return Ok(None) };
+        self.store.check_sound()?;
+        if self.state.meta.dropped {
+            return Err(io::Error::other(super::dropped::awaits_copy()));
+        }
+        let reader =
+            Reader { state: &self.state, files: &self.store.files, access: Access::Uncached };
         let mut records = Vec::new();
-        let went_on = self.step(|reader, item| {
+        let more = walk.step(reader, |item| {
             let record = |kind: Kind, value: &[u8]| Record {
                 kind: kind.into(),
                 value: Bytes::copy_from_slice(value),
@@ -77,27 +80,11 @@ impl Export {
                 Item::Outcomes(body) => record(Kind::Outcomes, body),
             });
             Ok(())
-        })?;
-        Ok(went_on.then_some(Records { records }))
-    }
-
-    /// Visits the next items. Returns false if it had reached the end already.
-    pub(super) fn step(
-        &mut self,
-        mut visit: impl FnMut(Reader, Item) -> io::Result<()>,
-    ) -> io::Result<bool> {
-        let Some(walk) = &mut self.walk else { return Ok(false) };
-        self.store.check_sound()?;
-        if self.state.meta.dropped {
-            return Err(io::Error::other(super::dropped::awaits_copy()));
-        }
-        let reader =
-            Reader { state: &self.state, files: &self.store.files, access: Access::Uncached };
-        let more = walk.step(reader, |item| visit(reader, item));
+        });
         if !more.inspect_err(|error| self.store.note_damage(error))? {
             self.walk = None;
         }
-        Ok(true)
+        Ok(Some(Records { records }))
     }
 }
 

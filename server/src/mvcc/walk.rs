@@ -34,8 +34,6 @@ impl Item<'_> {
 
     fn bytes(self) -> io::Result<usize> {
         let own = match self {
-            // A copy in format 1 has the whole block here.
-            Self::Entry(Table::Outcomes, entry) if entry.value.is_empty() => 1 << 10,
             Self::Entry(_, entry) => entry.key.len() + entry.value.len(),
             Self::Change(record) | Self::Outcomes(record) => record.len(),
         };

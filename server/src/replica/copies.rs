@@ -13,12 +13,12 @@ use tokio_stream::wrappers::ReceiverStream;
 use super::{
     Replica,
     retention::Retention,
-    state_dir::{Incoming, Source, State, StateDir},
+    state_dir::{Incoming, State, StateDir},
 };
 use crate::{
     error::invalid,
     host::{blocking, joined},
-    mvcc::{Export, PROTOCOL_2, Store, format1},
+    mvcc::{Export, Store},
     pb::{
         self, SnapshotPart,
         snapshot_part::{Chunk, Header, Kind},
@@ -36,32 +36,16 @@ const GARBAGE_CHECK_INTERVAL: Duration = Duration::from_millis(500);
 /// Frees the disk space of the receiver's own state. It returns false if there is none to free.
 type MakeRoom = Box<dyn Fn() -> BoxFuture<'static, io::Result<bool>> + Send + Sync>;
 
-type Chunks = Box<dyn FnMut() -> io::Result<Option<pb::Records>> + Send>;
-
-impl Source {
+impl pb::Manifest {
     fn position(&self) -> io::Result<pb::Position> {
-        let meta = match self {
-            Self::Manifest(manifest) => manifest.meta.as_ref(),
-            Self::Format1(meta) => Some(meta),
-        };
-        Ok(pb::Position::decode(meta.map(|meta| meta.position.clone()).unwrap_or_default())?)
+        Ok(pb::Position::decode(self.meta.clone().unwrap_or_default().position)?)
     }
 
     /// About how large the copy is.
-    fn bytes(&self) -> u64 {
-        let Self::Manifest(pb::Manifest { meta: Some(meta), collected, outcomes, .. }) = self
-        else {
-            return 0;
-        };
+    fn copy_bytes(&self) -> u64 {
+        let Self { meta: Some(meta), collected, outcomes, .. } = self else { return 0 };
         let outcome_bytes = outcomes.map_or(0, |span| span.end.saturating_sub(span.start));
         crate::mvcc::copy_bytes(meta, &collected.unwrap_or_default(), outcome_bytes)
-    }
-
-    fn encode(&self) -> Vec<u8> {
-        match self {
-            Self::Manifest(manifest) => manifest.encode_to_vec(),
-            Self::Format1(meta) => meta.encode_to_vec(),
-        }
     }
 }
 
@@ -83,9 +67,10 @@ impl Replica {
             }
             return Err(io::Error::other(error));
         }
-        within_bounds(export, &self.retention, |export| transfer(peer, vote, export)).await.inspect_err(
-        |error| tracing::warn!(to = peer.address, %error, "cannot send a copy of the state"),
-    )
+        let sent = within_bounds(export, &self.retention, |export| transfer(peer, vote, export));
+        sent.await.inspect_err(
+            |error| tracing::warn!(to = peer.address, %error, "cannot send a copy of the state"),
+        )
     }
 
     /// The parts of a fresh checkpoint, for a node whose own state is damaged. After a failure they end early.
@@ -94,10 +79,7 @@ impl Replica {
         let (sender, parts) = mpsc::channel(2);
         tokio::spawn(async move {
             let export = blocking(move || store.checkpoint().map(|()| store.export())).await;
-            let transfer = |export| {
-                let (source, chunks) = chunks_of(export);
-                produce(None, source, chunks, sender)
-            };
+            let transfer = |export| produce(None, export, sender);
             let sent = async { within_bounds(export?, &self.retention, transfer).await };
             if let Err(error) = sent.await {
                 tracing::warn!(%error, "cannot send a copy of the state");
@@ -111,9 +93,9 @@ impl Replica {
         self: &Arc<Self>,
         mut parts: impl Stream<Item = Result<SnapshotPart, tonic::Status>> + Unpin,
     ) -> io::Result<(pb::Vote, State)> {
-        let (vote, source) = read_header(&mut parts).await?;
+        let (vote, manifest) = read_header(&mut parts).await?;
         let vote = vote.ok_or_else(|| invalid("the snapshot has no vote"))?;
-        let (replica, last_log_id) = (self.clone(), source.position()?.applied);
+        let (replica, last_log_id) = (self.clone(), manifest.position()?.applied);
         let make_room: MakeRoom = Box::new(move || {
             let replica = replica.clone();
             Box::pin(async move {
@@ -125,7 +107,7 @@ impl Replica {
                 Ok(true)
             })
         });
-        Ok((vote, read_state(self.dir.clone(), source, parts, make_room).await?))
+        Ok((vote, read_state(self.dir.clone(), manifest, parts, make_room).await?))
     }
 
     /// Returns if the state has been dropped and no copy comes: a new leader may see no need to send one. The
@@ -150,7 +132,7 @@ async fn within_bounds<T, F: Future<Output = io::Result<T>>>(
     retention: &Retention,
     transfer: impl FnOnce(Export) -> F,
 ) -> io::Result<T> {
-    let (store, position) = (export.store(), Source::Manifest(export.manifest()).position()?);
+    let (store, position) = (export.store(), export.manifest().position()?);
     let last_index = position.index().unwrap_or_default();
     let _sending = retention.send_copy(last_index);
     tokio::select! {
@@ -175,53 +157,37 @@ async fn holds_too_much(store: Arc<Store>, retention: &Retention) -> io::Error {
 
 async fn transfer(peer: &Peer, vote: pb::Vote, export: Export) -> io::Result<pb::Vote> {
     let mut client = peer.new_connection();
-    let hello =
-        timeout(STALL_TIMEOUT, client.hello(pb::Empty {})).await?.map_err(io::Error::other)?;
-    let (source, chunks) = match hello.get_ref().newest_protocol {
-        PROTOCOL_2.. => chunks_of(export),
-        _ => {
-            let (meta, mut export) = (export.meta().clone(), format1::Export::new(export)?);
-            (Source::Format1(meta), Box::new(move || export.next_chunk()) as Chunks)
-        }
-    };
     tracing::info!(to = peer.address, "sending a copy of the state");
 
     let (sender, parts) = mpsc::channel(2);
     let call = async { client.install(ReceiverStream::new(parts)).await.map_err(io::Error::other) };
-    let ((), vote) = tokio::try_join!(produce(Some(vote), source, chunks, sender), call)?;
+    let ((), vote) = tokio::try_join!(produce(Some(vote), export, sender), call)?;
     Ok(vote.into_inner())
-}
-
-fn chunks_of(mut export: Export) -> (Source, Chunks) {
-    (Source::Manifest(export.manifest()), Box::new(move || export.next_chunk()))
 }
 
 /// If the receiver goes away this just ends: the call's own error is the one to report.
 async fn produce(
     vote: Option<pb::Vote>,
-    source: Source,
-    mut chunks: Chunks,
+    mut export: Export,
     sender: mpsc::Sender<SnapshotPart>,
 ) -> io::Result<()> {
     let send = async |kind| {
         timeout(STALL_TIMEOUT, sender.send(SnapshotPart { kind: Some(kind) })).await.map(drop)
     };
-    let header = match source.clone() {
-        Source::Manifest(manifest) => Header { vote, meta: None, manifest: Some(manifest) },
-        Source::Format1(meta) => Header { vote, meta: Some(meta), manifest: None },
-    };
+    let manifest = export.manifest();
+    let header = Header { vote, meta: None, manifest: Some(manifest.clone()) };
     send(Kind::Header(header)).await?;
     let mut checksum = crc32fast::Hasher::new();
     while !sender.is_closed() {
         let records;
-        (records, chunks) = blocking(|| (chunks(), chunks)).await;
+        (records, export) = blocking(|| (export.next_chunk(), export)).await;
         let Some(records) = records? else { break };
         let records = records.encode_to_vec();
         checksum.update(&records);
         let checksum = checksum.clone().finalize();
         send(Kind::Chunk(Chunk { records: records.into(), checksum })).await?;
     }
-    checksum.update(&source.encode());
+    checksum.update(&manifest.encode_to_vec());
     Ok(send(Kind::End(checksum.finalize())).await?)
 }
 
@@ -232,15 +198,9 @@ pub(super) async fn fetch(
     purged: Option<pb::LogId>,
 ) -> io::Result<State> {
     let parts = timeout(5 * CONNECT_TIMEOUT, peer.new_connection().fetch(pb::Empty {})).await?;
-    let refused = |status: tonic::Status| match status.code() {
-        tonic::Code::Unimplemented => {
-            io::Error::other("that node's release is too old; upgrade it")
-        }
-        _ => io::Error::other(status),
-    };
-    let mut parts = parts.map_err(refused)?.into_inner();
-    let (_, source) = read_header(&mut parts).await?;
-    if source.position()?.applied < purged {
+    let mut parts = parts.map_err(io::Error::other)?.into_inner();
+    let (_, manifest) = read_header(&mut parts).await?;
+    if manifest.position()?.applied < purged {
         return Err(io::Error::other("that node is too far behind"));
     }
     let damaged = dir.clone();
@@ -248,7 +208,7 @@ pub(super) async fn fetch(
         let damaged = damaged.clone();
         Box::pin(blocking(move || damaged.generations.remove_current()))
     });
-    read_state(dir, source, parts, make_room).await
+    read_state(dir, manifest, parts, make_room).await
 }
 
 async fn next_part(
@@ -260,26 +220,21 @@ async fn next_part(
 
 async fn read_header(
     parts: &mut (impl Stream<Item = Result<SnapshotPart, tonic::Status>> + Unpin),
-) -> io::Result<(Option<pb::Vote>, Source)> {
+) -> io::Result<(Option<pb::Vote>, pb::Manifest)> {
     match next_part(parts).await? {
-        Kind::Header(Header { vote, meta: None, manifest: Some(manifest) }) => {
-            Ok((vote, Source::Manifest(manifest)))
-        }
-        Kind::Header(Header { vote, meta: Some(meta), manifest: None }) => {
-            Ok((vote, Source::Format1(meta)))
-        }
+        Kind::Header(Header { vote, manifest: Some(manifest), .. }) => Ok((vote, manifest)),
         _ => Err(invalid("the snapshot has no header")),
     }
 }
 
 async fn read_state(
     dir: Arc<StateDir>,
-    source: Source,
+    manifest: pb::Manifest,
     mut parts: impl Stream<Item = Result<SnapshotPart, tonic::Status>> + Unpin,
     make_room: MakeRoom,
 ) -> io::Result<State> {
-    let (header, bytes, receiving) = (source.encode(), source.bytes(), dir.clone());
-    let mut incoming = blocking(move || receiving.receive(source)).await?;
+    let (header, bytes, receiving) = (manifest.encode_to_vec(), manifest.copy_bytes(), dir.clone());
+    let mut incoming = blocking(move || receiving.receive(manifest)).await?;
     let mut checksum = crc32fast::Hasher::new();
     let mut verify = |bytes: &[u8], expected: u32| {
         checksum.update(bytes);
@@ -299,7 +254,7 @@ async fn read_state(
             Kind::Header(_) => return Err(invalid("the snapshot has two headers")),
         }
     }
-    blocking(move || incoming.finish(&dir)).await
+    blocking(move || incoming.finish()).await
 }
 
 /// The old state is not given up for a copy of `bytes` that would not fit even then.

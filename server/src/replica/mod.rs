@@ -26,11 +26,7 @@ use prost::Message;
 use tokio::{sync::watch, task::JoinHandle};
 
 pub(crate) use self::{repair::mark_damaged, state_dir::State};
-use self::{
-    retention::Retention,
-    rewrite::Backlog,
-    state_dir::{Source, StateDir},
-};
+use self::{retention::Retention, rewrite::Backlog, state_dir::StateDir};
 use crate::{
     NodeId,
     host::{blocking, disk},
@@ -213,9 +209,9 @@ impl Replica {
         }
         *backlog = None;
         let (manifest, records) = self.store().without_data();
-        let mut incoming = self.dir.receive(Source::Manifest(manifest))?;
+        let mut incoming = self.dir.receive(manifest)?;
         incoming.add(records)?;
-        let state = incoming.finish(&self.dir)?;
+        let state = incoming.finish()?;
         self.dir.switch(&state)?;
         self.put_in_use(state, Some(self.take_copy())).map(Some)
     }
@@ -229,13 +225,13 @@ impl Replica {
 
     /// Builds a state from `export`, beside the one in use.
     pub fn copy(&self, mut export: Export, mut max_bytes: u64) -> io::Result<State> {
-        let mut incoming = self.dir.receive(Source::Manifest(export.manifest()))?;
+        let mut incoming = self.dir.receive(export.manifest())?;
         while let Some(records) = export.next_chunk()? {
             let left = max_bytes.checked_sub(records.encoded_len() as u64);
             max_bytes = left.ok_or(io::ErrorKind::StorageFull)?;
             incoming.add(records)?;
         }
-        incoming.finish(&self.dir)
+        incoming.finish()
     }
 
     /// The caller has locked `changing`, and has made `new` the current generation. The task that is returned

@@ -47,21 +47,8 @@ impl State {
 
 /// A copy of the state that is being received.
 pub(super) struct Incoming {
-    form: Form,
+    import: Import,
     generation: Arc<Generation>,
-}
-
-/// What a copy begins with.
-#[derive(Clone)]
-pub(super) enum Source {
-    Manifest(pb::Manifest),
-    Format1(pb::Meta),
-}
-
-enum Form {
-    Current(Box<Import>),
-    /// Its records come in no useful order, so they are gathered first, and then migrated.
-    Format1(Table, Box<pb::Meta>),
 }
 
 impl StateDir {
@@ -77,7 +64,7 @@ impl StateDir {
     /// and nothing is changed until the [switch](Self::switch) to it.
     pub fn load(&self) -> io::Result<State> {
         let Some(generation) = self.generations.current()? else {
-            return self.receive(Source::Manifest(pb::Manifest::default()))?.finish(self);
+            return self.receive(pb::Manifest::default())?.finish();
         };
         if !mvcc::holds_state(&generation.path) {
             return self.migrate(&generation.path);
@@ -90,14 +77,8 @@ impl StateDir {
     fn migrate(&self, from: &Path) -> io::Result<State> {
         let old = Table::open(self.kind, from).at(from)?;
         tracing::info!("migrating the state from format 1 to format 2");
-        let state =
-            self.build_from(&old, format1::read_meta(&old).at(from)?, self.store_cache_bytes())?;
-        tracing::info!(keys = state.store.keys(), "migrated the state");
-        Ok(state)
-    }
-
-    fn build_from(&self, old: &Table, meta: pb::Meta, cache_bytes: u64) -> io::Result<State> {
-        let needed = format1::stored_bytes(old, &meta)?
+        let meta = format1::read_meta(&old).at(from)?;
+        let needed = format1::stored_bytes(&old, &meta)?
             .saturating_mul(MIGRATION_BYTES_PER_BYTE)
             .saturating_add(MIGRATION_BYTES);
         let (free, _) = disk().free_and_total_bytes(self.path()).at(self.path())?;
@@ -106,7 +87,7 @@ impl StateDir {
                 (self.path().display(), needed.div_ceil(1 << 20), free >> 20);
             let message = format!(
                 "migrating {shown} to format 2 needs {needed} MiB of free space, and there are {free}. Free \
-                 some and start again; until then the last release still runs on it"
+                 some and start again; nothing has been changed"
             );
             return Err(io::Error::new(io::ErrorKind::StorageFull, message));
         }
@@ -121,34 +102,23 @@ impl StateDir {
             }
         };
         let to = (self.engine(&generation)?, &*generation.path);
-        let store = format1::migrate(old, meta, to, cache_bytes, progress).at(self.path())?;
+        let store =
+            format1::migrate(&old, meta, to, self.store_cache_bytes(), progress).at(self.path())?;
+        tracing::info!(keys = store.keys(), "migrated the state");
         Ok(State { store: Arc::new(store), generation })
     }
 
-    pub fn receive(&self, source: Source) -> io::Result<Incoming> {
+    pub fn receive(&self, manifest: pb::Manifest) -> io::Result<Incoming> {
         let generation = self.generations.add()?;
-        let form = match source {
-            Source::Format1(meta) => Form::Format1(
-                Table::open(EngineKind::Fjall, &generation.path).at(&generation.path)?,
-                meta.into(),
-            ),
-            Source::Manifest(manifest) => {
-                let (engine, cache_bytes) =
-                    (self.engine(&generation)?, self.incoming_cache_bytes());
-                Form::Current(Import::new(engine, &generation.path, manifest, cache_bytes)?.into())
-            }
-        };
-        Ok(Incoming { form, generation })
+        let engine = self.engine(&generation)?;
+        let import = Import::new(engine, &generation.path, manifest, self.incoming_cache_bytes())?;
+        Ok(Incoming { import, generation })
     }
 
     /// Whether the disk can take more of a copy.
     pub fn has_room_for(&self, incoming: &Incoming) -> io::Result<bool> {
-        let unwritten = match &incoming.form {
-            Form::Current(import) => import.unwritten_bytes(),
-            Form::Format1(..) => 0,
-        };
         let (free, spare) = self.free_and_spare_bytes()?;
-        Ok(free > spare + unwritten)
+        Ok(free > spare + incoming.import.unwritten_bytes())
     }
 
     /// Whether the disk could hold a state of this size, if it held no other.
@@ -189,22 +159,10 @@ impl StateDir {
 
 impl Incoming {
     pub fn add(&mut self, records: pb::Records) -> io::Result<()> {
-        match &mut self.form {
-            Form::Current(import) => import.add(records),
-            Form::Format1(table, _) => records
-                .records
-                .iter()
-                .try_for_each(|record| table.insert(&record.key, &record.value))
-                .at(&self.generation.path),
-        }
+        self.import.add(records)
     }
 
-    pub fn finish(self, dir: &StateDir) -> io::Result<State> {
-        match self.form {
-            Form::Current(import) => {
-                Ok(State { store: Arc::new(import.finish()?), generation: self.generation })
-            }
-            Form::Format1(table, meta) => dir.build_from(&table, *meta, dir.incoming_cache_bytes()),
-        }
+    pub fn finish(self) -> io::Result<State> {
+        Ok(State { store: Arc::new(self.import.finish()?), generation: self.generation })
     }
 }

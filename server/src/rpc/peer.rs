@@ -62,7 +62,8 @@ impl Peer for Service {
             // After the switch, an older release must not join.
             oldest_protocol: self
                 .node()
-                .map_or(Protocols::OWN.oldest, |node| node.replica.store().protocol()),
+                .map_or(0, |node| node.replica.store().protocol())
+                .max(Protocols::OWN.oldest),
             newest_protocol: Protocols::OWN.newest,
         }))
     }

@@ -122,6 +122,10 @@ impl DataDir {
         self.path.join("state")
     }
 
+    pub fn needs_migration(&self) -> bool {
+        self.identity.format < FORMAT
+    }
+
     /// Shuts older releases out, which must come before anything that they would misread takes effect.
     pub fn raise_format(&mut self) -> io::Result<()> {
         match std::mem::replace(&mut self.identity.format, FORMAT) {

@@ -1,8 +1,8 @@
 //! The versions of the protocol between nodes.
 //!
 //! A release speaks a range of them, and works with any node whose range overlaps. One that changes what
-//! nodes say to each other raises the newest, and keeps the last release's, so that a cluster can be
-//! upgraded one node at a time.
+//! nodes say to each other raises the newest, and keeps the last release's newest, so that a cluster
+//! can be upgraded one node at a time. Older versions go, since releases may not be skipped.
 
 use std::{fmt, str::FromStr};
 
@@ -13,7 +13,7 @@ pub(crate) struct Protocols {
 }
 
 impl Protocols {
-    pub const OWN: Self = Self { oldest: 1, newest: 2 };
+    pub const OWN: Self = Self { oldest: 2, newest: 2 };
 
     /// Fails with what to tell an operator, if this node cannot work with one that speaks these.
     pub fn check(self) -> Result<(), String> {

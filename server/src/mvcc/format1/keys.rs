@@ -29,12 +29,11 @@ pub(super) const CHANGES: u8 = b'c';
 pub(super) const OUTCOMES: u8 = b'o';
 pub(super) const RANGES: u8 = b'r';
 pub(super) const VERSIONS: u8 = b'v';
-const EXPIRIES: u8 = b't';
 const TERMINATOR: [u8; 2] = [0, 1];
 
-const TOMBSTONE: u8 = 0;
-const VALUE: u8 = 1;
-const EXPIRING: u8 = 2;
+pub(super) const TOMBSTONE: u8 = 0;
+pub(super) const VALUE: u8 = 1;
+pub(super) const EXPIRING: u8 = 2;
 const RUN: u8 = 3;
 
 fn needs_escape(byte: u8) -> bool {
@@ -66,20 +65,6 @@ pub(super) fn split_version(stored: &[u8]) -> io::Result<(Vec<u8>, u64)> {
         }
     }
     Ok((key, !u64::from_be_bytes(*inverted)))
-}
-
-/// A version that was due already when it was written is filed just after its own timestamp.
-pub(super) fn expiry(expires_at: u64, timestamp: u64, key: &[u8]) -> Vec<u8> {
-    let (due, hash) = (expires_at.max(timestamp + 1), xxhash_rust::xxh3::xxh3_128(key));
-    [&[EXPIRIES][..], &due.to_be_bytes(), &timestamp.to_be_bytes(), &hash.to_be_bytes()].concat()
-}
-
-pub(super) fn encode_version(value: Option<&[u8]>, expires_at: u64) -> Vec<u8> {
-    match (value, expires_at) {
-        (None, _) => vec![TOMBSTONE],
-        (Some(value), 0) => [&[VALUE], value].concat(),
-        (Some(value), at) => [&[EXPIRING][..], &at.to_be_bytes(), value].concat(),
-    }
 }
 
 /// The record's newest version at or below `snapshot`, with its timestamp. A run holds a timestamp, a

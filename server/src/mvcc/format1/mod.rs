@@ -1,13 +1,10 @@
 //! Format 1, which kept every version in one ordered table of the engine.
 //!
-//! A data directory in it is migrated. While a cluster is being upgraded, copies of the state also travel in
-//! it, in both directions. Nothing else knows of it.
+//! A data directory in it is migrated. Nothing else knows of it.
 
-mod export;
+#[cfg(test)]
+pub(super) mod downgrade;
 mod keys;
 mod migrate;
 
-pub(crate) use self::{
-    export::Export,
-    migrate::{migrate, read_meta, stored_bytes},
-};
+pub(crate) use self::migrate::{migrate, read_meta, stored_bytes};

@@ -36,14 +36,6 @@ fn ttls_outcomes_and_tokens_come_through() {
 }
 
 #[test]
-fn after_the_switch_there_is_no_way_back() {
-    let bench = Bench::new(Timestamp::ZERO);
-    bench.switch_protocol();
-    bench.store.checkpoint().unwrap();
-    assert!(crate::mvcc::format1::Export::new(bench.store.export()).is_err());
-}
-
-#[test]
 fn a_long_history_of_scattered_keys_leaves_few_replaced_pages_behind() {
     let bench = Bench::on(None, 256 << 10, Timestamp::ZERO);
     for part in 0..40_u32 {

@@ -162,21 +162,14 @@ impl Bench {
         Self { log, ..copy }
     }
 
-    /// A new replica, by way of the records that an older release would be sent, and would send.
+    /// A new replica, migrated from this one's state as format 1 would hold it.
     fn copy_through_format_1(&self) -> Self {
+        use super::format1::{downgrade::downgrade, migrate, read_meta};
         self.store.checkpoint().unwrap();
-        let (export, scratch) = (self.store.export(), tempfile::tempdir().unwrap());
+        let scratch = tempfile::tempdir().unwrap();
+        let old = self.with_reader(|reader| downgrade(reader, scratch.path()));
         let copy = Self::build(self.kind, self.cache_bytes, self.now, |engine, dir| {
-            let table =
-                crate::storage::engine::format1::Table::open(EngineKind::Fjall, scratch.path())?;
-            let (meta, mut export) = (export.meta().clone(), super::format1::Export::new(export)?);
-            while let Some(chunk) = export.next_chunk()? {
-                chunk
-                    .records
-                    .iter()
-                    .try_for_each(|record| table.insert(&record.key, &record.value))?;
-            }
-            super::format1::migrate(&table, meta, (engine, dir), self.cache_bytes, |_, _| ())
+            migrate(&old, read_meta(&old)?, (engine, dir), self.cache_bytes, |_, _| ())
         });
         Self { log: Mutex::new(self.log.lock().clone()), ..copy }
     }

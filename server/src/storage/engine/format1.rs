@@ -54,20 +54,6 @@ impl Table {
         let record = self.range(key, &[key, &[0]].concat()).next().transpose()?;
         Ok(record.map(|(_, value)| value).unwrap_or_default())
     }
-
-    /// Adds a record to a fjall table, which is where a stream of format 1 is sorted.
-    pub fn insert(&self, key: &[u8], value: &[u8]) -> io::Result<()> {
-        match self {
-            // fjall would panic.
-            _ if key.is_empty() || key.len() > u16::MAX.into() => {
-                Err(io::ErrorKind::InvalidData.into())
-            }
-            Self::Fjall { records, .. } => {
-                records.insert(key, value).map_err(super::fjall::failure)
-            }
-            Self::Sled(_) => Err(io::ErrorKind::Unsupported.into()),
-        }
-    }
 }
 
 fn assemble(db: &sled::Db, key: &[u8], stored: sled::IVec) -> io::Result<Bytes> {
