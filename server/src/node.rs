@@ -17,7 +17,9 @@ use crate::{
         Reports, Router, Space,
     },
     credentials::Credentials,
-    gc::{Checkpointer, Collector, HistorySetting, Rewriter, Scrubber, Watermark},
+    gc::{
+        Collector, HistorySetting, Scrubber, Watermark, rewrite_when_wasteful, write_checkpoints,
+    },
     kv::{Commits, Expiry, Proposer, ReadBarrier, Reads, StoreReader, TurnQueues, Turns},
     lease::{LeaseKeeper, Leases},
     raft::{Cluster, Consensus, Member, Raft, Vitals},
@@ -141,16 +143,16 @@ impl Node {
             reports: reports.clone(),
         });
         let leadership = Leadership::new(&raft, &health, &gossip);
-        let members = Members::new(
-            &raft,
-            &replica,
-            &router,
-            &reports,
-            &health,
-            &addresses,
-            &gossip,
-            &leadership,
-        );
+        let members = Arc::new(Members {
+            raft: raft.clone(),
+            replica: replica.clone(),
+            router: router.clone(),
+            reports: reports.clone(),
+            health: health.clone(),
+            addresses: addresses.clone(),
+            gossip: gossip.clone(),
+            leadership: leadership.clone(),
+        });
         let turn_queues = Arc::new(TurnQueues::default());
         let proposer = Proposer::new(&consensus, &router, &time, &protocol_switch, &turn_queues);
         let barrier = ReadBarrier::new(
@@ -200,13 +202,27 @@ impl Node {
         let scans = ScanStreams::new(&replica, &config, &snapshots, &gossip, &keyspace);
         let dispatcher = Arc::new(Dispatcher::new());
         let watches = Watches::new(&cluster, &replica, &barrier, &reader, &dispatcher);
-        let history = HistorySetting::new(&replica, &proposer, &barrier, config.history);
-        let watermark =
-            Watermark::new(&cluster, &replica, &time, &reports, &gossip, &proposer, &history);
-        let collector = Collector::new(&replica, &router, &watermark);
-        let checkpointer = Checkpointer::new(&replica);
+        let history = Arc::new(HistorySetting {
+            replica: replica.clone(),
+            proposer: proposer.clone(),
+            barrier: barrier.clone(),
+            initial: config.history,
+        });
+        let watermark = Arc::new(Watermark {
+            cluster: cluster.clone(),
+            replica: replica.clone(),
+            time: time.clone(),
+            reports: reports.clone(),
+            gossip: gossip.clone(),
+            proposer: proposer.clone(),
+            history: history.clone(),
+        });
+        let collector = Arc::new(Collector {
+            replica: replica.clone(),
+            router: router.clone(),
+            watermark: watermark.clone(),
+        });
         let scrubber = Scrubber::new(&replica);
-        let rewriter = Rewriter::new(&replica, &space);
         let activity = Arc::new(Activity::new(config.slow_request));
         let node_status = Arc::new(OwnStatus {
             cluster: cluster.clone(),
@@ -280,7 +296,7 @@ impl Node {
             replication.boxed(),
             timeouts.boxed(),
             health.clone().run().boxed(),
-            space.run().boxed(),
+            space.clone().run().boxed(),
             gossip.clone().run().boxed(),
             protocol_switch.run().boxed(),
             leadership.clone().run().boxed(),
@@ -291,9 +307,9 @@ impl Node {
             lease_keeper.clone().run().boxed(),
             watermark.clone().run().boxed(),
             collector.clone().run().boxed(),
-            checkpointer.run().boxed(),
+            write_checkpoints(replica.clone()).boxed(),
             scrubber.run().boxed(),
-            rewriter.run().boxed(),
+            rewrite_when_wasteful(replica.clone(), space).boxed(),
             dispatcher.run(replica.clone()).boxed(),
             activity.clone().run(time).boxed(),
         ];

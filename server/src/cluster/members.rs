@@ -32,39 +32,17 @@ const CAUGHT_UP_ENTRIES: u64 = 64;
 const ADMIT_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(crate) struct Members {
-    raft: Arc<Raft>,
-    replica: Arc<Replica>,
-    router: Arc<Router>,
-    reports: Arc<Reports>,
-    health: Arc<Health>,
-    addresses: Arc<Addresses>,
-    gossip: Arc<Gossip>,
-    leadership: Arc<Leadership>,
+    pub raft: Arc<Raft>,
+    pub replica: Arc<Replica>,
+    pub router: Arc<Router>,
+    pub reports: Arc<Reports>,
+    pub health: Arc<Health>,
+    pub addresses: Arc<Addresses>,
+    pub gossip: Arc<Gossip>,
+    pub leadership: Arc<Leadership>,
 }
 
 impl Members {
-    pub(crate) fn new(
-        raft: &Arc<Raft>,
-        replica: &Arc<Replica>,
-        router: &Arc<Router>,
-        reports: &Arc<Reports>,
-        health: &Arc<Health>,
-        addresses: &Arc<Addresses>,
-        gossip: &Arc<Gossip>,
-        leadership: &Arc<Leadership>,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            raft: raft.clone(),
-            replica: replica.clone(),
-            router: router.clone(),
-            reports: reports.clone(),
-            health: health.clone(),
-            addresses: addresses.clone(),
-            gossip: gossip.clone(),
-            leadership: leadership.clone(),
-        })
-    }
-
     /// Returns the leader after the change.
     pub async fn change(&self, request: ChangeMembersRequest, deadline: Instant) -> Result<NodeId> {
         let here = || self.change_here(request.clone(), deadline);

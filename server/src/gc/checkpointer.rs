@@ -21,41 +21,31 @@ const CHECKPOINT_BYTES_PER_S: f64 = (12 << 20) as f64;
 /// With this share of the limit on dirty pages, a checkpoint begins at once, and one under way hurries.
 const HURRY_AT: f64 = 0.9;
 
-pub(crate) struct Checkpointer {
-    replica: Arc<Replica>,
-}
-
-impl Checkpointer {
-    pub(crate) fn new(replica: &Arc<Replica>) -> Arc<Self> {
-        Arc::new(Self { replica: replica.clone() })
-    }
-
-    pub async fn run(self: Arc<Self>) -> crate::Error {
-        let (mut last, mut more_garbage) = (Instant::now(), false);
-        loop {
-            if !more_garbage {
-                sleep(CHECK_INTERVAL).await;
-            }
-            let store = self.replica.store();
-            let interval = match store.has_changed() {
-                true => store.dirty_bytes() as f64 / MEAN_CHECKPOINT_BYTES_PER_S,
-                false => f64::MAX,
-            };
-            let interval = interval.clamp(*CHECKPOINT_INTERVAL.start(), *CHECKPOINT_INTERVAL.end());
-            let due = last.elapsed().as_secs_f64() >= interval || store.dirtiness() >= HURRY_AT;
-            let due = due || self.replica.needs_checkpoint();
-            if due {
-                last = Instant::now();
-            }
-            let work = move || match due {
-                true => store.paced_checkpoint(pace(&store)).map(|()| true),
-                false => store.remove_garbage_step(pace(&store)),
-            };
-            match blocking(work).await {
-                Ok(more) => more_garbage = more,
-                Err(error) => {
-                    return crate::Error::fault(format!("cannot write to the engine: {error}"));
-                }
+pub(crate) async fn write_checkpoints(replica: Arc<Replica>) -> crate::Error {
+    let (mut last, mut more_garbage) = (Instant::now(), false);
+    loop {
+        if !more_garbage {
+            sleep(CHECK_INTERVAL).await;
+        }
+        let store = replica.store();
+        let interval = match store.has_changed() {
+            true => store.dirty_bytes() as f64 / MEAN_CHECKPOINT_BYTES_PER_S,
+            false => f64::MAX,
+        };
+        let interval = interval.clamp(*CHECKPOINT_INTERVAL.start(), *CHECKPOINT_INTERVAL.end());
+        let due = last.elapsed().as_secs_f64() >= interval || store.dirtiness() >= HURRY_AT;
+        let due = due || replica.needs_checkpoint();
+        if due {
+            last = Instant::now();
+        }
+        let work = move || match due {
+            true => store.paced_checkpoint(pace(&store)).map(|()| true),
+            false => store.remove_garbage_step(pace(&store)),
+        };
+        match blocking(work).await {
+            Ok(more) => more_garbage = more,
+            Err(error) => {
+                return crate::Error::fault(format!("cannot write to the engine: {error}"));
             }
         }
     }

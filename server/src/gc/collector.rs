@@ -17,24 +17,12 @@ use crate::{
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
 pub(crate) struct Collector {
-    replica: Arc<Replica>,
-    router: Arc<Router>,
-    watermark: Arc<Watermark>,
+    pub replica: Arc<Replica>,
+    pub router: Arc<Router>,
+    pub watermark: Arc<Watermark>,
 }
 
 impl Collector {
-    pub(crate) fn new(
-        replica: &Arc<Replica>,
-        router: &Arc<Router>,
-        watermark: &Arc<Watermark>,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            replica: replica.clone(),
-            router: router.clone(),
-            watermark: watermark.clone(),
-        })
-    }
-
     pub async fn run(self: Arc<Self>) -> crate::Error {
         loop {
             sleep(CHECK_INTERVAL).await;

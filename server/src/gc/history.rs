@@ -12,28 +12,14 @@ use crate::{
 };
 
 pub(crate) struct HistorySetting {
-    replica: Arc<Replica>,
-    proposer: Arc<Proposer>,
-    barrier: Arc<ReadBarrier>,
+    pub replica: Arc<Replica>,
+    pub proposer: Arc<Proposer>,
+    pub barrier: Arc<ReadBarrier>,
     /// From the flag, for a new cluster.
-    initial: Option<Duration>,
+    pub initial: Option<Duration>,
 }
 
 impl HistorySetting {
-    pub(crate) fn new(
-        replica: &Arc<Replica>,
-        proposer: &Arc<Proposer>,
-        barrier: &Arc<ReadBarrier>,
-        initial: Option<Duration>,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            replica: replica.clone(),
-            proposer: proposer.clone(),
-            barrier: barrier.clone(),
-            initial,
-        })
-    }
-
     pub async fn configure(
         &self,
         request: v1::ConfigureRequest,

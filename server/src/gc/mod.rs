@@ -8,6 +8,6 @@ mod scrubber;
 mod watermark;
 
 pub(crate) use self::{
-    checkpointer::Checkpointer, collector::Collector, history::HistorySetting, rewriter::Rewriter,
-    scrubber::Scrubber, watermark::Watermark,
+    checkpointer::write_checkpoints, collector::Collector, history::HistorySetting,
+    rewriter::rewrite_when_wasteful, scrubber::Scrubber, watermark::Watermark,
 };

@@ -14,46 +14,33 @@ const EMPTY_ENGINE_BYTES: u64 = 2 << 20;
 const WASTED_BYTES: u64 = 16 << 20;
 const REWRITE_PAUSE: Duration = Duration::from_secs(5);
 
-pub(crate) struct Rewriter {
+/// An engine may keep the disk space of what was deleted. So once most of its data has been collected, a node
+/// copies the rest to new files, if that fits, and if it is out of space or its files are mostly waste.
+pub(crate) async fn rewrite_when_wasteful(
     replica: Arc<Replica>,
     space: Arc<Space>,
-}
-
-impl Rewriter {
-    pub(crate) fn new(replica: &Arc<Replica>, space: &Arc<Space>) -> Arc<Self> {
-        Arc::new(Self { replica: replica.clone(), space: space.clone() })
-    }
-
-    /// An engine may keep the disk space of what was deleted. So once most of its data has been collected, a node
-    /// copies the rest to new files, if that fits, and if it is out of space or its files are mostly waste.
-    pub async fn run(self: Arc<Self>) -> crate::Error {
-        loop {
-            tokio::time::sleep(REWRITE_PAUSE).await;
-            let store = self.replica.store();
-            let (stored, garbage, copy) =
-                (store.stored_bytes(), store.reusable_bytes(), store.copy_bytes());
-            // Its files go when its last user does.
-            drop(store);
-            let fitting =
-                self.space.free().saturating_sub(EMPTY_ENGINE_BYTES) / DISK_BYTES_PER_BYTE;
-            if garbage <= stored || copy >= fitting {
-                continue;
-            }
-            let tolerated = DISK_BYTES_PER_BYTE * copy + ENGINE_RESERVE_BYTES + WASTED_BYTES;
-            if self.space.room() > 0
-                && (garbage < WASTED_BYTES || self.replica.disk_bytes().await < tolerated)
-            {
-                continue;
-            }
-            let replica = self.replica.clone();
-            match blocking(move || replica.rewrite(fitting)).await {
-                Ok(true) => tracing::info!("rewrote the state to give disk space back"),
-                Ok(false) => tokio::time::sleep(2 * REWRITE_PAUSE).await,
-                Err(error) => {
-                    return crate::Error::fault(format!(
-                        "cannot switch to a rewritten state: {error}"
-                    ));
-                }
+) -> crate::Error {
+    loop {
+        tokio::time::sleep(REWRITE_PAUSE).await;
+        let store = replica.store();
+        let (stored, garbage, copy) =
+            (store.stored_bytes(), store.reusable_bytes(), store.copy_bytes());
+        // Its files go when its last user does.
+        drop(store);
+        let fitting = space.free().saturating_sub(EMPTY_ENGINE_BYTES) / DISK_BYTES_PER_BYTE;
+        if garbage <= stored || copy >= fitting {
+            continue;
+        }
+        let tolerated = DISK_BYTES_PER_BYTE * copy + ENGINE_RESERVE_BYTES + WASTED_BYTES;
+        if space.room() > 0 && (garbage < WASTED_BYTES || replica.disk_bytes().await < tolerated) {
+            continue;
+        }
+        let replica = replica.clone();
+        match blocking(move || replica.rewrite(fitting)).await {
+            Ok(true) => tracing::info!("rewrote the state to give disk space back"),
+            Ok(false) => tokio::time::sleep(2 * REWRITE_PAUSE).await,
+            Err(error) => {
+                return crate::Error::fault(format!("cannot switch to a rewritten state: {error}"));
             }
         }
     }

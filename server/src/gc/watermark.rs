@@ -20,36 +20,16 @@ use crate::{
 const TICK_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(crate) struct Watermark {
-    cluster: Arc<Cluster>,
-    replica: Arc<Replica>,
-    time: Arc<ClusterTime>,
-    reports: Arc<Reports>,
-    gossip: Arc<Gossip>,
-    proposer: Arc<Proposer>,
-    history: Arc<HistorySetting>,
+    pub cluster: Arc<Cluster>,
+    pub replica: Arc<Replica>,
+    pub time: Arc<ClusterTime>,
+    pub reports: Arc<Reports>,
+    pub gossip: Arc<Gossip>,
+    pub proposer: Arc<Proposer>,
+    pub history: Arc<HistorySetting>,
 }
 
 impl Watermark {
-    pub(crate) fn new(
-        cluster: &Arc<Cluster>,
-        replica: &Arc<Replica>,
-        time: &Arc<ClusterTime>,
-        reports: &Arc<Reports>,
-        gossip: &Arc<Gossip>,
-        proposer: &Arc<Proposer>,
-        history: &Arc<HistorySetting>,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            cluster: cluster.clone(),
-            replica: replica.clone(),
-            time: time.clone(),
-            reports: reports.clone(),
-            gossip: gossip.clone(),
-            proposer: proposer.clone(),
-            history: history.clone(),
-        })
-    }
-
     pub async fn run(self: Arc<Self>) -> crate::Error {
         let mut view = self.cluster.watch_view();
         loop {

@@ -13,7 +13,7 @@ use super::version::{Stored, Value};
 use super::{
     Store,
     effects::Effects,
-    outcomes, restore,
+    outcomes,
     state::{Reader, Table, time_key},
     version::INLINE_BYTES,
     well_formed::{self, LATEST_TIMESTAMP},
@@ -292,12 +292,18 @@ impl Applier<'_> {
         })
     }
 
-    fn commit(&mut self, commit: &pb::Commit) -> io::Result<Result<Timestamp>> {
-        if !self.is_in_force(commit.token.into()) {
-            return Ok(Err(super::revoked()));
+    /// Fails if `token` has been revoked, or a restore is under way.
+    pub fn check_writable(&self, token: TokenId) -> Result<()> {
+        if self.is_in_force(token) {
+            self.writer.state.check_whole()
+        } else {
+            Err(super::revoked())
         }
-        if !self.meta().restoring.is_empty() {
-            return Ok(Err(restore::unfinished()));
+    }
+
+    fn commit(&mut self, commit: &pb::Commit) -> io::Result<Result<Timestamp>> {
+        if let Err(refusal) = self.check_writable(commit.token.into()) {
+            return Ok(Err(refusal));
         }
         if let Some(reads) = &commit.reads
             && let Some(error) = self.reader().validate(reads, &commit.mutations)?

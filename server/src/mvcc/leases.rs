@@ -13,7 +13,6 @@ use super::{
     apply::Applier,
     effects::Effects,
     read::cached,
-    restore,
     state::{Reader, Table, split_number},
     well_formed::unknown,
     writer::{NewVersion, Writer},
@@ -208,11 +207,8 @@ impl Writer {
 impl Applier<'_> {
     pub(super) fn change_lease(&mut self, request: &ChangeLease) -> io::Result<Result<Timestamp>> {
         let (id, token, change) = (request.id.into(), request.token.into(), request.change);
-        if !self.is_in_force(token) {
-            return Ok(Err(super::revoked()));
-        }
-        if !self.meta().restoring.is_empty() {
-            return Ok(Err(restore::unfinished()));
+        if let Err(refusal) = self.check_writable(token) {
+            return Ok(Err(refusal));
         }
         match (change, self.reader().lease(id)?) {
             (Some(Change::GrantTtlMs(ttl_ms)), None) => self.grant(id, ttl_ms, token),

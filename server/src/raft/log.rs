@@ -23,6 +23,7 @@ use super::{
 };
 use crate::{
     error::invalid,
+    ids::LogIndex,
     pb,
     storage::wal::{Done, Wal},
 };
@@ -62,7 +63,7 @@ impl Log {
     }
 
     fn read(&self, indexes: Range<u64>, max_bytes: usize) -> io::Result<Vec<Entry>> {
-        let bodies = self.wal.read(indexes, max_bytes)?;
+        let bodies = self.wal.read(indexes.start.into()..indexes.end.into(), max_bytes)?;
         bodies.into_iter().map(|body| decode::<pb::LogEntry>(body)?.try_into()).collect()
     }
 
@@ -78,10 +79,10 @@ impl Log {
         }
         // Another entry was committed in its place, so neither it nor those after it ever were.
         if own.is_some() {
-            self.synced(|wal, done| wal.truncate(applied.index, done)).await?;
+            self.synced(|wal, done| wal.truncate(applied.index.into(), done)).await?;
         }
         let id = pb::LogId::from(applied).encode_to_vec().into();
-        self.synced(|wal, done| wal.purge(applied.index, id, done)).await
+        self.synced(|wal, done| wal.purge(applied.index.into(), id, done)).await
     }
 
     pub async fn synced(&self, write: impl FnOnce(&Wal, Done) -> io::Result<()>) -> io::Result<()> {
@@ -89,6 +90,11 @@ impl Log {
         write(&self.wal, Box::new(|result| drop(sender.send(result))))?;
         done.await.map_err(io::Error::other)?
     }
+}
+
+/// An entry as the WAL takes it.
+pub(super) fn encode(entry: Entry) -> (LogIndex, Bytes) {
+    (entry.log_id.index.into(), pb::LogEntry::from(entry).encode_to_vec().into())
 }
 
 fn decode<M: Message + Default>(body: Bytes) -> io::Result<M> {
@@ -150,7 +156,7 @@ impl RaftLogStorage<Types> for Log {
 
     async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
         let purged = self.wal.purged().map(decode::<pb::LogId>).transpose()?.map(LogId::from);
-        let end = self.wal.indexes().end;
+        let end = self.wal.indexes().end.get();
         let last = self.read(end.saturating_sub(1)..end, 0)?.pop().map(|entry| entry.log_id);
         Ok(LogState { last_purged_log_id: purged, last_log_id: last.or(purged) })
     }
@@ -181,8 +187,6 @@ impl RaftLogStorage<Types> for Log {
     where
         I: IntoIterator<Item = Entry> + Send,
     {
-        let encode =
-            |entry: Entry| (entry.log_id.index, pb::LogEntry::from(entry).encode_to_vec().into());
         let done = Box::new(|result| callback.io_completed(result));
         self.wal.append(entries.into_iter().map(encode).collect(), done)
     }
@@ -191,11 +195,11 @@ impl RaftLogStorage<Types> for Log {
     /// WAL still held the replaced ones, and openraft refuses to start on that.
     async fn truncate_after(&mut self, last: Option<LogId>) -> io::Result<()> {
         let from = last.map_or(0, |id| id.index + 1);
-        self.synced(|wal, done| wal.truncate(from, done)).await
+        self.synced(|wal, done| wal.truncate(from.into(), done)).await
     }
 
     /// Does not wait. A purge that is lost only leaves more log, and a failure fails the next append.
     async fn purge(&mut self, id: LogId) -> io::Result<()> {
-        self.wal.purge(id.index, pb::LogId::from(id).encode_to_vec().into(), Box::new(drop))
+        self.wal.purge(id.index.into(), pb::LogId::from(id).encode_to_vec().into(), Box::new(drop))
     }
 }

@@ -79,7 +79,7 @@ impl Raft {
         &self,
         enough: impl Fn(&BTreeSet<NodeId>) -> bool,
     ) -> BTreeSet<NodeId> {
-        let index = self.log.wal.indexes().end;
+        let index = self.log.wal.indexes().end.get();
         let synced = || -> BTreeSet<_> {
             let metrics = self.consensus.metrics.borrow_watched();
             let matched = metrics.replication.iter().flatten();

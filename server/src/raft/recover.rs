@@ -10,7 +10,7 @@ use openraft::{
 use prost::Message;
 
 use super::{
-    log::Log,
+    log::{Log, encode},
     machine::Machine,
     types::{Entry, LogId, Member, Membership, Vote},
 };
@@ -79,8 +79,7 @@ pub(crate) async fn make_sole_member(
     let alone = Membership::new(vec![BTreeSet::from([id])], BTreeMap::from([(id, member)]))
         .map_err(Error::fault)?;
     let log_id = LogId::new(LeaderId { term, node_id: id }, last.index + 1);
-    let entry = pb::LogEntry::from(Entry { log_id, payload: EntryPayload::Membership(alone) });
-    log.synced(|wal, done| wal.append(vec![(log_id.index, entry.encode_to_vec().into())], done))
-        .await?;
+    let entry = encode(Entry { log_id, payload: EntryPayload::Membership(alone) });
+    log.synced(|wal, done| wal.append(vec![entry], done)).await?;
     Ok(found)
 }

@@ -25,16 +25,17 @@ impl Raft {
                 continue;
             };
             let store = self.replica.store();
-            let last = self.replica.checkpoint_index().map(|index| index.get().min(wanted));
+            let last = self.replica.checkpoint_index().map(|index| index.min(wanted));
             // A checkpoint with much to write is put off for longer, so that more commits share it.
             let patience = store.dirty_bytes().min(retain_bytes.saturating_mul(2));
             if bytes - trim_from > patience {
-                self.replica.want_checkpoint(wanted.into());
+                self.replica.want_checkpoint(wanted);
             }
             drop(store);
             let Some(last) = last.filter(|&last| last >= self.log.wal.indexes().start) else {
                 continue;
             };
+            let last = last.get();
             let reported =
                 self.consensus.metrics.borrow_watched().snapshot.is_some_and(|id| id.index >= last);
             if !reported {
@@ -58,10 +59,14 @@ impl Raft {
     }
 
     /// The last entry that can go.
-    fn trim_point(&self, retain_bytes: u64, is_stalled: impl Fn(NodeId) -> bool) -> Option<u64> {
+    fn trim_point(
+        &self,
+        retain_bytes: u64,
+        is_stalled: impl Fn(NodeId) -> bool,
+    ) -> Option<LogIndex> {
         let wal = &self.log.wal;
         let metrics = self.consensus.metrics.borrow_watched().clone();
-        let wanted = wal.purge_point(retain_bytes)?.min(metrics.last_applied?.index);
+        let wanted = wal.purge_point(retain_bytes)?.min(metrics.last_applied?.index.into());
         // Without this, a follower that receives a snapshot under load would find the entries after
         // it trimmed, and need another.
         let heard = metrics.heartbeat.unwrap_or_default();
@@ -70,12 +75,12 @@ impl Raft {
         };
         let followers =
             metrics.replication.iter().flatten().filter(|(id, _)| live(*id) && !is_stalled(**id));
-        let needed = followers.map(|(_, matched)| matched.map_or(0, |id| id.index));
-        let needed = needed.chain(self.replica.retention.oldest_copy().map(LogIndex::get)).min();
+        let needed = followers.map(|(_, matched)| matched.map_or(0, |id| id.index).into());
+        let needed = needed.chain(self.replica.retention.oldest_copy()).min();
         let allowance =
             self.replica.retention.log_allowance(wal.bytes().saturating_sub(retain_bytes));
-        let forced = wal.purge_point(retain_bytes.saturating_add(allowance)).unwrap_or(0);
-        Some(wanted.min(needed.unwrap_or(u64::MAX).max(forced)))
+        let forced = wal.purge_point(retain_bytes.saturating_add(allowance)).unwrap_or_default();
+        Some(wanted.min(needed.unwrap_or(wanted).max(forced)))
             .filter(|&last| last >= wal.indexes().start)
     }
 }

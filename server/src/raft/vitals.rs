@@ -83,7 +83,6 @@ impl Vitals {
     }
 
     pub fn log_indexes(&self) -> Range<LogIndex> {
-        let Range { start, end } = self.wal.indexes();
-        start.into()..end.into()
+        self.wal.indexes()
     }
 }

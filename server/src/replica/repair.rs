@@ -18,7 +18,6 @@ use crate::{
         damage::{damaged, is_damage},
         data_dir::DataDir,
         durable,
-        io_path::At,
     },
     transport::Peers,
 };
@@ -72,10 +71,8 @@ impl Replica {
                     Ok(state) => Ok(state),
                     Err(error) if is_damage(&error) => Err(error.to_string()),
                     Err(error) => {
-                        return Err(Error::fault(format!(
-                            "cannot open {}: {error}",
-                            dir.path().display()
-                        )));
+                        let path = dir.path().display();
+                        return Err(Error::fault(format!("cannot open {path}: {error}")));
                     }
                 }
             }
@@ -88,11 +85,7 @@ impl Replica {
         let (switching, new) = (dir.clone(), state.clone());
         blocking(move || {
             switching.switch(&new)?;
-            let mark = switching.path().join(DAMAGE_FILE);
-            match disk().remove_file(&mark).at(&mark) {
-                Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-                removed => removed.and_then(|()| durable::sync_dir(switching.path())),
-            }
+            durable::remove(&switching.path().join(DAMAGE_FILE))
         })
         .await?;
         Ok(Self::new(dir, state)?)

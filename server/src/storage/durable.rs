@@ -39,6 +39,19 @@ pub(crate) fn write(path: &Path, contents: &[u8]) -> io::Result<()> {
     sync_dir(path.parent().expect("a file has a directory"))
 }
 
+/// Removes a file, if it is there.
+pub(crate) fn remove(path: &Path) -> io::Result<()> {
+    unless_missing(disk().remove_file(path)).at(path)?;
+    sync_dir(path.parent().expect("a file has a directory"))
+}
+
+fn unless_missing(result: io::Result<()>) -> io::Result<()> {
+    match result {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        result => result,
+    }
+}
+
 /// Syncs `path`, and every file and directory under it. Files may be removed meanwhile.
 pub(crate) fn sync_tree(path: &Path) -> io::Result<()> {
     let names = match disk().list(path) {
@@ -46,10 +59,7 @@ pub(crate) fn sync_tree(path: &Path) -> io::Result<()> {
         names => names.at(path)?,
     };
     for name in names {
-        sync_tree(&path.join(name)).or_else(|error| match error.kind() {
-            io::ErrorKind::NotFound => Ok(()),
-            _ => Err(error),
-        })?;
+        unless_missing(sync_tree(&path.join(name)))?;
     }
     disk().sync(path).at(path)
 }

@@ -8,7 +8,7 @@ use std::{io, path::Path, sync::Arc};
 use super::keys;
 use crate::{
     mvcc::{
-        Store, outcomes,
+        Store, copy_bytes, outcomes,
         state::{Table, split_number},
         writer::{NewVersion, Writer},
     },
@@ -22,17 +22,9 @@ use crate::{
 
 /// About how much the versions in `old` take: their keys and values, and a little for each.
 pub(crate) fn stored_bytes(old: &Old, meta: &Meta) -> io::Result<u64> {
-    /// What a version takes beyond those.
-    const VERSION_BYTES: u64 = 32;
-    let collected: Collected = decode(old.get(keys::COLLECTED)?)?;
-    let versions = meta.versions_written.saturating_sub(collected.versions);
-    Ok(meta
-        .bytes_written
-        .saturating_sub(collected.bytes)
-        .saturating_add(versions.saturating_mul(VERSION_BYTES)))
+    Ok(copy_bytes(meta, &decode(old.get(keys::COLLECTED)?)?, 0))
 }
 
-/// The meta record of a data directory's table. A stream has it in its header.
 pub(crate) fn read_meta(old: &Old) -> io::Result<Meta> {
     decode(old.get(keys::META)?)
 }

@@ -1,10 +1,9 @@
 mod decoders;
 
 use openraft::{
-    StorageError,
+    EntryPayload, StorageError,
     testing::log::{StoreBuilder, Suite},
 };
-use prost::Message;
 use tempfile::TempDir;
 
 use super::*;
@@ -35,16 +34,15 @@ async fn a_log_goes_on_from_a_fetched_state_and_keeps_what_agrees_with_it() {
         [(id(2, 5), 10, id(2, 9)), (id(3, 5), 0, id(3, 5)), (id(2, 14), 0, id(2, 14))]
     {
         let (dir, mut log, _) = Builder.build().await.unwrap();
-        let entry = |index| pb::LogEntry { id: Some(id(2, index).into()), payload: None };
-        let entries = (0..10).map(|index| (index, entry(index).encode_to_vec().into())).collect();
+        let entry = |index| types::Entry { log_id: id(2, index), payload: EntryPayload::Blank };
+        let entries = (0..10).map(entry).map(log::encode).collect();
         log.synced(|wal, done| wal.append(entries, done)).await.unwrap();
         log.continue_from(applied).await.unwrap();
         assert_eq!(log.vote().unwrap().map(|vote| vote.leader_id), Some(applied.leader_id));
         log.wal.close();
         let mut log = Log::new(Wal::open(&dir.path().join("wal"), 200).unwrap());
-        assert_eq!(
-            (log.wal.indexes().count(), log.get_log_state().await.unwrap().last_log_id),
-            (kept, Some(last))
-        );
+        let held = log.wal.indexes();
+        assert_eq!(held.end.get() - held.start.get(), kept);
+        assert_eq!(log.get_log_state().await.unwrap().last_log_id, Some(last));
     }
 }

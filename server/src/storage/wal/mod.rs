@@ -34,6 +34,7 @@ use self::{
 use crate::{
     histogram::Histogram,
     host::Thread,
+    ids::LogIndex,
     storage::{durable, io_path::At},
     watchdog::Watchdog,
 };
@@ -112,7 +113,7 @@ impl Wal {
             shared: shared.clone(),
             dir: dir.into(),
             segment_bytes,
-            remover: Remover::start(dir.into(), reserve.clone())?,
+            remover: Remover::start(reserve.clone())?,
             reserve,
             segment,
             synced: tail.offset,
@@ -123,10 +124,10 @@ impl Wal {
     }
 
     /// Appends entries, given with their indexes, which must continue the log.
-    pub fn append(&self, entries: Vec<(u64, Bytes)>, done: Done) -> io::Result<()> {
-        let records =
-            entries.into_iter().map(|(index, body)| Record { kind: Kind::Entry, index, body });
-        self.submit(records, done)
+    pub fn append(&self, entries: Vec<(LogIndex, Bytes)>, done: Done) -> io::Result<()> {
+        let record =
+            |(at, body): (LogIndex, _)| Record { kind: Kind::Entry, index: at.get(), body };
+        self.submit(entries.into_iter().map(record), done)
     }
 
     pub fn save_vote(&self, body: Bytes, done: Done) -> io::Result<()> {
@@ -134,13 +135,13 @@ impl Wal {
     }
 
     /// Removes the entries from `index` on.
-    pub fn truncate(&self, index: u64, done: Done) -> io::Result<()> {
-        self.submit([Record::marker(Kind::Truncate, index)], done)
+    pub fn truncate(&self, index: LogIndex, done: Done) -> io::Result<()> {
+        self.submit([Record::marker(Kind::Truncate, index.get())], done)
     }
 
     /// Removes the entries up to and including `index`, and keeps `body` in their place.
-    pub fn purge(&self, index: u64, body: Bytes, done: Done) -> io::Result<()> {
-        self.submit([Record { kind: Kind::Purge, index, body }], done)
+    pub fn purge(&self, index: LogIndex, body: Bytes, done: Done) -> io::Result<()> {
+        self.submit([Record { kind: Kind::Purge, index: index.get(), body }], done)
     }
 
     pub fn vote(&self) -> Option<Bytes> {
@@ -153,9 +154,9 @@ impl Wal {
     }
 
     /// The indexes of the entries that the log holds.
-    pub fn indexes(&self) -> Range<u64> {
+    pub fn indexes(&self) -> Range<LogIndex> {
         let index = &self.shared.state.lock().index;
-        index.first..index.end()
+        index.first.into()..index.end().into()
     }
 
     /// How long each write and sync of records has taken.
@@ -179,24 +180,24 @@ impl Wal {
     }
 
     /// The last entry that can be purged while `keep_bytes` of entries stay.
-    pub fn purge_point(&self, keep_bytes: u64) -> Option<u64> {
+    pub fn purge_point(&self, keep_bytes: u64) -> Option<LogIndex> {
         let index = &self.shared.state.lock().index;
         let mut left = index.bytes;
         let spare = index.slots.iter().take_while(|slot| {
             left -= slot.frame_bytes();
             left >= keep_bytes
         });
-        (spare.count() as u64).checked_sub(1).map(|last| index.first + last)
+        (spare.count() as u64).checked_sub(1).map(|last| (index.first + last).into())
     }
 
     /// The entries that the log holds in `indexes`. It stops once it has `max_bytes`.
-    pub fn read(&self, indexes: Range<u64>, max_bytes: usize) -> io::Result<Vec<Bytes>> {
+    pub fn read(&self, indexes: Range<LogIndex>, max_bytes: usize) -> io::Result<Vec<Bytes>> {
         let mut bodies = Vec::new();
         let mut on_disk = Vec::new();
         {
             let State { index, segments, .. } = &*self.shared.state.lock();
             let mut bytes = 0;
-            for at in indexes.start.max(index.first)..indexes.end.min(index.end()) {
+            for at in indexes.start.get().max(index.first)..indexes.end.get().min(index.end()) {
                 let slot = &index.slots[(at - index.first) as usize];
                 if slot.body.is_none() {
                     on_disk.push((

@@ -6,10 +6,7 @@ use std::{collections::VecDeque, io, path::PathBuf};
 use tokio::sync::mpsc;
 
 use super::Reserve;
-use crate::{
-    host::{Thread, disk},
-    storage::durable,
-};
+use crate::{host::Thread, storage::durable};
 
 pub(super) struct Remover {
     obsolete: mpsc::UnboundedSender<Vec<PathBuf>>,
@@ -17,7 +14,7 @@ pub(super) struct Remover {
 }
 
 impl Remover {
-    pub fn start(dir: PathBuf, reserve: Reserve) -> io::Result<Self> {
+    pub fn start(reserve: Reserve) -> io::Result<Self> {
         let (obsolete, mut arrivals) = mpsc::unbounded_channel::<Vec<PathBuf>>();
         let run = async move {
             let mut paths = VecDeque::new();
@@ -26,12 +23,8 @@ impl Remover {
                 // Oldest first and one at a time, so that a crash leaves no gap. After a failure the next
                 // round tries again.
                 while let Some(path) = paths.front() {
-                    let removed = disk().remove_file(path).or_else(|error| match error.kind() {
-                        io::ErrorKind::NotFound => Ok(()),
-                        _ => Err(error),
-                    });
-                    if let Err(error) = removed.and_then(|()| durable::sync_dir(&dir)) {
-                        tracing::warn!(path = %path.display(), %error, "cannot remove an old part of the log");
+                    if let Err(error) = durable::remove(path) {
+                        tracing::warn!(%error, "cannot remove an old part of the log");
                         break;
                     }
                     paths.pop_front();

@@ -17,6 +17,14 @@ fn body(index: u64) -> Bytes {
     format!("entry number {index:04}").into()
 }
 
+fn numbered(indexes: Range<u64>) -> Vec<(LogIndex, Bytes)> {
+    indexes.map(|index| (index.into(), body(index))).collect()
+}
+
+fn span(indexes: Range<u64>) -> Range<LogIndex> {
+    indexes.start.into()..indexes.end.into()
+}
+
 fn frame_bytes() -> u64 {
     frame::frame_bytes(&body(0))
 }
@@ -32,9 +40,7 @@ fn log_of(segment_bytes: u64, writes: &[Range<u64>]) -> TempDir {
     Wal::create(dir.path()).unwrap();
     let wal = Wal::open(dir.path(), segment_bytes).unwrap();
     for indexes in writes {
-        synced(|done| {
-            wal.append(indexes.clone().map(|index| (index, body(index))).collect(), done)
-        });
+        synced(|done| wal.append(numbered(indexes.clone()), done));
     }
     dir
 }
@@ -50,7 +56,7 @@ fn edit(path: &Path, change: impl FnOnce(&mut Vec<u8>)) {
 }
 
 fn entries(dir: &TempDir) -> io::Result<Vec<Bytes>> {
-    Wal::open(dir.path(), LARGE)?.read(0..u64::MAX, usize::MAX)
+    Wal::open(dir.path(), LARGE)?.read(span(0..u64::MAX), usize::MAX)
 }
 
 fn bodies(indexes: Range<u64>) -> Vec<Bytes> {
@@ -61,7 +67,7 @@ fn bodies(indexes: Range<u64>) -> Vec<Bytes> {
 fn a_last_segment_that_is_longer_than_its_preallocation_stays_whole() {
     let dir = log_of(LARGE, &[0..3, 3..50]);
     let wal = Wal::open(dir.path(), offset_of(10)).unwrap();
-    assert_eq!(wal.read(0..u64::MAX, usize::MAX).unwrap(), bodies(0..50));
+    assert_eq!(wal.read(span(0..u64::MAX), usize::MAX).unwrap(), bodies(0..50));
     drop(wal);
     assert_eq!(entries(&dir).unwrap(), bodies(0..50));
 }
@@ -77,8 +83,8 @@ fn a_tail_torn_at_any_byte_is_dropped_and_the_log_goes_on() {
             torn.extend(filler.iter().flat_map(|&byte| [byte; 100]));
             fs::write(segment(&dir, 1), torn).unwrap();
             let wal = Wal::open(dir.path(), LARGE).unwrap();
-            assert_eq!(wal.indexes(), 0..kept, "cut at {cut}, filled with {filler:?}");
-            synced(|done| wal.append(vec![(kept, body(kept))], done));
+            assert_eq!(wal.indexes(), span(0..kept), "cut at {cut}, filled with {filler:?}");
+            synced(|done| wal.append(numbered(kept..kept + 1), done));
             drop(wal);
             assert_eq!(entries(&dir).unwrap(), bodies(0..kept + 1));
         }
@@ -94,7 +100,7 @@ fn a_hole_in_the_last_unsynced_write_drops_what_follows_for_good() {
         bytes[offset_of(6) as usize..].fill(0);
     });
     let wal = Wal::open(dir.path(), LARGE).unwrap();
-    synced(|done| wal.append(vec![(3, body(3))], done));
+    synced(|done| wal.append(numbered(3..4), done));
     drop(wal);
     edit(&segment(&dir, 1), |bytes| {
         bytes[offset_of(4) as usize..][..FRAME_HEADER_BYTES as usize].fill(0)
@@ -149,8 +155,8 @@ fn damage_after_opening_is_found_when_the_entry_is_read() {
     let dir = log_of(LARGE, &[0..1, 1..2]);
     let wal = Wal::open(dir.path(), LARGE).unwrap();
     edit(&segment(&dir, 1), |bytes| bytes[offset_of(2) as usize - 1] ^= 1);
-    assert_eq!(wal.read(0..1, usize::MAX).unwrap(), bodies(0..1));
-    assert!(wal.read(1..2, usize::MAX).unwrap_err().to_string().contains("checksum"));
+    assert_eq!(wal.read(span(0..1), usize::MAX).unwrap(), bodies(0..1));
+    assert!(wal.read(span(1..2), usize::MAX).unwrap_err().to_string().contains("checksum"));
 }
 
 #[test]
@@ -158,16 +164,20 @@ fn purging_deletes_whole_segments_and_keeps_the_vote() {
     let dir = log_of(200, &[]);
     let wal = Wal::open(dir.path(), 200).unwrap();
     synced(|done| wal.save_vote("vote".into(), done));
-    synced(|done| wal.append((0..50).map(|index| (index, body(index))).collect(), done));
+    synced(|done| wal.append(numbered(0..50), done));
     let last = wal.purge_point(3 * frame_bytes()).unwrap();
-    assert_eq!(last, 46);
+    assert_eq!(last.get(), 46);
     synced(|done| wal.purge(last, "purged".into(), done));
     drop(wal);
     assert!(Segment::list(dir.path()).unwrap().len() <= 3);
     let wal = Wal::open(dir.path(), 200).unwrap();
     assert_eq!((wal.vote(), wal.purged()), (Some("vote".into()), Some("purged".into())));
-    assert_eq!(wal.read(0..100, usize::MAX).unwrap(), bodies(47..50));
-    assert_eq!(wal.read(0..100, 1).unwrap(), bodies(47..48), "a byte bound still gives one entry");
+    assert_eq!(wal.read(span(0..100), usize::MAX).unwrap(), bodies(47..50));
+    assert_eq!(
+        wal.read(span(0..100), 1).unwrap(),
+        bodies(47..48),
+        "a byte bound still gives one entry"
+    );
 }
 
 #[derive(Clone, Debug)]
@@ -204,16 +214,16 @@ proptest! {
             match step {
                 Step::Append(bodies) => {
                     let bodies = bodies.into_iter().map(Bytes::from);
-                    wal.append((first + list.len() as u64..).zip(bodies.clone()).collect(), done).unwrap();
+                    wal.append((first + list.len() as u64..).map(LogIndex::from).zip(bodies.clone()).collect(), done).unwrap();
                     list.extend(bodies);
                 }
                 Step::Vote(byte) => wal.save_vote(vote.insert(Bytes::from(vec![byte])).clone(), done).unwrap(),
                 Step::Truncate(count) => {
                     list.truncate(list.len().saturating_sub(count as usize));
-                    wal.truncate(first + list.len() as u64, done).unwrap();
+                    wal.truncate((first + list.len() as u64).into(), done).unwrap();
                 }
                 Step::Purge(extra) => {
-                    wal.purge(first + extra, Bytes::new(), done).unwrap();
+                    wal.purge((first + extra).into(), Bytes::new(), done).unwrap();
                     list.drain(..list.len().min(extra as usize + 1));
                     first += extra + 1;
                 }
@@ -222,8 +232,8 @@ proptest! {
                     wal = Wal::open(dir.path(), 300).unwrap();
                 }
             }
-            prop_assert_eq!(&wal.read(first..u64::MAX, usize::MAX).unwrap(), &list);
-            prop_assert_eq!(wal.indexes().count(), list.len());
+            prop_assert_eq!(&wal.read(span(first..u64::MAX), usize::MAX).unwrap(), &list);
+            prop_assert_eq!(wal.indexes().end.get() - wal.indexes().start.get(), list.len() as u64);
             prop_assert_eq!(&wal.vote(), &vote);
         }
     }
