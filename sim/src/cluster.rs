@@ -12,15 +12,12 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use neap_client::{Builder, Client, status::Role};
 use neap_server::{Config, RootToken};
-use neap_suite::{PATIENCE, wait_for};
+use neap_suite::{PATIENCE, fault::Death, wait_for};
 use tokio::{sync::oneshot, time::sleep};
 
 use crate::{
     log,
-    machine::{
-        HostId, disk, net,
-        scheduler::{self, Death},
-    },
+    machine::{HostId, disk, net, scheduler},
     plan::Settings,
     verdict,
 };

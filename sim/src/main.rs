@@ -1,13 +1,13 @@
 //! Runs whole clusters on one thread, in simulated time. A seed fixes all that happens.
 //!
 //! The nodes, the gRPC stack and the client are the real ones. `machine` stands in for what lies under them, a
-//! `plan` says what one seed does, `fault` breaks things, and `run` joins them to the workloads and checks of
+//! `plan` says what one seed does, `backend` breaks things, and `run` joins them to the workloads, faults and checks of
 //! [`neap_suite`]. The C library's clock and randomness are replaced for the whole process, so a `campaign` gives
 //! each seed a process of its own.
 
+mod backend;
 mod campaign;
 mod cluster;
-mod fault;
 mod log;
 mod machine;
 mod plan;
@@ -18,6 +18,7 @@ mod verdict;
 use std::process::ExitCode;
 
 use clap::Parser;
+use neap_suite::fault::Backend;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -44,7 +45,7 @@ struct Args {
     #[arg(long, requires = "log", value_name = "TARGETS")]
     debug: Option<tracing_subscriber::filter::Targets>,
     /// Use only these faults, in place of those that the seed picks
-    #[arg(long, value_delimiter = ',', value_parser = clap::builder::PossibleValuesParser::new(fault::FAULTS.iter().map(|fault| fault.name)))]
+    #[arg(long, value_delimiter = ',', value_parser = clap::builder::PossibleValuesParser::new(backend::Simulated::faults().map(|fault| fault.name)))]
     faults: Vec<String>,
 }
 

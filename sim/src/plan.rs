@@ -3,14 +3,17 @@
 
 use std::time::Duration;
 
-use neap_suite::{WORKLOADS, Workload};
+use neap_suite::{
+    WORKLOADS, Workload,
+    fault::{Backend, Fault},
+};
 use rand::{
     Rng, SeedableRng,
     rngs::StdRng,
     seq::{IndexedRandom, SliceRandom},
 };
 
-use crate::fault::{FAULTS, Fault};
+use crate::backend::Simulated;
 
 pub struct Plan {
     pub settings: Settings,
@@ -57,14 +60,11 @@ impl Plan {
             locks: rng.random(),
         };
         // The claims hold no transaction open, and the verdict needs some that do.
-        let (workloads, mut faults) = (some_of(rng, WORKLOADS, 2, 4), some_of(rng, FAULTS, 2, 10));
-        if !only.is_empty() {
-            faults = FAULTS
-                .iter()
-                .filter(|fault| only.iter().any(|name| name == fault.name))
-                .copied()
-                .collect();
-        }
+        let (workloads, all) = (some_of(rng, WORKLOADS, 2, 4), Simulated::faults());
+        let faults = match only {
+            [] => some_of(rng, &Vec::from_iter(all), 2, 10),
+            _ => all.filter(|fault| only.iter().any(|name| name == fault.name)).collect(),
+        };
         Self { settings, workloads, faults }
     }
 }

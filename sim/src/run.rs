@@ -3,18 +3,16 @@
 use std::{sync::Arc, time::Duration};
 
 use anyhow::Result;
-use neap_suite::{CALLERS, Clients, Traffic, history::Outcome, judge};
+use neap_suite::{
+    CALLERS, Clients, Traffic,
+    fault::{Scene, crash_while_starting},
+    history::Outcome,
+    judge,
+};
 use rand::seq::IndexedRandom;
 use tokio::time::sleep;
 
-use crate::{
-    cluster,
-    fault::{Scene, crash_while_starting},
-    log,
-    machine::HostId,
-    plan::Plan,
-    verdict,
-};
+use crate::{backend::Simulated, cluster, log, machine::HostId, plan::Plan, verdict};
 
 /// The commits that are demanded during a fault: more than the callers can have begun before it.
 const PROGRESS_WRITES: u64 = CALLERS as u64 + 1;
@@ -36,7 +34,7 @@ async fn check(plan: &Plan) -> Result<()> {
     log::note(format_args!("{:?} {workloads:?} {faults:?}", plan.settings));
     cluster::create(plan.settings);
     if plan.settings.rough_start {
-        crash_while_starting().await;
+        crash_while_starting(Simulated::default(), rand::random()).await?;
     }
     let clients = Arc::new(Clients::default());
     let mut leader = cluster::start_all().await;
@@ -78,11 +76,11 @@ async fn spread(clients: &Clients, members: &mut Vec<HostId>) -> Result<()> {
 
 /// Lays a few faults over each other, makes its demands, and heals the cluster. Returns the leader.
 async fn play(plan: &Plan, leader: HostId, traffic: &mut Traffic) -> Result<HostId> {
-    let mut scene = Scene::new(leader);
+    let mut scene = Scene::new(Simulated::default(), leader, rand::random());
     for _ in 0..rand::random_range(1..=plan.settings.overlap) {
         let fault = *plan.faults.choose(&mut rand::rng()).expect("a plan has faults");
         log::note(fault.name);
-        if (fault.inject)(&mut scene).await? {
+        if fault.inject(&mut scene).await? {
             verdict::count("faults", 1);
             verdict::count(format!("faults: {}", fault.name), 1);
         }
@@ -98,7 +96,7 @@ async fn play(plan: &Plan, leader: HostId, traffic: &mut Traffic) -> Result<Host
             traffic.wait_for_writes(PROGRESS_WRITES).await?;
             verdict::count("episodes in which commits had to go on", 1);
         }
-        scene.check_status().await;
+        verdict::count("broken nodes that the status had to show", scene.check_status().await?);
     }
     held.await;
     log::note("heal");

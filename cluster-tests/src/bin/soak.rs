@@ -8,7 +8,7 @@ use clap::{
     Parser,
     builder::{PossibleValuesParser, RangedU64ValueParser},
 };
-use neap_cluster_tests::suite::{FAULTS, Report, Run, WORKLOADS};
+use neap_cluster_tests::suite::{Report, Run, WORKLOADS};
 use neap_proto::text::parse_duration;
 
 /// Runs workloads under faults against real neap processes, and checks every history.
@@ -50,7 +50,7 @@ struct Args {
     workloads: Option<Vec<String>>,
 
     /// The faults to choose from; give the flag alone for none [default: all]
-    #[arg(long, value_delimiter = ',', num_args = 0..=1, value_parser = PossibleValuesParser::new(FAULTS.iter().map(|fault| fault.name)))]
+    #[arg(long, value_delimiter = ',', num_args = 0..=1, value_parser = PossibleValuesParser::new(Run::default().faults.iter().map(|fault| fault.name)))]
     faults: Option<Vec<String>>,
 
     /// A flag for `neap serve`, as in --serve=--log-retain=1MiB; may be repeated

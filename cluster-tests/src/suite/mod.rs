@@ -1,12 +1,15 @@
-//! The fault suite: the workloads and checks of [`neap_suite`], on real processes under random faults.
+//! The fault suite: the workloads, faults and checks of [`neap_suite`], on real processes.
 //!
-//! `fault` breaks the cluster, on a schedule that a seed picks. `run` joins that to the traffic, and reports.
+//! `backend` breaks the cluster, on a `schedule` that a seed picks. `run` joins that to the traffic, and reports.
 //! Workloads and faults know nothing of each other, so any of one combine with any of the other.
 
-mod fault;
+mod backend;
 mod routes;
 mod run;
+mod schedule;
 
-pub use fault::{FAULTS, Fault, Needs};
-pub use neap_suite::{WORKLOADS, Workload};
+pub use neap_suite::{
+    WORKLOADS, Workload,
+    fault::{Fault, Needs},
+};
 pub use run::{Report, Run};

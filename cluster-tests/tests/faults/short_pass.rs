@@ -20,13 +20,13 @@ async fn three_secured_nodes_lose_nothing_to_process_network_and_membership_faul
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
 #[cfg_attr(not(target_os = "linux"), ignore = "needs Linux")]
 async fn three_secured_nodes_lose_nothing_to_sick_disks_and_changes_of_members_meanwhile() {
-    pass(3, |fault| fault.needs == Needs::Linux || fault.name == "change-members").await;
+    pass(3, |fault| fault.needs == Needs::SickDisks || fault.name == "change-members").await;
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
 #[ignore = "needs root and libfaketime"]
 async fn five_nodes_lose_nothing_to_clock_and_disk_faults() {
-    pass(5, |fault| matches!(fault.needs, Needs::Root | Needs::Faketime)).await;
+    pass(5, |fault| matches!(fault.needs, Needs::Volumes | Needs::FakeClocks)).await;
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]

@@ -18,6 +18,7 @@ use std::{
 };
 
 use futures::{future::BoxFuture, task::AtomicWaker};
+use neap_suite::fault::Death;
 use rand::seq::SliceRandom;
 use tokio::runtime::{Builder, Runtime};
 
@@ -41,15 +42,6 @@ struct Executor {
     runtime: Runtime,
     /// Whether the runtime has run out of work, and whom to wake when it does.
     idle: Arc<(AtomicBool, AtomicWaker)>,
-}
-
-/// How a process dies.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Death {
-    /// Its machine keeps the page cache, and closes the sockets.
-    Kill,
-    /// Its machine loses any part of what was not synced, and is silent until the next start.
-    PowerCut,
 }
 
 impl Executor {
@@ -114,7 +106,7 @@ pub fn freeze(host: HostId, frozen: bool) {
     });
 }
 
-/// The power can be cut even if the process has died already.
+/// The power can be cut even if the process has died already. The host is then silent until the next start.
 pub fn kill(host: HostId, death: Death) {
     STARTING.with_borrow_mut(|starting| starting.remove(&host));
     if let Some(process) = PROCESSES.with_borrow_mut(|processes| processes.remove(&host)) {

@@ -14,6 +14,7 @@ use anyhow::{Context, Result, anyhow};
 use futures::FutureExt;
 use neap_suite::{
     CALLERS, Traffic,
+    fault::{Backend, Scene},
     history::{Record, Watched},
     judge,
 };
@@ -21,9 +22,10 @@ use tokio::time::sleep;
 
 pub use self::report::Report;
 use super::{
-    FAULTS, Fault, Needs, WORKLOADS, Workload,
-    fault::{Episode, Scene, Schedule, VOLUME_BYTES},
+    Fault, Needs, WORKLOADS, Workload,
+    backend::{Processes, VOLUME_BYTES},
     routes::Routes,
+    schedule::{Episode, Schedule},
 };
 use crate::Cluster;
 
@@ -40,7 +42,7 @@ const PROGRESS_WRITES: u64 = 2 * CALLERS as u64;
 /// Long enough for a client on a busy machine to try every node.
 const STEADFAST_TTL: Duration = Duration::from_secs(8);
 
-/// What to run. The default is every workload under every fault, once each, on three nodes.
+/// What to run. The default is every workload under every fault that real processes can have, once each, on three nodes.
 #[derive(Clone)]
 pub struct Run {
     pub nodes: u64,
@@ -67,7 +69,7 @@ impl Default for Run {
         Self {
             nodes: 3,
             workloads: WORKLOADS.to_vec(),
-            faults: FAULTS.to_vec(),
+            faults: Processes::faults().collect(),
             seed: rand::random(),
             duration: Duration::ZERO,
             rate: 300,
@@ -139,13 +141,13 @@ impl Run {
         if let Some(binary) = &self.upgrade_from {
             builder = builder.binary(binary.clone());
         }
-        if needs(Needs::Linux) {
+        if needs(Needs::SickDisks) {
             builder = builder.sick_disks();
         }
-        if needs(Needs::Faketime) {
+        if needs(Needs::FakeClocks) {
             builder = builder.fake_clocks();
         }
-        if needs(Needs::Root) {
+        if needs(Needs::Volumes) {
             builder = builder.volumes(VOLUME_BYTES);
         }
         let own = self.flags.iter().map(|(name, value)| (name.as_str(), value.as_str()));
@@ -224,16 +226,19 @@ impl Trial {
     }
 
     async fn play(&mut self, episode: Episode, makes_demands: bool) -> Result<()> {
-        let mut scene = Scene::new(&mut self.cluster, &self.routes, episode.seed).await;
+        let leader = self.cluster.leader().await;
+        let processes = Processes::new(&mut self.cluster, &self.routes, episode.seed);
+        let mut scene = Scene::new(processes, leader, episode.seed);
         for (position, fault) in episode.faults.iter().enumerate() {
             if position > 0 {
                 sleep(OVERLAY_DELAY).await;
             }
             write!(self.journal, "{:.3?} {}", self.traffic.elapsed(), fault.name)?;
-            let injected = (fault.inject)(&mut scene).await;
-            writeln!(self.journal, " {}", std::mem::take(&mut scene.notes).join("; "))?;
-            injected.context(fault.name)?;
-            self.report.add_fault(fault);
+            let injected = fault.inject(&mut scene).await;
+            writeln!(self.journal, " {}", std::mem::take(&mut scene.backend.notes).join("; "))?;
+            if injected.context(fault.name)? {
+                self.report.add_fault(fault);
+            }
         }
         let held = sleep(episode.hold);
         if makes_demands && scene.owes_progress() {
@@ -241,14 +246,13 @@ impl Trial {
             self.traffic.wait_for_writes(PROGRESS_WRITES).await?;
             self.report.add_sign("faults under which commits went on");
         }
-        if makes_demands && scene.check_status().await? {
+        if makes_demands && scene.check_status().await? > 0 {
             self.report.add_sign("faults that the status showed");
         }
         held.await;
         writeln!(self.journal, "{:.3?} heal", self.traffic.elapsed())?;
         scene.heal().await?;
-        writeln!(self.journal, "{:.3?} every member serves", self.traffic.elapsed())?;
-        self.routes.refresh(&self.cluster).await
+        Ok(writeln!(self.journal, "{:.3?} every member serves", self.traffic.elapsed())?)
     }
 }
 

@@ -10,17 +10,11 @@ use std::{
 
 use bytes::Bytes;
 use neap_server::simulation::{Disk, Engine, File, Lock, Open};
+use neap_suite::fault::Operation::{ChangeName, FlushEngine, Sync, SyncDirectory, Write};
 use parking_lot::Mutex;
 
 use super::{
-    CAPACITY_BYTES,
-    Operation::{ChangeName, FlushEngine, Sync, SyncDirectory, Write},
-    check_alive,
-    contents::Contents,
-    operate,
-    records::Records,
-    tree::Inode,
-    with,
+    CAPACITY_BYTES, check_alive, contents::Contents, operate, records::Records, tree::Inode, with,
 };
 use crate::machine::scheduler;
 

@@ -7,12 +7,11 @@ mod tree;
 
 use std::{cell::RefCell, collections::BTreeMap, io, time::Duration};
 
+use neap_suite::fault::{Crash, Death, Errors, Operation};
+
 pub(super) use self::filesystem::{Filesystem, open_engine};
 use self::tree::Inode;
-use super::{
-    HostId,
-    scheduler::{self, Death},
-};
+use super::{HostId, scheduler};
 use crate::{log, trace, verdict};
 
 pub const CAPACITY_BYTES: u64 = 256 << 20;
@@ -40,44 +39,6 @@ pub struct Ailments {
     pub crash: Option<Crash>,
     /// What another program takes.
     pub filler_bytes: u64,
-}
-
-/// The process dies in the middle of an operation.
-#[derive(Clone, Copy)]
-pub struct Crash {
-    /// Which operations count, unless all do.
-    pub of: Option<Operation>,
-    /// How many are let through first.
-    pub after: u32,
-    pub death: Death,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct Errors {
-    pub of: Operation,
-    pub errno: i32,
-    /// One operation in this many fails.
-    pub one_in: u32,
-    pub left: u32,
-}
-
-/// An operation that changes the disk. The last three are rare, so a fault must aim at them to meet them.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Operation {
-    Write,
-    Sync,
-    ChangeName,
-    SyncDirectory,
-    FlushEngine,
-}
-
-impl Operation {
-    pub const ALL: [Self; 5] =
-        [Self::Write, Self::Sync, Self::ChangeName, Self::SyncDirectory, Self::FlushEngine];
-
-    pub fn is_rare(self) -> bool {
-        !matches!(self, Self::Write | Self::Sync)
-    }
 }
 
 impl Ailments {
@@ -139,7 +100,7 @@ fn operate<T>(
         let errors = errors.as_mut().filter(|errors| errors.of == operation && errors.left > 0);
         let errno = errors.filter(|errors| rand::random_ratio(1, errors.one_in)).map(|errors| {
             errors.left -= 1;
-            errors.errno
+            if errors.no_space { libc::ENOSPC } else { libc::EIO }
         });
         disk.has_failed |= errno.is_some();
         (crash.map(|crash| crash.death), errno)

@@ -9,11 +9,11 @@ use std::{
     sync::Arc,
 };
 
+use neap_suite::fault::Death;
 use parking_lot::Mutex;
 use rand::seq::SliceRandom;
 
 use super::{contents::Contents, records::Records};
-use crate::machine::scheduler::Death;
 
 #[derive(Clone)]
 pub(super) enum Inode {

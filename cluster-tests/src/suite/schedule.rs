@@ -4,13 +4,12 @@
 
 use std::time::Duration;
 
+use neap_suite::fault::{Fault, Place};
 use rand::{
     Rng, SeedableRng,
     rngs::StdRng,
     seq::{IndexedRandom, SliceRandom},
 };
-
-use super::{Fault, Place};
 
 pub struct Schedule {
     faults: Vec<Fault>,
@@ -61,13 +60,14 @@ mod tests {
     use std::collections::BTreeSet;
 
     use super::*;
-    use crate::suite::FAULTS;
+    use crate::suite::Run;
 
     #[test]
     fn a_seed_picks_the_schedule_and_one_deck_holds_every_fault() {
+        let faults = Run::default().faults;
         let deck = |seed| {
-            let mut schedule = Schedule::new(FAULTS, seed);
-            let dealt = FAULTS.iter().map(|_| schedule.deal());
+            let mut schedule = Schedule::new(&faults, seed);
+            let dealt = faults.iter().map(|_| schedule.deal());
             let names = |episode: &Episode| episode.faults.iter().map(|fault| fault.name).collect();
             dealt.map(|episode| (names(&episode), episode.seed)).collect::<Vec<(Vec<_>, _)>>()
         };
@@ -75,7 +75,7 @@ mod tests {
         assert_ne!(deck(1), deck(2));
         assert_eq!(
             BTreeSet::from_iter(deck(1).iter().flat_map(|(names, _)| names)).len(),
-            FAULTS.len()
+            faults.len()
         );
         assert!(deck(1).iter().all(|(names, _)| names[0] != "change-members"));
     }
