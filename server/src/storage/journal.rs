@@ -26,7 +26,7 @@ use parking_lot::{Mutex, RwLock};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::{
-    host::{File, Open, disk},
+    host::{File, Open, disk, simulator},
     storage::{
         btree::{Access, would_block},
         damage::{damaged, unreadable},
@@ -45,6 +45,7 @@ const SEGMENT_BYTES: u64 = 1 << 20;
 
 pub(crate) struct Journal {
     dir: PathBuf,
+    segment_bytes: u64,
     state: RwLock<State>,
     /// The offset up to which the files are synced. Locked while files are written.
     synced: Mutex<u64>,
@@ -65,6 +66,11 @@ struct State {
 
 fn checksum(offset: u64, body: &[u8]) -> [u8; 4] {
     (xxh3_64_with_seed(body, offset) as u32).to_le_bytes()
+}
+
+/// A simulated run writes too little to fill a segment, so there the seed picks a size of 256 bytes or more.
+fn segment_bytes() -> u64 {
+    SEGMENT_BYTES >> simulator().map_or(0, |_| rand::random_range(0..=12))
 }
 
 fn segment_path(dir: &Path, first: u64) -> PathBuf {
@@ -126,6 +132,7 @@ impl Journal {
         let (end, chunks) = (valid.end, VecDeque::new());
         Ok(Self {
             dir: dir.into(),
+            segment_bytes: segment_bytes(),
             state: RwLock::new(State { segments, written: end, chunks, open: Vec::new(), end }),
             synced: Mutex::new(end),
             #[cfg(test)]
@@ -165,7 +172,7 @@ impl Journal {
         let (mut first, mut file) = state.last_segment();
         drop(state);
         for (start, chunk) in unwritten {
-            if start - first >= SEGMENT_BYTES.max((start - oldest) / 32) {
+            if start - first >= self.segment_bytes.max((start - oldest) / 32) {
                 // This frees what was reserved past its end.
                 file.set_len(start - first).at(&self.dir)?;
                 (first, file) = (start, create_segment(&self.dir, start)?);
