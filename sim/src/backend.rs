@@ -108,6 +108,9 @@ impl Backend for Simulated {
             Ailment::Hung { all } => {
                 each(&|disk| (disk.ailments.hangs_log, disk.ailments.hangs_all) = (true, all));
             }
+            Ailment::Late { by, one_in } => {
+                each(&|disk| disk.ailments.lateness = Some((by, one_in)))
+            }
             Ailment::Errors(errors) => each(&|disk| disk.ailments.errors = Some(errors)),
             Ailment::Crash(crash) => each(&|disk| _ = disk.ailments.crash.get_or_insert(crash)),
             Ailment::Full => each(&|disk| {

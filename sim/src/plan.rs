@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use neap_suite::{
-    WORKLOADS, Workload,
+    BULK, WORKLOADS, Workload,
     fault::{Backend, Fault},
 };
 use rand::{
@@ -37,15 +37,16 @@ pub struct Settings {
     pub needs_token: bool,
     /// Whether nodes crash while the cluster forms.
     pub rough_start: bool,
-    /// Whether locks are held and lost all along.
+    /// Whether locks and leases are held and lost all along, through both APIs.
     pub locks: bool,
+    pub etcd_watches: bool,
 }
 
 impl Plan {
     /// `only` names the faults to use, or is empty.
     pub fn new(seed: u64, only: &[String]) -> Self {
         let rng = &mut StdRng::seed_from_u64(seed);
-        let settings = Settings {
+        let mut settings = Settings {
             nodes: pick(rng, [3, 3, 5]),
             episodes: 12,
             overlap: pick(rng, [1, 3, 4, 5]),
@@ -57,14 +58,20 @@ impl Plan {
             cache_bytes: pick(rng, [4 << 20, 64 << 20]),
             needs_token: rng.random_ratio(1, 4),
             rough_start: rng.random_ratio(1, 4),
-            locks: rng.random(),
+            locks: rng.random_ratio(1, 3),
+            etcd_watches: rng.random(),
         };
         // The claims hold no transaction open, and the verdict needs some that do.
-        let (workloads, all) = (some_of(rng, WORKLOADS, 2, 4), Simulated::faults());
-        let faults = match only {
+        let (mut workloads, all) = (some_of(rng, WORKLOADS, 2, 4), Simulated::faults());
+        let faults: Vec<_> = match only {
             [] => some_of(rng, &Vec::from_iter(all), 2, 10),
             _ => all.filter(|fault| only.iter().any(|name| name == fault.name)).collect(),
         };
+        if rng.random_ratio(1, 5) {
+            workloads.push(BULK);
+        }
+        // Most of what a leader decides by itself is about leases.
+        settings.locks |= faults.iter().any(|fault| fault.name == "lead-comes-back");
         Self { settings, workloads, faults }
     }
 }

@@ -12,7 +12,13 @@ use neap_suite::{
 use rand::seq::IndexedRandom;
 use tokio::time::sleep;
 
-use crate::{backend::Simulated, cluster, log, machine::HostId, plan::Plan, verdict};
+use crate::{
+    backend::Simulated,
+    cluster, log,
+    machine::{HostId, disk},
+    plan::Plan,
+    verdict,
+};
 
 /// The commits that are demanded during a fault: more than the callers can have begun before it.
 const PROGRESS_WRITES: u64 = CALLERS as u64 + 1;
@@ -45,6 +51,10 @@ async fn check(plan: &Plan) -> Result<()> {
     if plan.settings.locks {
         traffic.hold_locks(STEADFAST_TTL, rand::random());
         traffic.check_handover().await?;
+        traffic.hold_leases_through_etcd(rand::random());
+    }
+    if plan.settings.etcd_watches {
+        traffic.watch_through_etcd();
     }
     for _ in 0..plan.settings.episodes {
         traffic.wait_for_writes(RECOVERY_WRITES).await?;
@@ -54,6 +64,9 @@ async fn check(plan: &Plan) -> Result<()> {
             spread(&clients, &mut members).await?;
         }
     }
+    let (records, files) = disk::with(leader, |disk| disk.state_extent());
+    verdict::count("seeds with a state of over 200 pages", (records > 200).into());
+    verdict::count("seeds with a journal of over 10 files", (files > 10).into());
     traffic.wait_for_evidence().await?;
     cluster::verify().await?;
     let watched = traffic.finish(None).await?;
@@ -61,6 +74,9 @@ async fn check(plan: &Plan) -> Result<()> {
 
     verdict::count("unknown outcomes resolved", traffic.resolved());
     traffic.lock_signs().iter().for_each(|(&sign, &count)| verdict::count(sign, count));
+    let through_etcd = watched.iter().filter(|watch| watch.only_changes);
+    let commits: usize = through_etcd.map(|watch| watch.commits.len()).sum();
+    verdict::count("commits watched through etcd's API", commits as u64);
     let history = traffic.into_history();
     let failed = history.iter().filter(|txn| matches!(txn.outcome, Outcome::Failed(_))).count();
     verdict::count("transactions committed", (history.len() - failed) as u64);

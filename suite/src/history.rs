@@ -82,6 +82,8 @@ pub enum Outcome {
 pub struct Watched {
     pub workload: &'static str,
     pub keys: Range<String>,
+    /// Whether it leaves out the delete of a key that was absent, as etcd's watches do.
+    pub only_changes: bool,
     pub after: Timestamp,
     pub through: Timestamp,
     pub commits: Vec<(Timestamp, Events)>,

@@ -20,4 +20,4 @@ mod workload;
 pub use traffic::{CALLERS, Clients, Signs, Traffic};
 pub use verdict::judge;
 pub use wait::{PATIENCE, wait_for, within_patience};
-pub use workload::{WORKLOADS, Workload, bank};
+pub use workload::{BULK, WORKLOADS, Workload, bank};

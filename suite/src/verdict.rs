@@ -72,6 +72,7 @@ mod tests {
         let watched = [Watched {
             workload: "planted",
             keys: "x".into().."y".into(),
+            only_changes: false,
             after,
             through,
             commits: commits.collect(),

@@ -87,13 +87,14 @@ impl<'a> Processes<'a> {
 }
 
 impl Backend for Processes<'_> {
-    /// Nothing here stops a process at a chosen operation, or resets the links between nodes. A run fails on any
-    /// damage, and measures a skew against a majority of clocks that have never been wrong.
+    /// Nothing here stops a process at a chosen operation, stalls one thread, or resets the links between nodes. A run
+    /// fails on any damage, and measures a skew against a majority of clocks that have never been wrong.
     const CANNOT: &'static [&'static str] = &[
         "crash-at-disk-operation",
         "power-loss-after-restart",
         "crash-in-election",
         "broken-connections",
+        "lead-comes-back",
         "damaged-state",
         "clocks-go-back",
     ];

@@ -25,6 +25,12 @@ thread_local! {
 
 pub fn spawn_blocking(work: Work) {
     tokio::spawn(async {
+        if let Some((by, one_in)) = disk::with(scheduler::current(), |disk| disk.ailments.lateness)
+            && !by.is_zero()
+            && rand::random_ratio(1, one_in)
+        {
+            sleep(by).await;
+        }
         // Most of it is quick. The rest meets a sync, or a pool that is busy.
         if rand::random_ratio(1, 8) {
             sleep(sync_time()).await;

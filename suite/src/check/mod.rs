@@ -2,8 +2,10 @@
 
 pub(super) mod cycles;
 pub(super) mod fences;
+pub(super) mod leases;
 pub(super) mod real_time;
 pub(super) mod replay;
+pub(super) mod revisions;
 pub(super) mod watches;
 
 use anyhow::Result;

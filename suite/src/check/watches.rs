@@ -37,7 +37,7 @@ pub fn check(history: &[Record], watched: &Watched) -> Result<()> {
             }
             continue;
         };
-        let mut expected = apply(&mut state, &txn.steps, at);
+        let mut expected = apply(&mut state, &txn.steps, at, watched.only_changes);
         expected.retain(|(key, _)| watched.keys.contains(key));
         ensure!(
             at <= watched.after || events == expected,
@@ -47,8 +47,9 @@ pub fn check(history: &[Record], watched: &Watched) -> Result<()> {
     Ok(())
 }
 
-/// A delete of one key is an event even if the key was absent; a range delete shows only what it removed.
-fn apply(state: &mut State, steps: &[Step], at: Timestamp) -> Events {
+/// A delete of one key is an event even if the key was absent, unless `only_changes`. A range delete shows only what
+/// it removed.
+fn apply(state: &mut State, steps: &[Step], at: Timestamp, only_changes: bool) -> Events {
     let mut written: BTreeMap<String, Option<(String, Timestamp)>> = BTreeMap::new();
     for step in steps {
         match step {
@@ -75,6 +76,7 @@ fn apply(state: &mut State, steps: &[Step], at: Timestamp) -> Events {
             Step::Get { .. } | Step::Scan { .. } => {}
         }
     }
+    written.retain(|key, new| !only_changes || new.is_some() || state.contains_key(key));
     for (key, new) in &written {
         match new {
             Some(new) => state.insert(key.clone(), new.clone()),
@@ -112,6 +114,7 @@ mod tests {
                 &Watched {
                     workload: "planted",
                     keys,
+                    only_changes: false,
                     after: 1.into(),
                     through: Timestamp::MAX,
                     commits,
@@ -127,5 +130,22 @@ mod tests {
         assert!(judge(&[&commit(2, &[("a", "1")]), &claimed]).is_err(), "a part");
         assert!(judge(&[&both, &claimed, &commit(4, &[("x", "")])]).is_err(), "a failed commit");
         assert!(judge(&[&both, &claimed, &commit(9, &[("c", "-")])]).is_err(), "an early expiry");
+    }
+
+    #[test]
+    fn the_delete_of_an_absent_key_is_an_event_only_for_a_native_watch() {
+        let history = [txn(0, 2, &[Step::Delete { keys: crate::history::only("a") }])];
+        for (only_changes, is_shown) in [(false, false), (false, true), (true, false), (true, true)]
+        {
+            let watched = Watched {
+                workload: "planted",
+                keys: "a".into().."z".into(),
+                only_changes,
+                after: 1.into(),
+                through: Timestamp::MAX,
+                commits: Vec::from_iter(is_shown.then(|| (2.into(), vec![("a".into(), None)]))),
+            };
+            assert_eq!(check(&history, &watched).is_ok(), only_changes != is_shown);
+        }
     }
 }

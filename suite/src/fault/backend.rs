@@ -101,11 +101,13 @@ pub enum Ailment {
     Slow(Duration),
     /// Syncs do not return, and with `all` neither does other work.
     Hung { all: bool },
+    /// One piece of work in `one_in` starts this much later, as if its thread were stuck on a read. The log goes on.
+    Late { by: Duration, one_in: u32 },
     /// A node that meets an error must exit, and name the file.
     Errors(Errors),
     /// Well under the quarter of the disk is left at which a node refuses new values.
     Full,
-    /// It takes the place of no crash that is still to come.
+    /// Has no effect on a disk whose last crash is still to come.
     Crash(Crash),
     /// Corrupts or loses a part of the state of one of the nodes.
     Damage,

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use rand::Rng;
 
-use super::{Backend, Death, NodeId, Scene};
+use super::{Ailment, Backend, Death, NodeId, Scene};
 use crate::{PATIENCE, wait_for};
 
 /// How long each step is tried while the cluster may be broken.
@@ -64,7 +64,8 @@ impl Replacement {
 
 /// Swaps a member for a new node: either after its successor votes, or first, as if it were dead.
 pub async fn replace<B: Backend>(scene: &mut Scene<B>) -> Result<bool> {
-    let removes_first = scene.rng.random();
+    // Of two members, the one that is left could not remove the other.
+    let removes_first = scene.members.len() > 2 && scene.rng.random();
     if !B::IS_ORDERLY {
         return begin(scene, removes_first).await;
     }
@@ -98,17 +99,41 @@ async fn begin(scene: &mut Scene<impl Backend>, removes_first: bool) -> Result<b
 }
 
 pub async fn transfer_leader<B: Backend>(scene: &mut Scene<B>) -> Result<bool> {
-    let to = scene.follower()?;
-    match hand_over(scene, to, if B::IS_ORDERLY { PATIENCE } else { STEP_TIMEOUT }).await {
+    let (to, ids) = (scene.follower()?, scene.lineup());
+    match hand_over(scene, to, &ids, if B::IS_ORDERLY { PATIENCE } else { STEP_TIMEOUT }).await {
         Err(error) if B::IS_ORDERLY => Err(error),
         transferred => Ok(transferred.is_ok()),
     }
 }
 
-async fn hand_over(scene: &mut Scene<impl Backend>, to: NodeId, timeout: Duration) -> Result<()> {
-    let ids = scene.lineup();
+/// Some of the leader's work is held up while another node leads, and goes on once the lead has come back. What that
+/// work decided in the old term is out of date, though the node passes every test of whether it leads.
+pub async fn lead_comes_back(scene: &mut Scene<impl Backend>) -> Result<bool> {
+    // Any longer, and the node would be found sick and be refused the lead.
+    let (old, other, by) = (scene.leader, scene.follower()?, scene.any_ms(1100..1500));
+    // At first only a few pieces, so that any task may be the first to be held up.
+    scene.afflict(&[old], Ailment::Late { by, one_in: 6 }).await?;
+    scene.pause(100..200).await;
+    scene.afflict(&[old], Ailment::Late { by, one_in: 1 }).await?;
+    let mut came_back = false;
+    if hand_over(scene, other, &[other], STEP_TIMEOUT).await.is_ok() {
+        scene.pause(400..650).await;
+        came_back = hand_over(scene, old, &[other], STEP_TIMEOUT).await.is_ok();
+    }
+    scene.afflict(&[old], Ailment::Late { by: Duration::ZERO, one_in: 1 }).await?;
+    scene.pause(500..800).await;
+    Ok(came_back)
+}
+
+/// Asks the nodes `ids` to have the lead handed over.
+async fn hand_over(
+    scene: &mut Scene<impl Backend>,
+    to: NodeId,
+    ids: &[NodeId],
+    timeout: Duration,
+) -> Result<()> {
     let transfer = async {
-        anyhow::Ok(scene.backend.client_of(&ids, timeout).await?.transfer_leader(Some(to)).await?)
+        anyhow::Ok(scene.backend.client_of(ids, timeout).await?.transfer_leader(Some(to)).await?)
     };
     let transferred = transfer.await;
     let ending = transferred.as_ref().map_err(ToString::to_string);

@@ -58,6 +58,7 @@ faults! {
     "replace-member", First, Nothing => members::replace;
     "change-members", Last, Nothing => members::replace_meanwhile;
     "transfer-leader", First, Nothing => members::transfer_leader;
+    "lead-comes-back", Any, SickDisks => members::lead_comes_back;
     "slow-disk", Any, SickDisks => disk::slow;
     "hung-disk", Any, SickDisks => disk::hang;
     "disk-errors", Any, SickDisks => disk::fail;

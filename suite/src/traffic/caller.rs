@@ -178,8 +178,16 @@ impl Caller {
 
     pub async fn put(&mut self, key: &str, text: &str) -> Result<()> {
         let large = self.rng.random_ratio(1, LARGE_ONE_IN);
-        let (full, value) =
-            (self.full(key), if large { value::enlarge(text) } else { text.into() });
+        self.put_value(key, text, if large { value::enlarge(text) } else { text.into() }).await
+    }
+
+    /// As [`Self::put`], but the value is never enlarged.
+    pub async fn put_small(&mut self, key: &str, text: &str) -> Result<()> {
+        self.put_value(key, text, text.into()).await
+    }
+
+    async fn put_value(&mut self, key: &str, text: &str, value: String) -> Result<()> {
+        let full = self.full(key);
         match &mut self.open {
             Open::Client(txn) => txn.put(full, value)?,
             Open::Server(txn) => txn.put(full, value).await?,

@@ -31,7 +31,7 @@ use crate::{
     wait_for, within_patience,
 };
 
-const LOCK: &str = "locks/contended";
+pub(super) const LOCK: &str = "locks/contended";
 const WRITES: &str = "locks/writes/";
 const TTL: Duration = Duration::from_secs(1);
 const PAUSE: Duration = Duration::from_millis(100);
@@ -103,8 +103,13 @@ fn queue() -> KeyRange {
     KeyRange::prefix(format!("{LOCK}/"))
 }
 
+/// The key that the holder with this fence writes.
+pub(super) fn fenced_key(fence: Timestamp) -> String {
+    format!("{WRITES}{}", fence.get())
+}
+
 fn fenced(key: &[u8], fence: Timestamp) -> Batch {
-    Batch::new().if_created(key, fence).put(format!("{WRITES}{}", fence.get()), "")
+    Batch::new().if_created(key, fence).put(fenced_key(fence), "")
 }
 
 /// `None` for an error that says nothing about the lease.

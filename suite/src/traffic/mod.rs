@@ -28,8 +28,8 @@ use tokio::{
 };
 
 pub(super) use self::caller::Caller;
-use self::holders::Holders;
 pub use self::{clients::Clients, holders::Signs};
+use self::{etcd::tenants::Tenants, holders::Holders};
 use super::{
     Workload,
     history::{Outcome, Record, Scan, Watched},
@@ -46,6 +46,7 @@ pub struct Traffic {
     watchers: JoinSet<Result<Vec<Watched>>>,
     backups: JoinSet<Result<(PathBuf, Range<Duration>)>>,
     holders: Option<Holders>,
+    tenants: Option<Tenants>,
     lock_signs: Signs,
 }
 
@@ -93,6 +94,7 @@ impl Traffic {
             watchers: watchers.collect(),
             backups: JoinSet::new(),
             holders: None,
+            tenants: None,
             lock_signs: Signs::new(),
             shared,
         }
@@ -106,6 +108,17 @@ impl Traffic {
     /// Also has locks held and lost all along. No fault may make a lease with `steadfast_ttl` lapse.
     pub fn hold_locks(&mut self, steadfast_ttl: Duration, seed: u64) {
         self.holders = Some(Holders::start(self.shared.clone(), steadfast_ttl, seed));
+    }
+
+    /// Also has leases held through etcd's API, and contends there for the lock of [`Self::hold_locks`].
+    pub fn hold_leases_through_etcd(&mut self, seed: u64) {
+        assert!(self.holders.is_some(), "the native holders judge the fenced writes");
+        self.tenants = Some(Tenants::start(self.shared.clone(), seed));
+    }
+
+    /// Also watches every workload through etcd's API.
+    pub fn watch_through_etcd(&mut self) {
+        self.watchers.spawn(etcd::watcher::watch(self.shared.clone()));
     }
 
     /// Demands that a dead holder's lock passes on in time. The cluster must be healthy.
@@ -161,8 +174,11 @@ impl Traffic {
         while let Some(ended) = within_patience("the callers", self.callers.join_next()).await {
             ended??;
         }
+        if let Some(tenants) = self.tenants.take() {
+            self.lock_signs.extend(tenants.finish().await?);
+        }
         if let Some(holders) = self.holders.take() {
-            self.lock_signs = holders.finish().await?;
+            self.lock_signs.extend(holders.finish().await?);
         }
         while let Some(ended) = within_patience("the backups", self.backups.join_next()).await {
             let ((path, time), spare) =

@@ -10,14 +10,14 @@ use tokio::time::sleep;
 use super::{Shared, value};
 use crate::history::{Kind, Outcome, Record, Scan, Step, Watched};
 
-const RETRY_PAUSE: Duration = Duration::from_millis(100);
+pub(super) const RETRY_PAUSE: Duration = Duration::from_millis(100);
 const BACKUP_PAUSE: Duration = Duration::from_secs(3);
 
-fn is_from_a_fault(error: &Error) -> bool {
+pub(super) fn is_from_a_fault(error: &Error) -> bool {
     matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Busy | ErrorKind::Expired)
 }
 
-fn relative(workload: &str, key: &[u8]) -> Result<String> {
+pub(super) fn relative(workload: &str, key: &[u8]) -> Result<String> {
     let key = str::from_utf8(key)?.strip_prefix(workload).and_then(|key| key.strip_prefix('/'));
     Ok(key.context("a key is outside the range asked for")?.into())
 }
@@ -73,6 +73,7 @@ pub(super) async fn watch(
         all.push(Watched {
             workload,
             keys: keys.clone(),
+            only_changes: false,
             after,
             through: watch.position(),
             commits,

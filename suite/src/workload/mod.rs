@@ -5,6 +5,7 @@
 
 mod adds;
 pub mod bank;
+mod bulk;
 mod claims;
 mod counter;
 mod etcd;
@@ -14,9 +15,10 @@ mod phantom;
 use anyhow::Result;
 use futures::future::BoxFuture;
 
+pub use self::bulk::BULK;
 use super::{check::Check, traffic::Caller};
 
-/// Every workload.
+/// The workloads that suit any cluster.
 pub const WORKLOADS: &[Workload] = &[
     list_append::SERIALIZABLE,
     list_append::SNAPSHOT,

@@ -33,6 +33,8 @@ pub struct Disk {
 pub struct Ailments {
     /// How much longer each sync takes.
     pub slowness: Duration,
+    /// How much later some blocking work starts, and one piece in how many does.
+    pub lateness: Option<(Duration, u32)>,
     pub hangs_log: bool,
     pub hangs_all: bool,
     pub errors: Option<Errors>,
@@ -50,6 +52,11 @@ impl Ailments {
 impl Disk {
     pub fn free_bytes(&self) -> u64 {
         CAPACITY_BYTES.saturating_sub(self.root.used_bytes() + self.ailments.filler_bytes)
+    }
+
+    /// The most records in one engine, and the most files in one directory, of the state.
+    pub fn state_extent(&self) -> (usize, usize) {
+        self.root.find("/data/state".as_ref()).map_or((0, 0), |state| state.extent())
     }
 
     /// Flips a bit under `state` in the data directory, or loses a file or a record. Says what it did.

@@ -26,6 +26,10 @@ impl Records {
         self.current.get(&id).cloned()
     }
 
+    pub fn count(&self) -> usize {
+        self.current.len()
+    }
+
     pub fn set(&mut self, id: u64, record: Option<Bytes>) {
         let size = |record: &Option<Bytes>| record.as_ref().map_or(0, |record| record.len() as u64);
         self.bytes += size(&record);

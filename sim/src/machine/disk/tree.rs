@@ -79,6 +79,19 @@ impl Inode {
         }
     }
 
+    /// The most records in one engine, and the most names in one directory, from here down.
+    pub fn extent(&self) -> (usize, usize) {
+        match self {
+            Self::Directory(directory) => {
+                let names = &directory.lock().names;
+                let below = names.values().map(Self::extent);
+                below.fold((0, names.len()), |most, one| (most.0.max(one.0), most.1.max(one.1)))
+            }
+            Self::File(_) => (0, 0),
+            Self::Engine(records) => (records.lock().count(), 0),
+        }
+    }
+
     /// An engine buffers its writes in the process, so it loses them in any death.
     pub fn crash(&self, death: Death) {
         match self {

@@ -4,73 +4,19 @@
 //! After an unknown outcome, the caller overwrites the mark on the same condition, and so either fences the commit off
 //! or finds that it has applied.
 
-use std::{net::SocketAddr, time::Duration};
-
 use anyhow::{Context, Result};
-use hyper_util::rt::TokioIo;
 use neap_client::{Bytes, Error, ErrorKind, Timestamp};
 use neap_etcd_proto::{
-    Compare, KeyValue, PutRequest, RangeRequest, RequestOp, TxnRequest, TxnResponse,
-    compare::TargetUnion, kv_client::KvClient,
+    Compare, KeyValue, PutRequest, RangeRequest, RequestOp, TxnRequest, compare::TargetUnion,
 };
-use tonic::{Code, Request, Status, transport::Endpoint};
 
-const CALL_TIMEOUT: Duration = Duration::from_secs(3);
-
-/// One node's port.
-#[derive(Clone)]
-pub(super) struct Door {
-    kv: KvClient<tonic::transport::Channel>,
-    token: Option<String>,
-}
-
-impl Door {
-    pub fn new(address: SocketAddr, token: Option<String>) -> Self {
-        let connect =
-            move |_| async move { neap_proto::net::net().connect(address).await.map(TokioIo::new) };
-        let endpoint = Endpoint::from_static("http://neap").connect_timeout(CALL_TIMEOUT);
-        Self {
-            kv: KvClient::new(endpoint.connect_with_connector_lazy(tower::service_fn(connect))),
-            token,
-        }
-    }
-
-    async fn txn(&self, txn: TxnRequest) -> Result<TxnResponse, Error> {
-        let (mut kv, mut request) = (self.kv.clone(), Request::new(txn));
-        request.set_timeout(CALL_TIMEOUT);
-        if let Some(token) = &self.token {
-            request.metadata_mut().insert("token", token.parse().expect("a token is ASCII"));
-        }
-        let answer = tokio::time::timeout(CALL_TIMEOUT, kv.txn(request)).await;
-        let answer = answer.unwrap_or_else(|_| Err(Status::unavailable("no answer")));
-        answer.map(tonic::Response::into_inner).map_err(|status| {
-            let kind = match status.code() {
-                // What has a source arose in the connection.
-                _ if std::error::Error::source(&status).is_some() => ErrorKind::Unavailable,
-                Code::Unavailable | Code::Cancelled | Code::DeadlineExceeded => {
-                    ErrorKind::Unavailable
-                }
-                Code::ResourceExhausted => ErrorKind::Busy,
-                Code::OutOfRange if status.message().contains("compacted") => ErrorKind::Expired,
-                _ => ErrorKind::Internal,
-            };
-            Error::new(kind, status.to_string())
-        })
-    }
-}
-
-/// As `docs/etcd.md` gives it.
-fn timestamp(revision: i64) -> Timestamp {
-    let revision = revision as u64;
-    (Timestamp::from_unix_ms(1_577_836_800_000 + (revision >> 12)).get() + (revision & 0xfff))
-        .into()
-}
+use super::{Door, timestamp};
 
 fn is_unchanged(key: &Bytes, found: Option<&KeyValue>) -> Compare {
     Compare::equal(key.clone(), TargetUnion::ModRevision(found.map_or(0, |kv| kv.mod_revision)))
 }
 
-pub(super) struct EtcdTransaction {
+pub struct EtcdTransaction {
     door: Door,
     revision: i64,
     /// The first is of the mark.
