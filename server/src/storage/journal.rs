@@ -242,7 +242,11 @@ impl Journal {
             }
             let (first, _file) = state.segments.pop_first().expect("there are two");
             drop(state);
-            disk().remove_file(&segment_path(&self.dir, first)).at(&self.dir)?;
+            match disk().remove_file(&segment_path(&self.dir, first)) {
+                // Losing a file that is needed no more is no reason to stop the node.
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                removed => removed.at(&self.dir)?,
+            }
         }
     }
 
@@ -369,6 +373,8 @@ mod tests {
         assert_eq!(blocked.kind(), io::ErrorKind::WouldBlock);
         let files = || fs::read_dir(dir.path()).unwrap().count();
         let before = files();
+        // A file that is lost already does not stop the trim.
+        fs::remove_file(segment_path(dir.path(), 7))?;
         journal.trim(offsets[900])?;
         assert!(files() <= before - 3);
 
