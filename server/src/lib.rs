@@ -14,10 +14,11 @@
 #![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
 mod admin;
+mod api;
 #[cfg(test)]
 mod arbitrary;
 mod auth;
-mod budget;
+mod caller;
 mod clock;
 mod cluster;
 #[cfg(test)]
@@ -26,25 +27,29 @@ mod config;
 mod credentials;
 mod error;
 mod etcd;
+mod feed;
 mod gc;
+mod grpc;
 mod histogram;
 mod host;
+mod http;
 mod ids;
 mod kv;
 mod lease;
 mod mvcc;
 mod node;
+mod peer;
 mod raft;
 mod recover;
 mod replica;
-mod rpc;
+
 mod serve;
 mod snapshots;
 mod storage;
 mod throttle;
 mod transport;
 mod txn;
-mod watch;
+
 mod watchdog;
 
 pub use config::{Config, RootToken, TlsFiles};

@@ -12,30 +12,32 @@ use crate::{
         Restorer, Verifier,
     },
     auth::{AccessTokens, Authenticator},
+    caller::Accounts,
     cluster::{
         Addresses, ClusterTime, DiskUsage, Gossip, Health, Leadership, Members, ProtocolSwitch,
         Reports, Router, Space,
     },
     credentials::Credentials,
+    feed::Feed,
     gc::{
         Collector, HistorySetting, Scrubber, Watermark, rewrite_when_wasteful, write_checkpoints,
     },
-    kv::{Commits, Expiry, Proposer, ReadBarrier, Reads, StoreReader, TurnQueues, Turns},
+    kv::{Commits, Expiry, Proposer, ReadBarrier, StoreReader, TurnQueues, Turns},
     lease::{LeaseKeeper, Leases},
     raft::{Cluster, Consensus, Member, Raft, Vitals},
     replica::Replica,
     snapshots::{OpenSnapshots, Pins},
     storage::data_dir::DataDir,
     transport::Peers,
-    txn::{Keyspace, ScanStreams, Transactions, TxnRouter},
-    watch::{Dispatcher, Watches},
+    txn::{Transactions, TxnRouter},
 };
 
 const TIMEOUT_CHECK_INTERVAL: Duration = Duration::from_millis(250);
 
-/// The parts that calls are answered by.
+/// The parts that calls are answered by. Only the [API](crate::api) reaches them.
 pub(crate) struct Node {
     pub id: NodeId,
+    pub config: Arc<Config>,
     pub replica: Arc<Replica>,
     pub cluster: Arc<Cluster>,
     pub consensus: Arc<Consensus>,
@@ -50,7 +52,7 @@ pub(crate) struct Node {
     pub proposer: Arc<Proposer>,
     pub barrier: Arc<ReadBarrier>,
     pub reader: Arc<StoreReader>,
-    pub reads: Arc<Reads>,
+    pub time: Arc<ClusterTime>,
     pub turns: Arc<Turns>,
     pub commits: Arc<Commits>,
     pub lease_keeper: Arc<LeaseKeeper>,
@@ -60,9 +62,8 @@ pub(crate) struct Node {
     pub pins: Arc<Pins>,
     pub transactions: Arc<Transactions>,
     pub txn_router: Arc<TxnRouter>,
-    pub keyspace: Arc<Keyspace>,
-    pub scans: Arc<ScanStreams>,
-    pub watches: Arc<Watches>,
+    pub snapshots: Arc<OpenSnapshots>,
+    pub feed: Arc<Feed>,
     pub history: Arc<HistorySetting>,
     pub watermark: Arc<Watermark>,
     pub collector: Arc<Collector>,
@@ -86,6 +87,7 @@ impl Node {
         mut config: Config,
         dir: &mut DataDir,
         credentials: Arc<Credentials>,
+        accounts: &Arc<Accounts>,
     ) -> Result<(Arc<Self>, Vec<Task>), crate::Error> {
         let identity = dir.identity.clone();
         config.engine = Some(identity.engine);
@@ -165,21 +167,20 @@ impl Node {
             2 * config.election_timeout,
         );
         let reader = StoreReader::new(&replica);
-        let reads = Reads::new(&time, &barrier, &reader);
+
         let turns = Turns::new(&consensus, &replica, &router, &barrier, &reader, &turn_queues);
-        let commits = Commits::new(
-            &time,
-            &health,
-            &space,
-            &proposer,
-            &barrier,
-            &reader,
-            &protocol_switch,
-            &turns,
-        );
+        let commits = Arc::new(Commits {
+            time: time.clone(),
+            health: health.clone(),
+            space: space.clone(),
+            proposer: proposer.clone(),
+            barrier: barrier.clone(),
+            reader: reader.clone(),
+            turns: turns.clone(),
+        });
         let lease_keeper =
             LeaseKeeper::new(&cluster, &consensus, &replica, &proposer, &barrier, &reader);
-        let leases = Leases::new(&router, &protocol_switch, &barrier, &commits, &lease_keeper);
+        let leases = Leases::new(&router, &barrier, &commits, &lease_keeper);
         let expiry = Expiry::new(&cluster, &replica, &time, &proposer);
         let authenticator = Authenticator::new(&replica, &credentials, &barrier);
         let tokens = AccessTokens::new(&replica, &credentials, &barrier, &commits);
@@ -198,10 +199,7 @@ impl Node {
             &authenticator,
         );
         let txn_router = TxnRouter::new(&router, &transactions);
-        let keyspace = Keyspace::new(&time, &reads, &turns, &commits, &txn_router);
-        let scans = ScanStreams::new(&replica, &config, &snapshots, &gossip, &keyspace);
-        let dispatcher = Arc::new(Dispatcher::new());
-        let watches = Watches::new(&cluster, &replica, &barrier, &reader, &dispatcher);
+        let feed = Feed::new(&replica);
         let history = Arc::new(HistorySetting {
             replica: replica.clone(),
             proposer: proposer.clone(),
@@ -223,7 +221,7 @@ impl Node {
             watermark: watermark.clone(),
         });
         let scrubber = Scrubber::new(&replica);
-        let activity = Arc::new(Activity::new(config.slow_request));
+        let activity = Arc::new(Activity::new(config.slow_request, accounts));
         let node_status = Arc::new(OwnStatus {
             cluster: cluster.clone(),
             vitals: vitals.clone(),
@@ -251,7 +249,7 @@ impl Node {
         });
         let open_transactions = OpenTransactions::new(&router, &snapshots, &pins, &transactions);
         let verifier = Verifier::new(&replica, &router, &snapshots, &barrier, &reader);
-        let restorer = Restorer::new(&space, &protocol_switch, &commits);
+        let restorer = Arc::new(Restorer { space: space.clone(), commits: commits.clone() });
         let metrics = Arc::new(Metrics {
             cluster: cluster.clone(),
             consensus: consensus.clone(),
@@ -260,18 +258,24 @@ impl Node {
             credentials: credentials.clone(),
             time: time.clone(),
             health: health.clone(),
-            dispatcher: dispatcher.clone(),
+            feed: feed.clone(),
+            accounts: accounts.clone(),
             history: history.clone(),
             scrubber: scrubber.clone(),
             activity: activity.clone(),
             node_status: node_status.clone(),
         });
-        let overview = Overview::new(&router, &activity, &status, &open_transactions);
+        let overview = Arc::new(Overview {
+            router: router.clone(),
+            activity: activity.clone(),
+            status: status.clone(),
+            open_transactions: open_transactions.clone(),
+        });
 
         history.warn_if_flag_is_ignored();
         let replication = {
-            let (raft, health) = (raft.clone(), health.clone());
-            async move { raft.run(config.log_retain_bytes, |id| health.is_stalled(id)).await }
+            let (raft, health, retained) = (raft.clone(), health.clone(), config.log_retain_bytes);
+            async move { raft.run(retained, |id| health.is_stalled(id)).await }
         };
         // Ends the transactions and pins whose time is up, and what revoked tokens have open.
         let timeouts = {
@@ -310,12 +314,13 @@ impl Node {
             write_checkpoints(replica.clone()).boxed(),
             scrubber.run().boxed(),
             rewrite_when_wasteful(replica.clone(), space).boxed(),
-            dispatcher.run(replica.clone()).boxed(),
-            activity.clone().run(time).boxed(),
+            feed.clone().run().boxed(),
+            activity.clone().run(time.clone()).boxed(),
         ];
         Ok((
             Arc::new(Self {
                 id: cluster.id,
+                config,
                 replica,
                 cluster,
                 consensus,
@@ -330,7 +335,7 @@ impl Node {
                 proposer,
                 barrier,
                 reader,
-                reads,
+                time,
                 turns,
                 commits,
                 lease_keeper,
@@ -340,9 +345,8 @@ impl Node {
                 pins,
                 transactions,
                 txn_router,
-                keyspace,
-                scans,
-                watches,
+                snapshots,
+                feed,
                 history,
                 watermark,
                 collector,

@@ -10,19 +10,18 @@ use std::{
 use futures::future::BoxFuture;
 use neap_proto::net::{Listener, net};
 use tokio::{task::JoinSet, time::timeout};
-use tokio_util::sync::CancellationToken;
 
 use crate::{
     Config, Error,
-    budget::Budget,
+    api::Api,
     cluster::bootstrap,
     credentials::Credentials,
+    grpc,
     host::disk,
+    http::OwnNames,
     node::Node,
-    replica,
-    rpc::{self, Endpoint, OwnNames},
+    peer, replica,
     storage::{damage::damaged, data_dir::DataDir, engine},
-    transport::{Port, connection_places},
 };
 
 /// How long the calls under way get to finish when the node is told to stop.
@@ -83,36 +82,24 @@ async fn live(mut config: Config, shutdown: BoxFuture<'_, ()>) -> Result<(), Err
     config.peer_listen = Some(peer_address.clone());
     tracing::info!(id = %config.id, clients = %config.listen, peers = %peer_address, etcd = config.etcd_listen, "listening");
 
-    let endpoint = Arc::new(Endpoint {
-        id: config.id,
-        instance: dir.identity.instance,
-        cluster_id: dir.identity.cluster_id.clone().map_or_else(OnceLock::new, OnceLock::from),
-        node: OnceLock::new(),
-        call_bytes: Budget::new("bytes of calls under way", neap_proto::limits::CALL_BYTES),
-        pipelines: Budget::new("open pipelines", neap_proto::limits::OPEN_PIPELINES),
-        client_connections: connection_places(Port::Clients),
-        etcd_connections: connection_places(Port::Etcd),
-        peer_connections: connection_places(Port::Peers),
-        own_names,
-        credentials: credentials.clone(),
-        stopping: CancellationToken::new(),
-    });
-    let stop = &endpoint.stopping;
+    let (accounts, started) = (Arc::default(), OnceLock::new());
+    let api = Api::new(config.id, &dir, &credentials, &accounts);
+    let stop = &api.stopping;
     let mut client_ports = JoinSet::new();
-    client_ports.spawn(rpc::serve_clients(clients, endpoint.clone()));
+    client_ports.spawn(grpc::serve_clients(clients, api.clone(), own_names));
     if let Some((listener, etcd_names)) = etcd.zip(etcd_names) {
-        client_ports.spawn(crate::etcd::serve(listener, endpoint.clone(), etcd_names));
+        client_ports.spawn(crate::etcd::serve(listener, api.clone(), etcd_names));
     }
     let mut background = JoinSet::new();
-    background.spawn(rpc::serve_peers(peers, endpoint.clone()));
+    background.spawn(peer::serve(peers, api.clone()));
     background.spawn(credentials.clone().follow(config.reread.clone()));
 
     let run = async {
         bootstrap::join(&config, &credentials, &mut dir, &peer_address).await?;
-        let cluster_id =
-            endpoint.cluster_id.get_or_init(|| dir.identity.cluster_id.clone().unwrap_or_default());
-        let (node, tasks) = Node::start(config.clone(), &mut dir, credentials.clone()).await?;
-        endpoint.node.get_or_init(|| node);
+        let cluster_id = api.set_cluster_id(dir.identity.cluster_id.clone().unwrap_or_default());
+        let (node, tasks) =
+            Node::start(config.clone(), &mut dir, credentials.clone(), &accounts).await?;
+        api.begin_serving(started.get_or_init(|| node));
         for task in tasks {
             background.spawn(async { Err(task.await) });
         }
@@ -128,8 +115,7 @@ async fn live(mut config: Config, shutdown: BoxFuture<'_, ()>) -> Result<(), Err
         () = shutdown => None,
     };
     let record_damage = || {
-        let why =
-            endpoint.node.get().and_then(|node| node.replica.store().damage().map(String::from));
+        let why = started.get().and_then(|node| node.replica.store().damage().map(String::from));
         why.map(|why| replica::mark_damaged(&state_dir, &why).map(|()| why)).transpose()
     };
     if let Some(failed) = failure {
@@ -142,13 +128,13 @@ async fn live(mut config: Config, shutdown: BoxFuture<'_, ()>) -> Result<(), Err
     }
 
     tracing::info!("stopping");
-    if let Some(node) = endpoint.node.get() {
+    if let Some(node) = started.get() {
         node.leadership.step_down_before_stopping().await;
     }
     stop.cancel();
     timeout(DRAIN_TIMEOUT, client_ports.join_all()).await.ok();
     background.shutdown().await;
-    if let Some(node) = endpoint.node.get() {
+    if let Some(node) = started.get() {
         let closed = tokio::select! {
             closed = node.raft.shut_down() => closed,
             stuck = node.health.wait_until_stuck() => return Err(stuck),

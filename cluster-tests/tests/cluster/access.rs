@@ -80,6 +80,7 @@ const CALLS: &[(&str, Needs)] = &[
     ("BatchPipeline/Exchange a scan", Needs::Keys),
     ("BatchPipeline/Exchange a write", Needs::Keys),
     ("Admin/Status", Needs::Monitor),
+    ("Admin/Activity", Needs::Monitor),
     ("Admin/ListTransactions", Needs::Monitor),
     ("Admin/AbortTransaction", Needs::Admin),
     ("Admin/Collect", Needs::Admin),
@@ -266,6 +267,7 @@ async fn make(
             batched(wire, Kind::Write(v1::WriteRequest { request_id, ..write })).await
         }
         "Admin/Status" => admin.status(v1::StatusRequest { local: true }).await.map(drop),
+        "Admin/Activity" => admin.activity(v1::ActivityRequest {}).await.map(drop),
         "Admin/ListTransactions" => {
             admin.list_transactions(v1::ListTransactionsRequest {}).await.map(drop)
         }
@@ -424,7 +426,7 @@ async fn rights_end_exactly_at_their_prefix_and_reading_and_writing_are_apart() 
     let large = v1::RevokeTokenRequest { name: "x".repeat(1 << 20), ..Default::default() };
     assert_eq!(
         AdminClient::new(wire).revoke_token(large).await.unwrap_err().code(),
-        tonic::Code::OutOfRange
+        tonic::Code::InvalidArgument
     );
 
     let (app, backup) =

@@ -1,18 +1,18 @@
 //! What this node's callers do: how long their calls take, how they fail, and which keys they conflict on.
 
 use std::{
-    collections::{BTreeMap, HashMap, VecDeque},
+    collections::{BTreeMap, VecDeque},
     net::SocketAddr,
     sync::Arc,
     time::Duration,
 };
 
-use bytes::Bytes;
 use neap_proto::{Error, ErrorKind, text, v1};
 use parking_lot::Mutex;
 
+use super::usage::{HotKeys, Usage};
 use crate::{
-    auth::Caller,
+    caller::{Accounts, Caller},
     cluster::ClusterTime,
     histogram::{Counts, Histogram},
     pb::{
@@ -23,7 +23,7 @@ use crate::{
 };
 
 const SECONDS_KEPT: usize = 120;
-const HOT_KEYS: usize = 64;
+
 const WINDOW_SECONDS: u64 = 60;
 
 macro_rules! methods {
@@ -39,11 +39,16 @@ macro_rules! methods {
 methods! {
     Get MultiGet Scan History Write Commit Begin Rollback Resolve TakeSnapshot Pin Watch Status Collect
     Configure ChangeMembers Verify Restore CreateToken ListTokens RevokeToken ListTransactions AbortTransaction
-    GrantLease RenewLease RevokeLease ListLeases
+    GrantLease RenewLease RevokeLease ListLeases Login
 }
 
 impl Method {
-    pub fn is_read(self) -> bool {
+    /// Whether its answer tells of keys or leases, and it changes neither.
+    pub fn tells_of_data(self) -> bool {
+        self.is_read() || self == Self::ListLeases
+    }
+
+    fn is_read(self) -> bool {
         matches!(self, Self::Get | Self::MultiGet | Self::Scan | Self::History)
     }
 
@@ -60,10 +65,11 @@ impl Method {
 }
 
 pub(crate) struct Activity {
+    pub usage: Usage,
     latencies: [Histogram; METHODS.len()],
     errors: Mutex<BTreeMap<v1::ErrorKind, u64>>,
     /// The conflicts of this window of time, and of the one before.
-    hot_keys: Mutex<[HashMap<Bytes, u64>; 2]>,
+    hot_keys: Mutex<[HotKeys; 2]>,
     seconds: Mutex<VecDeque<Second>>,
     /// A call that takes this long is logged.
     slow_request: Duration,
@@ -72,9 +78,10 @@ pub(crate) struct Activity {
 }
 
 impl Activity {
-    pub(crate) fn new(slow_request: Duration) -> Self {
+    pub(crate) fn new(slow_request: Duration, accounts: &Arc<Accounts>) -> Self {
         let (latencies, errors, hot_keys, seconds) = Default::default();
         Self {
+            usage: Usage::new(accounts),
             slow_request,
             latencies,
             errors,
@@ -98,23 +105,13 @@ impl Activity {
             .hot_keys
             .lock()
             .iter()
-            .flatten()
-            .map(|(key, &conflicts)| HotKey { key: key.clone(), conflicts })
+            .flat_map(HotKeys::iter)
+            .map(|(key, load)| HotKey { key: key.clone(), conflicts: load.conflicts })
             .collect();
-        pb::Activity { seconds: self.seconds.lock().iter().cloned().collect(), hot_keys }
-    }
-
-    /// The Misra-Gries algorithm. A new key wears the others down, and gets a place when one is free. So any key with more than its
-    /// share of the conflicts stays, and no count is too high.
-    fn count_conflict(&self, key: &[u8]) {
-        let hot = &mut self.hot_keys.lock()[0];
-        if let Some(count) = hot.get_mut(key) {
-            *count += 1;
-        } else if hot.len() < HOT_KEYS {
-            hot.insert(Bytes::copy_from_slice(key), 1);
-        } else {
-            hot.values_mut().for_each(|count| *count -= 1);
-            hot.retain(|_, count| *count > 0);
+        pb::Activity {
+            seconds: self.seconds.lock().iter().cloned().collect(),
+            hot_keys,
+            usage: Some(self.usage.recent()),
         }
     }
 
@@ -138,6 +135,13 @@ impl Activity {
         error: Option<&Error>,
     ) {
         self.latencies(method).record(took);
+        let conflicts = error.is_some_and(|error| error.kind() == ErrorKind::Conflict).into();
+        caller.account.add_load(v1::Load {
+            calls: 1,
+            bytes: 0,
+            conflicts,
+            waited_us: took.as_micros() as u64,
+        });
         error.inspect(|error| self.record_error(error, &caller.access.name, caller.address));
         if took >= self.slow_request
             && !method.is_slow_by_nature()
@@ -165,7 +169,9 @@ impl Activity {
         }
         *self.errors.lock().entry(v1::Error::from(error.clone()).kind()).or_default() += 1;
         if let Some(key) = error.key().filter(|_| error.kind() == ErrorKind::Conflict) {
-            self.count_conflict(key);
+            let load = v1::Load { conflicts: 1, ..Default::default() };
+            self.hot_keys.lock()[0].count(key, load);
+            self.usage.count_key(key, load);
         }
     }
 
@@ -188,6 +194,7 @@ impl Activity {
             let now_ms = time.now().unix_ms();
             let unix_second = (now_ms + 500) / 1000;
             tokio::time::sleep(Duration::from_millis((unix_second + 1) * 1000 - now_ms)).await;
+            activity.usage.next_second();
             let now = totals();
             let second = Second {
                 unix_second,
@@ -206,26 +213,5 @@ impl Activity {
                 *last = std::mem::take(this);
             }
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_hot_key_stays_among_any_number_of_cold_ones() {
-        let activity = Activity::new(Duration::MAX);
-        for n in 0..10_000_u32 {
-            activity
-                .count_conflict(if n % 10 == 9 { *b"hot!" } else { n.to_be_bytes() }.as_slice());
-        }
-        let hot_keys = activity.recent().hot_keys;
-        let hottest = hot_keys.iter().max_by_key(|key| key.conflicts).unwrap();
-        assert!(
-            hot_keys.len() <= HOT_KEYS
-                && hottest.key == "hot!"
-                && (800..=1000).contains(&hottest.conflicts)
-        );
     }
 }

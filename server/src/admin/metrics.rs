@@ -18,13 +18,14 @@ use super::{
     node_status::OwnStatus,
 };
 use crate::{
+    caller::{Accounts, Resource},
     cluster::{ClusterTime, Health},
     credentials::Credentials,
+    feed::Feed,
     gc::{HistorySetting, Scrubber},
     histogram::{BOUNDS_US, Histogram},
     raft::{Cluster, Consensus, Vitals},
     replica::Replica,
-    watch::Dispatcher,
 };
 
 pub(crate) struct Metrics {
@@ -35,7 +36,8 @@ pub(crate) struct Metrics {
     pub credentials: Arc<Credentials>,
     pub time: Arc<ClusterTime>,
     pub health: Arc<Health>,
-    pub dispatcher: Arc<Dispatcher>,
+    pub feed: Arc<Feed>,
+    pub accounts: Arc<Accounts>,
     pub history: Arc<HistorySetting>,
     pub scrubber: Arc<Scrubber>,
     pub activity: Arc<Activity>,
@@ -68,6 +70,33 @@ impl Metrics {
         page
     }
 
+    fn write_callers(&self, out: &mut DescriptorEncoder<'_>) -> fmt::Result {
+        let callers = self.activity.usage.by_token();
+        let families = [
+            ("caller_calls", "Calls that have ended on this node."),
+            ("caller_bytes", "The bytes of their requests and answers."),
+            ("caller_conflicts", "Commits that lost to another."),
+            ("caller_waited_seconds", "How long calls waited for their answers, summed."),
+        ];
+        for (field, (name, help)) in families.into_iter().enumerate() {
+            let mut family = out.encode_descriptor(name, help, None, Counter)?;
+            for (token, v1::Load { calls, bytes, conflicts, waited_us }, _) in &callers {
+                let values =
+                    [*calls as f64, *bytes as f64, *conflicts as f64, *waited_us as f64 / 1e6];
+                let labels = [("token", token.as_str())];
+                family
+                    .encode_family(&labels)?
+                    .encode_counter::<NoLabelSet, _, u64>(&values[field], None)?;
+            }
+        }
+        let help = "The memory that callers make this node hold.";
+        let mut family = out.encode_descriptor("caller_held_bytes", help, None, Gauge)?;
+        for (token, _, held) in &callers {
+            family.encode_family(&[("token", token.as_str())])?.encode_gauge(&(*held as f64))?;
+        }
+        Ok(())
+    }
+
     fn write(
         &self,
         status: &NodeStatus,
@@ -96,33 +125,35 @@ impl Metrics {
             let name = kind.as_str_name().trim_start_matches("ERROR_KIND_").to_lowercase();
             count(family.encode_family(&[("kind", name)])?, self.activity.errors(kind))?;
         }
-        let conflicts = self.activity.errors(v1::ErrorKind::Conflict);
-        count(
-            out.encode_descriptor(
+        let (hits, misses) = self.replica.store().cache_hits_and_misses();
+        for (name, help, value) in [
+            (
                 "conflicts",
                 "Commits through this node that lost to another.",
-                None,
-                Counter,
-            )?,
-            conflicts,
-        )?;
-        count(
-            out.encode_descriptor(
-                "elections",
-                "New leaders that this node has seen.",
-                None,
-                Counter,
-            )?,
-            self.cluster.elections(),
-        )?;
-        let help = "Passes over the whole stored state that found no damage.";
-        let scrubs = self.scrubber.passes();
-        count(out.encode_descriptor("scrubs", help, None, Counter)?, scrubs)?;
-        let (hits, misses) = self.replica.store().cache_hits_and_misses();
-        let help = "Reads of stored pages and values that the cache answered.";
-        count(out.encode_descriptor("cache_hits", help, None, Counter)?, hits)?;
-        let help = "Reads of stored pages and values that went to the engine.";
-        count(out.encode_descriptor("cache_misses", help, None, Counter)?, misses)?;
+                self.activity.errors(v1::ErrorKind::Conflict),
+            ),
+            ("elections", "New leaders that this node has seen.", self.cluster.elections()),
+            (
+                "scrubs",
+                "Passes over the whole stored state that found no damage.",
+                self.scrubber.passes(),
+            ),
+            ("cache_hits", "Reads of stored pages and values that the cache answered.", hits),
+            ("cache_misses", "Reads of stored pages and values that went to the engine.", misses),
+            (
+                "feed_versions_read",
+                "Versions that the change feed has read from the history.",
+                self.feed.versions_read(),
+            ),
+            (
+                "feed_events_encoded",
+                "Events that the change feed has encoded.",
+                self.feed.events_encoded(),
+            ),
+        ] {
+            count(out.encode_descriptor(name, help, None, Counter)?, value)?;
+        }
+        self.write_callers(&mut out)?;
         let help = "Connections that are open to this node.";
         let mut family = out.encode_descriptor("connections", help, None, Gauge)?;
         for (port, open) in ["client", "peer"].into_iter().zip(connections) {
@@ -197,7 +228,7 @@ impl Metrics {
             (
                 "watchers",
                 "Watches that are open on this node.",
-                self.dispatcher.open_count() as f64,
+                self.accounts.used(Resource::Watches) as f64,
             ),
             ("log_bytes", "The size of the log's entries.", self.vitals.log_bytes() as f64),
             ("term", "This node's election term.", status.term as f64),

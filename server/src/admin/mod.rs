@@ -8,6 +8,7 @@ mod overview;
 mod readiness;
 mod restore;
 mod status;
+mod usage;
 mod verify;
 
 pub(crate) use self::{

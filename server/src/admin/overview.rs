@@ -1,15 +1,20 @@
-//! All that the status page shows, for the whole cluster, as JSON.
+//! What the status page and `neap top` show, for the whole cluster.
 
 use std::{cmp::Reverse, collections::BTreeMap, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use neap_proto::{Timestamp, text, v1::node_status::Role};
+use neap_proto::{
+    Timestamp, text,
+    v1::{ActivityResponse, node_status::Role},
+};
 use serde_json::{Value, json};
 use tokio::time::Instant;
 
-use super::{activity::Activity, open_transactions::OpenTransactions, status::ClusterStatus};
+use super::{
+    activity::Activity, open_transactions::OpenTransactions, status::ClusterStatus, usage::merge,
+};
 use crate::{
-    auth::Access,
+    caller::Access,
     cluster::Router,
     histogram::{Counts, quantile_us},
     pb::{self, call},
@@ -19,13 +24,14 @@ use crate::{
 const TIMEOUT: Duration = Duration::from_millis(1500);
 const HOT_KEYS_SHOWN: usize = 10;
 const KEY_CHARS_SHOWN: usize = 80;
+const CALLERS_SHOWN: usize = 10;
 const HOLDERS_SHOWN: usize = 5;
 
 pub(crate) struct Overview {
-    router: Arc<Router>,
-    activity: Arc<Activity>,
-    status: Arc<ClusterStatus>,
-    open_transactions: Arc<OpenTransactions>,
+    pub router: Arc<Router>,
+    pub activity: Arc<Activity>,
+    pub status: Arc<ClusterStatus>,
+    pub open_transactions: Arc<OpenTransactions>,
 }
 
 /// `HEALTH_DEGRADED` as `degraded`.
@@ -34,34 +40,33 @@ fn word(name: &str) -> String {
 }
 
 impl Overview {
-    pub(crate) fn new(
-        router: &Arc<Router>,
-        activity: &Arc<Activity>,
-        status: &Arc<ClusterStatus>,
-        open_transactions: &Arc<OpenTransactions>,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            router: router.clone(),
-            activity: activity.clone(),
-            status: status.clone(),
-            open_transactions: open_transactions.clone(),
-        })
+    /// The activity of each node that answers, and the ids of the others.
+    async fn activity(&self) -> (Vec<pb::Activity>, Vec<u64>) {
+        let (mut answers, mut unreachable) = (vec![self.activity.recent()], Vec::new());
+        for (id, answer) in
+            self.router.ask_others(Lane::Data, call::Kind::Activity(pb::Empty {}), TIMEOUT).await
+        {
+            answer.map_or_else(|_| unreachable.push(id.get()), |answer| answers.push(answer));
+        }
+        (answers, unreachable)
+    }
+
+    /// It names only the keys that `access` may read.
+    pub async fn usage(&self, access: &Access) -> ActivityResponse {
+        let (activity, unreachable) = self.activity().await;
+        let mut usage = merge(activity.into_iter().filter_map(|node| node.usage));
+        usage.keys.retain(|hot| access.can_read(&hot.key));
+        ActivityResponse { unreachable, ..usage }
     }
 
     /// It names only the keys that `access` may read.
     pub async fn get(&self, access: &Access) -> Value {
         let deadline = Instant::now() + TIMEOUT;
-        let (status, holders, others) = tokio::join!(
+        let (status, holders, (activity, _)) = tokio::join!(
             self.status.get(false, deadline),
             self.open_transactions.list(deadline),
-            self.router.ask_others(Lane::Data, call::Kind::Activity(pb::Empty {}), TIMEOUT)
+            self.activity()
         );
-        let activity: Vec<_> = others
-            .into_iter()
-            .filter_map(|(_, answer)| answer.ok())
-            .chain([self.activity.recent()])
-            .collect();
-
         let now_ms = Timestamp::from(status.cluster_time).unix_ms();
         let newest = status.nodes.iter().map(|node| node.applied_index).max().unwrap_or(0);
         let nodes = status.nodes.iter().map(|node| match node.role() {
@@ -103,6 +108,7 @@ impl Overview {
             "holders": holders.take(HOLDERS_SHOWN).collect::<Vec<_>>(),
             "seconds": seconds(&activity, now_ms),
             "hot_keys": hot_keys(&activity, access),
+            "callers": callers(&activity),
         })
     }
 }
@@ -132,6 +138,23 @@ fn seconds(activity: &[pb::Activity], now_ms: u64) -> Vec<Value> {
         })
     };
     sums.into_iter().rev().map(sample).collect()
+}
+
+fn callers(activity: &[pb::Activity]) -> Vec<Value> {
+    let usage = merge(activity.iter().filter_map(|node| node.usage.clone()));
+    let per_second = |count: u64| count * 1000 / usage.window_ms.max(1);
+    let rows = usage.callers.iter().take(CALLERS_SHOWN).map(|caller| {
+        let load = caller.load.unwrap_or_default();
+        json!({
+            "name": if caller.token.is_empty() { &caller.address } else { &caller.token },
+            "calls": per_second(load.calls),
+            "bytes": per_second(load.bytes),
+            "conflicts": per_second(load.conflicts),
+            "mean_wait_us": load.waited_us / load.calls.max(1),
+            "held_bytes": caller.held_bytes,
+        })
+    });
+    rows.collect()
 }
 
 fn hot_keys(activity: &[pb::Activity], access: &Access) -> Vec<Value> {

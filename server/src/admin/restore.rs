@@ -9,34 +9,23 @@ use neap_proto::{
 use tokio::time::Instant;
 
 use crate::{
-    cluster::{ProtocolSwitch, Space},
+    caller::Caller,
+    cluster::Space,
     kv::{Commits, parse_id},
-    mvcc::{LATEST_TIMESTAMP, PROTOCOL_2},
+    mvcc::LATEST_TIMESTAMP,
     pb::command,
 };
 
 pub(crate) struct Restorer {
-    space: Arc<Space>,
-    protocol_switch: Arc<ProtocolSwitch>,
-    commits: Arc<Commits>,
+    pub space: Arc<Space>,
+    pub commits: Arc<Commits>,
 }
 
 impl Restorer {
-    pub(crate) fn new(
-        space: &Arc<Space>,
-        protocol_switch: &Arc<ProtocolSwitch>,
-        commits: &Arc<Commits>,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            space: space.clone(),
-            protocol_switch: protocol_switch.clone(),
-            commits: commits.clone(),
-        })
-    }
-
     pub async fn restore(
         &self,
         mut request: RestoreRequest,
+        caller: &Caller,
         deadline: Instant,
     ) -> Result<Timestamp> {
         match &request.step {
@@ -58,17 +47,12 @@ impl Restorer {
                     entries.map(|entry| Mutation::put(entry.key, entry.value)).collect();
                 check::mutations(&puts)?;
                 load.leases.iter().try_for_each(|lease| check::lease_ttl(lease.ttl_ms))?;
-                if !load.leases.is_empty()
-                    || load.entries.iter().any(|entry| entry.created != 0 || entry.lease != 0)
-                {
-                    self.protocol_switch.require_protocol(PROTOCOL_2)?;
-                }
                 self.space.check_space(&puts)?;
             }
             Some(Step::Begin(_) | Step::Finish(_)) => {}
         }
         let id = self.commits.id_or_new(parse_id(&request.request_id)?, deadline).await?;
         request.request_id = id.to_string();
-        self.commits.apply_once(id, command::Kind::Restore(request), deadline).await
+        self.commits.apply_once(id, command::Kind::Restore(request), caller, deadline).await
     }
 }

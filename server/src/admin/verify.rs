@@ -12,7 +12,7 @@ use tokio::time::{Instant, timeout_at};
 use xxhash_rust::xxh3::Xxh3;
 
 use crate::{
-    auth::Caller,
+    caller::Caller,
     cluster::{Router, time_left},
     kv::{ReadAt, ReadBarrier, StoreReader},
     mvcc::Store,

@@ -11,8 +11,8 @@ use neap_proto::{Error, ErrorKind, Result, v1::Rights};
 use parking_lot::RwLock;
 use tokio::time::Instant;
 
-use super::access::{Access, ROOT_NAME};
 use crate::{
+    caller::{Access, ROOT_NAME},
     credentials::{Credentials, Hash, hash},
     ids::TokenId,
     kv::ReadBarrier,
@@ -118,7 +118,7 @@ impl Authenticator {
     pub fn without_unreadable_key(&self, error: Error, access_id: TokenId) -> Error {
         let known = self.known.read();
         let access = known.by_hash.values().find(|access| access.id == access_id).cloned();
-        let access = access.unwrap_or_else(|| Access::new(access_id, "", &Rights::default()));
+        let access = access.unwrap_or_else(Access::none);
         access.without_foreign_key(error, [])
     }
 

@@ -1,11 +1,6 @@
-//! Who is calling, and what they may do: access tokens and their rights.
+//! Access tokens: which one a secret stands for, and how they are created and revoked.
 
-mod access;
 mod authenticator;
 mod tokens;
 
-pub(crate) use self::{
-    access::{Access, Caller},
-    authenticator::Authenticator,
-    tokens::AccessTokens,
-};
+pub(crate) use self::{authenticator::Authenticator, tokens::AccessTokens};

@@ -12,8 +12,8 @@ use neap_proto::{
 use prost::Message;
 use tokio::time::Instant;
 
-use super::access::{Access, ROOT_NAME};
 use crate::{
+    caller::{Caller, ROOT_NAME},
     credentials::{Credentials, hash},
     kv::{Commits, ReadBarrier, id_bytes, parse_id},
     pb::{ChangeTokens, StoredToken, change_tokens::Change, command},
@@ -58,7 +58,7 @@ impl AccessTokens {
     pub async fn create(
         &self,
         request: v1::CreateTokenRequest,
-        by: &Access,
+        by: &Caller,
         deadline: Instant,
     ) -> Result<Timestamp> {
         check_name(&request.name)?;
@@ -94,7 +94,7 @@ impl AccessTokens {
     pub async fn revoke(
         &self,
         request: v1::RevokeTokenRequest,
-        by: &Access,
+        by: &Caller,
         deadline: Instant,
     ) -> Result<Timestamp> {
         check_name(&request.name)?;
@@ -119,15 +119,15 @@ impl AccessTokens {
         &self,
         change: Change,
         id: &str,
-        by: &Access,
+        by: &Caller,
         deadline: Instant,
     ) -> Result<Timestamp> {
         let id = self.commits.id_or_new(parse_id(id)?, deadline).await?;
         let change = ChangeTokens {
             request_id: id_bytes(id),
             change: Some(change),
-            token: by.stored_id().get(),
+            token: by.access.stored_id().get(),
         };
-        self.commits.apply_once(id, command::Kind::ChangeTokens(change), deadline).await
+        self.commits.apply_once(id, command::Kind::ChangeTokens(change), by, deadline).await
     }
 }

@@ -1,129 +1,117 @@
-//! etcd's v3 API, on a port of its own. It only translates: nothing outside this folder knows etcd's types.
+//! The port for etcd's v3 API: gRPC, and the same calls as JSON through the [gateway].
 
-mod cluster;
-mod election;
-mod errors;
 mod gateway;
-mod guard;
-mod kv;
-mod lease;
-mod lock;
-mod port;
-mod range;
-mod revision;
-mod translate;
 mod unserved;
-mod watch;
 
 use std::sync::Arc;
 
-use futures::{Stream, StreamExt, TryStreamExt, stream::BoxStream};
-use neap_etcd_proto::ResponseHeader;
-use neap_proto::{Result, Timestamp, limits, net::Listener};
-use tonic::{Request, Response, Status};
-
-use self::port::EtcdPort;
-use crate::{
-    auth::Caller,
-    budget::Budget,
-    node::Node,
-    rpc::{Answer, Context, Endpoint, Guarded, OwnNames, Service, server_for_clients},
-    transport::{Port, accept},
+use futures::FutureExt;
+use neap_etcd_proto::{self as etcd, election, lock};
+use neap_proto::{ErrorKind, net::Listener};
+use tonic::{
+    Status,
+    body::Body,
+    codegen::http::{Extensions, HeaderMap, Request, Response, header},
 };
 
-/// The release of etcd that clients are told of, as some choose their features by it.
-const VERSION: &str = "3.5.13";
-const CLUSTER_VERSION: &str = "3.5.0";
+use self::gateway::Gateway;
+use crate::{
+    api::{Api, ApiError, Inbound, Route, Session, etcd::Cause},
+    grpc::{self, is_grpc},
+    http::{OwnNames, origin, secret},
+    transport::Port,
+};
 
-type Responses<T> = BoxStream<'static, Result<T, Status>>;
+const AUTHENTICATE: &str = "/etcdserverpb.Auth/Authenticate";
 
-/// What the services answer from.
-#[derive(Clone)]
-struct Front {
-    service: Service,
-    contenders: Arc<Budget>,
-}
-
-/// Serves until the node stops, then until the calls under way have ended.
-pub(crate) async fn serve(
-    listener: Box<dyn Listener>,
-    endpoint: Arc<Endpoint>,
-    own_names: OwnNames,
-) -> Result<(), crate::Error> {
-    let (places, credentials) = (endpoint.etcd_connections.clone(), endpoint.credentials.clone());
-    let shutdown = endpoint.stopping.clone().cancelled_owned();
-    let contenders = Budget::new("calls that wait for a lock", limits::ETCD_CONTENDERS);
-    let port = EtcdPort::new(Front { service: Service(endpoint), contenders }, own_names);
-    let connections = accept(listener, Port::Etcd, places, credentials);
-    let served = server_for_clients().serve_with_incoming_shutdown(port, connections, shutdown);
-    served.await.map_err(crate::Error::fault)
-}
-
-impl Front {
-    /// Checks the caller's rights, has `work` answer, and counts the call.
-    async fn answer<Q: Guarded, A: prost::Message>(
-        &self,
-        request: Request<Q>,
-        work: impl for<'a> FnOnce(Context<'a>, Q) -> futures::future::BoxFuture<'a, Result<A>>,
-    ) -> Answer<A> {
-        let (call, request) = self.service.receive(request).map_err(errors::status)?;
-        let response = call.context().run(request, work).await.map_err(errors::status)?;
-        let (bytes, mut response) = (response.encoded_len(), Response::new(response));
-        if bytes > crate::rpc::CALL_OVERHEAD_BYTES {
-            // Its caller may never read it. There was room for it a moment ago, and it may tell of a write.
-            let charge = self.service.0.call_bytes.overdraw(bytes);
-            response.extensions_mut().insert(Arc::new(charge));
-        }
-        Ok(response)
-    }
-
-    /// Takes apart a call that outlasts the time that one step of it may take.
-    fn open<Q>(&self, request: Request<Q>) -> Result<(Session, Q), Status> {
-        let requires_leader = port::requires_leader(request.metadata().as_ref());
-        let (call, request) = self.service.receive(request).map_err(errors::status)?;
-        let (node, caller) = (call.context().node.clone(), call.caller.clone());
-        Ok((Session { service: self.service.clone(), node, caller, requires_leader }, request))
-    }
-}
-
-/// A stream, or a call that waits for a lock.
-#[derive(Clone)]
-struct Session {
-    service: Service,
-    node: Arc<Node>,
-    caller: Caller,
-    /// Whether it is to end if this node loses touch with the leader.
-    requires_leader: bool,
-}
-
-impl Session {
-    /// For one step.
-    fn context(&self) -> Context<'_> {
-        Context::new(&self.node, &self.caller, None)
-    }
-
-    /// Ends `items` when the caller's token is revoked, or the node stops.
-    fn guard<T: Send + 'static>(
-        &self,
-        items: impl Stream<Item = Result<T>> + Send + 'static,
-    ) -> Responses<T> {
-        self.service
-            .while_allowed(self.caller.access.clone(), items)
-            .map_err(errors::status)
+fn route(path: &str) -> Option<Route> {
+    Some(match path {
+        "/etcdserverpb.KV/Range" => Inbound::unary::<etcd::RangeRequest>,
+        "/etcdserverpb.KV/Put" => Inbound::unary::<etcd::PutRequest>,
+        "/etcdserverpb.KV/DeleteRange" => Inbound::unary::<etcd::DeleteRangeRequest>,
+        "/etcdserverpb.KV/Txn" => Inbound::unary::<etcd::TxnRequest>,
+        "/etcdserverpb.KV/Compact" => Inbound::unary::<etcd::CompactionRequest>,
+        "/etcdserverpb.Watch/Watch" => |inbound| inbound.etcd_watch().boxed(),
+        "/etcdserverpb.Lease/LeaseGrant" => Inbound::unary::<etcd::LeaseGrantRequest>,
+        "/etcdserverpb.Lease/LeaseRevoke" => Inbound::unary::<etcd::LeaseRevokeRequest>,
+        "/etcdserverpb.Lease/LeaseKeepAlive" => |inbound| inbound.keep_alive().boxed(),
+        "/etcdserverpb.Lease/LeaseTimeToLive" => Inbound::unary::<etcd::LeaseTimeToLiveRequest>,
+        "/etcdserverpb.Lease/LeaseLeases" => Inbound::unary::<etcd::LeaseLeasesRequest>,
+        "/etcdserverpb.Cluster/MemberList" => Inbound::unary::<etcd::MemberListRequest>,
+        "/etcdserverpb.Maintenance/Alarm" => Inbound::unary::<etcd::AlarmRequest>,
+        "/etcdserverpb.Maintenance/Status" => Inbound::unary::<etcd::StatusRequest>,
+        AUTHENTICATE => Inbound::unary::<etcd::AuthenticateRequest>,
+        "/v3lockpb.Lock/Lock" => Inbound::unary::<lock::LockRequest>,
+        "/v3lockpb.Lock/Unlock" => Inbound::unary::<lock::UnlockRequest>,
+        "/v3electionpb.Election/Campaign" => Inbound::unary::<election::CampaignRequest>,
+        "/v3electionpb.Election/Proclaim" => Inbound::unary::<election::ProclaimRequest>,
+        "/v3electionpb.Election/Leader" => Inbound::unary::<election::LeaderRequest>,
+        "/v3electionpb.Election/Resign" => Inbound::unary::<election::ResignRequest>,
+        "/v3electionpb.Election/Observe" => |inbound| {
+            async {
+                let request = inbound.one().await?;
+                inbound.session.observe(request).await
+            }
             .boxed()
-    }
-}
-
-fn header(node: &Node, at: Timestamp) -> Option<ResponseHeader> {
-    Some(ResponseHeader {
-        cluster_id: u64::from_str_radix(node.router.cluster_id(), 16).unwrap_or(0),
-        member_id: node.id.get(),
-        revision: revision::of(at),
-        raft_term: node.cluster.view().term,
+        },
+        _ => return None,
     })
 }
 
-/// For an answer that is of no one moment.
-fn header_now(node: &Node) -> Option<ResponseHeader> {
-    header(node, node.replica.store().applied())
+pub(crate) async fn serve(
+    listener: Box<dyn Listener>,
+    api: Arc<Api>,
+    names: OwnNames,
+) -> Result<(), crate::Error> {
+    let (gateway, for_grpc) = (Arc::new(Gateway::new(&api, names)), api.clone());
+    let answer = move |request| match (is_grpc(&request), gateway.clone(), for_grpc.clone()) {
+        (true, _, api) => {
+            async move { call(&api, request).await.unwrap_or_else(Status::into_http) }.boxed()
+        }
+        (false, gateway, _) => async move { gateway.serve(request).await }.boxed(),
+    };
+    grpc::serve_port(listener, Port::Etcd, &api, answer).await
+}
+
+async fn call(api: &Arc<Api>, request: Request<Body>) -> Result<Response<Body>, Status> {
+    let path = request.uri().path();
+    let route = route(path).ok_or_else(|| unserved::refusal(path))?;
+    let session = session(api, path, request.headers(), request.extensions());
+    grpc::answer(
+        session.await.map_err(ApiError::into_etcd_status)?,
+        request,
+        route,
+        ApiError::into_etcd_status,
+    )
+    .await
+}
+
+/// Authenticates the caller, unless this is the call that asks for a token.
+fn session<'a>(
+    api: &'a Arc<Api>,
+    path: &str,
+    metadata: &HeaderMap,
+    extensions: &Extensions,
+) -> impl Future<Output = Result<Session, ApiError>> + use<'a> {
+    let requires_leader = metadata.get("hasleader").is_some_and(|value| value == "true");
+    // etcd's clients send a bare token, under either name.
+    let bare = metadata.get("token").or(metadata.get(header::AUTHORIZATION));
+    let token = secret(metadata).or_else(|| Some(bare?.as_bytes().into()));
+    let (origin, logs_in) = (origin(extensions), path == AUTHENTICATE);
+    async move {
+        if requires_leader && !api.knows_a_leader() {
+            return Err(Cause::NoLeader.into());
+        }
+        let session = if logs_in {
+            api.anonymous_session(&origin)
+        } else {
+            api.session(&origin, token.as_deref()).await
+        };
+        let mut session = session.map_err(|error| match error.kind() {
+            ErrorKind::Unauthenticated if token.is_none() => Cause::NoUser.into(),
+            _ => ApiError::from(error),
+        })?;
+        session.requires_leader = requires_leader;
+        Ok(session)
+    }
 }

@@ -29,7 +29,7 @@ pub use self::{
 };
 pub(crate) use self::{
     system_disk::next_hole,
-    work::{Thread, await_sync, blocking, joined, pause},
+    work::{Thread, await_sync, blocking, blocking_if, detached, joined, pause},
 };
 
 static SIMULATOR: OnceLock<&'static dyn Simulator> = OnceLock::new();

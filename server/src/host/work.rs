@@ -9,6 +9,7 @@ use std::{
 
 use futures::future::BoxFuture;
 use tokio::{sync::oneshot, task::JoinError};
+use tokio_util::task::AbortOnDropHandle;
 
 use super::simulator;
 
@@ -23,6 +24,22 @@ pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send 
         // The runtime is shutting down, and is about to drop this task too.
         Err(_) => std::future::pending().await,
     }
+}
+
+/// Runs `work` on the pool if it `is_long`. Otherwise waking another thread would cost more than the work.
+pub(crate) async fn blocking_if<T: Send + 'static>(
+    is_long: bool,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> T {
+    if is_long { Box::pin(blocking(work)).await } else { work() }
+}
+
+/// Runs `task` by itself until it ends or its caller goes away. It is for a task that waits for a lock or a permit: its
+/// caller may be a stream that nothing polls, which would keep whatever it was handed.
+pub(crate) async fn detached<T: Send + 'static>(
+    task: impl Future<Output = T> + Send + 'static,
+) -> T {
+    joined(AbortOnDropHandle::new(tokio::spawn(task)).await).await
 }
 
 /// Not generic, so that the pool's code is compiled once.

@@ -24,9 +24,8 @@ use super::{
     turns::Turns,
 };
 use crate::{
-    cluster::{ClusterTime, Health, ProtocolSwitch, Space},
-    ids::TokenId,
-    mvcc::PROTOCOL_2,
+    caller::Caller,
+    cluster::{ClusterTime, Health, Space},
     pb::{self, command, outcome},
 };
 
@@ -42,14 +41,13 @@ pub(crate) enum Resolution {
 }
 
 pub(crate) struct Commits {
-    time: Arc<ClusterTime>,
-    health: Arc<Health>,
-    space: Arc<Space>,
-    proposer: Arc<Proposer>,
-    barrier: Arc<ReadBarrier>,
-    reader: Arc<StoreReader>,
-    protocol_switch: Arc<ProtocolSwitch>,
-    turns: Arc<Turns>,
+    pub time: Arc<ClusterTime>,
+    pub health: Arc<Health>,
+    pub space: Arc<Space>,
+    pub proposer: Arc<Proposer>,
+    pub barrier: Arc<ReadBarrier>,
+    pub reader: Arc<StoreReader>,
+    pub turns: Arc<Turns>,
 }
 
 /// What came of proposing a commit once.
@@ -83,35 +81,11 @@ impl Proposed {
 }
 
 impl Commits {
-    #[allow(clippy::too_many_arguments)]
-    pub(crate) fn new(
-        time: &Arc<ClusterTime>,
-        health: &Arc<Health>,
-        space: &Arc<Space>,
-        proposer: &Arc<Proposer>,
-        barrier: &Arc<ReadBarrier>,
-        reader: &Arc<StoreReader>,
-        protocol_switch: &Arc<ProtocolSwitch>,
-        turns: &Arc<Turns>,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            time: time.clone(),
-            health: health.clone(),
-            space: space.clone(),
-            proposer: proposer.clone(),
-            barrier: barrier.clone(),
-            reader: reader.clone(),
-            protocol_switch: protocol_switch.clone(),
-            turns: turns.clone(),
-        })
-    }
-
-    /// Commits a request that is no part of a server-held transaction. `token` is the id of the stored access token
-    /// that it came with, or 0.
+    /// Commits a request that is no part of a server-held transaction.
     pub async fn write(
         &self,
         request: v1::WriteRequest,
-        token: TokenId,
+        caller: &Caller,
         deadline: Instant,
     ) -> Result<Timestamp> {
         let id = parse_id(&request.request_id);
@@ -124,10 +98,10 @@ impl Commits {
                 (_, None) => self.barrier.pass(deadline).await,
             };
         }
-        let mut commit = checked(request, token)?;
+        let mut commit = checked(request, caller)?;
         let id = self.id_or_new(id?, deadline).await?;
         commit.request_id = id_bytes(id);
-        self.commit(id, commit, deadline).await
+        self.commit(id, commit, caller, deadline).await
     }
 
     /// Gets the outcome of a commit that carries `id`.
@@ -135,11 +109,9 @@ impl Commits {
         &self,
         id: RequestId,
         commit: pb::Commit,
+        caller: &Caller,
         deadline: Instant,
     ) -> Result<Timestamp> {
-        if self.check_protocol(&commit).is_err() {
-            self.wait_for_switch(deadline).await?;
-        }
         if let Err(no_room) = self.space.check_space(commit.possible_mutations()) {
             return Box::pin(self.earlier_outcome(id, deadline)).await?.unwrap_or(Err(no_room));
         }
@@ -153,10 +125,13 @@ impl Commits {
             }
         }
         let copy = may_be_held_back(&commit).then(|| commit.clone());
-        let answer = self.proposer.propose(Some(command::Kind::Commit(commit)), deadline).await;
+        let answer = self
+            .proposer
+            .propose_for(Some(caller), Some(command::Kind::Commit(commit)), deadline)
+            .await;
         match Proposed::new(id, copy, answer) {
             Proposed::Decided(result) => result,
-            Proposed::HeldBack(held) => Box::pin(self.resume(*held, deadline)).await,
+            Proposed::HeldBack(held) => Box::pin(self.resume(*held, caller, deadline)).await,
         }
     }
 
@@ -164,45 +139,31 @@ impl Commits {
     pub async fn commit_branch(
         &self,
         branch: pb::Branch,
-        token: TokenId,
+        caller: &Caller,
         deadline: Instant,
     ) -> Result<Timestamp> {
         let id = self.id_or_new(None, deadline).await?;
         let commit = pb::Commit {
             request_id: id_bytes(id),
-            token: token.get(),
+            token: caller.access.stored_id().get(),
             branch: Some(branch),
             ..Default::default()
         };
-        self.commit(id, commit, deadline).await
+        self.commit(id, commit, caller, deadline).await
     }
 
     pub async fn raise_read_floor(&self, to: Timestamp, deadline: Instant) -> Result<()> {
-        self.wait_for_switch(deadline).await?;
         let raised = self.proposer.propose(Some(command::Kind::RaiseReadFloor(to.get())), deadline);
         raised.await.map(drop).map_err(|unanswered| unanswered.cause)
     }
 
-    /// For what needs protocol 2. A new cluster makes the switch within a second or two, so it is worth some wait.
-    pub async fn wait_for_switch(&self, deadline: Instant) -> Result<()> {
-        match self.protocol_switch.require_protocol(PROTOCOL_2) {
-            Ok(()) => Ok(()),
-            // No wait helps, unless this node is merely behind.
-            Err(_) if self.protocol_switch.has_older_member(PROTOCOL_2) => {
-                Box::pin(self.barrier.pass(deadline)).await?;
-                self.protocol_switch.require_protocol(PROTOCOL_2)
-            }
-            Err(_) => {
-                Box::pin(crate::cluster::retry(deadline, || async {
-                    self.protocol_switch.require_protocol(PROTOCOL_2)
-                }))
-                .await
-            }
-        }
-    }
-
     /// Waits for the turn that held a commit back, and gets its outcome.
-    pub async fn resume(&self, held: HeldCommit, deadline: Instant) -> Result<Timestamp> {
+    pub async fn resume(
+        &self,
+        held: HeldCommit,
+        caller: &Caller,
+        deadline: Instant,
+    ) -> Result<Timestamp> {
         let HeldCommit { id, commit, key, in_doubt } = held;
         let snapshot = commit.reads.as_ref().map_or(0, |reads| reads.snapshot);
         if let Some(conflict) =
@@ -211,20 +172,11 @@ impl Commits {
             return Err(conflict);
         }
         let command = command::Kind::Commit(pb::Commit { has_waited: true, ..commit });
-        let answer = match self.proposer.propose(Some(command), deadline).await {
+        let answer = match self.proposer.propose_for(Some(caller), Some(command), deadline).await {
             Ok((outcome, again)) => Ok((outcome, in_doubt || again)),
             Err(again) => Err(Unanswered { in_doubt: in_doubt || again.in_doubt, ..again }),
         };
         result_of(id, answer)
-    }
-
-    /// A replica of protocol 1 would ignore a lease, a fence or a branch, and so decide otherwise.
-    fn check_protocol(&self, commit: &pb::Commit) -> Result<()> {
-        let is_leased = |mutation: &v1::Mutation| matches!(&mutation.kind, Some(v1::mutation::Kind::Put(put)) if put.lease != 0);
-        let is_new = commit.branch.is_some()
-            || commit.mutations.iter().any(is_leased)
-            || commit.conditions.iter().any(|condition| condition.created != 0);
-        if is_new { self.protocol_switch.require_protocol(PROTOCOL_2) } else { Ok(()) }
     }
 
     /// What became of an earlier copy of the commit with this id, if one has been applied.
@@ -242,23 +194,25 @@ impl Commits {
         &self,
         id: RequestId,
         command: command::Kind,
+        caller: &Caller,
         deadline: Instant,
     ) -> Result<Timestamp> {
-        result_of(id, self.proposer.propose(Some(command), deadline).await)
+        result_of(id, self.proposer.propose_for(Some(caller), Some(command), deadline).await)
     }
 
     /// Proposes many commits, which go to the log together.
     pub async fn commit_all(
         &self,
         commits: Vec<(RequestId, pb::Commit)>,
+        caller: &Caller,
         deadline: Instant,
     ) -> Vec<Proposed> {
-        let is_allowed = |commit: &pb::Commit| {
-            self.space.check_space(commit.possible_mutations()).is_ok()
-                && self.check_protocol(commit).is_ok()
-        };
-        if !commits.iter().all(|(_, commit)| is_allowed(commit)) {
-            let each = commits.into_iter().map(|(id, commit)| self.commit(id, commit, deadline));
+        if commits
+            .iter()
+            .any(|(_, commit)| self.space.check_space(commit.possible_mutations()).is_err())
+        {
+            let each =
+                commits.into_iter().map(|(id, commit)| self.commit(id, commit, caller, deadline));
             return join_all(each).await.into_iter().map(Proposed::Decided).collect();
         }
         let (sent, commands): (Vec<_>, _) = commits
@@ -268,7 +222,7 @@ impl Commits {
                 ((id, copy), Some(command::Kind::Commit(commit)))
             })
             .unzip();
-        match self.proposer.propose_all(commands, deadline).await {
+        match self.proposer.propose_all(Some(caller), commands, deadline).await {
             Ok((outcomes, in_doubt)) => {
                 let result =
                     |((id, copy), outcome)| Proposed::new(id, copy, Ok((outcome, in_doubt)));
@@ -314,15 +268,15 @@ pub(crate) fn is_plain_commit(request: &v1::WriteRequest) -> bool {
 /// Checks a request for which [`is_plain_commit`] holds, and makes it a command.
 pub(crate) fn plain_commit(
     request: v1::WriteRequest,
-    token: TokenId,
+    caller: &Caller,
 ) -> Result<(RequestId, pb::Commit)> {
     let id = request.request_id.parse();
-    let (commit, id) = (checked(request, token)?, id?);
+    let (commit, id) = (checked(request, caller)?, id?);
     Ok((id, pb::Commit { request_id: id_bytes(id), ..commit }))
 }
 
-/// The command, but for its request id.
-fn checked(request: v1::WriteRequest, token: TokenId) -> Result<pb::Commit> {
+/// Checks a request, and makes it a command with no request id yet.
+fn checked(request: v1::WriteRequest, caller: &Caller) -> Result<pb::Commit> {
     let v1::WriteRequest { mutations, conditions, reads, turn_id, .. } = request;
     check::guarded(&mutations, &conditions)?;
     Ok(pb::Commit {
@@ -330,7 +284,7 @@ fn checked(request: v1::WriteRequest, token: TokenId) -> Result<pb::Commit> {
         mutations,
         reads: reads.map(bounded).transpose()?,
         conditions,
-        token: token.get(),
+        token: caller.access.stored_id().get(),
         turn_id,
         has_waited: false,
         branch: None,

@@ -48,7 +48,7 @@ impl HeldBack {
         for (place, key) in self.0 {
             let busy = Error::busy("another transaction has its turn at the key").with_key(&key);
             let kind = Some(outcome::Kind::Refused(busy.into()));
-            outcomes.insert(place.min(outcomes.len()), pb::Outcome { kind });
+            outcomes.insert(place.min(outcomes.len()), pb::Outcome { kind, deleted: None });
         }
     }
 }

@@ -1,17 +1,18 @@
 //! Reads and commits that stand alone.
 //!
 //! The [`Proposer`] gets commands into the log, and the [`ReadBarrier`] finds a timestamp that is safe to read at.
-//! [`Commits`] and [`Reads`] build on those two, and [`Turns`] orders the transactions on a hot key.
+//! [`Commits`] builds on those two, and [`Turns`] orders the transactions on a hot key.
 
 mod barrier;
 mod batch_queue;
 mod commits;
 mod expiry;
 mod hold_back;
+mod lanes;
 mod proposer;
 mod range;
 mod reader;
-mod reads;
+
 mod turn_queues;
 mod turns;
 
@@ -24,7 +25,6 @@ pub(crate) use self::{
     proposer::Proposer,
     range::{ToRange, page_query},
     reader::{StoreReader, got},
-    reads::Reads,
     turn_queues::TurnQueues,
     turns::Turns,
 };

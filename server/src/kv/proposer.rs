@@ -1,36 +1,36 @@
 //! Gets commands into the log, by group commit.
 //!
-//! Commands wait in one queue. When no batch is under way, all that is waiting becomes the next batch:
-//! so there is no delay when idle, and batches grow with the load. A second batch follows the first
-//! without waiting for it, once it is as large: a batch costs about as much as twenty commits do. The
-//! leader makes a batch one log entry. Any other node sends it to the leader's queue.
+//! Commands wait in [`Lanes`], which put them into batches. The leader makes a batch one log entry. Any other node
+//! sends it to the leader's lanes.
 
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use neap_proto::{Error, ErrorKind, Result, limits};
+use futures::future::OptionFuture;
+use neap_proto::{Error, ErrorKind, Result, text};
 use parking_lot::Mutex;
 use prost::Message;
 use tokio::{
     sync::{Notify, oneshot},
     task::JoinSet,
-    time::{Instant, sleep, timeout_at},
+    time::{Instant, sleep, sleep_until, timeout_at},
 };
 
 use super::{
-    batch_queue::{Answer, BatchQueue, Waiting},
+    batch_queue::{Answer, Sender, Waiting},
     hold_back::HeldBack,
+    lanes::{Lanes, lane_of},
     turn_queues::TurnQueues,
 };
 use crate::{
-    budget::{Budget, Charge},
+    NodeId,
+    caller::{Caller, Resource, audit},
     cluster::{ClusterTime, Leader, ProtocolSwitch, RETRY_DELAY, Router},
     pb::{self, call, command, outcome},
     raft::Consensus,
     transport::{CallError, Protocols},
 };
 
-const IN_FLIGHT: usize = 2;
 /// What a waiting command takes beyond its encoded size.
 const OVERHEAD_BYTES: usize = 2 << 10;
 const FORWARD_TIMEOUT: Duration = Duration::from_secs(30);
@@ -43,9 +43,8 @@ pub(crate) struct Proposer {
     time: Arc<ClusterTime>,
     protocol_switch: Arc<ProtocolSwitch>,
     turns: Arc<TurnQueues>,
-    queue: Mutex<BatchQueue>,
+    lanes: Mutex<Lanes>,
     arrived: Notify,
-    bytes: Arc<Budget>,
 }
 
 /// A command that got no outcome.
@@ -57,9 +56,14 @@ pub(crate) struct Unanswered {
 }
 
 fn proposal(commands: Vec<Option<command::Kind>>) -> pb::Proposal {
-    let count = commands.len() as u32;
-    let commands = commands.into_iter().map(|kind| pb::Command { kind }).collect();
-    pb::Proposal { commands: pb::Batch { stamp: 0, commands }.encode_to_vec().into(), count }
+    let batch = pb::Batch {
+        stamp: 0,
+        commands: commands.into_iter().map(|kind| pb::Command { kind }).collect(),
+    };
+    let commands = Bytes::from(batch.encode_to_vec());
+    let lane =
+        lane_of(batch.commands.iter().filter_map(|command| command.kind.as_ref()), commands.len());
+    pb::Proposal { commands, count: batch.commands.len() as u32, lane: lane.into() }
 }
 
 impl Proposer {
@@ -76,9 +80,8 @@ impl Proposer {
             time: time.clone(),
             protocol_switch: protocol_switch.clone(),
             turns: turns.clone(),
-            queue: Mutex::default(),
+            lanes: Mutex::default(),
             arrived: Notify::new(),
-            bytes: Budget::new("bytes of waiting commits", limits::COMMIT_QUEUE_BYTES),
         })
     }
 
@@ -89,13 +92,24 @@ impl Proposer {
         command: Option<command::Kind>,
         deadline: Instant,
     ) -> Result<(outcome::Kind, bool), Unanswered> {
-        let (mut outcomes, in_doubt) = self.propose_all(vec![command], deadline).await?;
+        self.propose_for(None, command, deadline).await
+    }
+
+    /// Likewise, on the account of `caller` if there is one.
+    pub async fn propose_for(
+        &self,
+        caller: Option<&Caller>,
+        command: Option<command::Kind>,
+        deadline: Instant,
+    ) -> Result<(outcome::Kind, bool), Unanswered> {
+        let (mut outcomes, in_doubt) = self.propose_all(caller, vec![command], deadline).await?;
         Ok((outcomes.pop().expect("each command has an outcome"), in_doubt))
     }
 
     /// Likewise for many commands, which stay together.
     pub async fn propose_all(
         &self,
+        caller: Option<&Caller>,
         commands: Vec<Option<command::Kind>>,
         deadline: Instant,
     ) -> Result<(Vec<outcome::Kind>, bool), Unanswered> {
@@ -103,8 +117,8 @@ impl Proposer {
         let mut in_doubt = false;
         loop {
             let attempt = async {
-                let charge = self.charge_for(&proposal).map_err(CallError::Failed)?;
-                self.submit(proposal.clone(), false, Some(charge)).await
+                let sender = self.sender(caller, &proposal).map_err(CallError::Failed)?;
+                self.submit(proposal.clone(), sender).await
             };
             let cause = match timeout_at(deadline, attempt).await {
                 Ok(Ok(outcomes)) => {
@@ -133,57 +147,64 @@ impl Proposer {
         }
     }
 
-    /// Queues another node's batch, on the leader.
-    pub async fn propose_forwarded(&self, proposal: pb::Proposal) -> Answer {
+    /// Queues another node's batch, on the leader. That node has charged its callers, and sends few batches at a time.
+    pub async fn propose_forwarded(&self, proposal: pb::Proposal, from: NodeId) -> Answer {
         self.consensus.check_leading().map_err(CallError::Failed)?;
-        let charge = self.charge_for(&proposal).map_err(CallError::Failed)?;
-        self.submit(proposal, true, Some(charge)).await
+        self.submit(proposal, Sender::ForLeader(from)).await
     }
 
     /// Queues the leader's own commands, which are never turned away as busy.
     pub async fn propose_internal(&self, commands: Vec<command::Kind>) -> Result<()> {
         self.consensus.check_leading()?;
-        self.submit(proposal(commands.into_iter().map(Some).collect()), true, None).await?;
+        self.submit(
+            proposal(commands.into_iter().map(Some).collect()),
+            Sender::ForLeader(self.consensus.id),
+        )
+        .await?;
         Ok(())
     }
 
-    fn charge_for(&self, proposal: &pb::Proposal) -> Result<Charge> {
+    fn sender(&self, caller: Option<&Caller>, proposal: &pb::Proposal) -> Result<Sender> {
         if let Leader::Here = self.router.leader()? {
             self.consensus.check_leading()?;
         }
-        self.bytes.charge(proposal.commands.len() + OVERHEAD_BYTES)
+        let Some(caller) = caller else { return Ok(Sender::Node) };
+        let _charge = caller
+            .account
+            .charge(Resource::CommitBytes, proposal.commands.len() + OVERHEAD_BYTES)?;
+        Ok(Sender::Caller { caller: caller.clone(), _charge })
     }
 
-    async fn submit(
-        &self,
-        proposal: pb::Proposal,
-        leader_only: bool,
-        charge: Option<Charge>,
-    ) -> Answer {
+    async fn submit(&self, proposal: pb::Proposal, sender: Sender) -> Answer {
         let (answer, answered) = oneshot::channel();
-        self.queue.lock().push(Waiting { proposal, leader_only, answer, _charge: charge });
-        self.arrived.notify_one();
+        if self.lanes.lock().push(Waiting { proposal, sender, answer }) {
+            self.arrived.notify_one();
+        }
         answered.await.unwrap_or(Err(CallError::Lost(self.consensus.id)))
     }
 
     pub async fn run(self: Arc<Self>) -> crate::Error {
-        let (mut in_flight, mut last_commands) = (JoinSet::new(), 0);
+        let mut in_flight = JoinSet::new();
         loop {
-            while in_flight.try_join_next().is_some() {}
-            let batch = match in_flight.len() {
-                0 => self.queue.lock().take_batch(1),
-                1..IN_FLIGHT => self.queue.lock().take_batch(last_commands),
-                _ => Vec::new(),
+            let rests_until = {
+                let mut lanes = self.lanes.lock();
+                while let Some((batch, departure)) = lanes.take_batch() {
+                    let this = self.clone();
+                    in_flight.spawn(async move {
+                        this.dispatch(batch).await;
+                        departure
+                    });
+                }
+                lanes.rests_until()
             };
-            if !batch.is_empty() {
-                last_commands = batch.iter().map(|waiting| waiting.proposal.count as usize).sum();
-                let this = self.clone();
-                in_flight.spawn(async move { this.dispatch(batch).await });
-                continue;
-            }
             tokio::select! {
-            Some(_) = in_flight.join_next() => {}
-            () = self.arrived.notified(), if in_flight.len() < IN_FLIGHT => {}
+                biased;
+                Some(ended) = in_flight.join_next() => {
+                    let departure = crate::host::joined(ended).await;
+                    self.lanes.lock().arrived(departure, matches!(self.router.leader(), Ok(Leader::Here)));
+                }
+                () = self.arrived.notified() => {}
+                Some(()) = OptionFuture::from(rests_until.map(sleep_until)) => {}
             }
         }
     }
@@ -207,7 +228,9 @@ impl Proposer {
                 .require_protocol(Protocols::OWN.oldest)
                 .map_err(CallError::Failed)?;
             if let Leader::At(_) = leader {
-                for waiting in batch.extract_if(.., |waiting| waiting.leader_only) {
+                for waiting in
+                    batch.extract_if(.., |waiting| matches!(waiting.sender, Sender::ForLeader(_)))
+                {
                     let error = Error::unavailable("the leader has changed");
                     waiting.answer.send(Err(CallError::Failed(error))).ok();
                 }
@@ -223,7 +246,9 @@ impl Proposer {
                     let commands = join(0, &batch);
                     let crossing =
                         Duration::from_secs(commands.len() as u64 / SLOW_LINK_BYTES_PER_S);
-                    let call = call::Kind::Propose(pb::Proposal { commands, count });
+                    let lane =
+                        batch.iter().map(|waiting| waiting.proposal.lane).max().unwrap_or_default();
+                    let call = call::Kind::Propose(pb::Proposal { commands, count, lane });
                     peer.data.ask::<pb::Outcomes>(call, FORWARD_TIMEOUT + crossing).await?.outcomes
                 }
             };
@@ -240,10 +265,26 @@ impl Proposer {
             .unwrap_or(Err(CallError::Lost(self.consensus.id)));
         let mut outcomes = answer.map(Vec::into_iter);
         for waiting in batch {
-            let own = match &mut outcomes {
+            let own: Answer = match &mut outcomes {
                 Ok(outcomes) => Ok(outcomes.take(waiting.proposal.count as usize).collect()),
                 Err(error) => Err(error.clone()),
             };
+            // Here, and not in the call, because the caller may have gone.
+            if let (Sender::Caller { caller, .. }, Ok(own)) = (&waiting.sender, &own) {
+                for pb::outcome::Deleted { keys, first, last } in
+                    own.iter().flat_map(|outcome| &outcome.deleted)
+                {
+                    audit::log(
+                        &format!(
+                            "delete {keys} keys from {} to {}",
+                            text::quote(first),
+                            text::quote(last)
+                        ),
+                        caller,
+                        None,
+                    );
+                }
+            }
             waiting.answer.send(own).ok();
         }
     }

@@ -10,27 +10,29 @@ use neap_proto::{
     limits, v1,
 };
 use tokio::sync::Semaphore;
-use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
-    host::blocking,
+    caller::{Account, Work},
+    host::{blocking, detached},
     mvcc::{Store, Version},
     replica::Replica,
 };
 
-/// How many reads may wait for the engine at once.
-const ENGINE_READERS: usize = 16;
+/// How many reads of each kind of [`Work`] may wait for the engine at once. Small reads never queue behind pages.
+const ENGINE_READERS: [usize; 2] = [16, 8];
+/// A page of up to this many keys counts as a small read.
+const SMALL_PAGE_KEYS: usize = 128;
 
 pub(crate) struct StoreReader {
     replica: Arc<Replica>,
-    places: Arc<Semaphore>,
+    places: [Arc<Semaphore>; 2],
 }
 
 impl StoreReader {
     pub(crate) fn new(replica: &Arc<Replica>) -> Arc<Self> {
         Arc::new(Self {
             replica: replica.clone(),
-            places: Arc::new(Semaphore::new(ENGINE_READERS)),
+            places: ENGINE_READERS.map(|places| Arc::new(Semaphore::new(places))),
         })
     }
 
@@ -48,10 +50,14 @@ impl StoreReader {
         &self,
         keys: Vec<Bytes>,
         snapshot: Timestamp,
+        account: &Account,
     ) -> Vec<Result<v1::GetResponse>> {
         let get =
             move |store: &Store, key: &Bytes| Ok(got(store.get(key, snapshot)?.into(), snapshot));
-        self.with_engine(move |store| keys.iter().map(|key| get(store, key)).collect()).await
+        self.read_for(account, Work::Small, move |store| {
+            keys.iter().map(|key| get(store, key)).collect()
+        })
+        .await
     }
 
     /// Looks keys up until the response is full. A key may come with a transaction's own write of it.
@@ -59,14 +65,16 @@ impl StoreReader {
         &self,
         keys: Vec<(Bytes, Option<Option<Bytes>>)>,
         snapshot: Timestamp,
+        account: &Account,
     ) -> Result<v1::MultiGetResponse> {
         let mut lookups = Lookups { keys, results: Vec::new(), bytes: 0 };
         let store = self.replica.store();
         if !lookups.fill(|key| store.get_cached(key, snapshot))? {
+            let work = if lookups.keys.len() <= SMALL_PAGE_KEYS { Work::Small } else { Work::Bulk };
             let finish = move |store: &Store| {
                 lookups.fill(|key| store.get(key, snapshot).map(Some)).map(|_| lookups)
             };
-            lookups = self.with_engine(finish).await?;
+            lookups = self.read_for(account, work, finish).await?;
         }
         let more = lookups.results.len() < lookups.keys.len();
         Ok(v1::MultiGetResponse {
@@ -77,28 +85,57 @@ impl StoreReader {
         })
     }
 
-    pub async fn read_page(&self, query: PageQuery, snapshot: Timestamp) -> Result<Page> {
+    pub async fn read_page(
+        &self,
+        query: PageQuery,
+        snapshot: Timestamp,
+        account: &Account,
+    ) -> Result<Page> {
         let cached = self.replica.store().scan_cached(&query, snapshot)?;
         if let Some(page) = cached {
             return Ok(page);
         }
-        self.with_engine(move |store| store.scan(&query, snapshot)).await
+        let work = if query.limit <= SMALL_PAGE_KEYS { Work::Small } else { Work::Bulk };
+        self.read_for(account, work, move |store| store.scan(&query, snapshot)).await
     }
 
-    /// Runs a read that may wait for the disk.
+    /// Runs a caller's read that may wait for the disk.
+    pub async fn read_for<T: Send + 'static>(
+        &self,
+        account: &Account,
+        work: Work,
+        read: impl FnOnce(&Store) -> T + Send + 'static,
+    ) -> T {
+        self.read([account.read_places(work), self.places[work as usize].clone()], read).await
+    }
+
+    /// Likewise, for a small read of the node's own.
     pub async fn with_engine<T: Send + 'static>(
         &self,
         read: impl FnOnce(&Store) -> T + Send + 'static,
     ) -> T {
-        let (readers, store) = (self.places.clone(), self.replica.store());
-        // The permit goes with the work, which runs on even if its caller goes away.
-        let run = move |permit| blocking(move || (read(&store), permit).0);
-        if let Ok(permit) = readers.clone().try_acquire_owned() {
-            return run(Some(permit)).await;
+        self.read([self.places[Work::Small as usize].clone()], read).await
+    }
+
+    /// Takes a place in each of `queues`, in order. They go with the work, which runs on even if its caller goes away.
+    async fn read<T: Send + 'static, const N: usize>(
+        &self,
+        queues: [Arc<Semaphore>; N],
+        read: impl FnOnce(&Store) -> T + Send + 'static,
+    ) -> T {
+        let store = self.replica.store();
+        let run = move |places: Vec<_>| blocking(move || (read(&store), places).0);
+        if let Ok(places) = queues.iter().map(|queue| queue.clone().try_acquire_owned()).collect() {
+            return run(places).await;
         }
-        // A caller may be a stream that is not being polled, and would sit on a permit that it was handed.
-        let queued = tokio::spawn(async move { run(readers.acquire_owned().await.ok()).await });
-        crate::host::joined(AbortOnDropHandle::new(queued).await).await
+        detached(async move {
+            let mut places = Vec::new();
+            for queue in queues {
+                places.extend(queue.acquire_owned().await);
+            }
+            run(places).await
+        })
+        .await
     }
 }
 

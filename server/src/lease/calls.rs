@@ -11,11 +11,10 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::keeper::LeaseKeeper;
 use crate::{
-    auth::Access,
-    cluster::{ProtocolSwitch, Router},
+    caller::{Access, Caller},
+    cluster::Router,
     ids::LeaseId,
     kv::{Commits, ReadAt, ReadBarrier, id_bytes, parse_id},
-    mvcc::PROTOCOL_2,
     pb::{ChangeLease, ListLeases, RenewLease, call, change_lease::Change, command},
 };
 
@@ -24,7 +23,7 @@ const RENEWALS_AT_ONCE: usize = 1024;
 
 pub(crate) struct Leases {
     router: Arc<Router>,
-    protocol_switch: Arc<ProtocolSwitch>,
+
     barrier: Arc<ReadBarrier>,
     commits: Arc<Commits>,
     keeper: Arc<LeaseKeeper>,
@@ -39,14 +38,14 @@ fn id_for(request: RequestId) -> u64 {
 impl Leases {
     pub(crate) fn new(
         router: &Arc<Router>,
-        protocol_switch: &Arc<ProtocolSwitch>,
+
         barrier: &Arc<ReadBarrier>,
         commits: &Arc<Commits>,
         keeper: &Arc<LeaseKeeper>,
     ) -> Arc<Self> {
         Arc::new(Self {
             router: router.clone(),
-            protocol_switch: protocol_switch.clone(),
+
             barrier: barrier.clone(),
             commits: commits.clone(),
             keeper: keeper.clone(),
@@ -57,7 +56,7 @@ impl Leases {
     pub async fn grant(
         &self,
         request: v1::GrantLeaseRequest,
-        access: &Access,
+        caller: &Caller,
         deadline: Instant,
     ) -> Result<v1::GrantLeaseResponse> {
         check::lease_ttl(request.ttl_ms)?;
@@ -67,7 +66,7 @@ impl Leases {
             request_id,
             id.into(),
             Change::GrantTtlMs(request.ttl_ms),
-            access,
+            caller,
             deadline,
         );
         Ok(v1::GrantLeaseResponse { id, timestamp: granted.await?.get() })
@@ -76,15 +75,15 @@ impl Leases {
     pub async fn revoke(
         &self,
         request: v1::RevokeLeaseRequest,
-        access: &Access,
+        caller: &Caller,
         deadline: Instant,
     ) -> Result<Timestamp> {
         let request_id = self.commits.id_or_new(parse_id(&request.request_id)?, deadline).await?;
         self.change(
             request_id,
             request.id.into(),
-            Change::Revoke(access.is_admin()),
-            access,
+            Change::Revoke(caller.access.is_admin()),
+            caller,
             deadline,
         )
         .await
@@ -95,13 +94,14 @@ impl Leases {
         request_id: RequestId,
         id: LeaseId,
         change: Change,
-        access: &Access,
+        caller: &Caller,
         deadline: Instant,
     ) -> Result<Timestamp> {
-        self.commits.wait_for_switch(deadline).await?;
-        let (id, token, change) = (id.get(), access.stored_id().get(), Some(change));
+        let (id, token, change) = (id.get(), caller.access.stored_id().get(), Some(change));
         let command = ChangeLease { request_id: id_bytes(request_id), id, token, change };
-        self.commits.apply_once(request_id, command::Kind::ChangeLease(command), deadline).await
+        self.commits
+            .apply_once(request_id, command::Kind::ChangeLease(command), caller, deadline)
+            .await
     }
 
     pub async fn renew(
@@ -110,7 +110,6 @@ impl Leases {
         access: &Access,
         deadline: Instant,
     ) -> Result<v1::RenewLeaseResponse> {
-        self.commits.wait_for_switch(deadline).await?;
         let place = timeout_at(deadline, self.renewals.acquire()).await;
         let _place = place.map_err(|_| Error::busy("too many renewals are waiting"))?;
         let request = RenewLease { id: id.get(), token: access.stored_id().get() };
@@ -126,7 +125,7 @@ impl Leases {
     ) -> Result<v1::ListLeasesResponse> {
         self.barrier.wait_for(ReadAt::new(false, not_before, false)?, deadline).await?;
         let request = ListLeases { start, owner: sole_owner(access), just_one: false };
-        if not_before.is_some() || self.protocol_switch.require_protocol(PROTOCOL_2).is_err() {
+        if not_before.is_some() {
             return self.keeper.page(request, None).await;
         }
         let here = || self.keeper.list(request, deadline);
@@ -140,7 +139,6 @@ impl Leases {
         access: &Access,
         deadline: Instant,
     ) -> Result<Option<v1::Lease>> {
-        self.commits.wait_for_switch(deadline).await?;
         let request = ListLeases { start: id.get(), owner: sole_owner(access), just_one: true };
         let here = || self.keeper.list(request, deadline);
         let found = self.router.ask_leader(call::Kind::ListLeases(request), here, deadline).await?;

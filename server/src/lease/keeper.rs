@@ -19,7 +19,7 @@ use super::timers::Timers;
 use crate::{
     ids::LeaseId,
     kv::{Proposer, ReadBarrier, StoreReader},
-    mvcc::{Lease, Store, lease_ended},
+    mvcc::{Lease, Store, lease_ended, revoked},
     pb::{Lapse, ListLeases, RenewLease, command, lapse::Due},
     raft::{Cluster, Consensus},
     replica::Replica,
@@ -100,14 +100,18 @@ impl LeaseKeeper {
         deadline: Instant,
     ) -> Result<RenewLeaseResponse> {
         let (id, token) = (LeaseId::from(request.id), request.token.into());
+        // The node that took the call may not have applied the token's revocation.
+        let check_token =
+            || self.replica.store().tokens().has(token).then_some(()).ok_or_else(revoked);
         // On a slow cluster the caller may give up before the barrier, time after time. More time is always safe.
         if let (Some(term), Ok(Some(Some(lease)))) =
             (self.own_term(), self.replica.store().lease_cached(id))
-            && lease.check_owner(token).is_ok()
+            && lease.check_owner(token).and(check_token()).is_ok()
         {
             self.in_epoch(term, |epoch| epoch.timers.renew(&lease)).ok();
         }
         let term = self.confirm(deadline).await?;
+        check_token()?;
         let epoch = self.replica.store().lease_epoch();
         let lease = match self.replica.store().lease_cached(id)? {
             Some(lease) => lease,

@@ -28,6 +28,8 @@ use crate::{
 
 /// The most keys that an apply may touch and count as quick.
 const QUICK_KEYS: usize = 512;
+/// A commit that deletes this many keys says so in its outcome, for the audit log.
+const LARGE_DELETE_KEYS: usize = 1000;
 /// How many ticks' digests are kept, to compare with those of a replica that is behind.
 const KEPT_DIGESTS: usize = 600;
 
@@ -36,6 +38,8 @@ pub(super) struct Applier<'a> {
     pub writer: &'a mut Writer,
     /// How many keys the range deletes and ended leases of the current batch have gone through.
     pub range_deleted_keys: usize,
+    /// What the current command has deleted, if that is a lot.
+    deleted: Option<outcome::Deleted>,
     /// The digest at each tick so far.
     digests: Vec<Digest>,
     watchdog: &'a Watchdog,
@@ -91,7 +95,8 @@ impl Store {
             writer.state.meta.position = position.clone();
             return Ok(vec![Vec::new(); batches.len()]);
         }
-        let mut applier = Applier { writer, range_deleted_keys: 0, digests: Vec::new(), watchdog };
+        let mut applier =
+            Applier { writer, range_deleted_keys: 0, deleted: None, digests: Vec::new(), watchdog };
         let answers =
             batches.iter().map(|batch| applier.batch(batch)).collect::<io::Result<_>>()?;
         applier.meta().position = position.clone();
@@ -183,7 +188,7 @@ impl Applier<'_> {
                 outcome::Kind::Refused(error) => [2, error.kind as u64],
             };
             self.writer.add_to_digest(&[], &summary);
-            answers.push(Outcome { kind: Some(verdict) });
+            answers.push(Outcome { kind: Some(verdict), deleted: self.deleted.take() });
         }
         self.meta().applied = self.meta().applied.max(stamp);
         Ok(answers)
@@ -341,6 +346,13 @@ impl Applier<'_> {
     /// Writes the effects as the next commit.
     pub fn take_effect(&mut self, Effects { writes, ranges }: Effects) -> io::Result<Timestamp> {
         let timestamp = self.meta().tick();
+        let mut deleted =
+            writes.iter().filter(|(_, version)| version.value.is_none()).map(|(key, _)| key);
+        if let keys @ LARGE_DELETE_KEYS.. = deleted.clone().count() {
+            let [first, last] =
+                [deleted.next(), deleted.next_back()].map(|key| key.cloned().unwrap_or_default());
+            self.deleted = Some(outcome::Deleted { keys: keys as u64, first, last });
+        }
         for (key, version) in &writes {
             self.writer.write(key, timestamp, version)?;
             self.watchdog.step();

@@ -9,6 +9,7 @@
 
 use std::{io, ops::ControlFlow};
 
+use neap_proto::Timestamp;
 use prost::encoding::{decode_varint, encode_varint};
 
 use super::{
@@ -59,12 +60,22 @@ impl<'a> Change<'a> {
 
 /// A change's commit, and its place in that commit. It is the same on every replica.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Place {
+pub(crate) struct Place {
     pub timestamp: u64,
     pub index: u32,
 }
 
 impl Place {
+    /// A place after every change of the commits up to `timestamp`, and before any later one.
+    pub fn after(timestamp: Timestamp) -> Self {
+        Self { timestamp: timestamp.get().saturating_add(1), index: 0 }
+    }
+
+    /// Every commit up to here lies wholly before this place.
+    pub fn through(self) -> Timestamp {
+        (self.timestamp - 1).into()
+    }
+
     /// The place of the next change, which has this timestamp.
     pub fn next(self, timestamp: u64) -> Self {
         Self { timestamp, index: if timestamp == self.timestamp { self.index + 1 } else { 0 } }

@@ -82,15 +82,10 @@ use bytes::Bytes;
 use neap_proto::Timestamp;
 use parking_lot::{Mutex, RwLock};
 
-use self::{
-    checkpoint::Checkpoints,
-    state::{Files, State},
-    walk::Walk,
-    writer::Writer,
-};
 pub(crate) use self::{
+    changes::Place,
     checkpoint::holds_state,
-    events::{Detail as EventDetail, Position},
+    events::ChangeKind,
     leases::{Lease, lease_ended},
     restore::unfinished as unfinished_restore,
     state::LOGICAL_BITS,
@@ -98,6 +93,12 @@ pub(crate) use self::{
     transfer::{Export, Import},
     version::Version,
     well_formed::LATEST_TIMESTAMP,
+};
+use self::{
+    checkpoint::Checkpoints,
+    state::{Files, State},
+    walk::Walk,
+    writer::Writer,
 };
 use crate::{
     pb::{Collected, Digest},

@@ -32,6 +32,13 @@ impl StoredToken {
     }
 }
 
+impl Tokens {
+    /// Whether a caller with this stored token, or with none, may still act.
+    pub fn has(&self, id: TokenId) -> bool {
+        id == TokenId::ANYONE || self.tokens.binary_search_by_key(&id, StoredToken::id).is_ok()
+    }
+}
+
 pub(crate) fn revoked() -> Error {
     Error::new(ErrorKind::Unauthenticated, "the access token has been revoked")
 }
@@ -63,8 +70,7 @@ impl Writer {
 impl Applier<'_> {
     /// The node that took a call may not have applied the revocation of its token yet.
     pub(super) fn is_in_force(&self, id: TokenId) -> bool {
-        id == TokenId::ANYONE
-            || self.writer.state.tokens.tokens.binary_search_by_key(&id, StoredToken::id).is_ok()
+        self.writer.state.tokens.has(id)
     }
 
     pub(super) fn change_tokens(

@@ -56,6 +56,14 @@ pub(crate) struct Attributes {
     pub lease: LeaseId,
 }
 
+impl Version {
+    /// `None` if the key is absent.
+    pub fn into_entry(self, key: Bytes) -> Option<v1::Entry> {
+        let v1::Lookup { value, version, expires_at, created, writes, lease } = self.into();
+        Some(v1::Entry { key, value: value?, version, expires_at, created, writes, lease })
+    }
+}
+
 impl From<Version> for v1::Lookup {
     fn from(Version { timestamp, value, attributes }: Version) -> Self {
         let version = if value.is_some() { timestamp.get() } else { 0 };

@@ -4,8 +4,10 @@
 
 mod open;
 mod pins;
+mod scan;
 
 pub(crate) use self::{
     open::{OpenSnapshot, OpenSnapshots, aborted},
     pins::Pins,
+    scan::OpenScan,
 };

@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use crate::auth::Caller;
+use crate::caller::Caller;
 
 /// Pins are lost in a restart. For this long after one the watermark stays put, so that their owners
 /// can renew them.

@@ -11,7 +11,10 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::open::{OpenSnapshot, OpenSnapshots, aborted};
-use crate::{auth::Caller, cluster::Gossip};
+use crate::{
+    caller::{Caller, Charge, Resource},
+    cluster::Gossip,
+};
 
 pub(crate) struct Pins {
     snapshots: Arc<OpenSnapshots>,
@@ -27,6 +30,7 @@ struct Pin {
     /// When it was set to its timestamp.
     since: Instant,
     renewed: Instant,
+    slot: Charge,
 }
 
 impl Pins {
@@ -86,14 +90,11 @@ impl Pins {
         self.gossip.confirm_snapshot(snapshot, deadline).await?;
 
         let (now, mut pins) = (Instant::now(), self.by_id.lock());
-        if pins.len() >= limits::PINS && !pins.contains_key(&id) {
-            return Err(Error::busy(format!(
-                "the node is busy: it is at its limit of {} pins",
-                limits::PINS
-            )));
-        }
         if open.is_some() {
-            pins.insert(id, Pin { snapshot, open, since: now, renewed: now });
+            let slot = pins
+                .remove(&id)
+                .map_or_else(|| caller.account.charge(Resource::Pins, 1), |old| Ok(old.slot))?;
+            pins.insert(id, Pin { snapshot, open, since: now, renewed: now, slot });
         }
         Ok(())
     }

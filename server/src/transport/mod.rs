@@ -28,7 +28,7 @@ pub(crate) use self::{
     link::{CallError, Link},
     protocol::Protocols,
     reply::FromReply,
-    socket::{Port, accept, channel, connection_places},
+    socket::{Connections, Port, Socket, accept, channel},
 };
 use crate::{NodeId, credentials::Credentials, pb::peer_client::PeerClient};
 

@@ -25,12 +25,7 @@ use tokio_rustls::{TlsAcceptor, TlsConnector, rustls::pki_types::ServerName};
 use tonic::transport::{Channel, Endpoint, server::Connected};
 
 use super::PING_INTERVAL;
-use crate::{
-    budget::{Budget, Charge},
-    credentials::Credentials,
-    host::descriptor_limit,
-    throttle::Throttle,
-};
+use crate::{caller::Origin, credentials::Credentials, host::descriptor_limit, throttle::Throttle};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 const HANDSHAKES: usize = 1024;
@@ -41,10 +36,10 @@ static FAILURES: Throttle = Throttle::new(Duration::from_secs(10));
 
 pub(crate) struct Socket {
     io: Connection,
-    peer: SocketAddr,
+    origin: Arc<Origin>,
     /// [`Monitored::peer_is_mute`], until the first write has settled it.
     peer_is_mute: Option<Arc<AtomicBool>>,
-    _place: Charge,
+    _place: Arc<()>,
 }
 
 impl Socket {
@@ -80,25 +75,40 @@ impl Port {
     }
 }
 
-/// The bound on a port's open connections. The rest of the descriptors are for the log and the engine.
-pub(crate) fn connection_places(port: Port) -> Arc<Budget> {
-    Budget::new("connections", descriptor_limit() / if port == Port::Clients { 2 } else { 8 })
+/// The open connections of one port. Each has a clone of the `Arc`.
+#[derive(Default)]
+pub(crate) struct Connections(Arc<()>);
+
+impl Connections {
+    pub fn count(&self) -> usize {
+        Arc::strong_count(&self.0) - 1
+    }
+
+    /// The descriptors that the ports leave are for the log and the engine.
+    fn take_place(&self, port: Port) -> Result<Arc<()>, String> {
+        let limit = descriptor_limit() / if port == Port::Clients { 2 } else { 8 };
+        (self.count() < limit)
+            .then(|| self.0.clone())
+            .ok_or_else(|| format!("the port is at its limit of {limit} connections"))
+    }
 }
 
-/// The connections that are ready for HTTP. Each request on one has the caller's [`SocketAddr`].
+/// The connections that are ready for HTTP. Each request on one has its [`Origin`].
 pub(crate) fn accept(
     listener: Box<dyn Listener>,
     port: Port,
-    places: Arc<Budget>,
+    open: Arc<Connections>,
     credentials: Arc<Credentials>,
 ) -> impl Stream<Item = io::Result<Socket>> {
     let prepare = move |(stream, peer): (Connection, SocketAddr)| {
-        let (tls, place) = (credentials.tls(), places.charge(1));
+        let (tls, place) = (credentials.tls(), open.take_place(port));
         async move {
             let stream = Monitored::new(stream, port.silence_limit(), Arc::default());
             let place = place.inspect_err(cannot_accept).ok()?;
             let peer_is_mute = Some(stream.peer_is_mute());
-            let socket = |io| Some(Ok(Socket { io, peer, peer_is_mute, _place: place }));
+            let socket = |io| {
+                Some(Ok(Socket { io, origin: Origin::new(peer), peer_is_mute, _place: place }))
+            };
             let Some(tls) = tls else { return socket(Box::new(stream)) };
             let config = if port == Port::Peers { &tls.for_peers } else { &tls.for_clients };
             match timeout(HANDSHAKE_TIMEOUT, TlsAcceptor::from(config.clone()).accept(stream))
@@ -183,10 +193,10 @@ fn report(peer: &str, error: &io::Error) {
 }
 
 impl Connected for Socket {
-    type ConnectInfo = SocketAddr;
+    type ConnectInfo = Arc<Origin>;
 
-    fn connect_info(&self) -> SocketAddr {
-        self.peer
+    fn connect_info(&self) -> Arc<Origin> {
+        self.origin.clone()
     }
 }
 

@@ -19,6 +19,7 @@ pub(crate) fn answer_after_end(
 ) -> Result<reply::Kind> {
     match (call, result) {
         (_, result) if is_commit(call) => result.map(Into::into),
+        (txn_call::Kind::LastWritesRefused(_), _) => Ok(().into()),
         (txn_call::Kind::Rollback(_), Err(error)) if error.is_final() => Ok(().into()),
         (txn_call::Kind::Rollback(_), Ok(timestamp)) => Err(Error::invalid(format!(
             "cannot roll back: the transaction committed at {}",

@@ -9,7 +9,7 @@ use tokio::time::Instant;
 
 use super::transactions::Transactions;
 use crate::{
-    auth::Caller,
+    caller::Caller,
     pb::{Empty, txn_call},
 };
 

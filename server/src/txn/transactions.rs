@@ -27,8 +27,8 @@ use super::{
 };
 use crate::{
     Config,
-    auth::{Authenticator, Caller},
-    budget::{Budget, Charge},
+    auth::Authenticator,
+    caller::{Caller, Charge, Resource},
     cluster::{ClusterTime, Gossip},
     kv::{Commits, ReadAt, ReadBarrier, Resolution, StoreReader, Turns, got, id_bytes, page_query},
     pb::{self, reply, txn_call},
@@ -56,8 +56,6 @@ pub(crate) struct Transactions {
     authenticator: Arc<Authenticator>,
     open: Mutex<HashMap<Handle, Slot>>,
     ended: Cache<Handle, Result<Timestamp>>,
-    count: Arc<Budget>,
-    bytes: Arc<Budget>,
 }
 
 struct Txn {
@@ -71,6 +69,8 @@ struct Txn {
     turn_id: u64,
     /// A commit may be in the log, so the buffer must not change.
     sealed: bool,
+    /// A write with the commit flag was refused, so the buffer may lack the transaction's last writes.
+    is_incomplete: bool,
     /// The writes buffered so far, so that a late copy of one is ignored.
     write_ids: HashSet<RequestId>,
     began: Instant,
@@ -118,8 +118,6 @@ impl Transactions {
             authenticator: authenticator.clone(),
             open: Mutex::default(),
             ended: Cache::new(ENDED_TXNS),
-            count: Budget::new("open transactions", limits::OPEN_TXNS),
-            bytes: Budget::new("bytes in open transactions", limits::OPEN_TXN_BYTES),
         })
     }
 
@@ -137,7 +135,8 @@ impl Transactions {
             Error::invalid(format!("{} is not an isolation level", request.isolation))
         })?;
         let isolation = Isolation::from(isolation);
-        let (count, bytes) = (self.count.charge(1)?, self.bytes.charge(0)?);
+        let count = caller.account.charge(Resource::Transactions, 1)?;
+        let bytes = caller.account.overdraw(Resource::TransactionBytes, 0);
         let open = |snapshot: &dyn Fn() -> Timestamp| {
             self.snapshots.open(Kind::Transaction, caller, snapshot)
         };
@@ -173,6 +172,7 @@ impl Transactions {
             open,
             turn_id: 0,
             sealed: false,
+            is_incomplete: false,
             write_ids: HashSet::new(),
             began: Instant::now(),
             used: Instant::now(),
@@ -210,11 +210,24 @@ impl Transactions {
         txn.used = Instant::now();
         let result = match call {
             txn_call::Kind::Write(request) if request.commit && !txn.sealed => {
+                // Whatever leaves the transaction open after this is a refusal.
+                txn.is_incomplete = true;
                 let before = txn.buffer.clone();
                 match write_in(txn, request) {
                     Ok(()) => return self.commit(handle, &mut slot, Some(before), deadline).await,
                     Err(error) => Err(error),
                 }
+            }
+            txn_call::Kind::LastWritesRefused(_) => {
+                txn.is_incomplete = true;
+                return Ok(().into());
+            }
+            txn_call::Kind::Commit(_) if txn.is_incomplete && !txn.sealed => {
+                let error = Error::invalid(
+                    "the transaction cannot commit, because its last writes were refused. Nothing was written",
+                );
+                self.end(handle, &mut slot, Some(Err(error.clone())));
+                return Err(error);
             }
             txn_call::Kind::Commit(_)
             | txn_call::Kind::Write(v1::WriteRequest { commit: true, .. }) => {
@@ -307,7 +320,8 @@ impl Transactions {
         txn.bytes.grow(2 * request.encoded_len().min(limits::READ_SET_BYTES))?;
         let snapshot = self.snapshot_for(txn, request.at, deadline).await?;
         let keys = request.keys.iter().map(|key| (key.clone(), txn.buffer.own_write(key)));
-        let mut found = self.reader.look_up(keys.collect(), snapshot).await?;
+        let mut found =
+            self.reader.look_up(keys.collect(), snapshot, &txn.open.owner.caller.account).await?;
         for (key, lookup) in request.keys.iter().zip(&mut found.results) {
             if txn.buffer.own_write(key).is_none() {
                 txn.buffer.note_key(key);
@@ -353,7 +367,10 @@ impl Transactions {
         txn.bytes.grow(request.encoded_len())?;
         let snapshot = self.snapshot_for(txn, request.at, deadline).await?;
         let query = page_query(&request)?;
-        let stored = self.reader.read_page(txn.buffer.to_scan(&query), snapshot).await?;
+        let stored = self
+            .reader
+            .read_page(txn.buffer.to_scan(&query), snapshot, &txn.open.owner.caller.account)
+            .await?;
         let page = txn.buffer.merge(&query, stored)?;
         txn.buffer.note_span(query.range.covered(page.remaining.as_ref(), query.reverse));
         Ok(page.into_response(query.detail, snapshot))
@@ -384,7 +401,8 @@ impl Transactions {
                     ..Default::default()
                 };
                 // The leader has ended the turns of one that applied.
-                self.commits.commit(id, commit, deadline).await.inspect(|_| txn.turn_id = 0)
+                let caller = &txn.open.owner.caller;
+                self.commits.commit(id, commit, caller, deadline).await.inspect(|_| txn.turn_id = 0)
             }
         };
         let result = match result {

@@ -1,81 +1,75 @@
 //! Plain HTTP: the JSON gateway, `/version` and `/health`.
 //!
-//! The gateway knows no call by name. It takes its routes and its messages from the descriptors, and makes a gRPC call
-//! to this same port, in memory.
+//! The gateway knows no call by name. It takes its paths and its messages from the descriptors, and uses the routes
+//! of gRPC.
 
-mod json;
+mod printer;
+mod requests;
 
-use std::{collections::HashMap, convert::Infallible};
+use std::{collections::HashMap, mem, sync::Arc};
 
 use bytes::Bytes;
-use futures::{StreamExt, TryStreamExt, future, stream};
-use http_body::Frame;
-use http_body_util::StreamBody;
-use prost_reflect::MethodDescriptor;
+use futures::{StreamExt, stream};
+use neap_proto::Error;
+use prost_reflect::{DescriptorPool, MethodDescriptor};
 use serde_json::{Value, json};
-use tokio::sync::oneshot;
 use tonic::{
     Code, Status,
     body::Body,
-    client::Grpc,
     codegen::http::{
         HeaderMap, HeaderName, Method, Request, Response, StatusCode, header, request::Parts,
     },
-    metadata::MetadataMap,
 };
 
-use self::json::{Encoded, Requests};
-use super::{
-    CLUSTER_VERSION, VERSION,
-    port::{EtcdPort, path_of},
-    unserved,
+use self::{printer::Printer, requests::Requests};
+use super::{route, session, unserved};
+use crate::{
+    api::{
+        Api, ApiError, CALL_OVERHEAD_BYTES, Inbound, Outbound, RequestBody, Wire, etcd::VERSION,
+    },
+    grpc::parse_timeout,
+    host::blocking_if,
+    http::{JSON, OwnNames, finish, respond, respond_in_pieces},
 };
-use crate::rpc::{OwnNames, Service, respond};
 
-const JSON: &str = "application/json";
+const CLUSTER_VERSION: &str = "3.5.0";
 
 pub(super) struct Gateway {
-    service: Service,
+    api: Arc<Api>,
     /// By the path after the version.
-    routes: HashMap<String, MethodDescriptor>,
+    methods: HashMap<String, MethodDescriptor>,
     own_names: OwnNames,
 }
 
 impl Gateway {
-    pub fn new<'a>(
-        service: Service,
-        methods: impl Iterator<Item = &'a MethodDescriptor>,
-        own_names: OwnNames,
-    ) -> Self {
-        let mut routes = HashMap::new();
-        for method in methods {
-            let option =
-                method.parent_pool().get_extension_by_name("gateway.path").expect("it is imported");
+    pub fn new(api: &Arc<Api>, own_names: OwnNames) -> Self {
+        let pool = DescriptorPool::decode(neap_etcd_proto::DESCRIPTOR)
+            .expect("it was compiled with this program");
+        let (option, mut methods) =
+            (pool.get_extension_by_name("gateway.path").expect("it is imported"), HashMap::new());
+        for method in pool.services().flat_map(|service| service.methods().collect::<Vec<_>>()) {
             let paths = method.options().get_extension(&option).into_owned();
             for path in paths.as_list().into_iter().flatten().filter_map(|path| path.as_str()) {
-                routes.insert(path.into(), method.clone());
+                methods.insert(path.into(), method.clone());
             }
         }
-        Self { service, routes, own_names }
+        Self { api: api.clone(), methods, own_names }
     }
 
-    pub async fn serve(&self, port: &EtcdPort, request: Request<Body>) -> Response<Body> {
+    pub async fn serve(&self, request: Request<Body>) -> Response<Body> {
         let (head, body) = request.into_parts();
-        self.route(port, head, body).await.unwrap_or_else(|status| {
+        let mut body = RequestBody::new(body);
+        let response = self.route(&head, &mut body).await.unwrap_or_else(|status| {
             let (message, code) = (status.message(), status.code());
             page(
                 http_status(code),
                 json!({ "error": message, "message": message, "code": code as i32 }),
             )
-        })
+        });
+        finish(&head, body, response).await
     }
 
-    async fn route(
-        &self,
-        port: &EtcdPort,
-        head: Parts,
-        body: Body,
-    ) -> Result<Response<Body>, Status> {
+    async fn route(&self, head: &Parts, body: &mut RequestBody) -> Result<Response<Body>, Status> {
         // Clients post with any content type, as a form on a web page can. But a browser says where that page is from.
         if head.headers.contains_key(header::ORIGIN) {
             return Err(Status::permission_denied(
@@ -83,7 +77,7 @@ impl Gateway {
             ));
         }
         let refuse = |error| Status::permission_denied(format!("neap: {error}"));
-        self.service.check_host(&head, &self.own_names).map_err(refuse)?;
+        self.own_names.check_on_loopback(&self.api, head).map_err(refuse)?;
         let path = head.uri.path();
         let call = ["/v3/", "/v3beta/"].iter().find_map(|version| path.strip_prefix(version));
         Ok(match (path, call) {
@@ -91,7 +85,7 @@ impl Gateway {
                 StatusCode::OK,
                 json!({ "etcdserver": VERSION, "etcdcluster": CLUSTER_VERSION }),
             ),
-            ("/health", _) => match async { self.service.node()?.readiness.check().await }.await {
+            ("/health", _) => match self.api.check_ready().await {
                 Ok(()) => page(StatusCode::OK, json!({ "health": "true", "reason": "" })),
                 Err(why) => page(
                     StatusCode::SERVICE_UNAVAILABLE,
@@ -106,74 +100,77 @@ impl Gateway {
                 json!({ "error": "neap: use POST", "code": Code::Unimplemented as i32 }),
             ),
             (_, Some(call)) => {
-                let method = self.routes.get(call).ok_or_else(|| unserved::refusal(path))?;
-                self.call(port, method, head, body).await?
+                let method = self.methods.get(call).ok_or_else(|| unserved::refusal(path))?;
+                self.call(method, head, body).await.map_err(ApiError::into_etcd_status)?
             }
         })
     }
 
     async fn call(
         &self,
-        port: &EtcdPort,
         method: &MethodDescriptor,
-        mut head: Parts,
-        body: Body,
-    ) -> Result<Response<Body>, Status> {
-        let path = path_of(method);
-        head.headers = metadata(&head.headers);
-        port.admit(&path, &mut head).await?;
-        let budget = port.budget_for(&path).clone();
-        let mut requests = Requests::new(body, method.input(), budget.clone())?;
-        let first = requests.first().await?;
+        head: &Parts,
+        body: &mut RequestBody,
+    ) -> Result<Response<Body>, ApiError> {
+        let (path, metadata) = (
+            format!("/{}/{}", method.parent_service().full_name(), method.name()),
+            metadata(&head.headers),
+        );
+        let route = route(&path).ok_or_else(|| Error::internal("a method has no route"))?;
+        let mut session = session(&self.api, &path, &metadata, &head.extensions).await?;
+        session.timeout = metadata.get("grpc-timeout").and_then(parse_timeout);
 
-        // A request that cannot be read ends the responses, with its error.
-        let (fail, failure) = oneshot::channel();
-        let rest = stream::unfold((requests, fail), async |(mut requests, fail)| {
-            match requests.next().await {
-                Ok(request) => Some((request?, (requests, fail))),
-                Err(status) => fail.send(status).map_or(None, |()| None),
+        let mut inbound = Inbound::new(
+            session,
+            head,
+            mem::take(body),
+            Some(Box::new(Requests::new(method.input()))),
+        );
+        let (answer, admitted) = (route(&mut inbound).await, inbound.admitted());
+        *body = mem::take(&mut inbound.body);
+        let is_stream = method.is_server_streaming();
+        let printer = Printer::new(
+            method.output(),
+            if is_stream { ["{\"result\":", "}\n"] } else { ["", ""] },
+        );
+        let (resource, chunks) = match answer? {
+            Outbound::Whole(message) => {
+                return Ok(respond(
+                    StatusCode::OK,
+                    JSON,
+                    admitted.send_whole(print(printer, message.into()).await?.0),
+                ));
+            }
+            Outbound::Stream(resource, chunks) => (resource, chunks),
+        };
+        let texts = stream::try_unfold(Some((chunks, printer)), move |rest| async move {
+            let Some((mut chunks, printer)) = rest else { return Ok(None) };
+            match chunks.next().await {
+                None => Ok(None),
+                Some(Ok(chunk)) => {
+                    let (text, printer) = print(printer, chunk).await?;
+                    Ok(Some((text.into(), Some((chunks, printer)))))
+                }
+                // Only a broken connection can tell the caller that a message will not end.
+                Some(Err(failure)) if printer.is_inside_a_message() => Err(failure),
+                Some(Err(failure)) => {
+                    Ok(Some((error_line(failure.into_etcd_status()).into(), None)))
+                }
             }
         });
-        let requests = stream::iter([first]).chain(rest).take(if method.is_client_streaming() {
-            usize::MAX
-        } else {
-            1
-        });
-        let request = tonic::Request::from_parts(
-            MetadataMap::from_headers(head.headers),
-            head.extensions,
-            requests,
-        );
-        let mut grpc = Grpc::new(port.clone()).max_decoding_message_size(usize::MAX);
-        let path = path.try_into().map_err(|_| Status::internal("a method has no path"))?;
-        let mut responses = grpc.streaming(request, path, Encoded).await?.into_inner();
-
-        let output = method.output();
-        if !method.is_server_streaming() {
-            let response =
-                responses.message().await?.ok_or_else(|| Status::internal("no response"))?;
-            return Ok(respond(
-                StatusCode::OK,
-                JSON,
-                json::print(&output, response, ["", ""], &budget)?,
-            ));
-        }
-        let failure =
-            stream::once(failure).filter_map(|status| future::ready(status.ok().map(Err)));
-        let results = responses.and_then(move |response| {
-            future::ready(json::print(&output, response, ["{\"result\":", "}\n"], &budget))
-        });
-        let lines =
-            stream::unfold(Some(stream::select(results, failure).boxed()), async |results| {
-                let mut results = results?;
-                Some(match results.next().await? {
-                    Ok(line) => (line, Some(results)),
-                    Err(status) => (error_line(status), None),
-                })
-            });
-        let body = StreamBody::new(lines.map(|line| Ok::<_, Infallible>(Frame::data(line))));
-        Ok(respond(StatusCode::OK, JSON, "").map(|_| Body::new(body)))
+        Ok(respond_in_pieces(JSON, admitted.send(Outbound::Stream(resource, texts.boxed()))))
     }
+}
+
+async fn print(mut printer: Printer, chunk: Wire) -> Result<(Bytes, Printer), Error> {
+    blocking_if(chunk.len() > CALL_OVERHEAD_BYTES, move || {
+        let mut text = Vec::with_capacity(chunk.len() * 3 / 2);
+        let printed =
+            chunk.into_pieces().iter().try_for_each(|piece| printer.print(piece, &mut text));
+        printed.ok_or_else(|| Error::internal("a response does not fit its descriptor"))?;
+        Ok((text.into_boxed_slice().into(), printer))
+    })
+    .await
 }
 
 /// The headers that go on to the call.

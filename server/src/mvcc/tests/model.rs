@@ -360,28 +360,29 @@ impl World {
 
         // The data at the watermark and the events since give the data after each commit.
         let mut watched = self.history[self.watermark as usize].0.clone();
-        let mut position = crate::mvcc::Position::after(self.watermark.into());
-        let mut commits = Vec::new();
-        while position.through.get() < self.now() {
-            commits.extend(
-                self.busy
-                    .store
-                    .events(&KeyRange::all(), Default::default(), &mut position)
-                    .unwrap()
-                    .commits,
-            );
-        }
-        for commit in commits {
-            for event in commit.events {
-                match event.value {
+        let (store, mut changes) = (&self.busy.store, Vec::new());
+        let end = store.changes(
+            crate::mvcc::Place::after(self.watermark.into()),
+            Access::Disk,
+            |place, key, _| {
+                changes.push((place.timestamp, key.to_vec()));
+                true
+            },
+        );
+        for commit in changes.chunk_by(|a, b| a.0 == b.0) {
+            for (timestamp, key) in commit {
+                let event =
+                    store.event(key, (*timestamp).into(), true, Access::Disk).unwrap().unwrap();
+                let previous = match event.value {
                     Some(value) => watched.insert(event.key, value),
                     None => watched.remove(&event.key),
                 };
+                assert_eq!(event.previous.map(|entry| entry.value), previous);
             }
-            assert!(commit.more || watched == self.history[commit.timestamp as usize].0);
+            assert_eq!(watched, self.history[commit[0].0 as usize].0);
         }
         assert_eq!(
-            (position.through.get(), &watched),
+            (end.unwrap().unwrap().through().get(), &watched),
             (self.now(), &self.history[self.now() as usize].0)
         );
     }

@@ -1,0 +1,148 @@
+//! Every call, once: its rights, limits, memory budget, metrics and audit.
+//!
+//! A way in only decodes and encodes. It gets a [`Session`] for the caller from the [`Api`], lets an [`Inbound`] read and
+//! charge the request, makes the [`Call`], and sends the [`Outbound`] answer. It cannot reach the [`Node`], so it cannot
+//! leave a check out.
+
+mod admin;
+mod audit;
+mod body;
+mod call;
+pub(crate) mod etcd;
+mod guard;
+mod inbound;
+mod kv;
+mod outbound;
+mod peer;
+mod pipeline;
+mod scan;
+mod watch;
+
+use std::sync::{Arc, OnceLock};
+
+use futures::Stream;
+use neap_proto::{Error, Result, net::Listener};
+use tokio_util::sync::CancellationToken;
+
+pub(crate) use self::{
+    body::RequestBody,
+    call::{ApiError, Call, Session},
+    inbound::{Allowance, CALL_OVERHEAD_BYTES, Framing, Inbound, Route, too_deep},
+    outbound::{Admitted, Chunks, Outbound, PREFIX_BYTES, Wire},
+    peer::Member,
+};
+use crate::{
+    NodeId,
+    caller::{Access, Accounts, Caller, Origin},
+    credentials::Credentials,
+    node::Node,
+    storage::data_dir::DataDir,
+    transport::{Connections, Port, Socket, accept},
+};
+
+/// The ports are open before the node has joined a cluster, so this is there before the node is.
+pub(crate) struct Api {
+    id: NodeId,
+    instance: u64,
+    /// Set once the data directory belongs to a cluster, which is before `node` has recovered.
+    cluster_id: OnceLock<String>,
+    node: OnceLock<Arc<Node>>,
+    credentials: Arc<Credentials>,
+    accounts: Arc<Accounts>,
+    /// By [`Port`].
+    connections: [Arc<Connections>; 3],
+    /// Cancelled when the node stops taking calls.
+    pub stopping: CancellationToken,
+}
+
+impl Api {
+    pub fn new(
+        id: NodeId,
+        dir: &DataDir,
+        credentials: &Arc<Credentials>,
+        accounts: &Arc<Accounts>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            id,
+            instance: dir.identity.instance,
+            cluster_id: dir.identity.cluster_id.clone().map_or_else(OnceLock::new, OnceLock::from),
+            node: OnceLock::new(),
+            credentials: credentials.clone(),
+            accounts: accounts.clone(),
+            connections: Default::default(),
+            stopping: CancellationToken::new(),
+        })
+    }
+
+    pub fn set_cluster_id(&self, id: String) -> &str {
+        self.cluster_id.get_or_init(|| id)
+    }
+
+    pub fn begin_serving(&self, node: &Arc<Node>) {
+        self.node.get_or_init(|| node.clone());
+    }
+
+    fn node(&self) -> Result<&Arc<Node>> {
+        self.node.get().ok_or_else(|| match self.cluster_id.get() {
+            Some(_) => Error::unavailable("the node is starting"),
+            None => Error::unavailable(
+                "the node is waiting for a majority of its peers to form the cluster",
+            ),
+        })
+    }
+
+    /// The connections of a port. Each request on one has its [`Origin`].
+    pub fn accept(
+        &self,
+        listener: Box<dyn Listener>,
+        port: Port,
+    ) -> impl Stream<Item = std::io::Result<Socket>> + use<> {
+        accept(listener, port, self.connections[port as usize].clone(), self.credentials.clone())
+    }
+
+    /// Authenticates the caller of one request.
+    pub async fn session(
+        self: &Arc<Self>,
+        origin: &Origin,
+        secret: Option<&[u8]>,
+    ) -> Result<Session> {
+        let access = self.node()?.authenticator.authenticate(secret).await;
+        self.session_with(origin, access.map_err(|error| self.refuse(error, origin))?)
+    }
+
+    /// For the one call that needs no token, which is to log in.
+    pub fn anonymous_session(self: &Arc<Self>, origin: &Origin) -> Result<Session> {
+        self.session_with(origin, Access::none())
+    }
+
+    fn session_with(self: &Arc<Self>, origin: &Origin, access: Arc<Access>) -> Result<Session> {
+        let (node, caller) = (self.node()?.clone(), Caller::new(access, origin, &self.accounts));
+        Ok(Session { api: self.clone(), node, caller, timeout: None, requires_leader: false })
+    }
+
+    /// Counts and logs the refusal of a request that has no session.
+    pub fn refuse(&self, error: Error, origin: &Origin) -> Error {
+        self.node.get().inspect(|node| node.activity.record_error(&error, "", origin.address));
+        error
+    }
+
+    pub fn has_root_token(&self) -> bool {
+        self.credentials.root().is_some()
+    }
+
+    pub fn knows_a_leader(&self) -> bool {
+        self.node().is_ok_and(|node| node.router.leader().is_ok())
+    }
+
+    /// Fails, with the reason, if this node should not be sent calls.
+    pub async fn check_ready(&self) -> Result<()> {
+        match self.stopping.is_cancelled() {
+            true => Err(stopping()),
+            false => self.node()?.readiness.check().await,
+        }
+    }
+}
+
+fn stopping() -> Error {
+    Error::unavailable("the node is stopping")
+}
