@@ -35,6 +35,8 @@ use crate::{
 const TIMEOUT_CHECK_INTERVAL: Duration = Duration::from_millis(250);
 
 /// The parts that calls are answered by. Only the [API](crate::api) reaches them.
+#[derive(derive_new::new)]
+#[allow(clippy::too_many_arguments)]
 pub(crate) struct Node {
     pub id: NodeId,
     pub config: Arc<Config>,
@@ -81,6 +83,13 @@ pub(crate) struct Node {
 /// A task that ends only if something fails that the node cannot go on without.
 pub(crate) type Task = BoxFuture<'static, crate::Error>;
 
+/// Makes a part from clones of what it uses.
+macro_rules! part {
+    ($part:ident: $($used:expr),*) => {
+        Arc::new($part::new($($used.clone()),*))
+    };
+}
+
 impl Node {
     /// Starts a node whose directory belongs to a cluster. It serves once its tasks run.
     pub async fn start(
@@ -108,259 +117,103 @@ impl Node {
             raft.bootstrap(members.collect()).await?;
         }
 
-        let router = Router::new(cluster.id, cluster.watch_view(), peers.clone());
+        let router = part!(Router: cluster.id, cluster.watch_view(), peers);
         let time = ClusterTime::new(&cluster, &replica);
         let reports = Arc::new(Reports::default());
-        let health = Health::new(&cluster, &vitals, &replica, &router, &reports);
-        let addresses = Addresses::new(&cluster, &config, peers);
-        let space = Space::new(
-            &cluster,
-            &replica,
-            &reports,
-            &health,
-            DiskUsage::measure(&config)?,
-            config.data_dir.clone(),
-        );
-        let snapshots = Arc::new(OpenSnapshots::new(restarted));
-        let gossip = Gossip::new(
-            &cluster,
-            &consensus,
-            &vitals,
-            &replica,
-            &router,
-            &time,
-            &reports,
-            &health,
-            &space,
-            &addresses,
-            {
-                let snapshots = snapshots.clone();
-                Box::new(move |applied, is_behind| snapshots.floor(applied, is_behind))
-            },
-        );
-        let protocol_switch = Arc::new(ProtocolSwitch {
-            cluster: cluster.clone(),
-            consensus: consensus.clone(),
-            replica: replica.clone(),
-            reports: reports.clone(),
-        });
-        let leadership = Leadership::new(&raft, &health, &gossip);
-        let members = Arc::new(Members {
-            raft: raft.clone(),
-            replica: replica.clone(),
-            router: router.clone(),
-            reports: reports.clone(),
-            health: health.clone(),
-            addresses: addresses.clone(),
-            gossip: gossip.clone(),
-            leadership: leadership.clone(),
-        });
-        let turn_queues = Arc::new(TurnQueues::default());
-        let proposer = Proposer::new(&consensus, &router, &time, &protocol_switch, &turn_queues);
-        let barrier = ReadBarrier::new(
-            &consensus,
-            &replica,
-            &router,
-            &time,
-            &health,
-            &proposer,
-            2 * config.election_timeout,
-        );
-        let reader = StoreReader::new(&replica);
+        let health = part!(Health: cluster, vitals, replica, router, reports);
+        let addresses = part!(Addresses: cluster, config, peers);
+        let disk_usage = Arc::new(DiskUsage::measure(&config)?);
+        let space = part!(Space: cluster, replica, reports, health, disk_usage, config.data_dir);
+        let snapshots = part!(OpenSnapshots: restarted);
+        let open = snapshots.clone();
+        let floor = Box::new(move |applied, is_behind| open.floor(applied, is_behind));
+        let gossip = part!(Gossip: cluster, consensus, vitals, replica, router, time, reports,
+            health, space, addresses, floor);
+        let protocol_switch = part!(ProtocolSwitch: cluster, consensus, replica, reports);
+        let leadership = part!(Leadership: raft, health, gossip);
+        let members =
+            part!(Members: raft, replica, router, reports, health, addresses, gossip, leadership);
 
-        let turns = Turns::new(&consensus, &replica, &router, &barrier, &reader, &turn_queues);
-        let commits = Arc::new(Commits {
-            time: time.clone(),
-            health: health.clone(),
-            space: space.clone(),
-            proposer: proposer.clone(),
-            barrier: barrier.clone(),
-            reader: reader.clone(),
-            turns: turns.clone(),
-        });
+        let turn_queues = Arc::new(TurnQueues::default());
+        let proposer = part!(Proposer: consensus, router, time, protocol_switch, turn_queues);
+        let round_timeout = 2 * config.election_timeout;
+        let barrier =
+            part!(ReadBarrier: consensus, replica, router, time, health, proposer, round_timeout);
+        let reader = part!(StoreReader: replica);
+        let turns = part!(Turns: consensus, replica, router, barrier, reader, turn_queues);
+        let commits = part!(Commits: time, health, space, proposer, barrier, reader, turns);
         let lease_keeper =
-            LeaseKeeper::new(&cluster, &consensus, &replica, &proposer, &barrier, &reader);
-        let leases = Leases::new(&router, &barrier, &commits, &lease_keeper);
-        let expiry = Expiry::new(&cluster, &replica, &time, &proposer);
-        let authenticator = Authenticator::new(&replica, &credentials, &barrier);
-        let tokens = AccessTokens::new(&replica, &credentials, &barrier, &commits);
-        let pins = Pins::new(&snapshots, &gossip, config.txn_lifetime);
-        let transactions = Transactions::new(
-            &cluster,
-            &replica,
-            &config,
-            &time,
-            &snapshots,
-            &gossip,
-            &barrier,
-            &reader,
-            &turns,
-            &commits,
-            &authenticator,
-        );
-        let txn_router = TxnRouter::new(&router, &transactions);
-        let feed = Feed::new(&replica);
-        let history = Arc::new(HistorySetting {
-            replica: replica.clone(),
-            proposer: proposer.clone(),
-            barrier: barrier.clone(),
-            initial: config.history,
-        });
-        let watermark = Arc::new(Watermark {
-            cluster: cluster.clone(),
-            replica: replica.clone(),
-            time: time.clone(),
-            reports: reports.clone(),
-            gossip: gossip.clone(),
-            proposer: proposer.clone(),
-            history: history.clone(),
-        });
-        let collector = Arc::new(Collector {
-            replica: replica.clone(),
-            router: router.clone(),
-            watermark: watermark.clone(),
-        });
-        let scrubber = Scrubber::new(&replica);
+            part!(LeaseKeeper: cluster, consensus, replica, proposer, barrier, reader);
+        let leases = part!(Leases: router, barrier, commits, lease_keeper);
+        let expiry = part!(Expiry: cluster, replica, time, proposer);
+        let authenticator = part!(Authenticator: replica, credentials, barrier);
+        let tokens = part!(AccessTokens: replica, credentials, barrier, commits);
+        let pins = part!(Pins: snapshots, gossip, config.txn_lifetime);
+        let transactions = part!(Transactions: cluster, replica, config, time, snapshots, gossip,
+            barrier, reader, turns, commits, authenticator);
+        let txn_router = part!(TxnRouter: router, transactions);
+        let feed = part!(Feed: replica);
+
+        let history = part!(HistorySetting: replica, proposer, barrier, config.history);
+        let watermark =
+            part!(Watermark: cluster, replica, time, reports, gossip, proposer, history);
+        let collector = part!(Collector: replica, router, watermark);
+        let scrubber = part!(Scrubber: replica);
+
         let activity = Arc::new(Activity::new(config.slow_request, accounts));
-        let node_status = Arc::new(OwnStatus {
-            cluster: cluster.clone(),
-            vitals: vitals.clone(),
-            replica: replica.clone(),
-            config: config.clone(),
-            credentials: credentials.clone(),
-            time: time.clone(),
-            addresses: addresses.clone(),
-            space: space.clone(),
-            snapshots: snapshots.clone(),
-            transactions: transactions.clone(),
-        });
-        let readiness = Readiness::new(&time, &health, &barrier);
-        let status = Arc::new(ClusterStatus {
-            cluster: cluster.clone(),
-            vitals: vitals.clone(),
-            replica: replica.clone(),
-            router: router.clone(),
-            time: time.clone(),
-            reports: reports.clone(),
-            proposer: proposer.clone(),
-            barrier: barrier.clone(),
-            history: history.clone(),
-            node_status: node_status.clone(),
-        });
-        let open_transactions = OpenTransactions::new(&router, &snapshots, &pins, &transactions);
-        let verifier = Verifier::new(&replica, &router, &snapshots, &barrier, &reader);
-        let restorer = Arc::new(Restorer { space: space.clone(), commits: commits.clone() });
-        let metrics = Arc::new(Metrics {
-            cluster: cluster.clone(),
-            consensus: consensus.clone(),
-            vitals: vitals.clone(),
-            replica: replica.clone(),
-            credentials: credentials.clone(),
-            time: time.clone(),
-            health: health.clone(),
-            feed: feed.clone(),
-            accounts: accounts.clone(),
-            history: history.clone(),
-            scrubber: scrubber.clone(),
-            activity: activity.clone(),
-            node_status: node_status.clone(),
-        });
-        let overview = Arc::new(Overview {
-            router: router.clone(),
-            activity: activity.clone(),
-            status: status.clone(),
-            open_transactions: open_transactions.clone(),
-        });
+        let node_status = part!(OwnStatus: cluster, vitals, replica, config, credentials, time,
+            addresses, space, snapshots, transactions);
+        let readiness = part!(Readiness: time, health, barrier);
+        let status = part!(ClusterStatus: cluster, vitals, replica, router, time, reports, proposer,
+            barrier, history, node_status);
+        let open_transactions = part!(OpenTransactions: router, snapshots, pins, transactions);
+        let verifier = part!(Verifier: replica, router, snapshots, barrier, reader);
+        let restorer = part!(Restorer: space, commits);
+        let metrics = part!(Metrics: cluster, consensus, vitals, replica, credentials, time, health,
+            feed, accounts, history, scrubber, activity, node_status);
+        let overview = part!(Overview: router, activity, status, open_transactions);
+        let node = part!(Node: cluster.id, config, replica, cluster, consensus, vitals, raft, router,
+            health, addresses, gossip, leadership, members, proposer, barrier, reader, time, turns,
+            commits, lease_keeper, leases, authenticator, tokens, pins, transactions, txn_router,
+            snapshots, feed, history, watermark, collector, activity, node_status, readiness, status,
+            open_transactions, verifier, restorer, metrics, overview);
 
         history.warn_if_flag_is_ignored();
         let replication = {
-            let (raft, health, retained) = (raft.clone(), health.clone(), config.log_retain_bytes);
-            async move { raft.run(retained, |id| health.is_stalled(id)).await }
+            let health = health.clone();
+            async move { raft.run(config.log_retain_bytes, |id| health.is_stalled(id)).await }
         };
         // Ends the transactions and pins whose time is up, and what revoked tokens have open.
-        let timeouts = {
-            let (id, addresses, authenticator, transactions, pins) = (
-                cluster.id,
-                addresses.clone(),
-                authenticator.clone(),
-                transactions.clone(),
-                pins.clone(),
-            );
-            async move {
-                loop {
-                    sleep(TIMEOUT_CHECK_INTERVAL).await;
-                    authenticator.refresh();
-                    addresses.peer_address(id).inspect(|own| credentials.note_address(own));
-                    transactions.expire();
-                    pins.expire();
-                }
+        let timeouts = async move {
+            loop {
+                sleep(TIMEOUT_CHECK_INTERVAL).await;
+                authenticator.refresh();
+                addresses.peer_address(cluster.id).inspect(|own| credentials.note_address(own));
+                transactions.expire();
+                pins.expire();
             }
         };
         let tasks = vec![
             replication.boxed(),
             timeouts.boxed(),
-            health.clone().run().boxed(),
+            health.run().boxed(),
             space.clone().run().boxed(),
-            gossip.clone().run().boxed(),
+            gossip.run().boxed(),
             protocol_switch.run().boxed(),
-            leadership.clone().run().boxed(),
-            proposer.clone().run().boxed(),
-            barrier.clone().run().boxed(),
+            leadership.run().boxed(),
+            proposer.run().boxed(),
+            barrier.run().boxed(),
             expiry.run().boxed(),
-            turns.clone().run().boxed(),
-            lease_keeper.clone().run().boxed(),
-            watermark.clone().run().boxed(),
-            collector.clone().run().boxed(),
+            turns.run().boxed(),
+            lease_keeper.run().boxed(),
+            watermark.run().boxed(),
+            collector.run().boxed(),
             write_checkpoints(replica.clone()).boxed(),
             scrubber.run().boxed(),
-            rewrite_when_wasteful(replica.clone(), space).boxed(),
-            feed.clone().run().boxed(),
-            activity.clone().run(time.clone()).boxed(),
+            rewrite_when_wasteful(replica, space).boxed(),
+            feed.run().boxed(),
+            activity.run(time).boxed(),
         ];
-        Ok((
-            Arc::new(Self {
-                id: cluster.id,
-                config,
-                replica,
-                cluster,
-                consensus,
-                vitals,
-                raft,
-                router,
-                health,
-                addresses,
-                gossip,
-                leadership,
-                members,
-                proposer,
-                barrier,
-                reader,
-                time,
-                turns,
-                commits,
-                lease_keeper,
-                leases,
-                authenticator,
-                tokens,
-                pins,
-                transactions,
-                txn_router,
-                snapshots,
-                feed,
-                history,
-                watermark,
-                collector,
-                activity,
-                node_status,
-                readiness,
-                status,
-                open_transactions,
-                verifier,
-                restorer,
-                metrics,
-                overview,
-            }),
-            tasks,
-        ))
+        Ok((node, tasks))
     }
 }

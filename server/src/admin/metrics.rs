@@ -28,20 +28,22 @@ use crate::{
     replica::Replica,
 };
 
+#[derive(derive_new::new)]
+#[allow(clippy::too_many_arguments)]
 pub(crate) struct Metrics {
-    pub cluster: Arc<Cluster>,
-    pub consensus: Arc<Consensus>,
-    pub vitals: Arc<Vitals>,
-    pub replica: Arc<Replica>,
-    pub credentials: Arc<Credentials>,
-    pub time: Arc<ClusterTime>,
-    pub health: Arc<Health>,
-    pub feed: Arc<Feed>,
-    pub accounts: Arc<Accounts>,
-    pub history: Arc<HistorySetting>,
-    pub scrubber: Arc<Scrubber>,
-    pub activity: Arc<Activity>,
-    pub node_status: Arc<OwnStatus>,
+    cluster: Arc<Cluster>,
+    consensus: Arc<Consensus>,
+    vitals: Arc<Vitals>,
+    replica: Arc<Replica>,
+    credentials: Arc<Credentials>,
+    time: Arc<ClusterTime>,
+    health: Arc<Health>,
+    feed: Arc<Feed>,
+    accounts: Arc<Accounts>,
+    history: Arc<HistorySetting>,
+    scrubber: Arc<Scrubber>,
+    activity: Arc<Activity>,
+    node_status: Arc<OwnStatus>,
 }
 
 struct Scrape {

@@ -17,17 +17,19 @@ use crate::{
 
 const CERTIFICATE_NOTICE: Duration = Duration::from_secs(30 * 24 * 60 * 60);
 
+#[derive(derive_new::new)]
+#[allow(clippy::too_many_arguments)]
 pub(crate) struct OwnStatus {
-    pub cluster: Arc<Cluster>,
-    pub vitals: Arc<Vitals>,
-    pub replica: Arc<Replica>,
-    pub config: Arc<Config>,
-    pub credentials: Arc<Credentials>,
-    pub time: Arc<ClusterTime>,
-    pub addresses: Arc<Addresses>,
-    pub space: Arc<Space>,
-    pub snapshots: Arc<OpenSnapshots>,
-    pub transactions: Arc<Transactions>,
+    cluster: Arc<Cluster>,
+    vitals: Arc<Vitals>,
+    replica: Arc<Replica>,
+    config: Arc<Config>,
+    credentials: Arc<Credentials>,
+    time: Arc<ClusterTime>,
+    addresses: Arc<Addresses>,
+    space: Arc<Space>,
+    snapshots: Arc<OpenSnapshots>,
+    transactions: Arc<Transactions>,
 }
 
 impl OwnStatus {

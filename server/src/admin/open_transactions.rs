@@ -20,6 +20,7 @@ use crate::{
 const LISTED_PER_NODE: usize = 1000;
 const ASK_TIMEOUT: Duration = Duration::from_millis(1500);
 
+#[derive(derive_new::new)]
 pub(crate) struct OpenTransactions {
     router: Arc<Router>,
     snapshots: Arc<OpenSnapshots>,
@@ -28,20 +29,6 @@ pub(crate) struct OpenTransactions {
 }
 
 impl OpenTransactions {
-    pub(crate) fn new(
-        router: &Arc<Router>,
-        snapshots: &Arc<OpenSnapshots>,
-        pins: &Arc<Pins>,
-        transactions: &Arc<Transactions>,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            router: router.clone(),
-            snapshots: snapshots.clone(),
-            pins: pins.clone(),
-            transactions: transactions.clone(),
-        })
-    }
-
     pub fn list_here(&self) -> ListTransactionsResponse {
         let listed = self.snapshots.list(LISTED_PER_NODE).into_iter().map(|(snapshot, owner)| {
             OpenTransaction {

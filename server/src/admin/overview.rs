@@ -27,11 +27,12 @@ const KEY_CHARS_SHOWN: usize = 80;
 const CALLERS_SHOWN: usize = 10;
 const HOLDERS_SHOWN: usize = 5;
 
+#[derive(derive_new::new)]
 pub(crate) struct Overview {
-    pub router: Arc<Router>,
-    pub activity: Arc<Activity>,
-    pub status: Arc<ClusterStatus>,
-    pub open_transactions: Arc<OpenTransactions>,
+    router: Arc<Router>,
+    activity: Arc<Activity>,
+    status: Arc<ClusterStatus>,
+    open_transactions: Arc<OpenTransactions>,
 }
 
 /// `HEALTH_DEGRADED` as `degraded`.

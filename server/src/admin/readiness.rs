@@ -12,6 +12,7 @@ use crate::{
 
 const READY_TIMEOUT: Duration = Duration::from_millis(1500);
 
+#[derive(derive_new::new)]
 pub(crate) struct Readiness {
     time: Arc<ClusterTime>,
     health: Arc<Health>,
@@ -19,14 +20,6 @@ pub(crate) struct Readiness {
 }
 
 impl Readiness {
-    pub(crate) fn new(
-        time: &Arc<ClusterTime>,
-        health: &Arc<Health>,
-        barrier: &Arc<ReadBarrier>,
-    ) -> Arc<Self> {
-        Arc::new(Self { time: time.clone(), health: health.clone(), barrier: barrier.clone() })
-    }
-
     /// Fails, with the reason, unless a read or a write made here now would probably be served.
     pub async fn check(&self) -> Result<()> {
         self.health.check_well()?;

@@ -16,9 +16,10 @@ use crate::{
     pb::command,
 };
 
+#[derive(derive_new::new)]
 pub(crate) struct Restorer {
-    pub space: Arc<Space>,
-    pub commits: Arc<Commits>,
+    space: Arc<Space>,
+    commits: Arc<Commits>,
 }
 
 impl Restorer {

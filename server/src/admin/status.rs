@@ -25,17 +25,19 @@ const TIMEOUT: Duration = Duration::from_millis(1500);
 /// Less than this is not worth an operator's attention: nothing depends on clocks agreeing.
 const NOTABLE_SKEW_MS: u64 = 2000;
 
+#[derive(derive_new::new)]
+#[allow(clippy::too_many_arguments)]
 pub(crate) struct ClusterStatus {
-    pub cluster: Arc<Cluster>,
-    pub vitals: Arc<Vitals>,
-    pub replica: Arc<Replica>,
-    pub router: Arc<Router>,
-    pub time: Arc<ClusterTime>,
-    pub reports: Arc<Reports>,
-    pub proposer: Arc<Proposer>,
-    pub barrier: Arc<ReadBarrier>,
-    pub history: Arc<HistorySetting>,
-    pub node_status: Arc<OwnStatus>,
+    cluster: Arc<Cluster>,
+    vitals: Arc<Vitals>,
+    replica: Arc<Replica>,
+    router: Arc<Router>,
+    time: Arc<ClusterTime>,
+    reports: Arc<Reports>,
+    proposer: Arc<Proposer>,
+    barrier: Arc<ReadBarrier>,
+    history: Arc<HistorySetting>,
+    node_status: Arc<OwnStatus>,
 }
 
 impl ClusterStatus {

@@ -22,6 +22,7 @@ use crate::{
     transport::Lane,
 };
 
+#[derive(derive_new::new)]
 pub(crate) struct Verifier {
     replica: Arc<Replica>,
     router: Arc<Router>,
@@ -31,22 +32,6 @@ pub(crate) struct Verifier {
 }
 
 impl Verifier {
-    pub(crate) fn new(
-        replica: &Arc<Replica>,
-        router: &Arc<Router>,
-        snapshots: &Arc<OpenSnapshots>,
-        barrier: &Arc<ReadBarrier>,
-        reader: &Arc<StoreReader>,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            replica: replica.clone(),
-            router: router.clone(),
-            snapshots: snapshots.clone(),
-            barrier: barrier.clone(),
-            reader: reader.clone(),
-        })
-    }
-
     pub async fn verify(&self, caller: &Caller, deadline: Instant) -> Result<VerifyResponse> {
         self.barrier.pass(deadline).await?;
         let open = self.snapshots.open(Kind::Scan, caller, || self.replica.store().applied());

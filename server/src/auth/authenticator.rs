@@ -23,10 +23,12 @@ use crate::{
 
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(1);
 
+#[derive(derive_new::new)]
 pub(crate) struct Authenticator {
     replica: Arc<Replica>,
     credentials: Arc<Credentials>,
     barrier: Arc<ReadBarrier>,
+    #[new(default)]
     known: RwLock<Known>,
 }
 
@@ -41,19 +43,6 @@ struct Known {
 }
 
 impl Authenticator {
-    pub(crate) fn new(
-        replica: &Arc<Replica>,
-        credentials: &Arc<Credentials>,
-        barrier: &Arc<ReadBarrier>,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            replica: replica.clone(),
-            credentials: credentials.clone(),
-            barrier: barrier.clone(),
-            known: RwLock::default(),
-        })
-    }
-
     /// Catches up with the replica and the root token, and marks the tokens that are gone as revoked.
     pub fn refresh(&self) {
         let sources = || (self.credentials.root(), self.replica.store().tokens());

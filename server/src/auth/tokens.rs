@@ -33,6 +33,7 @@ fn check_name(name: &str) -> Result<()> {
     }
 }
 
+#[derive(derive_new::new)]
 pub(crate) struct AccessTokens {
     replica: Arc<Replica>,
     credentials: Arc<Credentials>,
@@ -41,20 +42,6 @@ pub(crate) struct AccessTokens {
 }
 
 impl AccessTokens {
-    pub(crate) fn new(
-        replica: &Arc<Replica>,
-        credentials: &Arc<Credentials>,
-        barrier: &Arc<ReadBarrier>,
-        commits: &Arc<Commits>,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            replica: replica.clone(),
-            credentials: credentials.clone(),
-            barrier: barrier.clone(),
-            commits: commits.clone(),
-        })
-    }
-
     pub async fn create(
         &self,
         request: v1::CreateTokenRequest,

@@ -6,6 +6,7 @@ use crate::{
     Config, NodeId, config::is_wildcard, host::machine_name, raft::Cluster, transport::Peers,
 };
 
+#[derive(derive_new::new)]
 pub(crate) struct Addresses {
     cluster: Arc<Cluster>,
     config: Arc<Config>,
@@ -13,14 +14,6 @@ pub(crate) struct Addresses {
 }
 
 impl Addresses {
-    pub(crate) fn new(
-        cluster: &Arc<Cluster>,
-        config: &Arc<Config>,
-        peers: Arc<Peers>,
-    ) -> Arc<Self> {
-        Arc::new(Self { cluster: cluster.clone(), config: config.clone(), peers })
-    }
-
     /// Where this node reaches member `id`, or for itself, where the others should. It is never a wildcard.
     pub fn peer_address(&self, id: NodeId) -> Option<String> {
         let view = self.cluster.view();

@@ -37,6 +37,8 @@ const TIMEOUT: Duration = Duration::from_secs(1);
 /// Given the applied timestamp and whether this node is behind, it says what the watermark must not pass.
 type Floor = Box<dyn Fn(Timestamp, bool) -> Timestamp + Send + Sync>;
 
+#[derive(derive_new::new)]
+#[allow(clippy::too_many_arguments)]
 pub(crate) struct Gossip {
     cluster: Arc<Cluster>,
     consensus: Arc<Consensus>,
@@ -50,45 +52,16 @@ pub(crate) struct Gossip {
     addresses: Arc<super::Addresses>,
     floor: Floor,
     /// Tells this run of the process from others, whose reports have sequences of their own.
+    #[new(value = "rand::random()")]
     boot: u64,
+    #[new(default)]
     sequence: Mutex<u64>,
     /// Another node has said that this one was removed.
+    #[new(default)]
     removed: AtomicBool,
 }
 
 impl Gossip {
-    #[allow(clippy::too_many_arguments)]
-    pub(crate) fn new(
-        cluster: &Arc<Cluster>,
-        consensus: &Arc<Consensus>,
-        vitals: &Arc<Vitals>,
-        replica: &Arc<Replica>,
-        router: &Arc<Router>,
-        time: &Arc<ClusterTime>,
-        reports: &Arc<Reports>,
-        health: &Arc<Health>,
-        space: &Arc<Space>,
-        addresses: &Arc<super::Addresses>,
-        floor: Floor,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            cluster: cluster.clone(),
-            consensus: consensus.clone(),
-            vitals: vitals.clone(),
-            replica: replica.clone(),
-            router: router.clone(),
-            time: time.clone(),
-            reports: reports.clone(),
-            health: health.clone(),
-            space: space.clone(),
-            addresses: addresses.clone(),
-            floor,
-            boot: rand::random(),
-            sequence: Mutex::new(0),
-            removed: false.into(),
-        })
-    }
-
     pub async fn run(self: Arc<Self>) -> crate::Error {
         let mut view = self.cluster.watch_view();
         let mut exchanges = JoinSet::new();

@@ -34,12 +34,14 @@ const COPY_AFTERMATH: Duration = Duration::from_secs(1);
 /// A node that is told to stop waits this long for a sync or an apply that makes no progress.
 const STOP_PATIENCE: Duration = Duration::from_secs(10);
 
+#[derive(derive_new::new)]
 pub(crate) struct Health {
     cluster: Arc<Cluster>,
     vitals: Arc<Vitals>,
     replica: Arc<Replica>,
     router: Arc<Router>,
     reports: Arc<Reports>,
+    #[new(default)]
     findings: Findings,
 }
 
@@ -56,23 +58,6 @@ struct Findings {
 }
 
 impl Health {
-    pub(crate) fn new(
-        cluster: &Arc<Cluster>,
-        vitals: &Arc<Vitals>,
-        replica: &Arc<Replica>,
-        router: &Arc<Router>,
-        reports: &Arc<Reports>,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            cluster: cluster.clone(),
-            vitals: vitals.clone(),
-            replica: replica.clone(),
-            router: router.clone(),
-            reports: reports.clone(),
-            findings: Findings::default(),
-        })
-    }
-
     pub async fn run(self: Arc<Self>) -> crate::Error {
         let (findings, mut level_at, mut copy_at) = (&self.findings, Instant::now(), None);
         loop {

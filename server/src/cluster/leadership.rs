@@ -12,6 +12,7 @@ const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 /// How long a leader that is told to stop tries to hand over first.
 const TRANSFER_TIMEOUT: Duration = Duration::from_secs(3);
 
+#[derive(derive_new::new)]
 pub(crate) struct Leadership {
     raft: Arc<Raft>,
     health: Arc<Health>,
@@ -19,10 +20,6 @@ pub(crate) struct Leadership {
 }
 
 impl Leadership {
-    pub(crate) fn new(raft: &Arc<Raft>, health: &Arc<Health>, gossip: &Arc<Gossip>) -> Arc<Self> {
-        Arc::new(Self { raft: raft.clone(), health: health.clone(), gossip: gossip.clone() })
-    }
-
     /// Gives up the lead whenever this node is sick and the others can do without it.
     pub async fn run(self: Arc<Self>) -> crate::Error {
         loop {

@@ -31,15 +31,17 @@ use crate::{
 const CAUGHT_UP_ENTRIES: u64 = 64;
 const ADMIT_TIMEOUT: Duration = Duration::from_secs(2);
 
+#[derive(derive_new::new)]
+#[allow(clippy::too_many_arguments)]
 pub(crate) struct Members {
-    pub raft: Arc<Raft>,
-    pub replica: Arc<Replica>,
-    pub router: Arc<Router>,
-    pub reports: Arc<Reports>,
-    pub health: Arc<Health>,
-    pub addresses: Arc<Addresses>,
-    pub gossip: Arc<Gossip>,
-    pub leadership: Arc<Leadership>,
+    raft: Arc<Raft>,
+    replica: Arc<Replica>,
+    router: Arc<Router>,
+    reports: Arc<Reports>,
+    health: Arc<Health>,
+    addresses: Arc<Addresses>,
+    gossip: Arc<Gossip>,
+    leadership: Arc<Leadership>,
 }
 
 impl Members {

@@ -21,11 +21,12 @@ use crate::{
     transport::Protocols,
 };
 
+#[derive(derive_new::new)]
 pub(crate) struct ProtocolSwitch {
-    pub cluster: Arc<Cluster>,
-    pub consensus: Arc<Consensus>,
-    pub replica: Arc<Replica>,
-    pub reports: Arc<Reports>,
+    cluster: Arc<Cluster>,
+    consensus: Arc<Consensus>,
+    replica: Arc<Replica>,
+    reports: Arc<Reports>,
 }
 
 impl ProtocolSwitch {
@@ -68,12 +69,6 @@ impl ProtocolSwitch {
             |id| self.reports.within(Duration::MAX, id, |report| report.protocol) >= Some(protocol);
         let members = &self.cluster.view().members;
         members.keys().copied().filter(|&id| id != self.cluster.id && !speaks(id)).collect()
-    }
-
-    /// Whether some member has said that it speaks only older protocols.
-    pub fn has_older_member(&self, protocol: u32) -> bool {
-        let has_reported = |&id: &NodeId| self.reports.within(Duration::MAX, id, |_| ()).is_some();
-        self.members_without(protocol).iter().any(has_reported)
     }
 
     /// Fails, for a call that needs `protocol`, until this node has applied the switch to it.

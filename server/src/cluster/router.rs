@@ -14,6 +14,7 @@ use crate::{
     transport::{FromReply, Lane, Peer, Peers},
 };
 
+#[derive(derive_new::new)]
 pub(crate) struct Router {
     pub id: NodeId,
     view: watch::Receiver<Arc<View>>,
@@ -27,14 +28,6 @@ pub(crate) enum Leader {
 }
 
 impl Router {
-    pub(crate) fn new(
-        id: NodeId,
-        view: watch::Receiver<Arc<View>>,
-        peers: Arc<Peers>,
-    ) -> Arc<Self> {
-        Arc::new(Self { id, view, peers })
-    }
-
     fn view(&self) -> Arc<View> {
         self.view.borrow().clone()
     }

@@ -38,12 +38,13 @@ const UNWRITTEN_DISK_BYTES_PER_BYTE: u64 = 2;
 /// A node that has been silent for this long is not being written to.
 const REPORT_LIFE: Duration = Duration::from_secs(2);
 
+#[derive(derive_new::new)]
 pub(crate) struct Space {
     cluster: Arc<Cluster>,
     replica: Arc<Replica>,
     reports: Arc<Reports>,
     health: Arc<Health>,
-    usage: DiskUsage,
+    usage: Arc<DiskUsage>,
     data_dir: PathBuf,
 }
 
@@ -87,24 +88,6 @@ impl DiskUsage {
 }
 
 impl Space {
-    pub(crate) fn new(
-        cluster: &Arc<Cluster>,
-        replica: &Arc<Replica>,
-        reports: &Arc<Reports>,
-        health: &Arc<Health>,
-        usage: DiskUsage,
-        data_dir: PathBuf,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            cluster: cluster.clone(),
-            replica: replica.clone(),
-            reports: reports.clone(),
-            health: health.clone(),
-            usage,
-            data_dir,
-        })
-    }
-
     pub fn free(&self) -> u64 {
         self.usage.free()
     }

@@ -59,31 +59,26 @@ pub(crate) struct Encoding {
 
 type EventId = (Place, &'static str, bool);
 
+#[derive(derive_new::new)]
 pub(crate) struct Feed {
     replica: Arc<Replica>,
+    #[new(default)]
     dispatcher: Dispatcher,
     /// By their first place.
+    #[new(default)]
     segments: Mutex<Cache<Place, Arc<Segment>>>,
+    #[new(default)]
     events: Mutex<Cache<EventId, Bytes>>,
     /// Held while filling a cache from the disk, so that the watches that miss together wait for one read.
+    #[new(default)]
     filling: tokio::sync::Mutex<()>,
+    #[new(default)]
     versions_read: AtomicU64,
+    #[new(default)]
     events_encoded: AtomicU64,
 }
 
 impl Feed {
-    pub fn new(replica: &Arc<Replica>) -> Arc<Self> {
-        Arc::new(Self {
-            replica: replica.clone(),
-            dispatcher: Dispatcher::default(),
-            segments: Mutex::default(),
-            events: Mutex::default(),
-            filling: tokio::sync::Mutex::default(),
-            versions_read: 0.into(),
-            events_encoded: 0.into(),
-        })
-    }
-
     pub fn versions_read(&self) -> u64 {
         self.versions_read.load(Relaxed)
     }

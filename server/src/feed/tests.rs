@@ -21,7 +21,7 @@ struct Scene {
 impl Scene {
     fn new() -> Self {
         let _dir = tempfile::tempdir().unwrap();
-        let feed = Feed::new(&Replica::for_tests(_dir.path()));
+        let feed = Arc::new(Feed::new(Replica::for_tests(_dir.path())));
         tokio::spawn(feed.clone().run());
         Self { feed, account: Caller::for_tests().account, _dir }
     }

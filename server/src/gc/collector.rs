@@ -16,10 +16,11 @@ use crate::{
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
+#[derive(derive_new::new)]
 pub(crate) struct Collector {
-    pub replica: Arc<Replica>,
-    pub router: Arc<Router>,
-    pub watermark: Arc<Watermark>,
+    replica: Arc<Replica>,
+    router: Arc<Router>,
+    watermark: Arc<Watermark>,
 }
 
 impl Collector {

@@ -11,12 +11,13 @@ use crate::{
     replica::Replica,
 };
 
+#[derive(derive_new::new)]
 pub(crate) struct HistorySetting {
-    pub replica: Arc<Replica>,
-    pub proposer: Arc<Proposer>,
-    pub barrier: Arc<ReadBarrier>,
+    replica: Arc<Replica>,
+    proposer: Arc<Proposer>,
+    barrier: Arc<ReadBarrier>,
     /// From the flag, for a new cluster.
-    pub initial: Option<Duration>,
+    initial: Option<Duration>,
 }
 
 impl HistorySetting {

@@ -15,16 +15,14 @@ use crate::{host::blocking, replica::Replica};
 const SCRUB_BYTES_PER_S: f64 = (4 << 20) as f64;
 const SCRUB_PASS_PAUSE: Duration = Duration::from_secs(10 * 60);
 
+#[derive(derive_new::new)]
 pub(crate) struct Scrubber {
     replica: Arc<Replica>,
+    #[new(default)]
     passes: AtomicU64,
 }
 
 impl Scrubber {
-    pub(crate) fn new(replica: &Arc<Replica>) -> Arc<Self> {
-        Arc::new(Self { replica: replica.clone(), passes: 0.into() })
-    }
-
     /// How many times it has read the whole state.
     pub fn passes(&self) -> u64 {
         self.passes.load(Relaxed)

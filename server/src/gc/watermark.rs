@@ -19,14 +19,15 @@ use crate::{
 
 const TICK_INTERVAL: Duration = Duration::from_secs(1);
 
+#[derive(derive_new::new)]
 pub(crate) struct Watermark {
-    pub cluster: Arc<Cluster>,
-    pub replica: Arc<Replica>,
-    pub time: Arc<ClusterTime>,
-    pub reports: Arc<Reports>,
-    pub gossip: Arc<Gossip>,
-    pub proposer: Arc<Proposer>,
-    pub history: Arc<HistorySetting>,
+    cluster: Arc<Cluster>,
+    replica: Arc<Replica>,
+    time: Arc<ClusterTime>,
+    reports: Arc<Reports>,
+    gossip: Arc<Gossip>,
+    proposer: Arc<Proposer>,
+    history: Arc<HistorySetting>,
 }
 
 impl Watermark {

@@ -3,7 +3,7 @@
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 use bytes::Bytes;
 use neap_proto::{
-    Error, ErrorKind, KeyRange, Result, json as to_json, text,
+    Error, ErrorKind, KeyRange, Result, Timestamp, json as to_json, text,
     v1::{self, Mutation, scan_request::Keys},
 };
 use prost::Message;
@@ -16,6 +16,7 @@ use tonic::{
 use super::{
     JSON,
     failure::{Failure, Reply},
+    preconditions::NO_VERSION,
     respond,
     routes::Exchange,
     txn,
@@ -38,9 +39,7 @@ pub(super) async fn get(call: Exchange<'_>, key: Bytes) -> Reply {
     let v1::GetResponse { value, version, .. } = call.call(request).await?;
     let Some(value) = value else { return Err(Failure::KeyNotFound(key)) };
     if wanted.is_some_and(|wanted| !wanted.has(version)) {
-        let why = format!("key {} does not have the version in If-Match", text::quote(&key));
-        let error = Error::new(ErrorKind::ConditionFailed, why);
-        return Err(error.with_key(&key).with_timestamp(version.into()).into());
+        return Err(unmet(&key, version.into()));
     }
     let response = match known.is_some_and(|known| known.has(version)) {
         true => respond(StatusCode::NOT_MODIFIED, BYTES, ""),
@@ -76,7 +75,19 @@ async fn write(call: &Exchange<'_>, key: Bytes, mutation: Mutation) -> Result<u6
         request_id: request_id.transpose()?.map(|id| id.to_string()).unwrap_or_default(),
         ..Default::default()
     };
-    Ok(call.call(request).await?.timestamp)
+    let cannot_match = request.conditions.iter().any(|condition| condition.version == NO_VERSION);
+    match call.call(request).await {
+        Err(Failure::Call(error)) if cannot_match && error.kind() == ErrorKind::ConditionFailed => {
+            Err(unmet(&key, error.timestamp().unwrap_or(Timestamp::ZERO)))
+        }
+        written => Ok(written?.timestamp),
+    }
+}
+
+/// `version` is the key's, or zero if it is absent.
+fn unmet(key: &[u8], version: Timestamp) -> Failure {
+    let why = format!("key {} does not meet If-Match or If-None-Match", text::quote(key));
+    Error::new(ErrorKind::ConditionFailed, why).with_key(key).with_timestamp(version).into()
 }
 
 fn unquoted(text: &str) -> &str {

@@ -84,9 +84,10 @@ pub(crate) async fn finish(
 ) -> Response<Body> {
     // Many clients send the whole body before they read. If the node hung up first, they would lose the refusal.
     // To read a body that is waiting for `100 Continue` would only invite it.
-    let awaits_consent =
-        head.version == Version::HTTP_11 && head.headers.contains_key(header::EXPECT);
-    if !response.status().is_success() && !(awaits_consent && body.is_untouched()) {
+    let awaits_consent = head.version == Version::HTTP_11
+        && head.headers.contains_key(header::EXPECT)
+        && body.is_untouched();
+    if !response.status().is_success() && !awaits_consent {
         body.drain(|_| true).await;
     }
     if head.method == Method::HEAD {

@@ -6,7 +6,7 @@ use neap_proto::{Error, Result, text, v1};
 use super::{failure::Failure, routes::Exchange};
 
 /// No key has this version, so a write that requires it fails, unless it is a copy of one that has applied.
-const NO_VERSION: u64 = u64::MAX;
+pub(super) const NO_VERSION: u64 = u64::MAX;
 
 /// The versions that a header names. Tags that no key can have are left out.
 #[derive(Debug, PartialEq)]
@@ -84,7 +84,7 @@ impl Exchange<'_> {
             _ if unwanted.as_ref().is_some_and(matches) => require(NO_VERSION, 0),
             None => None,
             Some(tags) if !matches(&tags) => require(NO_VERSION, 0),
-            Some(Tags::Any) => require(NO_VERSION, now.created),
+            Some(Tags::Any) => require(now.version, now.created),
             Some(Tags::Versions(_)) => require(now.version, 0),
         })
     }

@@ -43,6 +43,7 @@ impl ReadAt {
     }
 }
 
+#[derive(derive_new::new)]
 pub(crate) struct ReadBarrier {
     consensus: Arc<Consensus>,
     replica: Arc<Replica>,
@@ -51,34 +52,14 @@ pub(crate) struct ReadBarrier {
     health: Arc<Health>,
     proposer: Arc<Proposer>,
     /// The readers for the next round.
+    #[new(default)]
     waiting: Mutex<Vec<oneshot::Sender<Result<LogIndex>>>>,
+    #[new(default)]
     arrived: Notify,
     round_timeout: Duration,
 }
 
 impl ReadBarrier {
-    pub(crate) fn new(
-        consensus: &Arc<Consensus>,
-        replica: &Arc<Replica>,
-        router: &Arc<Router>,
-        time: &Arc<ClusterTime>,
-        health: &Arc<Health>,
-        proposer: &Arc<Proposer>,
-        round_timeout: Duration,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            consensus: consensus.clone(),
-            replica: replica.clone(),
-            router: router.clone(),
-            time: time.clone(),
-            health: health.clone(),
-            proposer: proposer.clone(),
-            waiting: Mutex::default(),
-            arrived: Notify::new(),
-            round_timeout,
-        })
-    }
-
     pub async fn run(self: Arc<Self>) -> crate::Error {
         loop {
             self.arrived.notified().await;

@@ -40,14 +40,15 @@ pub(crate) enum Resolution {
     TooOld,
 }
 
+#[derive(derive_new::new)]
 pub(crate) struct Commits {
-    pub time: Arc<ClusterTime>,
-    pub health: Arc<Health>,
-    pub space: Arc<Space>,
-    pub proposer: Arc<Proposer>,
-    pub barrier: Arc<ReadBarrier>,
-    pub reader: Arc<StoreReader>,
-    pub turns: Arc<Turns>,
+    time: Arc<ClusterTime>,
+    health: Arc<Health>,
+    space: Arc<Space>,
+    proposer: Arc<Proposer>,
+    barrier: Arc<ReadBarrier>,
+    reader: Arc<StoreReader>,
+    turns: Arc<Turns>,
 }
 
 /// What came of proposing a commit once.

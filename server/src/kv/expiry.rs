@@ -10,6 +10,7 @@ use crate::{cluster::ClusterTime, host::blocking, pb::command, raft::Cluster, re
 const SEARCH_INTERVAL: Duration = Duration::from_millis(100);
 const PROPOSAL_TIMEOUT: Duration = Duration::from_secs(5);
 
+#[derive(derive_new::new)]
 pub(crate) struct Expiry {
     cluster: Arc<Cluster>,
     replica: Arc<Replica>,
@@ -18,20 +19,6 @@ pub(crate) struct Expiry {
 }
 
 impl Expiry {
-    pub(crate) fn new(
-        cluster: &Arc<Cluster>,
-        replica: &Arc<Replica>,
-        time: &Arc<ClusterTime>,
-        proposer: &Arc<Proposer>,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            cluster: cluster.clone(),
-            replica: replica.clone(),
-            time: time.clone(),
-            proposer: proposer.clone(),
-        })
-    }
-
     pub async fn run(self: Arc<Self>) -> crate::Error {
         let mut view = self.cluster.watch_view();
         loop {

@@ -37,13 +37,16 @@ const FORWARD_TIMEOUT: Duration = Duration::from_secs(30);
 /// A batch gets the time to cross the slowest link on top of that. A link that has died is noticed sooner.
 const SLOW_LINK_BYTES_PER_S: u64 = 16 << 10;
 
+#[derive(derive_new::new)]
 pub(crate) struct Proposer {
     consensus: Arc<Consensus>,
     router: Arc<Router>,
     time: Arc<ClusterTime>,
     protocol_switch: Arc<ProtocolSwitch>,
     turns: Arc<TurnQueues>,
+    #[new(default)]
     lanes: Mutex<Lanes>,
+    #[new(default)]
     arrived: Notify,
 }
 
@@ -67,24 +70,6 @@ fn proposal(commands: Vec<Option<command::Kind>>) -> pb::Proposal {
 }
 
 impl Proposer {
-    pub(crate) fn new(
-        consensus: &Arc<Consensus>,
-        router: &Arc<Router>,
-        time: &Arc<ClusterTime>,
-        protocol_switch: &Arc<ProtocolSwitch>,
-        turns: &Arc<TurnQueues>,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            consensus: consensus.clone(),
-            router: router.clone(),
-            time: time.clone(),
-            protocol_switch: protocol_switch.clone(),
-            turns: turns.clone(),
-            lanes: Mutex::default(),
-            arrived: Notify::new(),
-        })
-    }
-
     /// Gets a command applied, sending it again when the leader changes, so it must be safe to apply
     /// twice. With its outcome comes whether an earlier copy may have been applied.
     pub async fn propose(

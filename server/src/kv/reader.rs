@@ -23,19 +23,14 @@ const ENGINE_READERS: [usize; 2] = [16, 8];
 /// A page of up to this many keys counts as a small read.
 const SMALL_PAGE_KEYS: usize = 128;
 
+#[derive(derive_new::new)]
 pub(crate) struct StoreReader {
     replica: Arc<Replica>,
+    #[new(value = "ENGINE_READERS.map(|places| Arc::new(Semaphore::new(places)))")]
     places: [Arc<Semaphore>; 2],
 }
 
 impl StoreReader {
-    pub(crate) fn new(replica: &Arc<Replica>) -> Arc<Self> {
-        Arc::new(Self {
-            replica: replica.clone(),
-            places: ENGINE_READERS.map(|places| Arc::new(Semaphore::new(places))),
-        })
-    }
-
     /// What a get answers at an applied `snapshot`, if memory can tell.
     pub fn get_cached(&self, key: &[u8], snapshot: Timestamp) -> Result<Option<v1::GetResponse>> {
         Ok(self

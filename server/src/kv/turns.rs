@@ -30,6 +30,7 @@ const BOUND_CHECK_INTERVAL: Duration = Duration::from_millis(20);
 /// A longer read set is not checked on a thread that must not block.
 const QUICK_READS: usize = 256;
 
+#[derive(derive_new::new)]
 pub(crate) struct Turns {
     consensus: Arc<Consensus>,
     replica: Arc<Replica>,
@@ -38,31 +39,13 @@ pub(crate) struct Turns {
     reader: Arc<StoreReader>,
     queues: Arc<TurnQueues>,
     /// Waits must leave room for other calls on the link to the leader.
+    #[new(value = "Semaphore::new(limits::TURN_WAITS)")]
     waits: Semaphore,
+    #[new(default)]
     taken: Notify,
 }
 
 impl Turns {
-    pub(crate) fn new(
-        consensus: &Arc<Consensus>,
-        replica: &Arc<Replica>,
-        router: &Arc<Router>,
-        barrier: &Arc<ReadBarrier>,
-        reader: &Arc<StoreReader>,
-        queues: &Arc<TurnQueues>,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            consensus: consensus.clone(),
-            replica: replica.clone(),
-            router: router.clone(),
-            barrier: barrier.clone(),
-            reader: reader.clone(),
-            queues: queues.clone(),
-            waits: Semaphore::new(limits::TURN_WAITS),
-            taken: Notify::new(),
-        })
-    }
-
     /// Waits for a turn at `key` and reads it. `at` and `reads` are as in `GetRequest`.
     pub async fn take(
         &self,

@@ -21,12 +21,14 @@ use crate::{
 /// Renewals come all at once after a failover, and must leave room for other calls on the link to the leader.
 const RENEWALS_AT_ONCE: usize = 1024;
 
+#[derive(derive_new::new)]
 pub(crate) struct Leases {
     router: Arc<Router>,
 
     barrier: Arc<ReadBarrier>,
     commits: Arc<Commits>,
     keeper: Arc<LeaseKeeper>,
+    #[new(value = "Semaphore::new(RENEWALS_AT_ONCE)")]
     renewals: Semaphore,
 }
 
@@ -36,23 +38,6 @@ fn id_for(request: RequestId) -> u64 {
 }
 
 impl Leases {
-    pub(crate) fn new(
-        router: &Arc<Router>,
-
-        barrier: &Arc<ReadBarrier>,
-        commits: &Arc<Commits>,
-        keeper: &Arc<LeaseKeeper>,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            router: router.clone(),
-
-            barrier: barrier.clone(),
-            commits: commits.clone(),
-            keeper: keeper.clone(),
-            renewals: Semaphore::new(RENEWALS_AT_ONCE),
-        })
-    }
-
     pub async fn grant(
         &self,
         request: v1::GrantLeaseRequest,

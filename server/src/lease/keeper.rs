@@ -30,6 +30,7 @@ const ROUND_TIMEOUT: Duration = Duration::from_secs(10);
 /// The most leases in one proposal, and in one page of a listing.
 const PAGE_LEASES: usize = 4096;
 
+#[derive(derive_new::new)]
 pub(crate) struct LeaseKeeper {
     cluster: Arc<Cluster>,
     consensus: Arc<Consensus>,
@@ -37,6 +38,7 @@ pub(crate) struct LeaseKeeper {
     proposer: Arc<Proposer>,
     barrier: Arc<ReadBarrier>,
     reader: Arc<StoreReader>,
+    #[new(default)]
     epoch: Mutex<Option<Epoch>>,
 }
 
@@ -53,25 +55,6 @@ fn taking_over() -> Error {
 }
 
 impl LeaseKeeper {
-    pub(crate) fn new(
-        cluster: &Arc<Cluster>,
-        consensus: &Arc<Consensus>,
-        replica: &Arc<Replica>,
-        proposer: &Arc<Proposer>,
-        barrier: &Arc<ReadBarrier>,
-        reader: &Arc<StoreReader>,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            cluster: cluster.clone(),
-            consensus: consensus.clone(),
-            replica: replica.clone(),
-            proposer: proposer.clone(),
-            barrier: barrier.clone(),
-            reader: reader.clone(),
-            epoch: Mutex::default(),
-        })
-    }
-
     /// The term in which this node leads.
     fn own_term(&self) -> Option<u64> {
         let view = self.cluster.view();

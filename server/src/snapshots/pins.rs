@@ -16,9 +16,11 @@ use crate::{
     cluster::Gossip,
 };
 
+#[derive(derive_new::new)]
 pub(crate) struct Pins {
     snapshots: Arc<OpenSnapshots>,
     gossip: Arc<Gossip>,
+    #[new(default)]
     by_id: Mutex<HashMap<Bytes, Pin>>,
     lifetime: Duration,
 }
@@ -34,19 +36,6 @@ struct Pin {
 }
 
 impl Pins {
-    pub(crate) fn new(
-        snapshots: &Arc<OpenSnapshots>,
-        gossip: &Arc<Gossip>,
-        lifetime: Duration,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            snapshots: snapshots.clone(),
-            gossip: gossip.clone(),
-            by_id: Mutex::default(),
-            lifetime,
-        })
-    }
-
     pub fn expire(&self) {
         self.by_id.lock().retain(|_, pin| {
             pin.open.take_if(|open| open.owner.aborted.is_cancelled());

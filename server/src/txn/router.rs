@@ -19,16 +19,13 @@ use crate::{
 /// How long a transaction's node may be out of reach before the transaction is given up.
 const HOLDER_PATIENCE: Duration = Duration::from_secs(1);
 
+#[derive(derive_new::new)]
 pub(crate) struct TxnRouter {
     router: Arc<Router>,
     transactions: Arc<Transactions>,
 }
 
 impl TxnRouter {
-    pub(crate) fn new(router: &Arc<Router>, transactions: &Arc<Transactions>) -> Arc<Self> {
-        Arc::new(Self { router: router.clone(), transactions: transactions.clone() })
-    }
-
     /// Makes a call in the transaction with this token. Of a write, a commit and a rollback, only the commit has a
     /// timestamp to return.
     pub async fn call<T: FromReply>(

@@ -42,6 +42,8 @@ const ENDED_TXNS: usize = 20_000;
 /// `None` inside means that it ended while a call was waiting for it.
 type Slot = Arc<tokio::sync::Mutex<Option<Txn>>>;
 
+#[derive(derive_new::new)]
+#[allow(clippy::too_many_arguments)]
 pub(crate) struct Transactions {
     cluster: Arc<Cluster>,
     replica: Arc<Replica>,
@@ -54,7 +56,9 @@ pub(crate) struct Transactions {
     turns: Arc<Turns>,
     commits: Arc<Commits>,
     authenticator: Arc<Authenticator>,
+    #[new(default)]
     open: Mutex<HashMap<Handle, Slot>>,
+    #[new(value = "Cache::new(ENDED_TXNS)")]
     ended: Cache<Handle, Result<Timestamp>>,
 }
 
@@ -69,7 +73,7 @@ struct Txn {
     turn_id: u64,
     /// A commit may be in the log, so the buffer must not change.
     sealed: bool,
-    /// A write with the commit flag was refused, so the buffer may lack the transaction's last writes.
+    /// A write with the commit flag was refused, so the buffer may lack the last writes until they are sent again.
     is_incomplete: bool,
     /// The writes buffered so far, so that a late copy of one is ignored.
     write_ids: HashSet<RequestId>,
@@ -90,37 +94,6 @@ fn rolled_back() -> Error {
 }
 
 impl Transactions {
-    #[allow(clippy::too_many_arguments)]
-    pub(crate) fn new(
-        cluster: &Arc<Cluster>,
-        replica: &Arc<Replica>,
-        config: &Arc<Config>,
-        time: &Arc<ClusterTime>,
-        snapshots: &Arc<OpenSnapshots>,
-        gossip: &Arc<Gossip>,
-        barrier: &Arc<ReadBarrier>,
-        reader: &Arc<StoreReader>,
-        turns: &Arc<Turns>,
-        commits: &Arc<Commits>,
-        authenticator: &Arc<Authenticator>,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            cluster: cluster.clone(),
-            replica: replica.clone(),
-            config: config.clone(),
-            time: time.clone(),
-            snapshots: snapshots.clone(),
-            gossip: gossip.clone(),
-            barrier: barrier.clone(),
-            reader: reader.clone(),
-            turns: turns.clone(),
-            commits: commits.clone(),
-            authenticator: authenticator.clone(),
-            open: Mutex::default(),
-            ended: Cache::new(ENDED_TXNS),
-        })
-    }
-
     pub fn open_count(&self) -> usize {
         self.open.lock().len()
     }
@@ -505,6 +478,7 @@ fn write_in(txn: &mut Txn, request: v1::WriteRequest) -> Result<()> {
     // A copy of the last writes finds the transaction sealed, ended, or without them.
     if !request.commit {
         txn.write_ids.insert(id);
+        txn.is_incomplete = false;
     }
     Ok(())
 }
