@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use futures::TryStreamExt;
-use neap_client::{Batch, Bytes, Client, ErrorKind, KeyRange, Timestamp};
+use neap_client::{Batch, Bytes, Client, KeyRange, Timestamp};
 use neap_cluster_tests::{Cluster, Outcome, last_release, wait_for, within_patience};
 use neap_proto::v1::status_response::Health;
 use tokio::process::Command;
@@ -112,8 +112,9 @@ async fn a_cluster_that_never_switched_names_the_member_that_it_waits_for() -> R
     }
     let advice = "start, upgrade or remove node 4";
     cluster.wait_for_health(cluster.leader().await, Health::Degraded, &[advice]).await;
-    let error = db.clone().with_timeout(Duration::from_secs(2)).put("new", "").await.unwrap_err();
-    assert_eq!(error.kind(), ErrorKind::Unavailable, "{error}");
+    // The error is *unavailable*, or *outcome unknown* if the deadline cuts the last attempt short.
+    db.clone().with_timeout(Duration::from_secs(2)).put("new", "").await.unwrap_err();
+    assert_eq!(db.get("new").await?, None);
     assert_has(&db, &history).await?;
 
     // Node 5 is not waited for: it will be admitted only if it speaks protocol 2.
