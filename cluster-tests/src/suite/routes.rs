@@ -24,12 +24,10 @@ impl Routes {
                 .push(proxies.entry(node.id()).or_insert_with(|| node.proxy().into()).endpoint());
         }
         let credentials = cluster.credentials();
-        let served =
-            cluster.members().filter(|node| node.binary.is_none() && credentials.ca.is_none());
-        let addresses =
-            served.map(|node| node.etcd_endpoint().parse()).collect::<Result<Vec<_>, _>>()?;
-        // While versions are mixed, its transactions are refused.
-        if addresses.len() == endpoints.len() {
+        // The suite's etcd client has no TLS.
+        if credentials.ca.is_none() {
+            let addresses = cluster.members().map(|node| node.etcd_endpoint().parse());
+            let addresses = addresses.collect::<Result<Vec<_>, _>>()?;
             self.clients.spread_etcd(addresses, credentials.token.as_deref());
         }
         self.clients.spread(endpoints, |known| cluster.credentials().builder(known)).await

@@ -101,10 +101,7 @@ impl Run {
         let mut traffic =
             Traffic::start(&self.workloads, routes.clients.clone(), self.rate, self.seed);
         traffic.back_up(cluster.dir().join("backup.neap"));
-        // The last release has no leases.
-        if self.upgrade_from.is_none() {
-            traffic.hold_locks(STEADFAST_TTL, self.seed);
-        }
+        traffic.hold_locks(STEADFAST_TTL, self.seed);
         let journal = format!("{}\n", self.arguments());
         let mut trial = Trial { cluster, routes, traffic, journal, report: Report::default() };
 
@@ -191,9 +188,6 @@ impl Trial {
             self.play(episode, true).await?;
             self.traffic.wait_for_writes(run.recovery_writes).await?;
             episodes += 1;
-        }
-        if run.upgrade_from.is_some() {
-            self.cluster.wait_for_protocol(2).await;
         }
         // A bound on time is for a soak, which has the machine to itself.
         if !run.duration.is_zero() {
