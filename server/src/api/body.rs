@@ -1,12 +1,12 @@
 //! The body of a request, read only as far as it has been paid for.
 
-use std::{mem, time::Duration};
+use std::time::Duration;
 
 use bytes::{Buf, Bytes, BytesMut};
 use http_body::Body as _;
 use http_body_util::BodyExt;
 use neap_proto::{Error, Result};
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, timeout, timeout_at};
 use tonic::body::Body;
 
 /// A caller that announces a request and does not send it holds its charge for this long.
@@ -93,15 +93,31 @@ impl RequestBody {
         Ok(None)
     }
 
-    /// Shows `look` what is left of a refused request, piece by piece and holding none of it, until that returns false.
-    pub async fn drain(&mut self, mut look: impl FnMut(&[u8]) -> bool) {
-        let (mut piece, end) = (mem::take(&mut self.unread), Instant::now() + DRAIN_TIMEOUT);
-        while look(&piece)
-            && Instant::now() < end
-            && let Ok(Ok(Some(next))) =
-                timeout_at(Instant::now() + DRAIN_PAUSE, self.next_piece()).await
-        {
-            piece = next;
+    /// Takes the next `bytes` of a refused request, unless they are long in coming.
+    pub async fn take_soon(&mut self, bytes: usize) -> Option<Bytes> {
+        timeout(DRAIN_PAUSE, self.peek(bytes)).await.ok()?.ok()??;
+        Some(self.unread.split_to(bytes))
+    }
+
+    /// Shows `look` up to `bytes` more of a refused request, in steps of `step_bytes`, until it returns false.
+    pub async fn drain(
+        &mut self,
+        mut bytes: usize,
+        step_bytes: usize,
+        mut look: impl FnMut(&[u8]) -> bool,
+    ) {
+        let end = Instant::now() + DRAIN_TIMEOUT;
+        while bytes > 0 && Instant::now() < end {
+            // A caller that has sent much is likely to be on its way with the rest.
+            let pause = DRAIN_PAUSE * (1 + self.received / (64 << 10)).min(10) as u32;
+            let Ok(Ok(Some(unread))) = timeout(pause, self.peek(1)).await else { return };
+            let step = unread.len().min(step_bytes).min(bytes);
+            if !look(&unread[..step]) {
+                return;
+            }
+            self.consume(step);
+            bytes -= step;
+            tokio::task::yield_now().await;
         }
     }
 }

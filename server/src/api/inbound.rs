@@ -4,8 +4,8 @@ use std::mem;
 
 use bytes::{Bytes, BytesMut};
 use futures::{
-    FutureExt, StreamExt, TryStreamExt,
-    future::BoxFuture,
+    FutureExt, StreamExt,
+    future::{BoxFuture, OptionFuture},
     stream::{self, BoxStream},
 };
 use neap_proto::{Error, Result, limits};
@@ -46,7 +46,14 @@ pub(crate) trait Framing: Send {
     ) -> BoxFuture<'a, Result<Option<(Bytes, Allowance)>>>;
 
     /// Whether a stream's first request comes before its answer begins.
-    fn leads_with_a_request(&self) -> bool;
+    fn leads_with_a_request(&self) -> bool {
+        false
+    }
+
+    /// The transactions that the request which has just been refused was to commit, if it can have any.
+    fn commits_in_refused<'a>(&self, _: &'a mut RequestBody) -> Option<BoxFuture<'a, Vec<String>>> {
+        None
+    }
 }
 
 /// The memory that one request may take.
@@ -133,7 +140,16 @@ impl Inbound {
             self.charge = Some(charge);
             Ok(request)
         };
-        read.await.map_err(|error| self.session.refuse(error))
+        match read.await {
+            Ok(request) => Ok(request),
+            Err(error) => {
+                let commits = self
+                    .framing
+                    .as_ref()
+                    .and_then(|framing| framing.commits_in_refused(&mut self.body));
+                Err(Box::pin(refuse(&self.session, error, commits)).await)
+            }
+        }
     }
 
     async fn first(&mut self, resource: Resource, max_bytes: usize) -> Result<(Bytes, Allowance)> {
@@ -167,26 +183,36 @@ impl Inbound {
             Ok((first, self.framing.take().ok_or_else(has_no_messages)?))
         };
         let (first, framing) = open.await.map_err(|error| session.refuse(error))?;
-        let (body, account) =
-            (mem::take(&mut self.body).without_timeout(), session.caller.account.clone());
+        let body = mem::take(&mut self.body).without_timeout();
         let rest = stream::try_unfold(
-            (framing, body, account),
-            move |(mut framing, mut body, account)| async move {
+            (framing, body, session),
+            move |(mut framing, mut body, session)| async move {
+                let account = &session.caller.account;
                 let allowance = Allowance {
                     max_bytes,
                     charge: account.overdraw(resource, 0),
                     is_on_stream: true,
                 };
-                let Some((message, _)) = framing.next(&mut body, allowance).await? else {
-                    return Ok(None);
+                let message = match framing.next(&mut body, allowance).await {
+                    Ok(Some((message, _))) => message,
+                    Ok(None) => return Ok(None),
+                    Err(error) => {
+                        return Err(Box::pin(refuse(
+                            &session,
+                            error,
+                            framing.commits_in_refused(&mut body),
+                        ))
+                        .await);
+                    }
                 };
                 account.add_bytes(message.len());
-                Ok(Some((decode(message)?, (framing, body, account))))
+                Ok(Some((
+                    decode(message).map_err(|error| session.refuse(error))?,
+                    (framing, body, session),
+                )))
             },
         );
-        Ok(stream::iter(first.map(Ok))
-            .chain(rest.map_err(move |error| session.refuse(error)))
-            .boxed())
+        Ok(stream::iter(first.map(Ok)).chain(rest).boxed())
     }
 
     /// Reads a body that is no message but a value, and need not announce its length.
@@ -218,6 +244,17 @@ impl Inbound {
     pub fn admitted(&mut self) -> Admitted {
         Admitted { account: self.session.caller.account.clone(), charge: self.charge.take() }
     }
+}
+
+async fn refuse(
+    session: &Session,
+    error: Error,
+    commits: Option<BoxFuture<'_, Vec<String>>>,
+) -> Error {
+    for txn in OptionFuture::from(commits).await.unwrap_or_default() {
+        session.note_refused_commit(txn, &error).await;
+    }
+    session.refuse(error)
 }
 
 fn has_no_messages() -> Error {

@@ -152,7 +152,7 @@ pub(super) fn written(timestamp: Timestamp) -> v1::WriteResponse {
 impl Session {
     /// Tells a transaction that a write with the commit flag was refused, perhaps before it got there. A plain commit
     /// must then fail, or it would commit the transaction without its last writes.
-    pub async fn note_refused_commit(&self, txn: String, refusal: &Error) {
+    pub(super) async fn note_refused_commit(&self, txn: String, refusal: &Error) {
         // Only the transaction's node gives these, so it has seen the write.
         let has_arrived = matches!(refusal.kind(), ErrorKind::Conflict | ErrorKind::Expired);
         if !has_arrived

@@ -81,13 +81,18 @@ impl Session {
             let groups = stream::unfold(messages, |mut messages| async move {
                 let places = sender.reserve_many(most).await.ok()?;
                 let calls =
-                    messages.next().await?.map_err(advise).and_then(|calls| match calls.len() {
-                        count if count <= most => Ok(calls),
-                        count => Err(session.refuse(Error::limit(format!(
-                            "the message has {count} calls; the limit is {most}"
-                        )))),
-                    });
-                let calls = calls.map_err(|error| refusal.set(error)).ok()?;
+                    messages.next().await?.map_err(|error| refusal.set(advise(error))).ok()?;
+                if calls.len() > most {
+                    let error = Error::limit(format!(
+                        "the message has {} calls; the limit is {most}",
+                        calls.len()
+                    ));
+                    for txn in calls.into_iter().filter_map(committed_by) {
+                        Box::pin(session.note_refused_commit(txn, &error)).await;
+                    }
+                    refusal.set(session.refuse(error)).ok();
+                    return None;
+                }
                 Some((session.group(calls.into_iter().zip(places)), messages))
             });
             let mut groups = groups
@@ -133,10 +138,7 @@ impl Session {
             let slot = match self.caller.account.charge(Resource::CallBytes, bytes) {
                 Ok(charge) => Slot { id, place, charge },
                 Err(busy) => {
-                    let commits = match call.kind {
-                        Some(call::Kind::Write(WriteRequest { txn, commit: true, .. })) => txn,
-                        _ => None,
-                    };
+                    let commits = committed_by(call);
                     groups.push((
                         None,
                         Group::Refused { id, place, busy: self.refuse(busy), commits },
@@ -161,6 +163,14 @@ impl Session {
         groups.extend((!gets.is_empty()).then_some((shared, Group::Gets(gets))));
         groups.extend((!commits.is_empty()).then_some((shared, Group::Commits(commits))));
         groups
+    }
+}
+
+/// The transaction that `call` asks to commit.
+fn committed_by(call: Call) -> Option<String> {
+    match call.kind? {
+        call::Kind::Write(WriteRequest { txn, commit: true, .. }) => txn,
+        _ => None,
     }
 }
 

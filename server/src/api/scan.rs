@@ -13,6 +13,7 @@ use tokio::time::Instant;
 use super::{ApiError, Outbound, Session, call::Context};
 use crate::{
     caller::Resource,
+    host::detached,
     snapshots::{OpenScan, OpenSnapshot},
 };
 
@@ -45,7 +46,8 @@ impl Session {
         let rest = stream::try_unfold(rest, |rest| async move {
             let Some((session, request, open)) = rest else { return Ok(None) };
             open.touch()?;
-            let page = session.step(None).scan_page(request.clone()).await?;
+            let (reader, next) = (session.clone(), request.clone());
+            let page = detached(async move { reader.step(None).scan_page(next).await }).await?;
             let rest = request_after(request, &page).map(|request| (session, request, open));
             Ok(Some((page, rest)))
         });

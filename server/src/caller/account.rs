@@ -90,6 +90,7 @@ pub(crate) struct Account {
     /// The connection's address; empty for a token.
     pub address: String,
     used: Usage,
+    /// No account counts for more than the limit here, so one that overdraws leaves the reserve to the others.
     used_by_all: Arc<Usage>,
     /// The fields of a [`Load`], since they were last taken.
     load: [AtomicU64; 4],
@@ -152,7 +153,13 @@ impl Account {
     pub fn has_room(&self, resource: Resource, amount: usize) -> bool {
         let [own, all] =
             [&self.used, &*self.used_by_all].map(|used| used[resource as usize].load(Relaxed));
-        BOUNDS[resource as usize].allows(own + amount, all.saturating_sub(own))
+        let bound = &BOUNDS[resource as usize];
+        bound.allows(own + amount, all.saturating_sub(own.min(bound.limit)))
+    }
+
+    /// Whether it has overdrawn so much that even its open streams must wait.
+    pub fn is_far_overdrawn(&self, resource: Resource) -> bool {
+        self.used[resource as usize].load(Relaxed) > 4 * BOUNDS[resource as usize].limit
     }
 
     /// The memory that the account makes the node hold.
@@ -201,9 +208,11 @@ impl Charge {
     pub fn set(&mut self, amount: usize) {
         let change = amount.wrapping_sub(mem::replace(&mut self.amount, amount));
         if change != 0 {
-            for used in [&self.account.used, &*self.account.used_by_all] {
-                used[self.resource as usize].fetch_add(change, Relaxed);
-            }
+            let (index, account) = (self.resource as usize, &self.account);
+            let before = account.used[index].fetch_add(change, Relaxed);
+            let [before, after] =
+                [before, before.wrapping_add(change)].map(|own| own.min(BOUNDS[index].limit));
+            account.used_by_all[index].fetch_add(after.wrapping_sub(before), Relaxed);
         }
     }
 
@@ -235,6 +244,7 @@ mod tests {
         assert_eq!(refusal(&greedy, limit + 1), Some(ErrorKind::Limit));
         let mut held = vec![greedy.charge(Resource::CallBytes, limit).unwrap()];
         assert_eq!(refusal(&greedy, 1), Some(ErrorKind::Busy));
+        held.push(greedy.overdraw(Resource::CallBytes, limit));
         assert_eq!(refusal(&open(), 3 * limits::VALUE_BYTES), None);
         for account in (0..100).map(|_| open()) {
             held.extend(std::iter::from_fn(|| account.charge(Resource::CallBytes, 16 << 10).ok()));

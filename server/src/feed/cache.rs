@@ -11,25 +11,24 @@ use std::{
 
 use tokio::time::Instant;
 
-const CAPACITY_BYTES: usize = 32 << 20;
 /// What an entry takes beyond its own bytes.
 const ENTRY_BYTES: usize = 192;
 const MAX_AGE: Duration = Duration::from_secs(10);
 
-pub(super) struct Cache<K, V> {
+pub(super) struct Cache<K, V, const CAPACITY_BYTES: usize> {
     entries: BTreeMap<K, V>,
     /// Each entry's key, size and time of arrival, oldest first.
     arrivals: VecDeque<(K, usize, Instant)>,
     bytes: usize,
 }
 
-impl<K, V> Default for Cache<K, V> {
+impl<K, V, const CAPACITY_BYTES: usize> Default for Cache<K, V, CAPACITY_BYTES> {
     fn default() -> Self {
         Self { entries: BTreeMap::new(), arrivals: VecDeque::new(), bytes: 0 }
     }
 }
 
-impl<K: Ord + Copy, V> Cache<K, V> {
+impl<K: Ord + Copy, V, const CAPACITY_BYTES: usize> Cache<K, V, CAPACITY_BYTES> {
     pub fn get(&self, key: &K) -> Option<&V> {
         self.entries.get(key)
     }

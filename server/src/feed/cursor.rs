@@ -1,10 +1,10 @@
 //! A position in the history of a range, and the pages of events that follow it.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use neap_proto::{KeyRange, Result, Timestamp};
-use tokio::task::consume_budget;
+use tokio::{task::consume_budget, time::sleep};
 
 use super::{Encoding, Feed, PAGE_BYTES, segment::Segment};
 use crate::{
@@ -14,6 +14,7 @@ use crate::{
 
 /// The size of a page for an account that has too much unread already.
 const SMALL_PAGE_BYTES: usize = 8 << 10;
+const OVERDRAWN_PAUSE: Duration = Duration::from_millis(250);
 /// What an event takes in a page beyond its encoding.
 const EVENT_BYTES: usize = 16;
 /// One step ends after this many segments, so that a watch that is far behind still reports its progress.
@@ -80,6 +81,25 @@ impl Cursor {
         Ok((segment, changes))
     }
 
+    /// A page always has one event, however large. So a large one waits while the account holds far too much.
+    async fn event(
+        &self,
+        segment: &Arc<Segment>,
+        changes: &[u32],
+        encoding: Encoding,
+    ) -> Result<Bytes> {
+        let must_wait = || self.account.is_far_overdrawn(Resource::WatchBytes);
+        loop {
+            match self.feed.event(segment, changes, encoding, &self.account).await? {
+                event if event.len() <= SMALL_PAGE_BYTES || !must_wait() => return Ok(event),
+                event => drop(event),
+            }
+            while must_wait() {
+                sleep(OVERDRAWN_PAUSE).await;
+            }
+        }
+    }
+
     /// Moves towards `until`. Returns true if it has stopped at a wanted change.
     pub async fn seek(&mut self, until: Timestamp) -> Result<bool> {
         self.feed.replica.store().check(self.next.through())?;
@@ -113,8 +133,7 @@ impl Cursor {
                 if bytes >= page_bytes {
                     break 'page;
                 }
-                let event =
-                    self.feed.event(&segment, &changes[taken..], encoding, &self.account).await?;
+                let event = self.event(&segment, &changes[taken..], encoding).await?;
                 bytes += EVENT_BYTES + event.len();
                 events.push((next.timestamp.into(), event));
             }

@@ -57,18 +57,21 @@ pub(crate) struct Encoding {
     pub encode: fn(Timestamp, v1::Event, bool) -> Vec<u8>,
 }
 
-type EventId = (Place, &'static str, bool);
+/// By their first place.
+type Segments = Cache<Place, Arc<Segment>, { 32 << 20 }>;
+/// By place and encoding. It has room for the largest commit with its previous values.
+type Events = Cache<(Place, &'static str, bool), Bytes, { 64 << 20 }>;
 
 #[derive(derive_new::new)]
 pub(crate) struct Feed {
     replica: Arc<Replica>,
     #[new(default)]
     dispatcher: Dispatcher,
-    /// By their first place.
+
     #[new(default)]
-    segments: Mutex<Cache<Place, Arc<Segment>>>,
+    segments: Mutex<Segments>,
     #[new(default)]
-    events: Mutex<Cache<EventId, Bytes>>,
+    events: Mutex<Events>,
     /// Held while filling a cache from the disk, so that the watches that miss together wait for one read.
     #[new(default)]
     filling: tokio::sync::Mutex<()>,
@@ -93,7 +96,7 @@ impl Feed {
         place: Place,
         account: Option<&Account>,
     ) -> Result<Arc<Segment>> {
-        let cached = move |segments: &Cache<Place, Arc<Segment>>| {
+        let cached = move |segments: &Segments| {
             segments.at_or_before(&place).filter(|segment| place < segment.end).cloned()
         };
         let read = move |feed: &Self, limit, access| {

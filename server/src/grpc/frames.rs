@@ -2,25 +2,21 @@
 //!
 //! That length is charged before the rest is read. A compressed message is charged again as it is inflated.
 
-use std::{
-    convert::Infallible,
-    io::{self, Read, Write},
-    mem,
-    time::Duration,
-};
+use std::{convert::Infallible, io::Read, mem, time::Duration};
 
 use bytes::{Buf, Bytes};
 use futures::{FutureExt, Stream, StreamExt, future::BoxFuture, stream};
 use http_body::Frame;
 use http_body_util::StreamBody;
-use neap_proto::{Error, Result, limits};
-use prost::encoding::{WireType, decode_key, decode_varint};
+use neap_proto::{Error, Result};
+
 use tonic::{
     Status,
     body::Body,
     codegen::http::{HeaderMap, HeaderValue, Request, Response, header},
 };
 
+use super::skim;
 use crate::{
     api::{Allowance, ApiError, Framing, Inbound, PREFIX_BYTES, RequestBody, Route, Session},
     host::blocking,
@@ -48,7 +44,8 @@ pub(crate) async fn answer(
         }
     };
     session.timeout = head.headers.get("grpc-timeout").and_then(parse_timeout);
-    let frames = Box::new(Frames { takes_gzip, last_bytes: 0 });
+    let frames =
+        Box::new(Frames { takes_gzip, writes_at: skim::writes_in(head.uri.path()), last_bytes: 0 });
     let mut inbound = Inbound::new(session, &head, RequestBody::new(body), Some(frames));
     let answer = route(&mut inbound).await.map_err(status)?;
     Ok(respond(inbound.admitted().send(answer), status))
@@ -90,7 +87,8 @@ pub(crate) fn parse_timeout(header: &HeaderValue) -> Option<Duration> {
 
 struct Frames {
     takes_gzip: bool,
-    /// The last message stays in the body until the next is asked for, so that one that is refused can be [skimmed](Skim).
+    writes_at: Option<&'static [u32]>,
+    /// The last message stays in the body until the next is asked for, so that one that is refused can be [skimmed](skim).
     last_bytes: usize,
 }
 
@@ -122,8 +120,11 @@ impl Framing for Frames {
         .boxed()
     }
 
-    fn leads_with_a_request(&self) -> bool {
-        false
+    fn commits_in_refused<'a>(
+        &self,
+        body: &'a mut RequestBody,
+    ) -> Option<BoxFuture<'a, Vec<String>>> {
+        Some(skim::commits_in(body, self.writes_at?).boxed())
     }
 }
 
@@ -138,84 +139,5 @@ fn inflate(compressed: &[u8], mut allowance: Allowance) -> Result<(Bytes, Allowa
         if step < INFLATE_STEP_BYTES {
             return Ok((message.into(), allowance));
         }
-    }
-}
-
-/// Goes through a `WriteRequest` that was refused before it was decoded. Returns the transaction that it was to commit.
-pub(super) async fn skim_for_commit(body: &mut RequestBody) -> Option<String> {
-    let is_compressed = body.peek(PREFIX_BYTES).now_or_never()?.ok()??[0] == 1;
-    body.consume(PREFIX_BYTES);
-    let mut skim = Skim::default();
-    if is_compressed {
-        let mut inflater = flate2::write::MultiGzDecoder::new(&mut skim);
-        body.drain(|piece| inflater.write_all(piece).is_ok()).await;
-    } else {
-        body.drain(|piece| skim.write_all(piece).is_ok()).await;
-    }
-    skim.txn.filter(|_| skim.commits)
-}
-
-/// Finds the fields `txn` and `commit` as the bytes of a `WriteRequest` pass, and keeps no others.
-#[derive(Default)]
-struct Skim {
-    /// The start of a field.
-    head: Vec<u8>,
-    to_skip: usize,
-    passed: usize,
-    txn: Option<String>,
-    commits: bool,
-}
-
-impl Skim {
-    const TXN_TAG: u32 = 3;
-    const COMMIT_TAG: u32 = 7;
-    /// Enough for a transaction's token.
-    const HEAD_BYTES: usize = 256;
-
-    /// Takes in the field that `head` starts, if enough of it has come.
-    fn take_field(&mut self) -> Option<()> {
-        let mut rest = &self.head[..];
-        match decode_key(&mut rest).ok()? {
-            (Self::COMMIT_TAG, WireType::Varint) => {
-                self.commits = decode_varint(&mut rest).ok()? != 0
-            }
-            (Self::TXN_TAG, WireType::LengthDelimited) => {
-                let length = decode_varint(&mut rest).ok()? as usize;
-                self.txn = Some(String::from_utf8_lossy(rest.get(..length)?).into());
-            }
-            (_, WireType::LengthDelimited) => {
-                self.to_skip = decode_varint(&mut rest).ok()? as usize
-            }
-            (_, WireType::SixtyFourBit) => self.to_skip = 8,
-            (_, WireType::ThirtyTwoBit) => self.to_skip = 4,
-            _ => drop(decode_varint(&mut rest).ok()?),
-        }
-        self.head.clear();
-        Some(())
-    }
-}
-
-impl Write for Skim {
-    /// It takes nothing more once the request is malformed, or far past its limit.
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let taken = match bytes.first() {
-            _ if self.head.len() > Self::HEAD_BYTES || self.passed > 8 * limits::REQUEST_BYTES => 0,
-            Some(&byte) if self.to_skip == 0 => {
-                self.head.push(byte);
-                self.take_field();
-                1
-            }
-            _ => {
-                let skipped = self.to_skip.min(bytes.len());
-                self.to_skip -= skipped;
-                skipped
-            }
-        };
-        self.passed += taken;
-        Ok(taken)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
     }
 }

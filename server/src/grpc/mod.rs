@@ -1,6 +1,7 @@
 //! The client port, and gRPC as a way in. The port authenticates a call before any of its body is read.
 
 mod frames;
+mod skim;
 
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
@@ -22,7 +23,7 @@ use tower::ServiceExt;
 
 pub(crate) use self::frames::{answer, parse_timeout};
 use crate::{
-    api::{Api, ApiError, Call, Inbound, Outbound, Route, Wire},
+    api::{Api, Inbound, Route},
     http::{Http, OwnNames, origin, secret},
     transport::Port,
 };
@@ -55,7 +56,7 @@ fn route(path: &str) -> Option<Route> {
         "Kv/Put" => Inbound::unary::<v1::PutRequest>,
         "Kv/Delete" => Inbound::unary::<v1::DeleteRequest>,
         "Kv/Add" => Inbound::unary::<v1::AddRequest>,
-        "Kv/Write" => |inbound| write(inbound).boxed(),
+        "Kv/Write" => Inbound::unary::<v1::WriteRequest>,
         "Kv/Begin" => Inbound::unary::<v1::BeginRequest>,
         "Kv/Commit" => Inbound::unary::<v1::CommitRequest>,
         "Kv/Rollback" => Inbound::unary::<v1::RollbackRequest>,
@@ -84,20 +85,6 @@ fn route(path: &str) -> Option<Route> {
         "Admin/AbortTransaction" => Inbound::unary::<v1::AbortTransactionRequest>,
         _ => return None,
     })
-}
-
-async fn write(inbound: &mut Inbound) -> Result<Outbound, ApiError> {
-    match inbound.one::<v1::WriteRequest>().await {
-        Ok(request) => {
-            Ok(Outbound::Whole(Wire::of(&request.call(&inbound.session).await?).into_bytes()))
-        }
-        Err(refusal) => {
-            if let Some(txn) = Box::pin(frames::skim_for_commit(&mut inbound.body)).await {
-                Box::pin(inbound.session.note_refused_commit(txn, &refusal)).await;
-            }
-            Err(refusal.into())
-        }
-    }
 }
 
 /// A web page can make a browser post any bytes to a local port, but not with this type.

@@ -27,7 +27,8 @@ use crate::{api::CALL_OVERHEAD_BYTES, host::blocking_if};
 const BYTES: &str = "application/octet-stream";
 
 pub(super) async fn get(call: Exchange<'_>, key: Bytes) -> Reply {
-    let (wanted, known) = call.preconditions()?;
+    // To send the value is always safe, so a malformed `If-None-Match` is ignored.
+    let (wanted, known) = (call.if_match()?, call.if_none_match().unwrap_or(None));
     let request = v1::GetRequest {
         key: key.clone(),
         txn: call.query.text("txn"),

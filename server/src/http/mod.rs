@@ -88,7 +88,7 @@ pub(crate) async fn finish(
         && head.headers.contains_key(header::EXPECT)
         && body.is_untouched();
     if !response.status().is_success() && !awaits_consent {
-        body.drain(|_| true).await;
+        body.drain(usize::MAX, usize::MAX, |_| true).await;
     }
     if head.method == Method::HEAD {
         let length = std::mem::take(response.body_mut()).size_hint().lower();

@@ -55,18 +55,20 @@ impl Tags {
 }
 
 impl Exchange<'_> {
-    /// The tags of `If-Match` and of `If-None-Match`.
-    pub fn preconditions(&self) -> Result<(Option<Tags>, Option<Tags>)> {
-        let tags = |name, takes_weak| {
-            self.header(name).map(|list| Tags::parse(name, &list, takes_weak)).transpose()
-        };
-        Ok((tags("If-Match", false)?, tags("If-None-Match", true)?))
+    pub fn if_match(&self) -> Result<Option<Tags>> {
+        self.header("if-match").map(|list| Tags::parse("If-Match", &list, false)).transpose()
+    }
+
+    pub fn if_none_match(&self) -> Result<Option<Tags>> {
+        self.header("if-none-match")
+            .map(|list| Tags::parse("If-None-Match", &list, true))
+            .transpose()
     }
 
     /// The condition under which a write of `key` meets the request's preconditions.
     pub async fn condition(&self, key: &Bytes) -> Result<Option<v1::Condition>, Failure> {
         let require = |version, created| Some(v1::Condition { key: key.clone(), version, created });
-        let (wanted, unwanted) = match self.preconditions()? {
+        let (wanted, unwanted) = match (self.if_match()?, self.if_none_match()?) {
             (None, None) => return Ok(None),
             (None, Some(Tags::Any)) => return Ok(require(0, 0)),
             (Some(Tags::Versions(versions)), None) if versions.len() <= 1 => {

@@ -108,7 +108,7 @@ use crate::{
 
 /// The switch to this protocol starts the digest and the counting of each key's writes, and allows leases.
 /// No node speaks protocol 1, but an old directory's log can hold entries from before the switch.
-pub(crate) const PROTOCOL_2: u32 = 2;
+const PROTOCOL_2: u32 = 2;
 
 pub(crate) struct Store {
     files: Arc<Files>,

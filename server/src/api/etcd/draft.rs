@@ -93,7 +93,7 @@ impl Draft {
         first.begin_message(self.bytes);
         self.fill(&mut first);
         if self.parts.is_empty() && first.len() <= CHUNK_BYTES {
-            return Ok(Outbound::Whole(first.into_bytes()));
+            return cx.afford(Outbound::Whole(first.into_bytes()));
         }
         let snapshots = self.parts.iter().filter_map(|part| match part {
             Part::Span(_, span) => Some(span.snapshot),

@@ -16,6 +16,7 @@ use crate::{
         inbound::CONTROL_BYTES,
     },
     caller::{Resource, Work},
+    host::detached,
 };
 
 /// A client renews all its leases on one stream.
@@ -37,8 +38,9 @@ impl Inbound {
     pub async fn keep_alive(&mut self) -> Result<Outbound, ApiError> {
         let (requests, session) =
             (self.many(Resource::ControlBytes, CONTROL_BYTES).await?, self.session.clone());
-        let renewals =
-            requests.map(move |request| renew(session.clone(), request)).buffered(RENEWALS_AT_ONCE);
+        let renewals = requests
+            .map(move |request| detached(renew(session.clone(), request)))
+            .buffered(RENEWALS_AT_ONCE);
         Ok(Outbound::messages(Resource::ControlBytes, self.session.guard(renewals)))
     }
 }
