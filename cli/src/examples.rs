@@ -57,6 +57,7 @@ const EXAMPLES: &[(&str, &[&str])] = &[
     ("import", &["import users.jsonl", "import - < etcd.json"]),
     ("bench", &["bench put", "bench transfer --callers 64 --duration 30s --json"]),
     ("status", &["status", "status --endpoints db1:7400 --tls-ca ca.crt --token-file root.token"]),
+    ("top", &["top", "top --json"]),
     ("gc", &["gc"]),
     ("verify", &["verify"]),
     ("member", &["member list", "member add 4 db4:7401", "member promote 4"]),

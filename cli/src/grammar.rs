@@ -95,6 +95,8 @@ pub enum Command {
     Lease(lease::Command),
     /// Report the health of the cluster and of each node
     Status,
+    /// Show calls, bytes, conflicts and waits, by caller and by hot key; live at a terminal
+    Top,
     /// Advance the watermark as far as is allowed, and collect old versions
     Gc,
     /// Check that every replica holds the same data

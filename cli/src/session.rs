@@ -9,8 +9,8 @@ use neap_proto::{buffer::TxnBuffer, v1::Mutation};
 
 use crate::{
     commands::{
-        Job, admin, backup, begin::Begin, lease, lock::Fenced, member, read, status, token, txn,
-        verify, write,
+        Job, admin, backup, begin::Begin, lease, lock::Fenced, member, read, status, token, top,
+        txn, verify, write,
     },
     failure::{Exit, Failure, Outcome},
     grammar::Command,
@@ -137,6 +137,7 @@ impl Session {
             }
             Command::Resolve { id } => admin::resolve(&self.client(options).await?, id, out).await,
             Command::Status => status::run(&self.client(options).await?, out).await,
+            Command::Top => top::run(&self.client(options).await?, out).await,
             Command::Gc => admin::gc(&self.client(options).await?, options.timeout, out).await,
             Command::Verify => {
                 verify::run(&self.client(options).await?, options.timeout, out).await

@@ -5,8 +5,8 @@ use std::time::Duration;
 use neap_proto::{
     Result, Timestamp,
     v1::{
-        AbortTransactionRequest, CollectRequest, ConfigureRequest, ListTransactionsRequest,
-        StatusRequest, VerifyRequest,
+        AbortTransactionRequest, ActivityRequest, CollectRequest, ConfigureRequest,
+        ListTransactionsRequest, StatusRequest, VerifyRequest,
     },
 };
 
@@ -15,9 +15,10 @@ use crate::{Client, transport::Call};
 /// What [`Client::status`] returns: the gRPC API's own messages, which gain fields over time.
 pub mod status {
     pub use neap_proto::v1::{
-        ListTransactionsResponse as OpenTransactions, NodeStatus, OpenTransaction,
-        StatusResponse as ClusterStatus, VerifyResponse as Verification, node_status::Role,
-        open_transaction::Kind as OpenKind, status_response::Health, verify_response::Replica,
+        ActivityResponse as Activity, ListTransactionsResponse as OpenTransactions, Load,
+        NodeStatus, OpenTransaction, StatusResponse as ClusterStatus,
+        VerifyResponse as Verification, node_status::Role, open_transaction::Kind as OpenKind,
+        status_response::Health, verify_response::Replica,
     };
 }
 
@@ -46,6 +47,11 @@ impl Client {
     /// ```
     pub async fn status(&self) -> Result<status::ClusterStatus> {
         self.call(StatusRequest { local: false }).await
+    }
+
+    /// Reports who has used the cluster in the last few seconds, and on which keys. It needs no quorum.
+    pub async fn activity(&self) -> Result<status::Activity> {
+        self.call(ActivityRequest {}).await
     }
 
     /// Lists the transactions, pins and scans that are open on every node, oldest snapshot first.

@@ -15,6 +15,7 @@ pub mod read;
 mod rewind;
 pub mod status;
 pub mod token;
+pub mod top;
 pub mod txn;
 pub mod verify;
 mod watch;

@@ -172,9 +172,12 @@ fn means_begin(line: &str) -> bool {
 /// finish so that the user learns their outcome.
 async fn execute(session: &mut Session, command: Command, options: Options) -> Outcome {
     let stoppable = match &command {
-        Command::Get(_) | Command::Scan(_) | Command::Count(_) | Command::Status | Command::Gc => {
-            true
-        }
+        Command::Get(_)
+        | Command::Scan(_)
+        | Command::Count(_)
+        | Command::Status
+        | Command::Top
+        | Command::Gc => true,
         Command::Job(job) => !job.handles_interrupt(),
         Command::Del(del) => del.in_parts,
         _ => false,

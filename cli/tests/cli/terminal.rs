@@ -130,6 +130,18 @@ fn rewind_asks_before_it_deletes_keys() {
 }
 
 #[test]
+fn top_refreshes_and_shows_a_key_as_text() {
+    let dev = Dev::single();
+    let mut top = Terminal::run(dev.client(["top"]));
+    top.sees("CALLER");
+    eventually("a later screen shows the key", || {
+        dev.run("put hot\x1b[7m 1").ok();
+        top.screen.lock().unwrap().contains(r#"b"hot\x1b[7m""#)
+    });
+    assert!(!top.screen.lock().unwrap().contains("\x1b[7m"));
+}
+
+#[test]
 fn the_shell_of_a_local_cluster_tells_of_a_stopped_node_and_restarts_it() {
     let dir = TempDir::new().unwrap();
     let mut shell = Terminal::run(Dev::command(dir.path(), free_ports(), 1));

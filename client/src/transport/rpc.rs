@@ -99,9 +99,9 @@ rpcs! {
     AdminClient::abort_transaction(AbortTransactionRequest) -> AbortTransactionResponse;
 }
 
-/// A node of the first release does not have this service.
-macro_rules! lease_rpcs {
-    ($($method:ident($request:ty) -> $response:ty, else $missing:expr;)*) => {$(
+/// The calls that a node of an earlier release may not have.
+macro_rules! newer_rpcs {
+    ($($service:ident::$method:ident($request:ty) -> $response:ty, else $missing:expr;)*) => {$(
         impl Rpc for $request {
             type Response = $response;
 
@@ -110,7 +110,7 @@ macro_rules! lease_rpcs {
                 channel: Channel,
             ) -> BoxFuture<'static, Result<$response, Status>> {
                 Box::pin(async {
-                    match LeasesClient::new(channel).$method(request).await {
+                    match $service::new(channel).$method(request).await {
                         Err(status) if status.code() == Code::Unimplemented => $missing,
                         answer => answer.map(tonic::Response::into_inner),
                     }
@@ -121,12 +121,14 @@ macro_rules! lease_rpcs {
 }
 
 fn needs_upgrade<T>() -> Result<T, Status> {
-    Err(neap_proto::Error::unavailable("the node runs a release without leases: upgrade it").into())
+    Err(neap_proto::Error::unavailable("the node runs a release without this call: upgrade it")
+        .into())
 }
 
-lease_rpcs! {
-    grant(GrantLeaseRequest) -> GrantLeaseResponse, else needs_upgrade();
-    renew(RenewLeaseRequest) -> RenewLeaseResponse, else needs_upgrade();
-    revoke(RevokeLeaseRequest) -> WriteResponse, else needs_upgrade();
-    list(ListLeasesRequest) -> ListLeasesResponse, else Ok(ListLeasesResponse::default());
+newer_rpcs! {
+    AdminClient::activity(ActivityRequest) -> ActivityResponse, else needs_upgrade();
+    LeasesClient::grant(GrantLeaseRequest) -> GrantLeaseResponse, else needs_upgrade();
+    LeasesClient::renew(RenewLeaseRequest) -> RenewLeaseResponse, else needs_upgrade();
+    LeasesClient::revoke(RevokeLeaseRequest) -> WriteResponse, else needs_upgrade();
+    LeasesClient::list(ListLeasesRequest) -> ListLeasesResponse, else Ok(ListLeasesResponse::default());
 }

@@ -69,6 +69,43 @@ async fn readiness_follows_the_quorum_and_the_metrics_have_all_that_the_rules_us
 }
 
 #[tokio::test]
+async fn top_shows_another_nodes_callers_and_only_the_keys_that_may_be_read() -> Result<()> {
+    let cluster = Cluster::of(3).tokens().start().await;
+    let root = cluster.client().await;
+    let with_token = async |name, rights| {
+        let secret = root.create_token(name, rights).await?;
+        anyhow::Ok(cluster.credentials().with_token(Some(&secret)))
+    };
+    let everything = Rights { read: vec!["".into()], write: vec!["".into()], ..Rights::default() };
+    let monitor = Rights { monitor: true, read: vec!["public/".into()], ..Rights::default() };
+    let (shop, monitor) =
+        (with_token("shop", everything).await?, with_token("ops", monitor).await?);
+    let db = shop.client(&[cluster[1].endpoint()]).await;
+    let elsewhere = [cluster[2].endpoint()];
+
+    wait_for("top to show the conflicts", async || {
+        conflict_on(&db, b"private/key").await?;
+        conflict_on(&db, b"public/key").await?;
+        let printed = monitor.cli(&elsewhere, &["top", "--json", "--timeout", "60s"]).await;
+        assert!(!printed.success().contains("private"), "{printed:?}");
+        let top: Value = serde_json::from_str(printed.success())?;
+        for (table, field, name) in [("callers", "token", "shop"), ("keys", "key", "public/key")] {
+            let row = top[table].as_array().into_iter().flatten().find(|row| row[field] == name);
+            let counts = |row: &Value, figure| row[figure].as_u64() > Some(0);
+            let figures = ["calls", "bytes", "conflicts", "waited_us"];
+            ensure!(row.is_some_and(|row| figures.iter().all(|it| counts(row, *it))), "{top}");
+        }
+        let text = monitor.cli(&elsewhere, &["top", "--timeout", "60s"]).await;
+        ensure!(text.success().contains("  shop\n") && text.stdout.contains("  public/key\n"));
+        Ok(())
+    })
+    .await;
+    assert!(cluster[1].metric(r#"neap_caller_conflicts_total{token="shop"}"#).await? >= 2.0);
+    assert_eq!(shop.cli(&elsewhere, &["top"]).await.code, Some(7));
+    Ok(())
+}
+
+#[tokio::test]
 async fn the_pages_obey_tokens_and_a_json_log_names_slow_requests() -> Result<()> {
     let cluster = Cluster::of(1)
         .tokens()
