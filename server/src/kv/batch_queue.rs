@@ -16,7 +16,7 @@ use crate::{
 };
 
 /// A batch stops growing at this size, so that one entry never takes long to send, sync or apply.
-const BATCH_BYTES: usize = 512 << 10;
+pub(super) const BATCH_BYTES: usize = 512 << 10;
 
 pub(crate) type Answer = Result<Vec<Outcome>, CallError>;
 
@@ -72,14 +72,14 @@ impl BatchQueue {
         self.waiting.insert((tag, self.arrivals), waiting);
     }
 
-    /// Takes what is waiting, up to the size of a batch, if that is at least `commands` or is full. What no caller
+    /// Takes what is waiting, up to `most_bytes` and one more, if that is at least `commands` or is full. What no caller
     /// waits for any more is dropped.
-    pub fn take_batch(&mut self, commands: usize) -> Vec<Waiting> {
-        if self.waiting.is_empty() || self.commands < commands && self.bytes < BATCH_BYTES {
+    pub fn take_batch(&mut self, commands: usize, most_bytes: usize) -> Vec<Waiting> {
+        if self.waiting.is_empty() || self.commands < commands && self.bytes < most_bytes {
             return Vec::new();
         }
         let (mut batch, mut bytes) = (Vec::with_capacity(self.waiting.len().min(1024)), 0);
-        while bytes < BATCH_BYTES
+        while bytes < most_bytes
             && let Some(((tag, _), waiting)) = self.waiting.pop_first()
         {
             self.now = tag;
@@ -111,17 +111,26 @@ mod tests {
     fn a_batch_waits_to_be_large_enough_and_stops_when_it_is_full() {
         let queue = &mut BatchQueue::default();
         let _callers = [push(queue, 1, 1), push(queue, 1, 1)];
-        assert_eq!([queue.take_batch(3).len(), queue.take_batch(2).len()], [0, 2]);
+        assert_eq!(
+            [queue.take_batch(3, BATCH_BYTES).len(), queue.take_batch(2, BATCH_BYTES).len()],
+            [0, 2]
+        );
         let _callers = [0; 3].map(|_| push(queue, 1, BATCH_BYTES / 2));
-        assert_eq!([100, 100, 1].map(|least| queue.take_batch(least).len()), [2, 0, 1]);
+        assert_eq!(
+            [100, 100, 1].map(|least| queue.take_batch(least, BATCH_BYTES).len()),
+            [2, 0, 1]
+        );
     }
 
     #[test]
     fn a_command_whose_caller_has_gone_is_not_proposed() {
         let queue = &mut BatchQueue::default();
         let _caller = (drop(push(queue, 1, 1)), push(queue, 1, 2));
-        let sizes: Vec<_> =
-            queue.take_batch(1).iter().map(|waiting| waiting.proposal.commands.len()).collect();
+        let sizes: Vec<_> = queue
+            .take_batch(1, BATCH_BYTES)
+            .iter()
+            .map(|waiting| waiting.proposal.commands.len())
+            .collect();
         assert_eq!((sizes, queue.commands, queue.bytes), (vec![2], 0, 0));
     }
 
@@ -129,6 +138,9 @@ mod tests {
     fn senders_take_turns_however_much_one_has_queued() {
         let queue = &mut BatchQueue::default();
         let _callers = [1, 1, 1, 1, 2, 2].map(|node| push(queue, node, BATCH_BYTES));
-        assert_eq!([(); 6].map(|()| queue.take_batch(1)[0].sender.id().1), [1, 2, 1, 2, 1, 1]);
+        assert_eq!(
+            [(); 6].map(|()| queue.take_batch(1, BATCH_BYTES)[0].sender.id().1),
+            [1, 2, 1, 2, 1, 1]
+        );
     }
 }

@@ -13,11 +13,15 @@ use std::time::Duration;
 use neap_proto::v1::mutation;
 use tokio::time::Instant;
 
-use super::batch_queue::{BatchQueue, Waiting};
+use super::batch_queue::{BATCH_BYTES, BatchQueue, Waiting};
 use crate::pb::{command, proposal::Lane};
 
 const IN_FLIGHT: usize = 2;
 const BULK_BYTES: usize = 128 << 10;
+/// A commit of this many writes takes long to apply, however few its bytes.
+const BULK_WRITES: usize = 1000;
+/// While small commits are coming, bulk commits are joined only up to this size.
+const YIELDING_BATCH_BYTES: usize = 32 << 10;
 /// For this long after a small commit, more are expected.
 const SMALL_EXPECTED: Duration = Duration::from_secs(2);
 /// A bulk batch that took longer was held up by something else, such as an election.
@@ -27,6 +31,9 @@ const LONGEST_REST: Duration = Duration::from_millis(250);
 pub(super) fn lane_of<'a>(commands: impl Iterator<Item = &'a command::Kind>, bytes: usize) -> Lane {
     let lane = |command: &command::Kind| match command {
         _ if bytes >= BULK_BYTES => Lane::Bulk,
+        command::Kind::Commit(commit) if commit.possible_mutations().count() >= BULK_WRITES => {
+            Lane::Bulk
+        }
         command::Kind::Commit(commit) => {
             // A few bytes of range delete can stand for much work.
             let mut kinds = commit.possible_mutations().map(|mutation| &mutation.kind);
@@ -63,9 +70,9 @@ pub(super) struct Departure {
 }
 
 impl Flow {
-    fn take_batch(&mut self, most_in_flight: usize) -> Option<Vec<Waiting>> {
+    fn take_batch(&mut self, most_in_flight: usize, bytes: usize) -> Option<Vec<Waiting>> {
         let least = if self.in_flight == 0 { 1 } else { self.last_commands };
-        let batch = (self.in_flight < most_in_flight).then(|| self.queue.take_batch(least));
+        let batch = (self.in_flight < most_in_flight).then(|| self.queue.take_batch(least, bytes));
         batch.filter(|batch| !batch.is_empty()).inspect(|batch| {
             self.last_commands = batch.iter().map(|waiting| waiting.proposal.count as usize).sum();
             self.in_flight += 1;
@@ -88,15 +95,15 @@ impl Lanes {
     pub fn take_batch(&mut self) -> Option<(Vec<Waiting>, Departure)> {
         let at = Instant::now();
         self.rests_until.take_if(|until| *until <= at);
-        if let Some(batch) = self.small.take_batch(IN_FLIGHT) {
+        if let Some(batch) = self.small.take_batch(IN_FLIGHT, BATCH_BYTES) {
             return Some((batch, Departure { is_bulk: false, at }));
         }
-        let most_in_flight = match self.last_small {
-            _ if self.rests_until.is_some() => 0,
-            Some(last) if at - last < SMALL_EXPECTED => 1,
-            _ => IN_FLIGHT,
+        let (most_in_flight, bytes) = match self.last_small {
+            _ if self.rests_until.is_some() => return None,
+            Some(last) if at - last < SMALL_EXPECTED => (1, YIELDING_BATCH_BYTES),
+            _ => (IN_FLIGHT, BATCH_BYTES),
         };
-        Some((self.bulk.take_batch(most_in_flight)?, Departure { is_bulk: true, at }))
+        Some((self.bulk.take_batch(most_in_flight, bytes)?, Departure { is_bulk: true, at }))
     }
 
     /// When to call [`Lanes::take_batch`] again, even if nothing else has happened.
