@@ -107,7 +107,6 @@ pub async fn diverge(cluster: &mut Cluster, id: NodeId) -> Result<Bytes> {
     /// CRC-32's polynomial, which leaves the checksum of whatever it is added to as it was.
     const UNSEEN_CHANGE: [u8; 5] = [0x41, 0x06, 0x71, 0xdb, 0x01];
     const VALUE: &[u8] = b"the value of the last key";
-    cluster.wait_for_protocol(2).await;
     let (state, earlier) =
         (cluster[id].data_dir().join("state"), cluster.dir().join("earlier-state"));
     cluster[id].terminate().await;

@@ -50,7 +50,6 @@ async fn the_suites_of_etcd3gw_and_tooz_pass() -> Result<()> {
         // In one of tooz's tests two threads share a lock object, which breaks if the answer to an acquire overtakes
         // that to the release before it. A follower answers commits in bunches, and so makes that likelier.
         let cluster = Cluster::of(3).start().await;
-        cluster.wait_for_protocol(2).await;
         let address = cluster[cluster.leader().await].etcd_endpoint();
         let mut pytest = Command::new(python.path().join("bin/pytest"));
         pytest
