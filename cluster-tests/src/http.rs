@@ -1,7 +1,9 @@
 //! Plain HTTP requests to a node, over the same kind of connection as the gRPC stubs, with its TLS and its token.
 
+use std::io::BufRead;
+
 use anyhow::{Context, Result};
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use futures::{StreamExt, TryStreamExt, future::poll_fn, stream::BoxStream};
 use http_body_util::{BodyExt, Full};
 use serde_json::Value;
@@ -20,7 +22,7 @@ pub struct Response {
     pub status: u16,
     headers: HeaderMap,
     body: BoxStream<'static, Result<Bytes>>,
-    unread: Vec<u8>,
+    unread: Bytes,
 }
 
 /// `request` is a method and a path, as in `GET /v1/kv`.
@@ -37,7 +39,7 @@ pub async fn send(
     poll_fn(|cx| Service::<Request<Body>>::poll_ready(&mut wire, cx)).await?;
     let (head, body) = wire.call(request).await?.into_parts();
     let body = body.into_data_stream().err_into().boxed();
-    Ok(Response { status: head.status.as_u16(), headers: head.headers, body, unread: Vec::new() })
+    Ok(Response { status: head.status.as_u16(), headers: head.headers, body, unread: Bytes::new() })
 }
 
 impl Response {
@@ -53,19 +55,31 @@ impl Response {
         Ok(serde_json::from_slice(&self.bytes().await?)?)
     }
 
+    /// The next line, without its end. `None` once the body has ended.
+    pub async fn line(&mut self) -> Result<Option<String>> {
+        let mut line = Vec::new();
+        while line.pop_if(|last| *last == b'\n').is_none() {
+            if self.unread.is_empty() {
+                match within_patience("a line", self.body.try_next()).await? {
+                    Some(piece) => self.unread = piece,
+                    None if line.is_empty() => return Ok(None),
+                    None => break,
+                }
+            }
+            (&mut self.unread).reader().read_until(b'\n', &mut line)?;
+        }
+        Ok(Some(String::from_utf8(line)?))
+    }
+
     /// The next server-sent event or progress mark, without its blank line. `None` once the stream has ended.
     pub async fn event(&mut self) -> Result<Option<String>> {
-        let mut searched = 0;
-        loop {
-            if let Some(at) = self.unread[searched..].windows(2).position(|pair| pair == b"\n\n") {
-                let event = String::from_utf8(self.unread.drain(..searched + at + 2).collect())?;
-                return Ok(Some(event.trim_end().into()));
+        let mut lines = Vec::new();
+        while let Some(line) = self.line().await? {
+            if line.is_empty() {
+                return Ok(Some(lines.join("\n")));
             }
-            searched = self.unread.len().saturating_sub(1);
-            match within_patience("an event", self.body.try_next()).await? {
-                Some(piece) => self.unread.extend(piece),
-                None => return Ok(None),
-            }
+            lines.push(line);
         }
+        Ok(None)
     }
 }

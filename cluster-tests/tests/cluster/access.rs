@@ -132,7 +132,7 @@ async fn http_routes(wire: Wire) -> Result<Vec<String>> {
     Ok(routes)
 }
 
-async fn piped(wire: Wire, kind: v1::call::Kind) -> Result<(), Status> {
+pub async fn piped(wire: Wire, kind: v1::call::Kind) -> Result<(), Status> {
     let call = v1::Call { kind: Some(kind), ..Default::default() };
     let mut replies = PipelineClient::new(wire).exchange(stream::iter([call])).await?.into_inner();
     failure_in(replies.message().await?)

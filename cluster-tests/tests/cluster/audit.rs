@@ -29,6 +29,7 @@ async fn changes_are_logged_with_their_token_and_refusals_are_throttled() -> Res
         let words: Vec<_> = line.split(' ').chain(["--timeout", "60s"]).collect();
         reader = ops.cli(&cluster.endpoints(), &words).await.success().into();
     }
+    cluster.cli(&["export"]).await.success();
     let reader = ops.with_token(Some(&reader)).client(&cluster.endpoints()).await;
     for _ in 0..200 {
         assert!(reader.get("private").await.is_err());
@@ -46,6 +47,8 @@ async fn changes_are_logged_with_their_token_and_refusals_are_throttled() -> Res
         ("set history to 1h", "ops"),
         (r#"add node 2 at "127.0.0.1:1""#, "ops"),
         ("remove node 2", "ops"),
+        ("audit: back up or export every key", "ops"),
+        ("audit: back up or export every key", "root"),
         ("begin restoring", "ops"),
         ("finish restoring 0 keys", "ops"),
         (r#"revoke token "old""#, "ops"),

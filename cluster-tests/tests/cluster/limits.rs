@@ -1,10 +1,11 @@
-//! Past a limit the answer is an error that names it, and nothing is written.
+//! Past a limit the answer is an error that names it, and nothing is written. The limits that every way in
+//! shares are in `ways_in`.
 
 use anyhow::Result;
 use futures::{StreamExt, TryStreamExt, stream};
 use neap_cluster_tests::{
     Cluster,
-    stub::{View, batch, put, refusal},
+    stub::{batch, put, refusal},
 };
 use neap_proto::{
     ErrorKind,
@@ -22,26 +23,6 @@ fn assert_refused<T>(result: tonic::Result<T>, kind: ErrorKind, naming: &str) {
 /// Puts whose keys and values come to exactly `TXN_BYTES`.
 fn largest_transaction() -> Vec<v1::Mutation> {
     (0..TXN_BYTES / VALUE_BYTES).map(|n| put([n as u8], vec![7; VALUE_BYTES - 1])).collect()
-}
-
-#[tokio::test]
-async fn keys_and_values_may_reach_their_limits_and_no_further() -> Result<()> {
-    let cluster = Cluster::of(1).start().await;
-    let mut kv = cluster[1].kv();
-    let (key, value) = ("k".repeat(KEY_BYTES), "v".repeat(VALUE_BYTES));
-    let (long_key, long_value) = (format!("{key}k"), format!("{value}v"));
-
-    assert_refused(kv.set("", "value").await, ErrorKind::Invalid, "empty");
-    assert_refused(kv.set(&long_key, "value").await, ErrorKind::Limit, "16 KiB");
-    assert_refused(kv.read(&long_key, View::Latest).await, ErrorKind::Limit, "16 KiB");
-    assert_refused(kv.set("key", &long_value).await, ErrorKind::Limit, "2 MiB");
-    let mixed = batch([put("fine", "value"), put("key", &long_value)]);
-    assert_refused(kv.apply(mixed).await, ErrorKind::Limit, "2 MiB");
-    assert_eq!(cluster.agreed_contents().await.len(), 0);
-
-    kv.set(&key, &value).await?;
-    assert!(kv.read(&key, View::Latest).await? == Some(value));
-    Ok(())
 }
 
 #[tokio::test]
@@ -145,15 +126,6 @@ async fn scans_that_are_left_unread_get_busy_and_are_never_cut_short() -> Result
     }
     assert!(refused > 0, "the node kept every scan");
     cluster[1].kv().entries(v1::ScanRequest::default()).await?;
-    Ok(())
-}
-
-#[tokio::test]
-async fn a_request_too_large_to_decode_is_refused() -> Result<()> {
-    let cluster = Cluster::of(1).start().await;
-    let put = cluster[1].kv().set("key", vec![7; REQUEST_BYTES]).await;
-    assert_refused(put, ErrorKind::Limit, "24 MiB");
-    assert_eq!(cluster.agreed_contents().await, []);
     Ok(())
 }
 

@@ -45,3 +45,4 @@ mod ttl;
 mod turns;
 mod upgrade;
 mod watches;
+mod ways_in;

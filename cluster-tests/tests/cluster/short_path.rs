@@ -2,16 +2,20 @@
 
 use anyhow::{Context, Result, ensure};
 use futures::{TryStreamExt, stream};
-use neap_client::Batch;
+use neap_client::{Batch, Rights};
 use neap_cluster_tests::{
     Cluster,
-    stub::{View, batch, put, refusal},
+    stub::{Stub, View, batch, put, refusal},
     wait_for,
 };
 use neap_proto::{
     ErrorKind,
-    v1::{self, Mutation, pipeline_client::PipelineClient},
+    limits::{REQUEST_BYTES, TXN_BYTES, VALUE_BYTES},
+    v1::{self, Mutation, kv_client::KvClient, pipeline_client::PipelineClient},
 };
+use tonic::codec::CompressionEncoding::Gzip;
+
+use crate::access::piped;
 
 fn first_get(key: &'static str) -> v1::GetRequest {
     v1::GetRequest { key: key.into(), begin: Some(Default::default()), ..Default::default() }
@@ -105,6 +109,60 @@ async fn a_commit_that_is_refused_for_now_leaves_its_writes_out_of_the_transacti
     kv.set_in(&txn, "counter", "5").await?;
     assert_eq!(refusal(kv.apply(last_add(&txn)).await).kind(), ErrorKind::OutOfSpace);
     assert_eq!(kv.read("counter", View::Txn(&txn)).await?.as_deref(), Some("5"));
+    assert_eq!(refusal(kv.commit_txn(&txn).await).kind(), ErrorKind::Invalid);
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_transaction_whose_last_writes_are_refused_never_commits_without_them() -> Result<()> {
+    let cluster = Cluster::of(3).tokens().start().await;
+    let db = cluster.client().await;
+    let rights = Rights { read: vec!["".into()], write: vec!["app/".into()], ..Rights::default() };
+    let app = cluster.credentials().with_token(Some(&db.create_token("app", rights).await?));
+    let wire = |node| app.wire(&cluster[node].endpoint());
+    let mut owner = Stub::new(wire(1));
+    let begin = async |owner: &mut Stub| {
+        let txn = owner.begin_txn().await?.txn;
+        owner.set_in(&txn, "app/first", "half").await?;
+        anyhow::Ok(txn)
+    };
+    let last = |txn: &str, write| v1::WriteRequest { txn: Some(txn.into()), commit: true, ..write };
+    let fine = || batch([put("app/second", "half")]);
+    let condition = v1::Condition { key: "app/second".into(), ..Default::default() };
+    // It is too large only together with the first half.
+    let large = |n| put(format!("app/{n}"), vec![0; VALUE_BYTES - 5]);
+
+    for (refused, kind) in [
+        (batch([put("foreign", "")]), ErrorKind::PermissionDenied),
+        (v1::WriteRequest { conditions: vec![condition], ..fine() }, ErrorKind::Invalid),
+        (batch([put("app/second", vec![0; VALUE_BYTES + 1])]), ErrorKind::Limit),
+        (batch((0..TXN_BYTES / VALUE_BYTES).map(large)), ErrorKind::Limit),
+        // This one is refused before it is decoded.
+        (batch([put("app/second", vec![0; REQUEST_BYTES])]), ErrorKind::Limit),
+    ] {
+        // A pipeline takes no large call.
+        let other = if kind == ErrorKind::Limit { "compressed" } else { "piped" };
+        for (node, how) in [(1, "plain"), (2, "plain"), (2, other)] {
+            let txn = begin(&mut owner).await?;
+            let (write, mut kv) = (last(&txn, refused.clone()), KvClient::new(wire(node)));
+            let sent = match how {
+                "piped" => piped(wire(node), v1::call::Kind::Write(write)).await,
+                "compressed" => kv.send_compressed(Gzip).write(write).await.map(drop),
+                _ => kv.write(write).await.map(drop),
+            };
+            assert_eq!(refusal(sent).kind(), kind);
+            let commit = owner.commit_txn(&txn).await;
+            ensure!(commit.is_err(), "half committed after {kind:?} on node {node}, {how}");
+            assert_eq!(refusal(commit).kind(), ErrorKind::Invalid);
+            assert!(owner.apply(last(&txn, fine())).await.is_err(), "the transaction went on");
+        }
+    }
+    assert_eq!(db.count(..).await?, 0);
+
+    let txn = begin(&mut owner).await?;
+    assert!(owner.apply(last(&txn, batch([put("foreign", "")]))).await.is_err());
+    let committed = owner.apply(last(&txn, fine())).await?;
+    assert_eq!((owner.commit_txn(&txn).await?, db.count(..).await?), (committed, 2));
     Ok(())
 }
 

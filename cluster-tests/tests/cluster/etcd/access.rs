@@ -125,15 +125,5 @@ async fn every_call_is_refused_to_every_token_that_lacks_its_right() -> Result<(
         .json()
         .await?;
     assert!(wrong.to_string().contains("authentication failed"), "{wrong}");
-    let mut watch = send(
-        &cluster[1],
-        "POST /v3/watch",
-        &callers[4].0,
-        r#"{"create_request": {"key": "YXBw"}}"#,
-    )
-    .await?;
-    watch.json().await?;
-    root.revoke_token("app").await?;
-    assert_eq!(watch.json().await?["error"]["message"], "etcdserver: invalid auth token");
     Ok(())
 }

@@ -67,8 +67,6 @@ async fn ranges_span_pages_and_what_is_too_large_is_refused_with_its_cause() -> 
     for n in 0..33 {
         db.put(format!("large/{n}"), vec![0; 2 << 20]).await?;
     }
-    let nest =
-        |inner: TxnRequest, _| TxnRequest { success: vec![inner.into()], ..TxnRequest::default() };
     let write = TxnRequest {
         success: vec![PutRequest::new("written", "").into()],
         ..TxnRequest::default()
@@ -80,8 +78,6 @@ async fn ranges_span_pages_and_what_is_too_large_is_refused_with_its_cause() -> 
     };
     let refusals = [
         (kv.range(everything()).await.err(), "64 MiB"),
-        (kv.put(PutRequest::new("key", vec![0; 3 << 20])).await.err(), "value"),
-        (kv.txn((0..40).fold(write.clone(), nest)).await.err(), "nested"),
         (kv.txn(TxnRequest { compare: vec![of_values], ..write.clone() }).await.err(), "compares"),
         (
             kv.txn(TxnRequest { failure: vec![everything().into(); 5000], ..write }).await.err(),

@@ -4,7 +4,7 @@ mod access;
 mod calls;
 mod differential;
 mod etcdctl;
-mod gateway;
+pub mod gateway;
 mod lease_revisions;
 mod watches;
 

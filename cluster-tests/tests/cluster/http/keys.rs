@@ -215,11 +215,9 @@ async fn a_transaction_goes_through_any_node_and_ends_once() -> Result<()> {
 #[tokio::test]
 async fn bad_input_is_named_and_writes_nothing() -> Result<()> {
     let cluster = Cluster::of(1).start().await;
-    let (too_long, none) = ("x".repeat(limits::VALUE_BYTES + 1), ("accept", "*/*"));
-    let long_key = format!("PUT /v1/kv/{}", "k".repeat(limits::KEY_BYTES + 1));
+    let none = ("accept", "*/*");
     let old_id = RequestId::new(1.into()).to_string();
     for (request, header, body, status, words) in [
-        ("PUT /v1/kv/", none, "", 400, "key is empty"),
         ("PUT /v1/kv/100%", none, "", 400, "%25"),
         ("PUT /v1/kv/k?tnx=1", none, "", 400, "\"tnx\" is not a parameter"),
         ("PUT /v1/kv/k?txn=", none, "", 400, "token is empty"),
@@ -251,8 +249,6 @@ async fn bad_input_is_named_and_writes_nothing() -> Result<()> {
         ("PUT /v1/kv/k", ("origin", "null"), "", 403, "web pages"),
         ("GET /v1/kv/k", ("sec-fetch-site", "cross-site"), "", 403, "web pages"),
         ("GET /v1/kv/k", ("sec-fetch-site", "none"), "", 404, "not found"),
-        ("PUT /v1/kv/k", none, &too_long, 413, "2 MiB"),
-        (&long_key, none, "", 413, "16 KiB"),
         ("POST /v1/kv/k", none, "value", 405, "PUT"),
         ("DELETE /v1/kv?prefix=k", none, "", 405, "GET"),
         ("GET /v1/keys/k", none, "", 400, "the paths are"),

@@ -3,6 +3,7 @@
 mod browser;
 mod curl;
 mod keys;
+mod standards;
 mod watches;
 
 use anyhow::{Result, ensure};

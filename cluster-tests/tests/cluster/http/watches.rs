@@ -71,17 +71,9 @@ async fn a_watch_gives_whole_commits_and_resumes_on_another_node() -> Result<()>
 }
 
 #[tokio::test]
-async fn a_watch_ends_with_its_token_and_cannot_start_below_the_watermark() -> Result<()> {
-    let cluster = Cluster::of(1).tokens().flag("--history", "5s").start().await;
-    let db = cluster.client().await;
-    let rights = neap_client::Rights { read: vec!["w".into()], ..Default::default() };
-    let secret = db.create_token("watcher", rights).await?;
-    let wire = cluster.credentials().with_token(Some(&secret)).wire(&cluster[1].endpoint());
-    let mut watch = http::send(wire, "GET /v1/watch?key=w", &[], "").await?;
-    let old = db.put("wider", "").await?;
-    db.revoke_token("watcher").await?;
-    assert_eq!(next_data(&mut watch).await?["kind"], "unauthenticated");
-
+async fn a_watch_cannot_start_below_the_watermark() -> Result<()> {
+    let cluster = Cluster::of(1).flag("--history", "5s").start().await;
+    let old = cluster.client().await.put("key", "").await?;
     cluster.wait_for_watermark(old.next()).await;
     assert_eq!(send(&cluster[1], &format!("GET /v1/watch?after={old}"), "").await?.status, 410);
     Ok(())
