@@ -86,7 +86,7 @@ impl Exchange<'_> {
             _ if unwanted.as_ref().is_some_and(matches) => require(NO_VERSION, 0),
             None => None,
             Some(tags) if !matches(&tags) => require(NO_VERSION, 0),
-            Some(Tags::Any) => require(now.version, now.created),
+            Some(Tags::Any) => require(NO_VERSION, now.created),
             Some(Tags::Versions(_)) => require(now.version, 0),
         })
     }
