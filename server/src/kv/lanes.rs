@@ -5,8 +5,8 @@
 //! batch costs about as much as twenty commits do.
 //!
 //! Entries apply in order, so a small commit waits for each bulk batch that is in the log before it. While small
-//! commits are coming, bulk batches therefore go one at a time. After one that has delayed a small commit, the bulk
-//! lane rests for as long as that batch took, which leaves small commits half of the time.
+//! commits are coming, bulk batches therefore go one at a time. If one came during a bulk batch or shortly before
+//! it, the bulk lane then rests for as long as that batch took, which leaves small commits half of the time.
 
 use std::time::Duration;
 
@@ -24,7 +24,8 @@ const BULK_WRITES: usize = 1000;
 const YIELDING_BATCH_BYTES: usize = 32 << 10;
 /// For this long after a small commit, more are expected.
 const SMALL_EXPECTED: Duration = Duration::from_secs(2);
-/// A bulk batch that took longer was held up by something else, such as an election.
+/// A bulk batch that took longer was held up by something else, such as an election. It is also how long a small
+/// commit goes on causing rests, so that a rare one costs bulk work little.
 const LONGEST_REST: Duration = Duration::from_millis(250);
 
 /// The lane for commands that take `bytes` when encoded.
@@ -114,7 +115,7 @@ impl Lanes {
     /// Notes that a batch has its answer. Only the leader rests, as every node's batches pass through its lanes.
     pub fn arrived(&mut self, Departure { is_bulk, at }: Departure, is_leader: bool) {
         if is_bulk { &mut self.bulk } else { &mut self.small }.in_flight -= 1;
-        if is_bulk && is_leader && self.last_small.is_some_and(|last| last >= at) {
+        if is_bulk && is_leader && self.last_small.is_some_and(|last| last + LONGEST_REST >= at) {
             self.rests_until = Some(Instant::now() + at.elapsed().min(LONGEST_REST));
         }
     }
