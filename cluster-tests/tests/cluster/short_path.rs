@@ -157,8 +157,22 @@ async fn a_transaction_whose_last_writes_are_refused_never_commits_without_them(
             assert!(owner.apply(last(&txn, fine())).await.is_err(), "the transaction went on");
         }
     }
+    // This one is too large only for a pipeline, which refuses its whole message.
+    let txn = begin(&mut owner).await?;
+    let write = last(&txn, batch([put("app/second", vec![0; VALUE_BYTES / 20])]));
+    assert_eq!(
+        refusal(piped(wire(2), v1::call::Kind::Write(write)).await).kind(),
+        ErrorKind::Limit
+    );
+    assert_eq!(refusal(owner.commit_txn(&txn).await).kind(), ErrorKind::Invalid);
     assert_eq!(db.count(..).await?, 0);
 
+    // The last writes may be sent again, without the flag or with it.
+    let txn = begin(&mut owner).await?;
+    assert!(owner.apply(last(&txn, batch([put("foreign", "")]))).await.is_err());
+    owner.set_in(&txn, "app/second", "half").await?;
+    owner.commit_txn(&txn).await?;
+    assert_eq!(db.count(..).await?, 2);
     let txn = begin(&mut owner).await?;
     assert!(owner.apply(last(&txn, batch([put("foreign", "")]))).await.is_err());
     let committed = owner.apply(last(&txn, fine())).await?;

@@ -3,8 +3,14 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use futures::{FutureExt, future::try_join_all};
-use neap_client::{ErrorKind, KeyRange, limits::VALUE_BYTES};
+use futures::{
+    FutureExt,
+    future::{join_all, try_join_all},
+};
+use neap_client::{
+    ErrorKind, KeyRange,
+    limits::{CALL_BYTES, VALUE_BYTES},
+};
 use neap_cluster_tests::{Cluster, Node, wait_for};
 use tokio::time::timeout;
 
@@ -78,6 +84,24 @@ async fn a_token_that_leaves_all_that_it_may_unread_keeps_no_other_waiting() -> 
 
         drop((unread, waiting));
         wait_for("the memory to come back", async || Ok(caller.call(get.clone()).await?)).await;
+    }
+    Ok(())
+}
+
+#[tokio::test]
+async fn unread_answers_to_calls_that_came_together_stay_within_the_limit() -> Result<()> {
+    const BYTES: usize = 200 << 10;
+    let cluster = Cluster::of(1).tokens().start().await;
+    store(&cluster, "medium/", 1, BYTES).await?;
+    for (way, token) in [(Way::Grpc, "native"), (Way::Etcd, "etcd")] {
+        let caller = way.caller(&cluster[1], Some(&new_token(&cluster, token).await?));
+        let gets =
+            (0..2 * CALL_BYTES / BYTES).map(|_| caller.open(Call::Get("medium/000000".into())));
+        let unread = join_all(gets).await;
+        let held = cluster[1].metric(&format!("neap_caller_held_bytes{{token=\"{token}\"}}")).await;
+        let held = held.context("the token holds nothing")? as usize;
+        ensure!((CALL_BYTES / 10..CALL_BYTES * 4 / 3).contains(&held), "{way:?}: {held} bytes");
+        drop(unread);
     }
     Ok(())
 }
