@@ -15,6 +15,8 @@ use super::{Watches, revision, watch_of};
 async fn watches_on_one_stream_come_and_go_by_their_ids() -> Result<()> {
     let cluster = Cluster::of(1).start().await;
     let db = cluster.client().await;
+    // Before its first commit a cluster can be at revision 0, and 2^40 past that is long ago.
+    db.put("first", "").await?;
     let mut stream = Watches::open(cluster[1].etcd(), watch_of("a", ""), false).await?;
     let now = revision(stream.next().await?.header);
     let chosen = WatchCreateRequest { watch_id: 1, ..watch_of("b", "") };
