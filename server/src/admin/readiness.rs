@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use neap_proto::{Error, Result, Timestamp, text};
+use neap_proto::{Error, Result, text};
 use tokio::time::Instant;
 
 use crate::{
@@ -26,12 +26,10 @@ impl Readiness {
         let applied = self.barrier.pass(Instant::now() + READY_TIMEOUT).await?;
         // The leader commits an entry every second.
         match Duration::from_millis(self.time.now().unix_ms().saturating_sub(applied.unix_ms())) {
-            age if age > LAG_LIMIT && applied != Timestamp::ZERO => {
-                Err(Error::unavailable(format!(
-                    "nothing has committed for {}",
-                    text::print_duration(Duration::from_secs(age.as_secs()))
-                )))
-            }
+            age if age > LAG_LIMIT => Err(Error::unavailable(format!(
+                "nothing has committed for {}",
+                text::print_duration(Duration::from_secs(age.as_secs()))
+            ))),
             _ => Ok(()),
         }
     }

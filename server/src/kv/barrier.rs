@@ -96,7 +96,11 @@ impl ReadBarrier {
             if self.replica.applied_index() < Some(index) {
                 self.replica.wait_until(|replica| replica.applied_index() >= Some(index)).await;
             }
-            self.replica.store().applied_unless_dropped()
+            match self.replica.store().applied_unless_dropped()? {
+                // Every API takes timestamp 0 and revision 0 for "none". The leader is about to stamp an entry.
+                Timestamp::ZERO => Err(Error::unavailable("the new cluster has no timestamp yet")),
+                applied => Ok(applied),
+            }
         };
         retry(deadline, pass).await
     }

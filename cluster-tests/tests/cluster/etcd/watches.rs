@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use neap_client::Batch;
-use neap_cluster_tests::Cluster;
+use neap_cluster_tests::{Cluster, wait_for};
 use neap_etcd_proto::{
     PutRequest, WatchCancelRequest, WatchCreateRequest, WatchProgressRequest,
     kv_client::KvClient,
@@ -15,8 +15,6 @@ use super::{Watches, revision, watch_of};
 async fn watches_on_one_stream_come_and_go_by_their_ids() -> Result<()> {
     let cluster = Cluster::of(1).start().await;
     let db = cluster.client().await;
-    // Before its first commit a cluster can be at revision 0, and 2^40 past that is long ago.
-    db.put("first", "").await?;
     let mut stream = Watches::open(cluster[1].etcd(), watch_of("a", ""), false).await?;
     let now = revision(stream.next().await?.header);
     let chosen = WatchCreateRequest { watch_id: 1, ..watch_of("b", "") };
@@ -73,6 +71,24 @@ async fn progress_is_behind_no_write_before_the_request_and_ahead_of_no_event() 
             "{written:?}: {seen:?}, then {progress}"
         );
     }
+    Ok(())
+}
+
+#[tokio::test]
+async fn the_first_watch_of_a_new_cluster_has_a_revision_and_reports_progress() -> Result<()> {
+    let mut cluster = Cluster::of(1).stopped();
+    cluster[1].start();
+    // The watch waits for the first leader, so it is served at the earliest moment.
+    let (mut stream, created) = wait_for("the node to listen", async || {
+        let mut stream = Watches::open(cluster[1].etcd(), watch_of("a", ""), false).await?;
+        let created = revision(stream.next().await?.header);
+        Ok((stream, created))
+    })
+    .await;
+    stream.send(ProgressRequest(WatchProgressRequest {}));
+    let progress = stream.next().await?;
+    assert_eq!(progress.watch_id, -1);
+    assert!((1..=revision(progress.header)).contains(&created), "it was created at {created}");
     Ok(())
 }
 

@@ -198,7 +198,9 @@ impl Watches {
                 })
             }
             Some(RequestUnion::ProgressRequest(_)) => {
-                self.owed.send_replace(self.session.node.replica.store().applied());
+                // A node that has applied nothing yet owes an answer too.
+                let applied = self.session.node.replica.store().applied();
+                self.owed.send_replace(applied.max(Timestamp::ZERO.next()));
                 None
             }
             None => None,
