@@ -61,6 +61,7 @@ fn on_wire(entry: &Entry) -> v1::Entry {
         created: entry.created.get(),
         writes: entry.writes,
         lease: entry.lease.unwrap_or(0),
+        ..Default::default()
     }
 }
 
@@ -87,6 +88,7 @@ pub fn watched_json(event: &Event, with_previous: bool) -> Value {
         writes: event.writes,
         lease: event.lease.unwrap_or(0),
         previous: event.previous.as_ref().map(on_wire),
+        ..Default::default()
     };
     to_json::event(&event, with_previous)
 }

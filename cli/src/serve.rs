@@ -56,6 +56,10 @@ pub struct Args {
     #[arg(long, env = "NEAP_ETCD_ADVERTISE", value_name = "HOST:PORT")]
     etcd_advertise: Option<String>,
 
+    /// On etcd's port, a client certificate from this CA logs in as the access token that has its common name
+    #[arg(long, env = "NEAP_ETCD_CLIENT_CA", value_name = "FILE")]
+    etcd_client_ca: Option<PathBuf>,
+
     /// Where to listen for other nodes [default: this node's entry in --peers, or the port after --listen]
     #[arg(long, env = "NEAP_PEER_LISTEN", value_name = "HOST:PORT")]
     peer_listen: Option<String>,
@@ -160,6 +164,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     config.advertise = args.advertise;
     config.etcd_listen = args.etcd_listen;
     config.etcd_advertise = args.etcd_advertise;
+    config.etcd_client_ca = args.etcd_client_ca;
     config.peer_listen = args.peer_listen;
     config.peers = args.peers.unwrap_or_default();
     config.history = args.history;

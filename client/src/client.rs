@@ -75,9 +75,9 @@ impl Client {
         Scan::new(Reader::latest(self), None, range.into())
     }
 
-    /// How many keys `range` has, at one snapshot. It reads no values.
+    /// How many keys `range` has, at one snapshot. That costs a search, and not a pass over the keys.
     pub fn count(&self, range: impl Into<KeyRange>) -> impl Future<Output = Result<u64>> + Send {
-        Reader::latest(self).count(range.into())
+        Reader::latest(self).count(None, range.into())
     }
 
     /// Sets `key`, and returns the commit's timestamp.

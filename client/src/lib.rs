@@ -48,6 +48,7 @@ mod tokens;
 mod transact;
 mod transaction;
 mod transport;
+mod usage;
 mod watch;
 mod workspace;
 
@@ -71,4 +72,5 @@ pub use session::Session;
 pub use snapshot::Snapshot;
 pub use tokens::{Rights, Token};
 pub use transaction::Transaction;
+pub use usage::Usage;
 pub use watch::{Commit, Event, Watch};

@@ -19,6 +19,7 @@ use crate::{
     Client,
     pins::{Hold, Usage},
     transport::Rpc,
+    workspace::Workspace,
 };
 
 /// A key with its value.
@@ -43,7 +44,7 @@ pub struct Entry {
 
 impl Entry {
     pub(crate) fn from_wire(entry: v1::Entry) -> Self {
-        let v1::Entry { key, value, version, expires_at, created, writes, lease } = entry;
+        let v1::Entry { key, value, version, expires_at, created, writes, lease, .. } = entry;
         let (expires_at, lease) = (unless_zero(expires_at), unless_zero(lease));
         Self {
             key,
@@ -66,6 +67,7 @@ impl Entry {
             created,
             writes,
             lease,
+            ..Default::default()
         }))
     }
 }
@@ -221,17 +223,18 @@ impl Reader {
         Ok(self.read(scan_request(query)).await?.into())
     }
 
-    /// How many keys `range` has.
-    pub async fn count(self, range: KeyRange) -> Result<u64> {
+    /// How many keys `range` has, with the writes of a client-held `transaction`.
+    pub async fn count(self, transaction: Option<Workspace>, range: KeyRange) -> Result<u64> {
         check::range(&range)?;
         let (reader, mut unread, mut count) = (self.steady(), Some(range), 0);
         while let Some(range) = unread {
             let query =
                 PageQuery { detail: Detail::Count, ..PageQuery::new(range, false, usize::MAX) };
-            let page = reader.read(scan_request(query)).await?;
-            // A node of the first release answers with the entries.
-            count += page.count + page.entries.len() as u64;
-            unread = page.remaining;
+            let page = match &transaction {
+                Some(transaction) => transaction.page(&reader, query).await?,
+                None => reader.page(query).await?,
+            };
+            (count, unread) = (count + page.count(), page.remaining);
         }
         Ok(count)
     }
@@ -267,8 +270,10 @@ impl Reader {
 }
 
 fn scan_request(PageQuery { range, reverse, limit, detail }: PageQuery) -> ScanRequest {
-    let (keys, limit) = (Some(Keys::Range(range)), limit.min(limits::PAGE_ENTRIES) as u64);
     let (keys_only, count_only) = (detail == Detail::Keys, detail == Detail::Count);
+    // Only a count with no limit spares the node a pass over the keys.
+    let limit = if count_only { 0 } else { limit.min(limits::PAGE_ENTRIES) as u64 };
+    let keys = Some(Keys::Range(range));
     ScanRequest { keys, limit, reverse, keys_only, count_only, ..Default::default() }
 }
 

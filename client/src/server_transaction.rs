@@ -117,7 +117,7 @@ impl ServerTransaction {
 
     /// How many keys `range` has.
     pub fn count(&self, range: impl Into<KeyRange>) -> impl Future<Output = Result<u64>> + Send {
-        self.reader().count(range.into())
+        self.reader().count(None, range.into())
     }
 
     /// The entries in `range`.

@@ -72,7 +72,7 @@ impl Snapshot {
 
     /// How many keys `range` has.
     pub fn count(&self, range: impl Into<KeyRange>) -> impl Future<Output = Result<u64>> + Send {
-        self.0.clone().count(range.into())
+        self.0.clone().count(None, range.into())
     }
 
     pub(crate) fn client(&self) -> &Client {

@@ -4,7 +4,6 @@
 use std::{fmt, time::Duration};
 
 use bytes::Bytes;
-use futures::TryStreamExt;
 use neap_proto::{
     Error, ErrorKind, Isolation, KeyRange, Result, Timestamp, check, limits,
     v1::{Condition, Mutation, ReadSet, WriteRequest},
@@ -124,7 +123,7 @@ impl Transaction {
 
     /// How many keys `range` has. A serializable transaction depends on the whole range.
     pub fn count(&self, range: impl Into<KeyRange>) -> impl Future<Output = Result<u64>> + Send {
-        self.scan(range).keys_only().try_fold(0, |count, _| std::future::ready(Ok(count + 1)))
+        self.reader.clone().count(Some(self.workspace.clone()), range.into())
     }
 
     /// The values of `keys`, in the same order.

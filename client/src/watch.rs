@@ -49,7 +49,7 @@ pub struct Event {
 
 impl Event {
     pub(crate) fn from_wire(event: v1::Event) -> Self {
-        let v1::Event { key, value, expires_at, created, writes, lease, previous } = event;
+        let v1::Event { key, value, expires_at, created, writes, lease, previous, .. } = event;
         let (expires_at, lease) = (unless_zero(expires_at), unless_zero(lease));
         let previous = previous.map(Entry::from_wire);
         Self { key, value, expires_at, created: created.into(), writes, lease, previous }

@@ -13,6 +13,8 @@ mod request_id;
 mod timestamp;
 
 #[doc(hidden)]
+pub mod backup;
+#[doc(hidden)]
 pub mod buffer;
 #[doc(hidden)]
 pub mod check;

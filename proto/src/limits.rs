@@ -104,8 +104,11 @@ pub const OUTCOME_RETENTION: Duration = Duration::from_secs(10 * 60);
 pub const ETCD_TXN_OPERATIONS: usize = 4096;
 /// How deep such transactions may be nested.
 pub const ETCD_TXN_DEPTH: usize = 16;
-/// One response of etcd's API, which is never paged.
+/// A response of etcd's API that must be put together in memory, or that may end early: a range in any order but that
+/// of the keys, a range with a limit, and one revision of a watch.
 pub const ETCD_RESPONSE_BYTES: usize = 64 * MIB;
+/// The keys and values in any one response of etcd's API. A gRPC message must be under 2 GiB.
+pub const ETCD_RANGE_BYTES: usize = 2047 * MIB;
 /// One request to etcd's JSON gateway.
 pub const ETCD_JSON_BYTES: usize = 4 * MIB;
 /// The calls of etcd's API that may wait for a lock or an election, on one node.

@@ -27,6 +27,9 @@ pub struct Config {
     pub etcd_listen: Option<String>,
     /// What `advertise` is to `listen`, for `etcd_listen`.
     pub etcd_advertise: Option<String>,
+    /// A PEM file of CAs. On `etcd_listen`, a client certificate from one of them logs in as the access token that
+    /// has its common name. It needs `tls` and `root_token`.
+    pub etcd_client_ca: Option<PathBuf>,
     /// The `HOST:PORT` on which to listen for other nodes. By default it is this node's entry in
     /// `peers`, or else the port after `listen`.
     pub peer_listen: Option<String>,
@@ -124,6 +127,7 @@ impl Default for Config {
             advertise: None,
             etcd_listen: None,
             etcd_advertise: None,
+            etcd_client_ca: None,
             peer_listen: None,
             peers: BTreeMap::new(),
             join: false,
@@ -171,6 +175,11 @@ impl Config {
             Some(address) => _ = split_address("--etcd-listen", address)?,
             None => require(self.etcd_advertise.is_none(), "--etcd-advertise needs --etcd-listen")?,
         }
+        require(
+            self.etcd_client_ca.is_none()
+                || self.etcd_listen.is_some() && self.tls.is_some() && self.root_token.is_some(),
+            "--etcd-client-ca needs --etcd-listen, TLS (--tls-cert, --tls-key and --tls-ca) and --root-token-file",
+        )?;
         for (flag, address) in
             [("--advertise", &self.advertise), ("--etcd-advertise", &self.etcd_advertise)]
         {

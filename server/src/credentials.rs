@@ -3,7 +3,13 @@
 //! A renewal takes effect for new connections. One that cannot be used, such as a new certificate whose
 //! key has yet to follow, or one that lacks a name by which the node is called, leaves the old in force.
 
-use std::{collections::BTreeSet, fmt, path::Path, sync::Arc, time::Duration};
+use std::{
+    collections::BTreeSet,
+    fmt,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
 
 use neap_proto::{
     Timestamp,
@@ -17,6 +23,7 @@ use tokio_rustls::rustls::{
     pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject},
     server::{WebPkiClientVerifier, danger::ClientCertVerifier},
 };
+use x509_parser::parse_x509_certificate;
 
 use crate::{
     Config, Error, RootToken, TlsFiles,
@@ -35,6 +42,7 @@ pub(crate) fn hash(secret: &[u8]) -> Hash {
 
 pub(crate) struct Credentials {
     files: Option<TlsFiles>,
+    etcd_client_ca: Option<PathBuf>,
     root_token: Option<RootToken>,
     tls: RwLock<Option<Arc<Tls>>>,
     root: RwLock<Option<Hash>>,
@@ -45,8 +53,8 @@ pub(crate) struct Credentials {
 }
 
 pub(crate) struct Tls {
-    /// What it was made from.
-    pem: [Vec<u8>; 3],
+    /// What it was made from: the certificate, the key, the nodes' CAs, and the CAs of etcd's clients, if any.
+    pem: [Vec<u8>; 4],
     /// Why a node with the same CAs would refuse this certificate, if it would.
     flaw: Option<String>,
     chain: Vec<CertificateDer<'static>>,
@@ -55,6 +63,7 @@ pub(crate) struct Tls {
     /// When the certificate, or one that it depends on, ends.
     pub end: Option<Timestamp>,
     pub for_clients: Arc<ServerConfig>,
+    pub for_etcd: Arc<ServerConfig>,
     pub for_peers: Arc<ServerConfig>,
     pub to_peers: Arc<ClientConfig>,
 }
@@ -90,6 +99,39 @@ fn end_of(certificate: &CertificateDer, verifier: &dyn ClientCertVerifier) -> Op
     }
 }
 
+/// Empty if the certificate has none.
+pub(crate) fn common_name(certificate: &[u8]) -> String {
+    let parsed = parse_x509_certificate(certificate).ok().map(|(_, parsed)| parsed);
+    let name = parsed
+        .as_ref()
+        .and_then(|parsed| parsed.subject().iter_common_name().last()?.as_str().ok());
+    name.unwrap_or_default().into()
+}
+
+/// The CAs of etcd's clients. The peer port must trust none of them, or a client could act as a node.
+fn client_roots(
+    path: &Path,
+    pem: &[u8],
+    node_cas: &[CertificateDer],
+) -> Result<RootCertStore, Error> {
+    const FLAG: &str = "--etcd-client-ca";
+    let mut roots = RootCertStore::empty();
+    for ca in certificates(FLAG, path, pem)? {
+        let (_, own) = parse_x509_certificate(&ca).map_err(|error| unusable(FLAG, path, error))?;
+        let mut node_cas = node_cas.iter().filter_map(|other| parse_x509_certificate(other).ok());
+        if node_cas.any(|(_, other)| {
+            own.public_key() == other.public_key()
+                || own.verify_signature(Some(other.public_key())).is_ok()
+        }) {
+            let why = "--tls-ca trusts this CA too, so its clients could act as nodes. Give the clients a CA of their \
+                       own, as `neap cert --etcd-client NAME` does";
+            return Err(unusable(FLAG, path, why));
+        }
+        roots.add(ca.clone()).map_err(|error| unusable(FLAG, path, error))?;
+    }
+    Ok(roots)
+}
+
 impl Tls {
     /// Fails if a node with the same CAs would refuse this certificate, when it calls `host`.
     fn check_host(&self, host: &str) -> Result<(), rustls::Error> {
@@ -98,7 +140,11 @@ impl Tls {
         self.callers.verify_server_cert(own, intermediates, &name, &[], UnixTime::now()).map(drop)
     }
 
-    fn new(files: &TlsFiles, pem: [Vec<u8>; 3]) -> Result<Self, Error> {
+    fn new(
+        files: &TlsFiles,
+        etcd_client_ca: Option<&Path>,
+        pem: [Vec<u8>; 4],
+    ) -> Result<Self, Error> {
         let chain = certificates("--tls-cert", &files.cert, &pem[0])?;
         // The parser's own errors may quote the file.
         let key = PrivateKeyDer::from_pem_slice(&pem[1]).map_err(|_| {
@@ -149,6 +195,19 @@ impl Tls {
             .with_no_client_auth()
             .with_single_cert(chain.clone(), key.clone_key())
             .map_err(mismatch)?;
+        let mut for_etcd = match etcd_client_ca {
+            None => for_clients.clone(),
+            Some(path) => {
+                let roots = client_roots(path, &pem[3], &cas)?.into();
+                // A client with no certificate may still log in with a token.
+                let clients = WebPkiClientVerifier::builder_with_provider(roots, crypto.clone())
+                    .allow_unauthenticated();
+                let clients =
+                    clients.build().map_err(|error| unusable("--etcd-client-ca", path, error))?;
+                let config = server()?.with_client_cert_verifier(clients);
+                config.with_single_cert(chain.clone(), key.clone_key()).map_err(mismatch)?
+            }
+        };
         let mut for_peers = server()?
             .with_client_cert_verifier(nodes)
             .with_single_cert(chain.clone(), key.clone_key())
@@ -158,6 +217,7 @@ impl Tls {
             .with_client_auth_cert(chain.clone(), key)
             .map_err(mismatch)?;
         for_clients.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
+        for_etcd.alpn_protocols = for_clients.alpn_protocols.clone();
         for_peers.alpn_protocols = vec![b"h2".into()];
         to_peers.alpn_protocols = vec![b"h2".into()];
         Ok(Self {
@@ -167,6 +227,7 @@ impl Tls {
             callers,
             end,
             for_clients: for_clients.into(),
+            for_etcd: for_etcd.into(),
             for_peers: for_peers.into(),
             to_peers: to_peers.into(),
         })
@@ -177,7 +238,15 @@ impl Credentials {
     pub fn load(config: &Config) -> Result<Arc<Self>, Error> {
         let (files, root_token) = (config.tls.clone(), config.root_token.clone());
         let (tls, root, hosts, refusals) = Default::default();
-        let credentials = Self { files, root_token, tls, root, hosts, refusals };
+        let credentials = Self {
+            files,
+            etcd_client_ca: config.etcd_client_ca.clone(),
+            root_token,
+            tls,
+            root,
+            hosts,
+            refusals,
+        };
         config.peers.get(&config.id).inspect(|address| credentials.note_address(address));
         credentials.read_tls()?;
         credentials.read_root()?;
@@ -235,15 +304,17 @@ impl Credentials {
     /// Returns whether anything changed.
     fn read_tls(&self) -> Result<bool, Error> {
         let Some(files) = &self.files else { return Ok(false) };
+        let client_ca = self.etcd_client_ca.as_deref();
         let pem = [
             read("--tls-cert", &files.cert)?,
             read("--tls-key", &files.key)?,
             read("--tls-ca", &files.ca)?,
+            client_ca.map(|path| read("--etcd-client-ca", path)).transpose()?.unwrap_or_default(),
         ];
         if self.tls().is_some_and(|tls| tls.pem == pem) {
             return Ok(false);
         }
-        let tls = Tls::new(files, pem)?;
+        let tls = Tls::new(files, client_ca, pem)?;
         if let Some(flaw) = &tls.flaw {
             if self.tls().is_some_and(|earlier| earlier.flaw.is_none()) {
                 return Err(unusable("--tls-cert", &files.cert, flaw));

@@ -19,9 +19,7 @@ use crate::{
     },
     credentials::Credentials,
     feed::Feed,
-    gc::{
-        Collector, HistorySetting, Scrubber, Watermark, rewrite_when_wasteful, write_checkpoints,
-    },
+    gc::{Collector, HistorySetting, Rewriter, Scrubber, Watermark, write_checkpoints},
     kv::{Commits, Expiry, Proposer, ReadBarrier, StoreReader, TurnQueues, Turns},
     lease::{LeaseKeeper, Leases},
     raft::{Cluster, Consensus, Member, Raft, Vitals},
@@ -69,6 +67,7 @@ pub(crate) struct Node {
     pub history: Arc<HistorySetting>,
     pub watermark: Arc<Watermark>,
     pub collector: Arc<Collector>,
+    pub rewriter: Arc<Rewriter>,
     pub activity: Arc<Activity>,
     pub node_status: Arc<OwnStatus>,
     pub readiness: Arc<Readiness>,
@@ -158,6 +157,7 @@ impl Node {
         let watermark =
             part!(Watermark: cluster, replica, time, reports, gossip, proposer, history);
         let collector = part!(Collector: replica, router, watermark);
+        let rewriter = part!(Rewriter: replica, space);
         let scrubber = part!(Scrubber: replica);
 
         let activity = Arc::new(Activity::new(config.slow_request, accounts));
@@ -168,15 +168,15 @@ impl Node {
             barrier, history, node_status);
         let open_transactions = part!(OpenTransactions: router, snapshots, pins, transactions);
         let verifier = part!(Verifier: replica, router, snapshots, barrier, reader);
-        let restorer = part!(Restorer: space, commits);
+        let restorer = part!(Restorer: space, protocol_switch, commits);
         let metrics = part!(Metrics: cluster, consensus, vitals, replica, credentials, time, health,
             feed, accounts, history, scrubber, activity, node_status);
         let overview = part!(Overview: router, activity, status, open_transactions);
         let node = part!(Node: cluster.id, config, replica, cluster, consensus, vitals, raft, router,
             health, addresses, gossip, leadership, members, proposer, barrier, reader, time, turns,
             commits, lease_keeper, leases, authenticator, tokens, pins, transactions, txn_router,
-            snapshots, feed, history, watermark, collector, activity, node_status, readiness, status,
-            open_transactions, verifier, restorer, metrics, overview);
+            snapshots, feed, history, watermark, collector, rewriter, activity, node_status, readiness,
+            status, open_transactions, verifier, restorer, metrics, overview);
 
         history.warn_if_flag_is_ignored();
         let replication = {
@@ -197,7 +197,7 @@ impl Node {
             replication.boxed(),
             timeouts.boxed(),
             health.run().boxed(),
-            space.clone().run().boxed(),
+            space.run().boxed(),
             gossip.run().boxed(),
             protocol_switch.run().boxed(),
             leadership.run().boxed(),
@@ -208,9 +208,9 @@ impl Node {
             lease_keeper.run().boxed(),
             watermark.run().boxed(),
             collector.run().boxed(),
-            write_checkpoints(replica.clone()).boxed(),
+            write_checkpoints(replica).boxed(),
             scrubber.run().boxed(),
-            rewrite_when_wasteful(replica, space).boxed(),
+            rewriter.run().boxed(),
             feed.run().boxed(),
             activity.run(time).boxed(),
         ];

@@ -127,6 +127,7 @@ fn needs_upgrade<T>() -> Result<T, Status> {
 
 newer_rpcs! {
     AdminClient::activity(ActivityRequest) -> ActivityResponse, else needs_upgrade();
+    KvClient::usage(UsageRequest) -> UsageResponse, else needs_upgrade();
     LeasesClient::grant(GrantLeaseRequest) -> GrantLeaseResponse, else needs_upgrade();
     LeasesClient::renew(RenewLeaseRequest) -> RenewLeaseResponse, else needs_upgrade();
     LeasesClient::revoke(RevokeLeaseRequest) -> WriteResponse, else needs_upgrade();

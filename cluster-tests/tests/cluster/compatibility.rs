@@ -234,7 +234,7 @@ async fn migrates_through_power_cuts(engine: &str) -> Result<()> {
     let identity = fs::read(dir.join("identity.json"))?;
     cluster[1].fill_disk(50 << 20);
     cluster[1].start();
-    assert_exits(&mut cluster[1], 8, &["to format 2 needs", "of free space"]).await;
+    assert_exits(&mut cluster[1], 8, &["from format 1 needs", "of free space"]).await;
     assert_eq!(fs::read(dir.join("identity.json"))?, identity);
     cluster[1].free_disk();
 

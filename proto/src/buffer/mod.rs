@@ -190,16 +190,25 @@ impl TxnBuffer {
         }
         // Each further range delete may take a page to reach, so short pages would be many.
         let ranges = self.deleted.len().saturating_sub(1);
-        // A count needs the keys, to tell which of them the transaction has written.
-        let detail = if detail == Detail::Count { Detail::Keys } else { detail };
+        // A count needs the keys wherever the transaction has written some, to tell which.
+        let detail = if detail == Detail::Count && self.writes_in(&query.range) {
+            Detail::Keys
+        } else {
+            detail
+        };
         PageQuery { range, reverse, limit: limit.saturating_add(hidden + ranges), detail }
+    }
+
+    fn writes_in(&self, range: &KeyRange) -> bool {
+        self.writes.range::<[u8], _>(range.bounds()).next().is_some()
+            || self.deleted.first_in(range).is_some()
     }
 
     /// Lays the transaction's own writes over `stored`, a page that the cluster returned for [`Self::to_scan`].
     /// The result is bounded like any page. It records no read.
     pub fn merge(&self, query: &PageQuery, stored: Page) -> Result<Page> {
         let &PageQuery { ref range, reverse, limit, detail } = query;
-        if self.pending_writes() == 0 && stored.entries.len() < limit {
+        if stored.counted > 0 || self.pending_writes() == 0 && stored.entries.len() < limit {
             return Ok(stored);
         }
         let covered = range.covered(stored.remaining.as_ref(), reverse);

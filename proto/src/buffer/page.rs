@@ -11,7 +11,7 @@ pub enum Detail {
     Values,
     /// Each entry's value is left empty.
     Keys,
-    /// As `Keys`, but a response has only their number.
+    /// As `Keys`, but a response has only their number. With no limit, the keys need not be read at all.
     Count,
 }
 
@@ -35,6 +35,8 @@ impl PageQuery {
 #[derive(Clone, Debug, Default)]
 pub struct Page {
     pub entries: Vec<Entry>,
+    /// For [`Detail::Count`], how many keys it covers besides `entries`.
+    pub counted: u64,
     /// The part of the range that is still unread; `None` once it is exhausted.
     pub remaining: Option<KeyRange>,
     bytes: usize,
@@ -60,9 +62,14 @@ impl Page {
         if full { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     }
 
+    /// How many keys it covers.
+    pub fn count(&self) -> u64 {
+        self.counted + self.entries.len() as u64
+    }
+
     pub fn into_response(self, detail: Detail, snapshot: Timestamp) -> ScanResponse {
         let (entries, count) = match detail {
-            Detail::Count => (Vec::new(), self.entries.len() as u64),
+            Detail::Count => (Vec::new(), self.count()),
             Detail::Values | Detail::Keys => (self.entries, 0),
         };
         ScanResponse {
@@ -77,6 +84,11 @@ impl Page {
 
 impl From<ScanResponse> for Page {
     fn from(response: ScanResponse) -> Self {
-        Self { entries: response.entries, remaining: response.remaining, bytes: 0 }
+        Self {
+            entries: response.entries,
+            counted: response.count,
+            remaining: response.remaining,
+            bytes: 0,
+        }
     }
 }

@@ -14,7 +14,7 @@ use crate::{
     cluster::{ClusterTime, Comparison, LAG_LIMIT, Reports, Router, compare_digests, time_left},
     gc::HistorySetting,
     kv::{Proposer, ReadBarrier},
-    mvcc::unfinished_restore,
+    mvcc::{importing, unfinished_restore},
     pb::{self, call},
     raft::{Cluster, Vitals},
     replica::Replica,
@@ -79,6 +79,9 @@ impl ClusterStatus {
         status.restoring = self.replica.store().is_restoring();
         if !local {
             status.problems.extend(status.restoring.then(|| unfinished_restore().to_string()));
+            status
+                .problems
+                .extend(self.replica.store().is_importing().then(|| importing().to_string()));
             if let Comparison::Undecided(id) =
                 compare_digests(&self.cluster, &self.replica, &self.reports)
             {

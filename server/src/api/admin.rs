@@ -18,8 +18,8 @@ calls! {
         |cx, request| v1::ChangeMembersResponse { leader: cx.node.members.change(request, cx.deadline).await?.get() };
     v1::VerifyRequest => v1::VerifyResponse, in ControlBytes,
         |cx, _| cx.node.verifier.verify(cx.caller, cx.deadline).await?;
-    // The entries are inside the step.
-    v1::RestoreRequest => v1::WriteResponse, shaped Shape(|_| Some(Shape::FLAT)),
+    // The entries are inside the step, or for a replay inside its field 3.
+    v1::RestoreRequest => v1::WriteResponse, shaped Shape(|_| Some(Shape(|tag| (tag == 3).then_some(Shape::FLAT)))),
         |cx, request| written(cx.node.restorer.restore(request, cx.caller, cx.deadline).await?);
     v1::CreateTokenRequest => v1::WriteResponse, in ControlBytes,
         |cx, request| written(cx.node.tokens.create(request, cx.caller, cx.deadline).await?);

@@ -63,7 +63,9 @@ pub(super) fn restore(request: &v1::RestoreRequest) -> Option<String> {
                 text::print_timestamp((*taken_at).into())
             )
         }
-        Step::Load(_) => return None,
+        Step::BeginImport(revision) => format!("begin importing from etcd at revision {revision}"),
+        Step::Replay(replay) if replay.is_last => "end the import from etcd".into(),
+        Step::Load(_) | Step::Replay(_) => return None,
         Step::Finish(keys) => format!("finish restoring {keys} keys"),
         Step::Abort(_) => "abort the restore".into(),
     })

@@ -179,6 +179,7 @@ macro_rules! guards {
 
 guards! {
     HistoryRequest: History, false, |access, request| access.read(&request.key);
+    UsageRequest: Scan, false, |access, request| access.read_range(&KeyRange::prefix(&request.prefix));
     BeginRequest: Begin, false, |_, _| Ok(());
     RollbackRequest: Rollback, false, |access, request| owns(access, &request.txn);
     ResolveRequest: Resolve, false, |_, _| Ok(());
@@ -189,7 +190,7 @@ guards! {
     RevokeLeaseRequest: RevokeLease, false, |_, _| Ok(());
     ListLeasesRequest: ListLeases, false, |_, _| Ok(());
     StatusRequest: Status, false, |access, _| access.monitor();
-        ActivityRequest: Status, false, |access, _| access.monitor();
+    ActivityRequest: Status, false, |access, _| access.monitor();
     ListTransactionsRequest: ListTransactions, false, |access, _| access.monitor();
     AbortTransactionRequest: AbortTransaction, true, |access, _| access.admin(), audit::abort_transaction;
     CollectRequest: Collect, true, |access, _| access.admin();

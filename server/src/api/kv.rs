@@ -15,6 +15,7 @@ use super::{
 use crate::{
     caller::Work,
     kv::{ReadAt, Resolution, bounded, got, page_query, parse_id},
+    mvcc::Store,
     pb::{Empty, txn_call},
     txn::{Begun, FirstRead, Handle},
 };
@@ -46,9 +47,18 @@ calls! {
         cx.afford(read.await?)?
     };
     v1::TakeSnapshotRequest => v1::TakeSnapshotResponse, |cx, v1::TakeSnapshotRequest { stale }| {
-        let snapshot = cx.node.barrier.wait_for(ReadAt::new(false, None, stale)?, cx.deadline).await?;
+        cx.node.barrier.wait_for(ReadAt::new(false, None, stale)?, cx.deadline).await?;
+        let (snapshot, revision) = cx.node.replica.store().newest();
         let now = if stale { cx.node.time.now() } else { cx.node.time.once_known(cx.deadline).await? };
-        v1::TakeSnapshotResponse { snapshot: snapshot.get(), cluster_time: now.get() }
+        v1::TakeSnapshotResponse { snapshot: snapshot.get(), cluster_time: now.get(), revision }
+    };
+    v1::UsageRequest => v1::UsageResponse, |cx, v1::UsageRequest { prefix, depth, start, at }| {
+        let range = KeyRange::prefix(&prefix);
+        let range = KeyRange { start: start.max(range.start), ..range };
+        check::range(&range)?;
+        let snapshot = cx.node.barrier.wait_for(ReadAt::new(false, at, false)?, cx.deadline).await?;
+        let count = move |store: &Store| store.usage(range, prefix.len(), depth.max(1) as usize, snapshot);
+        cx.afford(cx.node.reader.read_for(&cx.caller.account, Work::Bulk, count).await?)?
     };
     v1::PinRequest => v1::PinResponse,
         |cx, request| cx.node.pins.pin(request, cx.caller, cx.deadline).await.map(|()| v1::PinResponse {})?;

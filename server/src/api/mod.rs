@@ -18,10 +18,14 @@ mod pipeline;
 mod scan;
 mod watch;
 
-use std::sync::{Arc, OnceLock};
+use std::{
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 use futures::Stream;
 use neap_proto::{Error, Result, net::Listener};
+use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
 pub(crate) use self::{
@@ -40,6 +44,10 @@ use crate::{
     transport::{Connections, Port, Socket, accept},
 };
 
+/// How long a node that has started waits to hear from a leader, before it takes calls that need none.
+const LEADER_PATIENCE: Duration = Duration::from_secs(5);
+const START_CHECK_INTERVAL: Duration = Duration::from_millis(20);
+
 /// The ports are open before the node has joined a cluster, so this is there before the node is.
 pub(crate) struct Api {
     id: NodeId,
@@ -51,6 +59,8 @@ pub(crate) struct Api {
     accounts: Arc<Accounts>,
     /// By [`Port`].
     connections: [Arc<Connections>; 3],
+    /// Cancelled by [`Api::note_start`].
+    started: CancellationToken,
     /// Cancelled when the node stops taking calls.
     pub stopping: CancellationToken,
 }
@@ -70,6 +80,7 @@ impl Api {
             credentials: credentials.clone(),
             accounts: accounts.clone(),
             connections: Default::default(),
+            started: CancellationToken::new(),
             stopping: CancellationToken::new(),
         })
     }
@@ -97,20 +108,47 @@ impl Api {
         listener: Box<dyn Listener>,
         port: Port,
     ) -> impl Stream<Item = std::io::Result<Socket>> + use<> {
-        accept(listener, port, self.connections[port as usize].clone(), self.credentials.clone())
+        let open = self.connections[port as usize].clone();
+        accept(listener, port, open, self.credentials.clone(), self.started.clone())
     }
 
-    /// Authenticates the caller of one request.
+    /// Waits until the node has caught up, or has found no leader to catch up with. Then it lets the connections go on
+    /// that were held until the start.
+    pub async fn note_start(&self) {
+        let node = loop {
+            match self.node.get() {
+                Some(node) => break node,
+                None => sleep(START_CHECK_INTERVAL).await,
+            }
+        };
+        let began = Instant::now();
+        let is_alone = || {
+            began.elapsed() > LEADER_PATIENCE
+                && node.health.is_cut_off()
+                && !node.replica.is_taking_copy()
+        };
+        while node.barrier.pass(Instant::now() + LEADER_PATIENCE / 10).await.is_err() && !is_alone()
+        {
+            sleep(START_CHECK_INTERVAL).await;
+        }
+        self.started.cancel();
+    }
+
+    /// Authenticates the caller of one request, by its secret or else by its client certificate.
     pub async fn session(
         self: &Arc<Self>,
         origin: &Origin,
         secret: Option<&[u8]>,
     ) -> Result<Session> {
-        let access = self.node()?.authenticator.authenticate(secret).await;
+        let authenticator = &self.node()?.authenticator;
+        let access = match (secret, &origin.certificate_name) {
+            (None, Some(name)) => authenticator.authenticate_name(name).await,
+            _ => authenticator.authenticate(secret).await,
+        };
         self.session_with(origin, access.map_err(|error| self.refuse(error, origin))?)
     }
 
-    /// For the one call that needs no token, which is to log in.
+    /// For the calls that need no token, such as the one to log in.
     pub fn anonymous_session(self: &Arc<Self>, origin: &Origin) -> Result<Session> {
         self.session_with(origin, Access::none())
     }
@@ -131,7 +169,12 @@ impl Api {
     }
 
     pub fn knows_a_leader(&self) -> bool {
-        self.node().is_ok_and(|node| node.router.leader().is_ok())
+        self.node().is_ok_and(|node| node.router.leader().is_ok() && !node.health.is_cut_off())
+    }
+
+    /// Fails, with the reason, unless this node has started and its disk works. It needs no quorum.
+    pub fn check_well(&self) -> Result<()> {
+        self.node()?.health.check_well()
     }
 
     /// Fails, with the reason, if this node should not be sent calls.

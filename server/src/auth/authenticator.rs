@@ -1,4 +1,4 @@
-//! Finds the access token that a secret stands for.
+//! Finds the access token that a secret, or the name in a client certificate, stands for.
 //!
 //! A node checks tokens if it has a root token, or if the cluster has had any since the node started. It
 //! answers from its own replica, which may be behind. So an unknown token is looked up again after the read
@@ -7,7 +7,7 @@
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
-use neap_proto::{Error, ErrorKind, Result, v1::Rights};
+use neap_proto::{Error, ErrorKind, Result, text, v1::Rights};
 use parking_lot::RwLock;
 use tokio::time::Instant;
 
@@ -38,6 +38,7 @@ struct Known {
     sources: (Option<Hash>, Arc<Tokens>),
     /// If no token is checked, its one entry is under `None`.
     by_hash: HashMap<Option<Hash>, Arc<Access>>,
+    by_name: HashMap<String, Arc<Access>>,
     /// Whether it has ever held a stored token.
     closed: bool,
 }
@@ -80,27 +81,50 @@ impl Authenticator {
             None => {}
         }
         before.values().for_each(|gone| gone.revoked.cancel());
+        known.by_name =
+            known.by_hash.values().map(|access| (access.name.clone(), access.clone())).collect();
         known.sources = (root, tokens);
     }
 
     pub async fn authenticate(&self, secret: Option<&[u8]>) -> Result<Arc<Access>> {
         let hash = secret.map(hash);
-        let find = || {
-            self.refresh();
-            let known = self.known.read();
-            known.by_hash.get(&None).or_else(|| known.by_hash.get(&hash)).cloned()
+        let find =
+            |known: &Known| known.by_hash.get(&None).or_else(|| known.by_hash.get(&hash)).cloned();
+        let (found, why) = match secret {
+            Some(_) => (
+                self.find_or_catch_up(find).await?,
+                "the access token is unknown, or has been revoked",
+            ),
+            None => (self.find(find), "the node needs an access token, and the call has none"),
         };
-        let refuse = |why| Error::new(ErrorKind::Unauthenticated, why);
-        match find() {
-            Some(access) => Ok(access),
-            None if secret.is_none() => {
-                Err(refuse("the node needs an access token, and the call has none"))
-            }
-            None => {
-                Box::pin(self.barrier.pass(Instant::now() + LOOKUP_TIMEOUT)).await?;
-                find().ok_or_else(|| refuse("the access token is unknown, or has been revoked"))
-            }
+        found.ok_or_else(|| Error::new(ErrorKind::Unauthenticated, why))
+    }
+
+    /// `name` must come from a certificate that has been verified.
+    pub async fn authenticate_name(&self, name: &str) -> Result<Arc<Access>> {
+        self.find_or_catch_up(|known| known.by_name.get(name).cloned()).await?.ok_or_else(|| {
+            let name = text::quote(name.as_bytes());
+            Error::new(
+                ErrorKind::Unauthenticated,
+                format!("no access token is named {name}, as the client certificate is"),
+            )
+        })
+    }
+
+    fn find(&self, find: impl Fn(&Known) -> Option<Arc<Access>>) -> Option<Arc<Access>> {
+        self.refresh();
+        find(&self.known.read())
+    }
+
+    async fn find_or_catch_up(
+        &self,
+        find: impl Fn(&Known) -> Option<Arc<Access>>,
+    ) -> Result<Option<Arc<Access>>> {
+        if let Some(access) = self.find(&find) {
+            return Ok(Some(access));
         }
+        Box::pin(self.barrier.pass(Instant::now() + LOOKUP_TIMEOUT)).await?;
+        Ok(self.find(find))
     }
 
     /// [`Access::without_foreign_key`], for the token with this id, and a request that is not at hand.

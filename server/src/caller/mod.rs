@@ -24,12 +24,14 @@ pub(crate) struct Caller {
 /// The connection that a call came on.
 pub(crate) struct Origin {
     pub address: SocketAddr,
+    /// The common name of a client certificate that may log in.
+    pub certificate_name: Option<String>,
     account: OnceLock<Arc<Account>>,
 }
 
 impl Origin {
-    pub fn new(address: SocketAddr) -> Arc<Self> {
-        Arc::new(Self { address, account: OnceLock::new() })
+    pub fn new(address: SocketAddr, certificate_name: Option<String>) -> Arc<Self> {
+        Arc::new(Self { address, certificate_name, account: OnceLock::new() })
     }
 }
 
@@ -45,6 +47,10 @@ impl Caller {
 
     #[cfg(test)]
     pub fn for_tests() -> Self {
-        Self::new(Access::none(), &Origin::new(([127, 0, 0, 1], 1).into()), &Accounts::default())
+        Self::new(
+            Access::none(),
+            &Origin::new(([127, 0, 0, 1], 1).into(), None),
+            &Accounts::default(),
+        )
     }
 }

@@ -14,7 +14,10 @@ use std::{
 
 use neap_proto::{Error, Result, Timestamp, limits};
 use parking_lot::Mutex;
-use tokio::time::{Instant, sleep};
+use tokio::{
+    sync::watch,
+    time::{Instant, sleep},
+};
 
 use super::{reports::Reports, router::Router};
 use crate::{
@@ -29,6 +32,8 @@ const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 pub(crate) const LAG_LIMIT: Duration = limits::HISTORY_MIN;
 /// One entry can move the timestamps by hours, so a lag counts only once it has lasted this long.
 const LAG_PATIENCE: Duration = Duration::from_secs(1);
+/// The leader commits an entry every second, so a node that has applied none for this long is cut off.
+const SILENCE_LIMIT: Duration = Duration::from_millis(2500);
 /// After a copy, the disk space that the old state took shows as free within this time.
 const COPY_AFTERMATH: Duration = Duration::from_secs(1);
 /// A node that is told to stop waits this long for a sync or an apply that makes no progress.
@@ -51,6 +56,7 @@ struct Findings {
     sick: AtomicBool,
     behind: AtomicBool,
     taking_copy: AtomicBool,
+    cut_off: watch::Sender<bool>,
     others_can_serve: AtomicBool,
     others_keep_up: AtomicBool,
     /// Kept, not derived: this node's report is also made while [`Reports`] is locked to choose a watermark.
@@ -60,7 +66,15 @@ struct Findings {
 impl Health {
     pub async fn run(self: Arc<Self>) -> crate::Error {
         let (findings, mut level_at, mut copy_at) = (&self.findings, Instant::now(), None);
+        let mut last_applied = (None, Instant::now());
         loop {
+            if self.replica.applied_index() != last_applied.0 {
+                last_applied = (self.replica.applied_index(), Instant::now());
+            }
+            let is_cut_off = last_applied.1.elapsed() > SILENCE_LIMIT;
+            findings
+                .cut_off
+                .send_if_modified(|was| std::mem::replace(was, is_cut_off) != is_cut_off);
             let sickness = self.vitals.sickness();
             match (findings.sick.swap(sickness.is_some(), Relaxed), sickness) {
                 (false, Some(sickness)) => tracing::warn!("this node is sick: it {sickness}"),
@@ -126,6 +140,15 @@ impl Health {
     /// The other voters that were making progress at the last check.
     pub fn heard_moving(&self) -> Vec<NodeId> {
         self.findings.moving.lock().clone()
+    }
+
+    /// Whether this node gets no entries from a leader. It may still know of one that it cannot reach.
+    pub fn is_cut_off(&self) -> bool {
+        *self.findings.cut_off.borrow()
+    }
+
+    pub async fn wait_until_cut_off(&self) {
+        self.findings.cut_off.subscribe().wait_for(|&is_cut_off| is_cut_off).await.map(drop).ok();
     }
 
     pub fn is_behind(&self) -> bool {

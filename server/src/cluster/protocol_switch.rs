@@ -5,12 +5,14 @@
 //!
 //! A cluster can also be on a protocol older than any that this release speaks: a new cluster, whose empty state
 //! counts as protocol 1, or one that an earlier release never switched. Then this node proposes nothing but the
-//! switch, and writes wait for it. So the switch is a new cluster's first command.
+//! switch, and writes wait for it. So the switch is a new cluster's first command. It goes straight to the newest
+//! protocol if it can, since only then do its revisions start at 1.
 
 use std::{sync::Arc, time::Duration};
 
 use neap_proto::{Error, Result, Timestamp};
 use prost::Message;
+use tokio::time::Instant;
 
 use super::{reports::Reports, retry::RETRY_DELAY};
 use crate::{
@@ -20,6 +22,9 @@ use crate::{
     replica::Replica,
     transport::Protocols,
 };
+
+/// How long a new cluster waits to hear which protocols its founders speak, before it settles for the oldest.
+const FOUNDERS_PATIENCE: Duration = Duration::from_secs(5);
 
 #[derive(derive_new::new)]
 pub(crate) struct ProtocolSwitch {
@@ -32,8 +37,9 @@ pub(crate) struct ProtocolSwitch {
 impl ProtocolSwitch {
     /// Proposes each switch once it is due, whenever this node leads.
     pub async fn run(self: Arc<Self>) -> crate::Error {
+        let started = Instant::now();
         while self.replica.store().protocol() < Protocols::OWN.newest {
-            if let Some(protocol) = self.due() {
+            if let Some(protocol) = self.due(started.elapsed() > FOUNDERS_PATIENCE) {
                 let switch = pb::Command { kind: Some(command::Kind::SwitchProtocol(protocol)) };
                 let batch = pb::Batch { stamp: 0, commands: vec![switch] };
                 // After a failure the switch is still due, and applying it twice changes nothing.
@@ -45,7 +51,7 @@ impl ProtocolSwitch {
     }
 
     /// The protocol to switch to now, if this node leads.
-    fn due(&self) -> Option<u32> {
+    fn due(&self, has_waited: bool) -> Option<u32> {
         let (Protocols { oldest, newest }, view) = (Protocols::OWN, self.cluster.view());
         if !view.is_leader() || self.consensus.check_leading().is_err() {
             return None;
@@ -58,7 +64,7 @@ impl ProtocolSwitch {
             && self.replica.store().applied() == Timestamp::ZERO;
         (oldest..=newest).rev().find(|&protocol| {
             protocol > self.replica.store().protocol()
-                && (is_new && protocol == oldest
+                && (is_new && has_waited && protocol == oldest
                     || !self.members_without(protocol).iter().any(is_admitted))
         })
     }

@@ -5,16 +5,11 @@ use tonic::Status;
 
 /// The first whose key the path holds, with its slashes and its case left out, is the one. So they fit both gRPC's
 /// paths and the gateway's.
-const INSTEAD: [(&str, &str); 11] = [
+const INSTEAD: [(&str, &str); 6] = [
     ("memberadd", "use `neap member add`"),
     ("memberremove", "use `neap member remove`"),
     ("memberpromote", "use `neap member promote`"),
     ("memberupdate", "restart the nodes with the new address in `neap serve --peers`"),
-    ("moveleader", "use `neap member transfer-leader`"),
-    ("transferleadership", "use `neap member transfer-leader`"),
-    ("snapshot", "use `neap backup`"),
-    ("hash", "use `neap verify`"),
-    ("defragment", "space comes back by itself; `neap gc` collects at once"),
     ("auth", "access is by tokens: use `neap token`, and `neap serve --root-token-file`"),
     ("", "see `neap --help`"),
 ];

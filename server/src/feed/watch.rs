@@ -136,6 +136,11 @@ impl Watch {
         timestamp
     }
 
+    /// Passes the commits up to `timestamp`, which must be applied, without reading them.
+    pub fn skip_to(&mut self, timestamp: Timestamp) {
+        self.cursor.next = self.cursor.next.max(Place::after(timestamp));
+    }
+
     /// After a partial page, the size of the rest of its commit. It stops counting once that is over `limit`.
     pub async fn measure_rest(&self, encoding: Encoding, limit: usize) -> Result<usize> {
         let (mut cursor, mut bytes) = (self.cursor.clone(), 0);

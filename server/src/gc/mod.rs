@@ -9,5 +9,5 @@ mod watermark;
 
 pub(crate) use self::{
     checkpointer::write_checkpoints, collector::Collector, history::HistorySetting,
-    rewriter::rewrite_when_wasteful, scrubber::Scrubber, watermark::Watermark,
+    rewriter::Rewriter, scrubber::Scrubber, watermark::Watermark,
 };

@@ -65,6 +65,7 @@ fn route(path: &str) -> Option<Route> {
         "Kv/Pin" => Inbound::unary::<v1::PinRequest>,
         "Kv/Watch" => Inbound::unary::<v1::WatchRequest>,
         "Kv/History" => Inbound::unary::<v1::HistoryRequest>,
+        "Kv/Usage" => Inbound::unary::<v1::UsageRequest>,
         "Pipeline/Exchange" => |inbound| inbound.pipeline().boxed(),
         "BatchPipeline/Exchange" => |inbound| inbound.batch_pipeline().boxed(),
         "Leases/Grant" => Inbound::unary::<v1::GrantLeaseRequest>,
@@ -118,8 +119,7 @@ pub(crate) async fn serve_clients(
     api: Arc<Api>,
     names: OwnNames,
 ) -> Result<(), crate::Error> {
-    let (reporter, health) = tonic_health::server::health_reporter();
-    set_health(&reporter, ServingStatus::NotServing).await;
+    let (health, reporting) = health(&api).await;
     let reflection = || {
         tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(v1::DESCRIPTOR)
@@ -127,7 +127,7 @@ pub(crate) async fn serve_clients(
     };
     let v1 = reflection().build_v1().map_err(crate::Error::fault)?;
     let v1alpha = reflection().build_v1alpha().map_err(crate::Error::fault)?;
-    let probes = Routes::new(health.accept_compressed(Gzip).max_decoding_message_size(PROBE_BYTES))
+    let probes = health
         .add_service(v1.accept_compressed(Gzip).max_decoding_message_size(PROBE_BYTES))
         .add_service(v1alpha.accept_compressed(Gzip).max_decoding_message_size(PROBE_BYTES))
         .prepare();
@@ -143,7 +143,7 @@ pub(crate) async fn serve_clients(
     };
     tokio::select! {
         served = serve_port(listener, Port::Clients, &api, answer) => served,
-        never = report_health(&api, reporter) => never,
+        never = reporting => never,
     }
 }
 
@@ -168,7 +168,15 @@ pub(crate) async fn serve_port(
         .map_err(crate::Error::fault)
 }
 
-async fn report_health(api: &Api, reporter: HealthReporter) -> ! {
+/// gRPC's health service, and the task that keeps it up to date, which never ends.
+pub(crate) async fn health<T>(api: &Api) -> (Routes, impl Future<Output = T>) {
+    let (reporter, service) = tonic_health::server::health_reporter();
+    set_health(&reporter, ServingStatus::NotServing).await;
+    let service = service.accept_compressed(Gzip).max_decoding_message_size(PROBE_BYTES);
+    (Routes::new(service), report_health(api, reporter))
+}
+
+async fn report_health<T>(api: &Api, reporter: HealthReporter) -> T {
     let mut was_ready = false;
     loop {
         let ready = api.check_ready().await.is_ok();

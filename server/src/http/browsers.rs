@@ -14,6 +14,7 @@ use super::origin;
 use crate::{api::Api, config::host_of};
 
 /// The hosts that a port has been told are its own.
+#[derive(Clone)]
 pub(crate) struct OwnNames {
     names: Vec<String>,
     is_on_loopback: bool,

@@ -13,7 +13,7 @@ const TEXT: &str = "text/plain; charset=utf-8";
 const METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
 impl Http {
-    pub(super) async fn serve_page(&self, request: &Parts) -> Response<Body> {
+    pub async fn serve_page(&self, request: &Parts) -> Response<Body> {
         if !matches!(request.method, Method::GET | Method::HEAD) {
             return respond(
                 StatusCode::METHOD_NOT_ALLOWED,

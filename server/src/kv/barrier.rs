@@ -23,6 +23,8 @@ use crate::{
 
 /// How far ahead of cluster time a snapshot may be: nodes' estimates of it differ by a little.
 const CLOCK_SLACK: Duration = Duration::from_millis(50);
+/// How long a stale read waits for a node that has crashed to catch up, before its caller is sent to another.
+const CATCH_UP_PATIENCE: Duration = Duration::from_secs(1);
 
 /// Which snapshot a read outside a transaction asks for.
 #[derive(Clone, Copy)]
@@ -102,17 +104,28 @@ impl ReadBarrier {
                 applied => Ok(applied),
             }
         };
-        retry(deadline, pass).await
+        retry(deadline, pass).await.inspect(|_| self.replica.note_recovered())
     }
 
     /// The timestamp that `at` stands for, once this node has applied it.
     pub async fn wait_for(&self, at: ReadAt, deadline: Instant) -> Result<Timestamp> {
         match at {
             ReadAt::Latest => self.pass(deadline).await,
-            ReadAt::Stale => Ok(self.replica.store().applied()),
+            ReadAt::Stale if self.replica.has_recovered() => Ok(self.replica.store().applied()),
+            ReadAt::Stale => Box::pin(self.recover(deadline)).await,
             ReadAt::At(at) if at <= self.replica.store().applied() => Ok(at),
             ReadAt::At(at) => Box::pin(self.reach(at, deadline)).await.map(|()| at),
         }
+    }
+
+    /// A stale read may be behind the cluster, but never behind what this node has served before.
+    async fn recover(&self, deadline: Instant) -> Result<Timestamp> {
+        self.pass(deadline.min(Instant::now() + CATCH_UP_PATIENCE)).await.map_err(|error| {
+            Error::unavailable(format!(
+                "node {} has not caught up since it started: {error}",
+                self.router.id
+            ))
+        })
     }
 
     /// Waits until `at` is applied, after which no commit can get it or an earlier timestamp.

@@ -153,9 +153,10 @@ impl Commits {
         self.commit(id, commit, caller, deadline).await
     }
 
-    pub async fn raise_read_floor(&self, to: Timestamp, deadline: Instant) -> Result<()> {
-        let raised = self.proposer.propose(Some(command::Kind::RaiseReadFloor(to.get())), deadline);
-        raised.await.map(drop).map_err(|unanswered| unanswered.cause)
+    /// Gets a command applied that has no outcome, and that is safe to apply twice.
+    pub async fn apply_idempotent(&self, command: command::Kind, deadline: Instant) -> Result<()> {
+        let applied = self.proposer.propose(Some(command), deadline).await;
+        applied.map(drop).map_err(|unanswered| unanswered.cause)
     }
 
     /// Waits for the turn that held a commit back, and gets its outcome.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use neap_proto::{
-    Result, Timestamp,
+    Error, Result, Timestamp,
     buffer::{Page, PageQuery},
     limits, v1,
 };
@@ -14,8 +14,9 @@ use tokio::sync::Semaphore;
 use crate::{
     caller::{Account, Work},
     host::{blocking, detached},
-    mvcc::{Store, Version},
+    mvcc::{RevisionFilter, Store, Version},
     replica::Replica,
+    storage::btree::Access,
 };
 
 /// How many reads of each kind of [`Work`] may wait for the engine at once. Small reads never queue behind pages.
@@ -86,12 +87,43 @@ impl StoreReader {
         snapshot: Timestamp,
         account: &Account,
     ) -> Result<Page> {
-        let cached = self.replica.store().scan_cached(&query, snapshot)?;
+        self.read_page_where(query, RevisionFilter::ALL, snapshot, account).await
+    }
+
+    pub async fn read_page_where(
+        &self,
+        query: PageQuery,
+        filter: RevisionFilter,
+        snapshot: Timestamp,
+        account: &Account,
+    ) -> Result<Page> {
+        let cached = self.replica.store().scan_cached(&query, filter, snapshot)?;
         if let Some(page) = cached {
             return Ok(page);
         }
         let work = if query.limit <= SMALL_PAGE_KEYS { Work::Small } else { Work::Bulk };
-        self.read_for(account, work, move |store| store.scan(&query, snapshot)).await
+        self.read_for(account, work, move |store| store.scan_where(&query, filter, snapshot)).await
+    }
+
+    /// See [`Store::revision_at`].
+    pub async fn revision_at(&self, snapshot: Timestamp) -> Result<u64> {
+        self.memory_first(move |store, access| store.revision_at(snapshot, access)).await
+    }
+
+    /// See [`Store::snapshot_of`].
+    pub async fn snapshot_of(&self, revision: u64) -> Result<Timestamp> {
+        self.memory_first(move |store, access| store.snapshot_of(revision, access)).await
+    }
+
+    async fn memory_first<T: Send + 'static>(
+        &self,
+        read: impl Fn(&Store, Access) -> Result<Option<T>> + Send + 'static,
+    ) -> Result<T> {
+        if let Some(found) = read(&self.replica.store(), Access::Memory)? {
+            return Ok(found);
+        }
+        let found = Box::pin(self.with_engine(move |store| read(store, Access::Disk))).await?;
+        found.ok_or_else(|| Error::internal("a read that may wait for the disk did not"))
     }
 
     /// Runs a caller's read that may wait for the disk.

@@ -151,7 +151,8 @@ impl LeaseKeeper {
         let mut view = self.cluster.watch_view();
         loop {
             sleep(ROUND_INTERVAL).await;
-            if self.own_term().is_none() || self.replica.store().is_restoring() {
+            let is_loading = |store: Arc<Store>| store.is_restoring() || store.is_importing();
+            if self.own_term().is_none() || is_loading(self.replica.store()) {
                 *self.epoch.lock() = None;
                 view.wait_for(|view| view.is_leader()).await.map(drop).ok();
             } else if self.replica.store().lease_count() > 0 {

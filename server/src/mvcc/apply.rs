@@ -11,7 +11,7 @@ use prost::Message;
 
 use super::version::{Stored, Value};
 use super::{
-    Store,
+    PROTOCOL_3, Store,
     effects::Effects,
     outcomes,
     state::{Reader, Table, time_key},
@@ -215,6 +215,11 @@ impl Applier<'_> {
                 }
             }
             Some(command::Kind::RaiseReadFloor(to)) => meta.read_floor = meta.read_floor.max(*to),
+            Some(command::Kind::Compact(to)) => {
+                meta.revisions
+                    .iter_mut()
+                    .for_each(|counted| counted.compacted = counted.compacted.max(*to));
+            }
             Some(command::Kind::DefaultHistoryMs(_)) if meta.history_ms != 0 => {}
             Some(command::Kind::SetHistoryMs(ms) | command::Kind::DefaultHistoryMs(ms)) => {
                 meta.history_ms = *ms;
@@ -222,6 +227,9 @@ impl Applier<'_> {
             Some(command::Kind::SwitchProtocol(protocol)) => {
                 meta.protocol = meta.protocol.max(*protocol);
                 meta.digest.get_or_insert_default();
+                if *protocol >= PROTOCOL_3 {
+                    self.writer.count_revisions()?;
+                }
             }
             _ => {}
         }
@@ -297,10 +305,10 @@ impl Applier<'_> {
         })
     }
 
-    /// Fails if `token` has been revoked, or a restore is under way.
+    /// Fails if `token` has been revoked, or a restore or an import is under way.
     pub fn check_writable(&self, token: TokenId) -> Result<()> {
         if self.is_in_force(token) {
-            self.writer.state.check_whole()
+            self.writer.state.check_whole().and(self.writer.state.check_not_importing())
         } else {
             Err(super::revoked())
         }

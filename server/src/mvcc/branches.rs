@@ -18,7 +18,7 @@ use neap_proto::{
 use super::{
     Store,
     apply::Applier,
-    read::{cached, entry},
+    read::{RevisionFilter, cached},
     state::Reader,
     well_formed::unknown,
 };
@@ -122,7 +122,8 @@ impl Reader<'_> {
                 true => self.load(stored)?.value,
                 false => stored.is_present().then(Default::default),
             };
-            Ok(value.map(|value| entry(Default::default(), value, &stored)))
+            Ok(value
+                .map(|value| stored.attributes.entry(Default::default(), value, stored.timestamp)))
         })
     }
 }
@@ -180,9 +181,11 @@ impl<'a> Walk<'a> {
         while let Some(range) = remaining {
             // One key at a time, so that none is read without being counted.
             let detail = if of_value { Detail::Values } else { Detail::Keys };
-            let page = self
-                .reader
-                .scan(&PageQuery { range, reverse: false, limit: 1, detail }, self.snapshot)?;
+            let page = self.reader.scan(
+                &PageQuery { range, reverse: false, limit: 1, detail },
+                RevisionFilter::ALL,
+                self.snapshot,
+            )?;
             if !page.entries.iter().all(|entry| self.passes_for(test, entry)) {
                 return Ok(false);
             }
@@ -199,13 +202,15 @@ impl<'a> Walk<'a> {
             _ if number > most => Ordering::Greater,
             _ => Ordering::Equal,
         };
-        let result = match &test.field {
-            Some(Field::Version(interval)) => place(entry.version, interval),
-            Some(Field::Created(interval)) => place(entry.created, interval),
-            Some(Field::Writes(interval)) => place(entry.writes, interval),
-            Some(Field::Lease(interval)) => place(entry.lease, interval),
-            Some(Field::Value(value)) => entry.value.cmp(value),
-            None => return false,
+        let result = match (&test.field, test.revision) {
+            (Some(Field::Version(_)), Some(revision)) => entry.mod_revision.cmp(&revision),
+            (Some(Field::Created(_)), Some(revision)) => entry.create_revision.cmp(&revision),
+            (Some(Field::Version(interval)), _) => place(entry.version, interval),
+            (Some(Field::Created(interval)), _) => place(entry.created, interval),
+            (Some(Field::Writes(interval)), _) => place(entry.writes, interval),
+            (Some(Field::Lease(interval)), _) => place(entry.lease, interval),
+            (Some(Field::Value(value)), _) => entry.value.cmp(value),
+            (None, _) => return false,
         };
         !self.is_spent()
             && match result {

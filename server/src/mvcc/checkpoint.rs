@@ -12,6 +12,7 @@ use std::{
         Arc, Weak,
         atomic::{AtomicUsize, Ordering::SeqCst},
     },
+    time::Duration,
 };
 
 use bytes::Bytes;
@@ -21,7 +22,7 @@ use prost::Message;
 use super::{
     Store,
     garbage::{Garbage, GarbageQueue, runs_of},
-    state::{Files, Reader, State},
+    state::{Files, Reader, State, Table},
     writer::Writer,
 };
 use crate::{
@@ -33,6 +34,7 @@ use crate::{
         engine::{Engine, RECORD_BYTES},
         journal::Journal,
     },
+    throttle::Throttle,
 };
 
 const ROOT_ID: u64 = 0;
@@ -76,6 +78,23 @@ impl State {
             ..Manifest::default()
         }
     }
+}
+
+/// Migrates the tables of format 2, and returns the pages that they use no more. The next checkpoint makes it last.
+fn add_totals(pager: &Pager, state: &mut State) -> io::Result<Vec<BlockRef>> {
+    let (mut replaced, notices) = (Vec::new(), Throttle::new(Duration::from_secs(5)));
+    for (tree, table) in state.tables.iter_mut().zip(Table::ALL) {
+        tree.add_totals(pager, table.weigh(), &mut |page| {
+            replaced.push(page);
+            if notices.pass().is_some() {
+                tracing::info!(
+                    pages = replaced.len(),
+                    "migrating the state from format 2, which reads every key"
+                );
+            }
+        })?;
+    }
+    Ok(replaced)
 }
 
 impl Store {
@@ -122,6 +141,7 @@ impl Store {
                 *table = Tree::Stored(BlockRef::decode(root)?);
             }
         }
+        let replaced = add_totals(&pager, &mut state)?;
         pager.set_allocated(Space::Spills, manifest.spills);
         pager.set_allocated(Space::Values, manifest.values);
         let files = Arc::new(Files {
@@ -137,7 +157,8 @@ impl Store {
         garbage.push(Garbage { pin: Weak::new(), ids, history_start: 0, outcomes_start: 0 });
         let progress =
             Mutex::new(Progress { manifest: None, records: files.pager.records_written() });
-        let writer = Writer::new(files.clone(), state, cache_bytes);
+        let mut writer = Writer::new(files.clone(), state, cache_bytes);
+        replaced.into_iter().for_each(|page| writer.free(page));
         let state = Arc::new(writer.to_state());
         Ok(Self {
             files,

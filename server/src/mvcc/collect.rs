@@ -70,6 +70,7 @@ impl Step {
         step.read_history(reader)?;
         let above_watermark = time_key(state.meta.watermark.saturating_add(1), 0);
         step.remove_front(reader, Table::DeletedRanges, &above_watermark, |_| true)?;
+        step.remove_front(reader, Table::Revisions, &reader.collectable_runs_end()?, |_| true)?;
         let history_end = step.history_end;
         step.remove_front(reader, Table::Marks, &[], |mark| mark.stamp < history_end)?;
         let (forgotten, mut outcomes_end) =

@@ -26,8 +26,17 @@ impl Store {
     /// What to [import](super::Import) for a state that stands in for this one.
     pub fn without_data(&self) -> (Manifest, Records) {
         let state = self.state();
-        let Meta { position, applied, watermark, history_ms, protocol, .. } = state.meta.clone();
-        let kept = Meta { position, applied, watermark, history_ms, protocol, ..Meta::default() };
+        let Meta { position, applied, watermark, history_ms, protocol, revisions, .. } =
+            state.meta.clone();
+        let kept = Meta {
+            position,
+            applied,
+            watermark,
+            history_ms,
+            protocol,
+            revisions,
+            ..Meta::default()
+        };
         let tokens = state.tokens.tokens.iter().map(|token| Record {
             kind: Kind::Entry.into(),
             table: Table::Tokens as u32,

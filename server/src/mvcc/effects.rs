@@ -112,8 +112,11 @@ impl Reader<'_> {
     /// The key's value, with what a write that only changes the value keeps.
     fn to_rewrite(self, key: &[u8]) -> io::Result<NewVersion> {
         let newest = self.get(key, u64::MAX)?;
-        let attributes = Attributes { created: 0, writes: 0, ..newest.attributes };
-        Ok(NewVersion { value: newest.value, attributes })
+        let Attributes { expires_at, lease, .. } = newest.attributes;
+        Ok(NewVersion {
+            value: newest.value,
+            attributes: Attributes { expires_at, lease, ..Default::default() },
+        })
     }
 
     /// Visits the keys that are present in `spans`, in order.

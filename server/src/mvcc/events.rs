@@ -55,11 +55,22 @@ impl Store {
         let before = timestamp.get() - 1;
         let read = |reader: Reader| {
             let Version { value, attributes, .. } = reader.get(key, timestamp.get())?;
-            let Attributes { expires_at, created, writes, lease } = attributes;
+            let Attributes { expires_at, created, writes, lease, mod_revision, create_revision } =
+                attributes;
             let previous = with_previous.then(|| reader.get(key, before)).transpose()?;
             let key = Bytes::copy_from_slice(key);
             let previous = previous.and_then(|previous| previous.into_entry(key.clone()));
-            Ok(Event { key, value, expires_at, created, writes, lease: lease.get(), previous })
+            Ok(Event {
+                key,
+                value,
+                expires_at,
+                created,
+                writes,
+                lease: lease.get(),
+                previous,
+                mod_revision,
+                create_revision,
+            })
         };
         self.read(&self.state(), before.into(), access, |reader| cached(read(reader)))
     }

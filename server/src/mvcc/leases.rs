@@ -250,12 +250,21 @@ impl Applier<'_> {
         self.writer.remove(Table::Leases, &id.get().to_be_bytes()).map(|()| timestamp)
     }
 
-    /// The leader proposes again whatever this leaves.
+    /// Ends the lease, unless it has keys or is not there.
+    pub(super) fn end_lease_if_empty(&mut self, id: LeaseId) -> io::Result<()> {
+        match self.reader().lease(id)? {
+            Some(lease) if lease.stored.keys == 0 => self.end_lease(id).map(drop),
+            _ => Ok(()),
+        }
+    }
+
+    /// Ends the leases that are due. One entry deletes a limited number of keys, so the leader proposes any remaining
+    /// leases again.
     pub(super) fn lapse(&mut self, Lapse { epoch, leases }: &Lapse) -> io::Result<()> {
         let meta = self.meta();
         meta.lease_epoch = meta.lease_epoch.max(*epoch);
-        // A restore counts its keys at the end, so none may go meanwhile.
-        if *epoch < meta.lease_epoch || !meta.restoring.is_empty() {
+        // A restore counts its keys at the end, so none may go meanwhile. An import leaves lapses to etcd.
+        if *epoch < meta.lease_epoch || !meta.restoring.is_empty() || meta.is_importing() {
             return Ok(());
         }
         for due in leases {

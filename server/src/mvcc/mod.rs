@@ -22,6 +22,8 @@
 //!
 //! So a read of the present meets nothing but live keys, and a read of the past follows links.
 //!
+//! For etcd's API, a commit that changes a key also gets the next [revision](revisions). Nothing else depends on that.
+//!
 //! Transactions are optimistic. One reads at its snapshot and keeps its writes to itself. Its commit
 //! arrives here with what it read, and is [validated](validate): if nothing it depends on has a newer
 //! version, it could as well have run all at once, now. There are no locks, and nothing is left behind by
@@ -45,6 +47,7 @@ mod branches;
 mod changes;
 mod checkpoint;
 mod collect;
+mod count;
 mod dropped;
 mod effects;
 mod events;
@@ -56,7 +59,9 @@ mod leases;
 mod outcomes;
 mod range_deletes;
 mod read;
+mod replay;
 mod restore;
+mod revisions;
 mod state;
 #[cfg(test)]
 mod tests;
@@ -87,8 +92,10 @@ pub(crate) use self::{
     checkpoint::holds_state,
     events::ChangeKind,
     leases::{Lease, lease_ended},
+    read::RevisionFilter,
+    replay::importing,
     restore::unfinished as unfinished_restore,
-    state::LOGICAL_BITS,
+    revisions::derived,
     tokens::revoked,
     transfer::{Export, Import},
     version::Version,
@@ -109,6 +116,8 @@ use crate::{
 /// The switch to this protocol starts the digest and the counting of each key's writes, and allows leases.
 /// No node speaks protocol 1, but an old directory's log can hold entries from before the switch.
 const PROTOCOL_2: u32 = 2;
+/// The switch to this protocol starts the counting of [revisions].
+pub(crate) const PROTOCOL_3: u32 = 3;
 
 pub(crate) struct Store {
     files: Arc<Files>,
@@ -191,10 +200,6 @@ impl Store {
     /// The newest timestamp that can be read. No later commit gets it or an earlier one.
     pub fn applied(&self) -> Timestamp {
         self.applied.load(SeqCst).into()
-    }
-
-    pub fn read_floor(&self) -> Timestamp {
-        self.published.read().meta.read_floor.into()
     }
 
     pub fn watermark(&self) -> Timestamp {

@@ -4,9 +4,8 @@ use std::io;
 
 use bytes::{Bytes, BytesMut};
 use neap_proto::{
-    Error, Result, Timestamp,
+    Error, KeyRange, Result, Timestamp,
     buffer::{Detail, Page, PageQuery},
-    v1::Entry,
 };
 
 use super::{
@@ -15,7 +14,7 @@ use super::{
     state::{Reader, State, Table},
     version::{Attributes, Stored, Value},
 };
-use crate::storage::btree::{Access, Found};
+use crate::storage::btree::{self, Access, Cursor, Found, would_block};
 
 /// A page ends, even if empty, after this many keys, so that one call does bounded work.
 const PAGE_KEYS_VISITED: usize = 20_000;
@@ -39,16 +38,31 @@ impl Store {
         self.read(&self.state(), snapshot, Access::Disk, |reader| reader.get(key, snapshot.get()))
     }
 
-    /// As [`Store::scan`], if the page is short and memory has it. It never waits for the disk.
-    pub fn scan_cached(&self, query: &PageQuery, snapshot: Timestamp) -> Result<Option<Page>> {
-        let scan = |reader: Reader| cached(reader.scan(query, snapshot.get()));
-        self.read(&self.state(), snapshot, Access::Memory, scan)
-    }
-
     /// The first page of a range at `snapshot`.
     pub fn scan(&self, query: &PageQuery, snapshot: Timestamp) -> Result<Page> {
-        let scan = |reader: Reader| reader.scan(query, snapshot.get());
+        self.scan_where(query, RevisionFilter::ALL, snapshot)
+    }
+
+    /// Likewise, with only the keys that pass `filter`. A count has them all.
+    pub fn scan_where(
+        &self,
+        query: &PageQuery,
+        filter: RevisionFilter,
+        snapshot: Timestamp,
+    ) -> Result<Page> {
+        let scan = |reader: Reader| reader.scan(query, filter, snapshot.get());
         self.read(&self.state(), snapshot, Access::Disk, scan)
+    }
+
+    /// As [`Store::scan_where`], if the page is short and memory has it. It never waits for the disk.
+    pub fn scan_cached(
+        &self,
+        query: &PageQuery,
+        filter: RevisionFilter,
+        snapshot: Timestamp,
+    ) -> Result<Option<Page>> {
+        let scan = |reader: Reader| cached(reader.scan(query, filter, snapshot.get()));
+        self.read(&self.state(), snapshot, Access::Memory, scan)
     }
 
     /// Fails unless reads at `snapshot` are exact.
@@ -112,7 +126,7 @@ impl Reader<'_> {
     }
 
     /// Has `look` look at the version at `snapshot` in the chain that starts with `newest`.
-    fn go_back<T>(
+    pub(super) fn go_back<T>(
         self,
         newest: Stored,
         snapshot: u64,
@@ -147,53 +161,133 @@ impl Reader<'_> {
         }
     }
 
-    /// Merges the live keys with those that have been deleted since `snapshot`.
-    pub(super) fn scan(self, query: &PageQuery, snapshot: u64) -> io::Result<Page> {
+    pub(super) fn scan(
+        self,
+        query: &PageQuery,
+        filter: RevisionFilter,
+        snapshot: u64,
+    ) -> io::Result<Page> {
         let &PageQuery { ref range, reverse, limit, detail } = query;
-        let mut page = Page::default();
+        let (mut page, mut budget) = (Page::default(), Budget::new(self.access));
         if range.is_empty() {
             return Ok(page);
         }
+        if detail == Detail::Count && limit == usize::MAX {
+            let (totals, remaining) = self.count(range, reverse, snapshot, false, &mut budget)?;
+            (page.counted, page.remaining) = (totals.keys, remaining);
+            return Ok(page);
+        }
         page.entries.reserve(if limit <= QUICK_KEYS_VISITED { limit } else { 0 });
-        let cursor = |table| self.range(table, &range.start, &range.end).reverse(reverse);
-        let (mut live, mut deleted) =
-            (cursor(Table::Live), cursor(Table::Deleted).later_than(snapshot));
-        live.advance()?;
-        deleted.advance()?;
-        let (mut arena, mut passed_bytes) = (Arena::default(), 0);
-        for visited in 1.. {
-            if visited > QUICK_KEYS_VISITED && self.access == Access::Memory {
-                return Err(crate::storage::btree::would_block());
-            }
-            let is_live = deleted.current().is_none_or(|deleted| {
-                live.current().is_some_and(|live| (live.key < deleted.key) != reverse)
-            });
-            let cursor = if is_live { &mut live } else { &mut deleted };
-            let Some(newest) = cursor.current() else { break };
+        let (mut candidates, mut arena) =
+            (self.candidates(range, reverse, None, snapshot)?, Arena::default());
+        while let Some(newest) = candidates.current() {
             let entry = self.go_back(Stored::in_entry(newest)?, snapshot, |stored| {
+                let Attributes { mod_revision, create_revision, .. } = stored.attributes;
                 let value = match detail {
+                    _ if !filter.passes(mod_revision, create_revision) => None,
                     Detail::Values => self.value(stored.value, |value| arena.copy(value))?,
                     Detail::Keys | Detail::Count => stored.is_present().then(Bytes::new),
                 };
-                Ok(value.map(|value| entry(arena.copy(newest.key), value, &stored)))
+                Ok(value.map(|value| {
+                    stored.attributes.entry(arena.copy(newest.key), value, stored.timestamp)
+                }))
             })?;
-            passed_bytes += if entry.is_none() { newest.key.len() } else { 0 };
+            let passed_bytes = if entry.is_none() { newest.key.len() } else { 0 };
             if entry.is_some_and(|entry| page.push(entry, range, reverse, limit).is_break()) {
                 break;
             }
-            if visited >= PAGE_KEYS_VISITED || passed_bytes >= PAGE_BYTES_PASSED {
+            if budget.spend(passed_bytes)? {
                 page.remaining = range.past(newest.key, reverse);
                 break;
             }
-            cursor.advance()?;
+            candidates.advance()?;
         }
         Ok(page)
     }
 }
 
-pub(super) fn entry(key: Bytes, value: Bytes, stored: &Stored) -> Entry {
-    let Attributes { expires_at, created, writes, lease } = stored.attributes;
-    Entry { key, value, version: stored.timestamp, expires_at, created, writes, lease: lease.get() }
+impl<'a> Reader<'a> {
+    /// The newest versions of the keys in `range` that may have been present at `snapshot`: the live keys, and those that
+    /// have been deleted since. With `written_after`, it leaves out the live keys that have not been written since then.
+    pub(super) fn candidates(
+        self,
+        range: &'a KeyRange,
+        reverse: bool,
+        written_after: Option<u64>,
+        snapshot: u64,
+    ) -> io::Result<Candidates<'a>> {
+        let cursor = |table| self.range(table, &range.start, &range.end).reverse(reverse);
+        let mut live = written_after.into_iter().fold(cursor(Table::Live), Cursor::later_than);
+        let mut deleted = cursor(Table::Deleted).later_than(snapshot);
+        live.advance()?;
+        deleted.advance()?;
+        Ok(Candidates { live, deleted, reverse })
+    }
+}
+
+/// Merges two tables that have no key in common.
+pub(super) struct Candidates<'a> {
+    live: Cursor<'a>,
+    deleted: Cursor<'a>,
+    reverse: bool,
+}
+
+impl Candidates<'_> {
+    fn is_at_live(&self) -> bool {
+        self.deleted.current().is_none_or(|deleted| {
+            self.live.current().is_some_and(|live| (live.key < deleted.key) != self.reverse)
+        })
+    }
+
+    pub fn current(&self) -> Option<btree::Entry<'_>> {
+        if self.is_at_live() { self.live.current() } else { self.deleted.current() }
+    }
+
+    pub fn advance(&mut self) -> io::Result<()> {
+        if self.is_at_live() { self.live.advance() } else { self.deleted.advance() }
+    }
+}
+
+/// Bounds the work of one call.
+pub(super) struct Budget {
+    access: Access,
+    keys: usize,
+    passed_bytes: usize,
+}
+
+impl Budget {
+    pub fn new(access: Access) -> Self {
+        Self { access, keys: 0, passed_bytes: 0 }
+    }
+
+    /// Counts a key that has been visited, with its length if it is not returned. Returns whether the page must end.
+    pub fn spend(&mut self, passed_bytes: usize) -> io::Result<bool> {
+        (self.keys, self.passed_bytes) = (self.keys + 1, self.passed_bytes + passed_bytes);
+        match self.access == Access::Memory && self.keys >= QUICK_KEYS_VISITED {
+            true => Err(would_block()),
+            false => Ok(self.is_spent()),
+        }
+    }
+
+    pub fn is_spent(&self) -> bool {
+        self.keys >= PAGE_KEYS_VISITED || self.passed_bytes >= PAGE_BYTES_PASSED
+    }
+}
+
+/// The revisions that a key must have. Both ends of each pair are included.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct RevisionFilter {
+    pub mod_revision: (u64, u64),
+    pub create_revision: (u64, u64),
+}
+
+impl RevisionFilter {
+    pub const ALL: Self = Self { mod_revision: (0, u64::MAX), create_revision: (0, u64::MAX) };
+
+    pub fn passes(&self, mod_revision: u64, create_revision: u64) -> bool {
+        let within = |revision, (least, most)| (least..=most).contains(&revision);
+        within(mod_revision, self.mod_revision) && within(create_revision, self.create_revision)
+    }
 }
 
 /// Makes many small copies with few allocations.

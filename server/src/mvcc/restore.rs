@@ -2,6 +2,8 @@
 //!
 //! From the first step to the last, the store names the backup and serves nothing else. The last step
 //! raises the watermark over the loading. So no read ever sees a part of a backup.
+//!
+//! The keys of an etcd cluster are loaded the same way, and its later revisions are then [replayed](super::replay).
 
 use std::{collections::BTreeMap, io, ops::ControlFlow};
 
@@ -15,9 +17,16 @@ use neap_proto::{
 };
 
 use super::{
-    Store, apply::Applier, effects::Effects, state::State, version::Attributes,
-    well_formed::unknown, writer::NewVersion,
+    Store,
+    apply::Applier,
+    effects::Effects,
+    revisions::derived,
+    state::{LOGICAL_BITS, State},
+    version::Attributes,
+    well_formed::{HIGHEST_REVISION, unknown},
+    writer::NewVersion,
 };
+use crate::pb::EtcdImport;
 
 pub(crate) fn unfinished() -> Error {
     Error::unavailable(
@@ -45,11 +54,22 @@ impl Applier<'_> {
     pub(super) fn restore(&mut self, request: &RestoreRequest) -> io::Result<Result<Timestamp>> {
         let refuse = |why: &str| Ok(Err(Error::invalid(why)));
         let (idle, keys) = (self.meta().restoring.is_empty(), self.meta().keys);
+        let (is_counting, revision) = (self.meta().revisions.is_some(), self.meta().revision());
         let Some(step) = &request.step else { return Ok(Err(unknown("restore step"))) };
         match step {
-            Step::Begin(_) if idle && keys > 0 => {
+            // The last release takes these for a step of an unknown kind.
+            Step::BeginImport(_) | Step::Replay(_) if !is_counting => {
+                return Ok(Err(unknown("restore step")));
+            }
+            Step::Replay(replay) => return self.replay(&request.backup_id, replay),
+            Step::Begin(_) | Step::BeginImport(_) if idle && keys > 0 => {
+                let what = if let Step::Begin(_) = step {
+                    "a backup is restored"
+                } else {
+                    "etcd's keys are imported"
+                };
                 return refuse(&format!(
-                    "a backup is restored only into an empty cluster; this one holds {keys} of its own keys"
+                    "{what} only into an empty cluster; this one holds {keys} of its own keys"
                 ));
             }
             Step::Load(_) | Step::Finish(_) | Step::Abort(_) if idle => {
@@ -63,32 +83,67 @@ impl Applier<'_> {
                 );
             }
             Step::Begin(taken_at) => {
-                self.meta().restoring = Bytes::copy_from_slice(&request.backup_id);
                 self.meta().applied = self.meta().applied.max(*taken_at);
-                self.meta().tick();
+                let reached =
+                    highest_revision_since(*taken_at, request.revision, self.meta().applied);
+                self.begin_restore(
+                    &request.backup_id,
+                    if is_counting { reached.max(revision) + 1 } else { 0 },
+                );
+            }
+            Step::BeginImport(base) if *base < revision => {
+                return refuse(&format!(
+                    "this cluster is at revision {revision} already, so it cannot take etcd's revision {base}. Import into a new cluster"
+                ));
+            }
+            Step::BeginImport(base) => {
+                self.begin_restore(&request.backup_id, *base);
+                let source = self.meta().restoring.clone();
+                self.meta().import =
+                    Some(EtcdImport { source, revision: *base, exclusive_until: 0 });
             }
             Step::Load(load) => return self.load(load),
             Step::Finish(expected) if *expected != keys => {
                 return refuse(&format!("the backup has {expected} keys, but {keys} were loaded"));
             }
-            Step::Finish(_) => self.end_restore(),
+            Step::Finish(_) => {
+                let revision = self.meta().restoring_revision.max(revision);
+                self.end_restore(revision)?;
+                self.extend_import();
+            }
         }
         Ok(Ok(self.meta().applied.into()))
+    }
+
+    fn begin_restore(&mut self, id: &[u8], revision: u64) {
+        let meta = self.meta();
+        (meta.restoring, meta.restoring_revision, meta.import) =
+            (Bytes::copy_from_slice(id), revision, None);
+        meta.tick();
     }
 
     fn load(&mut self, Load { entries, leases }: &Load) -> io::Result<Result<Timestamp>> {
         if let Err(error) = self.load_leases(leases)? {
             return Ok(Err(error));
         }
-        let applied = self.meta().applied;
-        let version =
-            |&Entry { ref key, ref value, expires_at, created, writes, lease, .. }| {
-                // No key can have been created after the backup was taken.
-                let created = if created <= applied { created } else { 0 };
-                let attributes =
-                    Attributes { expires_at, created, writes: writes.max(1), lease: lease.into() };
-                (key.clone(), NewVersion { value: Some(value.clone()), attributes })
+        let (applied, newest_revision) = (self.meta().applied, self.meta().restoring_revision);
+        let version = |entry: &Entry| {
+            // No key can have been created or written after the backup was taken.
+            let up_to = |number: u64, bound| if number <= bound { number } else { 0 };
+            let created = up_to(entry.created, applied);
+            let attributes = Attributes {
+                expires_at: entry.expires_at,
+                created,
+                writes: if created == 0 { 0 } else { entry.writes.max(1) },
+                lease: entry.lease.into(),
+                mod_revision: up_to(entry.mod_revision, newest_revision),
+                create_revision: match up_to(entry.create_revision, newest_revision) {
+                    0 => derived::revision(created),
+                    known => known,
+                },
             };
+            (entry.key.clone(), NewVersion { value: Some(entry.value.clone()), attributes })
+        };
         let writes: BTreeMap<_, _> = entries.iter().map(version).collect();
         let effects = Effects { writes: writes.into_iter().collect(), ranges: Vec::new() };
         match self.reader().refusal_by_leases(&effects, None)? {
@@ -110,15 +165,27 @@ impl Applier<'_> {
         })?;
         let deleted = self.take_effect(Effects { writes: deletes, ranges: Vec::new() })?;
         if flow.is_continue() {
-            self.end_restore();
+            let revision = self.meta().revision();
+            self.meta().import = None;
+            self.end_restore(revision)?;
         }
         Ok(Ok(deleted))
     }
 
-    fn end_restore(&mut self) {
+    fn end_restore(&mut self, revision: u64) -> io::Result<()> {
         let meta = self.meta();
-        meta.tick();
-        meta.watermark = meta.applied;
-        meta.restoring.clear();
+        meta.watermark = meta.tick();
+        (meta.restoring, meta.restoring_revision) = Default::default();
+        self.writer.restart_revisions(revision)
     }
+}
+
+/// A bound on the revision that a cluster has reached by `now`, if it was at `revision` at `taken_at`. A backup of the
+/// last release has no revision, which was then derived from its timestamp.
+fn highest_revision_since(taken_at: u64, revision: u64, now: u64) -> u64 {
+    let revision =
+        if revision == 0 { derived::revision(taken_at) } else { revision.min(HIGHEST_REVISION) };
+    // A millisecond has no more timestamps than this, and so no more commits.
+    let elapsed_ms = Timestamp::from(now).unix_ms() - Timestamp::from(taken_at).unix_ms();
+    revision + ((elapsed_ms + 1) << LOGICAL_BITS)
 }

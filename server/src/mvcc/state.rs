@@ -2,10 +2,11 @@
 
 use std::{io, ops::Range, sync::Arc};
 
+use super::version::{Stored, live_bytes};
 use crate::{
     pb::{Collected, Meta, Tokens},
     storage::{
-        btree::{Access, Cursor, Found, Pager, Tree},
+        btree::{Access, Cursor, Found, Pager, Totals, Tree, Weigh},
         journal::Journal,
     },
 };
@@ -31,10 +32,12 @@ pub(super) enum Table {
     Leases,
     /// The lease's id and then the key, for each live version that goes with a lease.
     LeasedKeys,
+    /// The first [revision](super::revisions) of each run. The stamp is its timestamp.
+    Revisions,
 }
 
 impl Table {
-    pub const ALL: [Self; 9] = [
+    pub const ALL: [Self; 10] = [
         Self::Live,
         Self::Deleted,
         Self::Expiries,
@@ -44,7 +47,20 @@ impl Table {
         Self::Tokens,
         Self::Leases,
         Self::LeasedKeys,
+        Self::Revisions,
     ];
+
+    /// Only the live table counts bytes.
+    pub fn weigh(self) -> Weigh {
+        match self {
+            Self::Live => |entry| {
+                let value_bytes =
+                    Stored::in_entry(entry).ok().and_then(|stored| stored.value.len());
+                live_bytes(entry.key, value_bytes.unwrap_or(0))
+            },
+            _ => |_| 0,
+        }
+    }
 }
 
 /// A key of the tables that go by a timestamp and a number.
@@ -122,10 +138,19 @@ impl<'a> Reader<'a> {
     pub fn range(self, table: Table, start: &'a [u8], end: &'a [u8]) -> Cursor<'a> {
         self.state.tables[table as usize].range(&self.files.pager, self.access, start, end)
     }
+
+    pub fn totals(self, table: Table, start: &[u8], end: &[u8]) -> io::Result<Totals> {
+        self.state.tables[table as usize].totals(
+            &self.files.pager,
+            self.access,
+            (start, end),
+            table.weigh(),
+        )
+    }
 }
 
 /// From protocol 2, no commit's logical counter needs more bits than this, so that a timestamp can be told in 53.
-pub(crate) const LOGICAL_BITS: u32 = 12;
+pub(super) const LOGICAL_BITS: u32 = 12;
 
 impl crate::pb::Meta {
     /// The timestamp that the next commit gets.

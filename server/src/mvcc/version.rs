@@ -1,10 +1,11 @@
 //! One version of a key, as the tables and the history store it. Its timestamp is stored beside it.
 //!
 //! ```text
-//! kind (1)  age  writes  expiry  lease  link  depth  length of the skips  skips  value
+//! kind (1)  age  writes  expiry  lease  link  depth  length of the skips  [revisions]  skips  value
 //! ```
 //!
-//! The numbers are varints. The value is absent for a tombstone, and a reference to a block if it is large,
+//! The numbers are varints. The two revisions are left out if they are the [derived] ones.
+//! The value is absent for a tombstone, and a reference to a block if it is large,
 //! so that whatever moves or passes a version does not pay for a large value.
 //!
 //! The versions of a key form a skip list. Each links to the change that holds its predecessor, and every
@@ -17,6 +18,7 @@ use bytes::Bytes;
 use neap_proto::{Timestamp, v1};
 use prost::encoding::{decode_varint, encode_varint};
 
+use super::revisions::derived;
 use crate::{
     ids::LeaseId,
     storage::{
@@ -33,6 +35,8 @@ const LEVEL_BITS: u32 = 4;
 const TOMBSTONE: u8 = 0;
 const INLINE: u8 = 1;
 const BLOCK: u8 = 2;
+/// Added to the kind.
+const HAS_REVISIONS: u8 = 4;
 
 /// A version as callers get it. The default stands for a key with no version at all.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -43,7 +47,7 @@ pub(crate) struct Version {
     pub attributes: Attributes,
 }
 
-/// What a version holds besides its value. All are 0 in a tombstone.
+/// What a version holds besides its value. In a tombstone, all but `mod_revision` are 0.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Attributes {
     /// The timestamp at which the value is due to be deleted; 0 if never.
@@ -54,20 +58,46 @@ pub(crate) struct Attributes {
     pub writes: u64,
     /// The lease that the key goes with, or [`LeaseId::NONE`].
     pub lease: LeaseId,
+    /// The [revision](super::revisions) of the commit that wrote it; 0 for the delete of a key that was absent.
+    pub mod_revision: u64,
+    /// The revision at `created`.
+    pub create_revision: u64,
+}
+
+impl Attributes {
+    pub(super) fn entry(self, key: Bytes, value: Bytes, version: u64) -> v1::Entry {
+        let Self { expires_at, created, writes, lease, mod_revision, create_revision } = self;
+        let lease = lease.get();
+        v1::Entry {
+            key,
+            value,
+            version,
+            expires_at,
+            created,
+            writes,
+            lease,
+            mod_revision,
+            create_revision,
+        }
+    }
 }
 
 impl Version {
     /// `None` if the key is absent.
     pub fn into_entry(self, key: Bytes) -> Option<v1::Entry> {
-        let v1::Lookup { value, version, expires_at, created, writes, lease } = self.into();
-        Some(v1::Entry { key, value: value?, version, expires_at, created, writes, lease })
+        Some(self.attributes.entry(key, self.value?, self.timestamp.get()))
     }
+}
+
+/// What a present key counts for in the totals of the live table.
+pub(super) fn live_bytes(key: &[u8], value_bytes: usize) -> u64 {
+    (key.len() + value_bytes) as u64
 }
 
 impl From<Version> for v1::Lookup {
     fn from(Version { timestamp, value, attributes }: Version) -> Self {
         let version = if value.is_some() { timestamp.get() } else { 0 };
-        let Attributes { expires_at, created, writes, lease } = attributes;
+        let Attributes { expires_at, created, writes, lease, .. } = attributes;
         Self { version, value, expires_at, created, writes, lease: lease.get() }
     }
 }
@@ -117,10 +147,20 @@ impl<'a> Stored<'a> {
             let created = timestamp.wrapping_sub(number()?);
             let (writes, expires_at, lease) = (number()?, number()?, number()?.into());
             let (link, depth, skips_bytes) = (number()?, number()?, number()?);
+            let created = if kind & !HAS_REVISIONS == TOMBSTONE { 0 } else { created };
+            let (mod_revision, create_revision) = match kind & HAS_REVISIONS {
+                0 => (derived::revision(timestamp), derived::revision(created)),
+                _ => number()
+                    .zip(number())
+                    .map(|(newest, age)| (newest, newest.wrapping_sub(age)))?,
+            };
             let (skips, value) = rest.split_at_checked(skips_bytes.try_into().ok()?)?;
-            let attributes = Attributes { expires_at, created, writes, lease };
-            let (value, attributes) = match kind {
-                TOMBSTONE => (Value::Tombstone, Attributes::default()),
+            let attributes =
+                Attributes { expires_at, created, writes, lease, mod_revision, create_revision };
+            let (value, attributes) = match kind & !HAS_REVISIONS {
+                TOMBSTONE => {
+                    (Value::Tombstone, Attributes { mod_revision, ..Attributes::default() })
+                }
                 INLINE => (Value::Inline(value), attributes),
                 BLOCK => (Value::Block(BlockRef::decode(value).ok()?), attributes),
                 _ => return None,
@@ -140,12 +180,20 @@ impl<'a> Stored<'a> {
                 (BLOCK, &block)
             }
         };
-        out.push(kind);
-        let Attributes { expires_at, created, writes, lease } = self.attributes;
+        let Attributes { expires_at, created, writes, lease, mod_revision, create_revision } =
+            self.attributes;
+        // So a version of protocol 2 keeps its bytes, which a node of the last release may be sent.
+        let has_revisions =
+            [mod_revision, create_revision] != [self.timestamp, created].map(derived::revision);
+        out.push(if has_revisions { kind | HAS_REVISIONS } else { kind });
         let age = if kind == TOMBSTONE { 0 } else { self.timestamp.wrapping_sub(created) };
         let skips_bytes = self.skips.len() as u64;
         for number in [age, writes, expires_at, lease.get(), self.link, self.depth, skips_bytes] {
             encode_varint(number, out);
+        }
+        if has_revisions {
+            encode_varint(mod_revision, out);
+            encode_varint(mod_revision.wrapping_sub(create_revision), out);
         }
         out.extend_from_slice(self.skips);
         out.extend_from_slice(value);

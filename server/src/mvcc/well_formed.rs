@@ -13,6 +13,8 @@ use crate::pb::command;
 
 /// In the year 6429. It leaves room for every later commit.
 pub(crate) const LATEST_TIMESTAMP: u64 = i64::MAX as u64;
+/// Far above any real revision. It leaves room for every later commit.
+pub(super) const HIGHEST_REVISION: u64 = 1 << 61;
 /// Twice what a token's rights may take, which leaves room for its name and its hash.
 const TOKEN_BYTES: usize = 2 * limits::TOKEN_RIGHTS_BYTES;
 
@@ -53,6 +55,13 @@ pub(super) fn check(command: &command::Kind) -> Result<()> {
             Some(Step::Begin(taken_at)) if *taken_at > LATEST_TIMESTAMP => {
                 Err(Error::invalid(format!("no backup can have been taken at {taken_at}")))
             }
+            Some(Step::BeginImport(revision)) if *revision > HIGHEST_REVISION => {
+                Err(Error::invalid(format!("revision {revision} is too high")))
+            }
+            Some(Step::Replay(replay)) => replay.revisions.iter().try_for_each(|revision| {
+                revision.puts.iter().try_for_each(|put| entry(&put.key, &put.value))?;
+                revision.deletes.iter().try_for_each(|key| check::key(key))
+            }),
             Some(Step::Load(load)) => {
                 load.entries.iter().try_for_each(|loaded| entry(&loaded.key, &loaded.value))
             }

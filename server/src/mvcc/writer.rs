@@ -23,7 +23,7 @@ const SPILL_BYTES: usize = 128 << 10;
 pub(super) struct NewVersion {
     /// `None` for a tombstone.
     pub value: Option<bytes::Bytes>,
-    /// With `created` at 0, that and `writes` follow from the version that it replaces.
+    /// Where `created`, `writes` or a revision is 0, it follows from the commit and the version that this replaces.
     pub attributes: Attributes,
 }
 
@@ -32,7 +32,7 @@ pub(super) struct Writer {
     pub outcomes: Outcomes,
     files: Arc<Files>,
     editor: Editor,
-    /// The large values that collection has given up in this epoch.
+    /// The large values that collection has given up in this epoch, and the pages that a migration has.
     freed: Vec<BlockRef>,
     /// The place of the last change, and the offset of the last mark.
     place: Place,
@@ -87,16 +87,16 @@ impl Writer {
     }
 
     pub fn insert(&mut self, table: Table, entry: Entry) -> io::Result<()> {
-        self.editor.insert(&mut self.state.tables[table as usize], entry)?;
+        self.editor.insert(&mut self.state.tables[table as usize], entry, table.weigh())?;
         self.bound_memory()
     }
 
     pub fn remove(&mut self, table: Table, key: &[u8]) -> io::Result<()> {
-        self.editor.remove(&mut self.state.tables[table as usize], key)?;
+        self.editor.remove(&mut self.state.tables[table as usize], key, table.weigh())?;
         self.bound_memory()
     }
 
-    /// Gives up a large value that no allowed read can reach.
+    /// Gives up a block that no allowed read can reach.
     pub fn free(&mut self, value: BlockRef) {
         self.files.pager.forget(value.id);
         self.freed.push(value);
@@ -112,13 +112,15 @@ impl Writer {
         let change = Change { timestamp, key, deleted: new.value.is_none(), replaced };
         self.state.history.end = self.files.history.append(|out| change.encode(out));
 
-        let mut attributes = new.attributes;
-        let counting = self.state.meta.protocol >= super::PROTOCOL_2;
-        if !counting || attributes.created == 0 {
-            let before = live.filter(|_| counting).map(|live| live.attributes);
-            attributes.created = before.map_or(timestamp, |before| before.created);
-            attributes.writes = before.map_or(1, |before| before.writes.saturating_add(1));
-        }
+        let attributes = match (&new.value, live) {
+            (None, None) if self.state.meta.revisions.is_some() => Attributes::default(),
+            (None, _) => {
+                Attributes { mod_revision: self.revise(timestamp)?, ..Attributes::default() }
+            }
+            (Some(_), live) => {
+                self.complete(new.attributes, live.map(|live| live.attributes), timestamp)?
+            }
+        };
         self.skips.clear();
         if let Some(replaced) = &replaced {
             replaced.next_skips(timestamp, link, watermark, &mut self.skips);
@@ -147,10 +149,36 @@ impl Writer {
         self.mark(timestamp, link)
     }
 
+    /// Fills in the attributes that a put leaves at 0. `before` is of the value that it replaces.
+    fn complete(
+        &mut self,
+        given: Attributes,
+        before: Option<Attributes>,
+        timestamp: u64,
+    ) -> io::Result<Attributes> {
+        let revision = self.revise(timestamp)?;
+        // Under protocol 1, each write counts as its key's creation.
+        let (given, before) = match self.state.meta.protocol >= super::PROTOCOL_2 {
+            true => (given, before),
+            false => (Attributes { created: 0, writes: 0, create_revision: 0, ..given }, None),
+        };
+        let or = |given: u64, otherwise: u64| if given == 0 { otherwise } else { given };
+        Ok(Attributes {
+            created: or(given.created, before.map_or(timestamp, |before| before.created)),
+            writes: or(given.writes, before.map_or(1, |before| before.writes.saturating_add(1))),
+            mod_revision: or(given.mod_revision, revision),
+            create_revision: or(
+                given.create_revision,
+                before.map_or(revision, |before| before.create_revision),
+            ),
+            ..given
+        })
+    }
+
     /// Adds the first version of a key, which is at or below the watermark and so needs no change.
     pub fn write_base(&mut self, key: &[u8], timestamp: u64, new: &NewVersion) -> io::Result<()> {
         self.skips.clear();
-        let attributes = Attributes { created: timestamp, writes: 1, ..new.attributes };
+        let attributes = self.complete(new.attributes, None, timestamp)?;
         self.file(key, new, Stored { timestamp, attributes, ..Stored::default() })
     }
 
@@ -169,7 +197,7 @@ impl Writer {
         self.encoded.clear();
         Stored { value, skips: &self.skips, ..version }.encode(&mut self.encoded);
         let entry = Entry { key, stamp: version.timestamp, value: &self.encoded };
-        self.editor.insert(&mut self.state.tables[table as usize], entry)?;
+        self.editor.insert(&mut self.state.tables[table as usize], entry, table.weigh())?;
         match version.attributes.expires_at {
             0 => self.bound_memory(),
             at => self

@@ -204,13 +204,13 @@ impl Raft {
         view
     }
 
-    /// Stops, and leaves a checkpoint so that the next start has nothing to replay.
+    /// Stops, and closes the log and the state.
     pub async fn shut_down(&self) -> Result<(), crate::Error> {
         self.core.shutdown().await.map_err(crate::Error::fault)?;
-        let (wal, store) = (self.log.wal.clone(), self.replica.store());
+        let (wal, replica) = (self.log.wal.clone(), self.replica.clone());
         let close = move || {
             wal.close();
-            store.checkpoint()
+            replica.close()
         };
         Ok(blocking(close).await?)
     }

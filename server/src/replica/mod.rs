@@ -49,6 +49,8 @@ pub(crate) struct Replica {
     checkpoint_wanted: Mutex<LogIndex>,
     /// A copy of [`Store::is_dropped`].
     dropped: AtomicBool,
+    /// See [`Replica::has_recovered`].
+    recovered: AtomicBool,
     /// It has one more owner for each second state that a copy has put on the disk.
     copies: Arc<()>,
 }
@@ -100,6 +102,19 @@ impl Replica {
 
     pub fn is_dropped(&self) -> bool {
         self.dropped.load(SeqCst)
+    }
+
+    /// Whether the state is known to be no older than any that this node has served before. After a crash it is
+    /// back at its last checkpoint, and only the leader can tell how much of the log was committed.
+    pub fn has_recovered(&self) -> bool {
+        self.recovered.load(SeqCst)
+    }
+
+    /// Says that the state has every entry that was committed when the node started.
+    pub fn note_recovered(&self) {
+        if !self.has_recovered() {
+            self.recovered.store(true, SeqCst);
+        }
     }
 
     /// Whether a second state is on the disk: a copy that is arriving, or the one that a copy has replaced.
@@ -177,6 +192,7 @@ impl Replica {
             dir,
             position: watch::Sender::new(state.position()?),
             dropped: state.store.is_dropped().into(),
+            recovered: false.into(),
             copies: Arc::default(),
             current: RwLock::new(state),
             changing: Mutex::default(),

@@ -24,6 +24,8 @@ use crate::{
 
 /// It says what was found.
 const DAMAGE_FILE: &str = "damaged";
+/// It is there only while the node is stopped, and only if the last checkpoint has all that the node has served.
+const CLEAN_STOP_FILE: &str = "stopped";
 /// The members' addresses, for when the state cannot tell them.
 const MEMBERS_FILE: &str = "members.json";
 /// The pause between rounds of attempts doubles from the first to the second: each can cost a source a checkpoint.
@@ -77,6 +79,7 @@ impl Replica {
                 }
             }
         };
+        let stopped_cleanly = own.is_ok() && disk().exists(&dir.path().join(CLEAN_STOP_FILE));
         let state = match own {
             Ok(state) => state,
             Err(why) => fetch_copy(&dir, config, peers, purged, &why).await?,
@@ -84,11 +87,26 @@ impl Replica {
         data_dir.raise_format()?;
         let (switching, new) = (dir.clone(), state.clone());
         blocking(move || {
+            durable::remove(&switching.path().join(CLEAN_STOP_FILE))?;
             switching.switch(&new)?;
             durable::remove(&switching.path().join(DAMAGE_FILE))
         })
         .await?;
-        Ok(Self::new(dir, state)?)
+        let replica = Self::new(dir, state)?;
+        if stopped_cleanly {
+            replica.note_recovered();
+        }
+        Ok(replica)
+    }
+
+    /// Leaves a checkpoint, so that the next start has nothing to replay and can serve stale reads at once.
+    pub fn close(&self) -> io::Result<()> {
+        self.store().checkpoint()?;
+        if self.has_recovered() {
+            // Without the file, as on a full disk, the next start only takes this for a crash.
+            durable::write(&self.dir.path().join(CLEAN_STOP_FILE), &[]).ok();
+        }
+        Ok(())
     }
 
     /// Opens the state of a stopped node that has no other to fetch a copy from. Nothing on the disk changes until

@@ -76,7 +76,7 @@ impl StateDir {
 
     fn migrate(&self, from: &Path) -> io::Result<State> {
         let old = Table::open(self.kind, from).at(from)?;
-        tracing::info!("migrating the state from format 1 to format 2");
+        tracing::info!("migrating the state from format 1");
         let meta = format1::read_meta(&old).at(from)?;
         let needed = format1::stored_bytes(&old, &meta)?
             .saturating_mul(MIGRATION_BYTES_PER_BYTE)
@@ -86,7 +86,7 @@ impl StateDir {
             let (shown, needed, free) =
                 (self.path().display(), needed.div_ceil(1 << 20), free >> 20);
             let message = format!(
-                "migrating {shown} to format 2 needs {needed} MiB of free space, and there are {free}. Free \
+                "migrating {shown} from format 1 needs {needed} MiB of free space, and there are {free}. Free \
                  some and start again; nothing has been changed"
             );
             return Err(io::Error::new(io::ErrorKind::StorageFull, message));

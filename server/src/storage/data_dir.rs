@@ -14,7 +14,7 @@ use crate::{
 };
 
 /// Covers everything in the directory. See `docs/formats.md`.
-const FORMAT: u32 = 2;
+const FORMAT: u32 = 3;
 /// The oldest that is migrated.
 const OLDEST_FORMAT: u32 = 1;
 const IDENTITY_FILE: &str = "identity.json";

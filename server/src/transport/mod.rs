@@ -4,6 +4,7 @@
 //! of a heartbeat: *control* for votes, heartbeats and reports, *data* for forwarded calls, and *log*
 //! for replication. A connection is given up when no byte moves on it, never for being slow.
 
+mod authority;
 mod link;
 mod protocol;
 mod reply;

@@ -13,7 +13,7 @@ pub(crate) struct Protocols {
 }
 
 impl Protocols {
-    pub const OWN: Self = Self { oldest: 2, newest: 2 };
+    pub const OWN: Self = Self { oldest: 2, newest: 3 };
 
     /// Fails with what to tell an operator, if this node cannot work with one that speaks these.
     pub fn check(self) -> Result<(), String> {

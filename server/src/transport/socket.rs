@@ -10,11 +10,15 @@ use std::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
-    task::{Context, Poll},
+    task::{Context, Poll, ready},
     time::Duration,
 };
 
-use futures::{Stream, StreamExt, future, stream};
+use futures::{
+    FutureExt, Stream, StreamExt,
+    future::{self, BoxFuture},
+    stream,
+};
 use hyper_util::rt::TokioIo;
 use neap_proto::net::{Connection, Dialer, Listener, Monitored, PING_TIMEOUT, WINDOW_BYTES_MAX};
 use tokio::{
@@ -22,14 +26,22 @@ use tokio::{
     time::timeout,
 };
 use tokio_rustls::{TlsAcceptor, TlsConnector, rustls::pki_types::ServerName};
+use tokio_util::sync::CancellationToken;
 use tonic::transport::{Channel, Endpoint, server::Connected};
 
-use super::PING_INTERVAL;
-use crate::{caller::Origin, credentials::Credentials, host::descriptor_limit, throttle::Throttle};
+use super::{PING_INTERVAL, authority::AuthorityMask};
+use crate::{
+    caller::Origin,
+    credentials::{Credentials, common_name},
+    host::descriptor_limit,
+    throttle::Throttle,
+};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 const HANDSHAKES: usize = 1024;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(20);
+/// A connection that is held for this long is closed. Go's gRPC gives up on it then, and makes another.
+const HOLD_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// For TLS that fails between nodes, which repeats until someone mends it.
 static FAILURES: Throttle = Throttle::new(Duration::from_secs(10));
@@ -39,16 +51,28 @@ pub(crate) struct Socket {
     origin: Arc<Origin>,
     /// [`Monitored::peer_is_mute`], until the first write has settled it.
     peer_is_mute: Option<Arc<AtomicBool>>,
+    /// On etcd's port, it completes with whether the node has started in time.
+    start: Option<BoxFuture<'static, bool>>,
+    mask: Option<AuthorityMask>,
     _place: Arc<()>,
 }
 
 impl Socket {
-    /// HTTP/1 has no pings, so a caller that watches sends nothing more. The node's first bytes tell the version: those
-    /// of HTTP/2 are a frame's length.
-    fn note_version(&mut self, written: &[u8]) {
-        if let Some(is_mute) = self.peer_is_mute.take_if(|_| !written.is_empty()) {
-            is_mute.store(written.starts_with(b"HTTP/1"), Relaxed);
-        }
+    /// Goes before each write. The node's first bytes tell the version of HTTP: those of HTTP/2 are a frame's length.
+    fn poll_first_write(&mut self, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<()>> {
+        let Some(is_mute) = self.peer_is_mute.as_ref().filter(|_| !bytes.is_empty()) else {
+            return Poll::Ready(Ok(()));
+        };
+        // HTTP/1 has no pings, so a caller that watches sends nothing more.
+        let is_http1 = bytes.starts_with(b"HTTP/1");
+        is_mute.store(is_http1, Relaxed);
+        // etcd's clients do not retry a call that fails, but they send none until they have the server's first frame.
+        let may_go_on = match self.start.as_mut().filter(|_| !is_http1) {
+            Some(start) => ready!(start.poll_unpin(cx)),
+            None => true,
+        };
+        (self.peer_is_mute, self.start) = (None, None);
+        Poll::Ready(if may_go_on { Ok(()) } else { Err(io::ErrorKind::TimedOut.into()) })
     }
 }
 
@@ -99,23 +123,41 @@ pub(crate) fn accept(
     port: Port,
     open: Arc<Connections>,
     credentials: Arc<Credentials>,
+    started: CancellationToken,
 ) -> impl Stream<Item = io::Result<Socket>> {
     let prepare = move |(stream, peer): (Connection, SocketAddr)| {
         let (tls, place) = (credentials.tls(), open.take_place(port));
+        let start = (port == Port::Etcd).then(|| {
+            timeout(HOLD_TIMEOUT, started.clone().cancelled_owned())
+                .map(|held| held.is_ok())
+                .boxed()
+        });
         async move {
             let stream = Monitored::new(stream, port.silence_limit(), Arc::default());
             let place = place.inspect_err(cannot_accept).ok()?;
             let peer_is_mute = Some(stream.peer_is_mute());
-            let socket = |io| {
-                Some(Ok(Socket { io, origin: Origin::new(peer), peer_is_mute, _place: place }))
+            let socket = |io, name| {
+                let (origin, mask) =
+                    (Origin::new(peer, name), (port == Port::Etcd).then(AuthorityMask::default));
+                Some(Ok(Socket { io, origin, peer_is_mute, start, mask, _place: place }))
             };
-            let Some(tls) = tls else { return socket(Box::new(stream)) };
-            let config = if port == Port::Peers { &tls.for_peers } else { &tls.for_clients };
+            let Some(tls) = tls else { return socket(Box::new(stream), None) };
+            let config = match port {
+                Port::Clients => &tls.for_clients,
+                Port::Peers => &tls.for_peers,
+                Port::Etcd => &tls.for_etcd,
+            };
             match timeout(HANDSHAKE_TIMEOUT, TlsAcceptor::from(config.clone()).accept(stream))
                 .await
                 .ok()?
             {
-                Ok(stream) => return socket(Box::new(stream)),
+                Ok(stream) => {
+                    let chain =
+                        stream.get_ref().1.peer_certificates().filter(|_| port == Port::Etcd);
+                    let name =
+                        chain.and_then(<[_]>::first).map(|certificate| common_name(certificate));
+                    return socket(Box::new(stream), name);
+                }
                 Err(error) if port == Port::Peers => report(&peer.to_string(), &error),
                 Err(error) => tracing::debug!(%peer, %error, "TLS with a client failed"),
             }
@@ -206,7 +248,12 @@ impl AsyncRead for Socket {
         cx: &mut Context<'_>,
         into: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.io).poll_read(cx, into)
+        let before = into.filled().len();
+        ready!(Pin::new(&mut self.io).poll_read(cx, into))?;
+        if let Some(mask) = &mut self.mask {
+            mask.apply(&mut into.filled_mut()[before..]);
+        }
+        Poll::Ready(Ok(()))
     }
 }
 
@@ -216,7 +263,7 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        self.note_version(bytes);
+        ready!(self.poll_first_write(cx, bytes))?;
         Pin::new(&mut self.io).poll_write(cx, bytes)
     }
 
@@ -225,7 +272,7 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         parts: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        self.note_version(parts.first().map_or(&[], |part| part));
+        ready!(self.poll_first_write(cx, parts.first().map_or(&[], |part| part)))?;
         Pin::new(&mut self.io).poll_write_vectored(cx, parts)
     }
 

@@ -3,19 +3,20 @@
 //! etcd's responses are never paged, and gRPC needs a message's length before its first byte. So a long range is read
 //! twice at its snapshot: once to measure it, and again page by page while it is sent.
 
-use std::{collections::VecDeque, sync::Arc, vec};
+use std::{collections::VecDeque, vec};
 
 use futures::{StreamExt, stream};
 use neap_etcd_proto::KeyValue;
-use neap_proto::{Error, Result, Timestamp, buffer::PageQuery, v1::open_transaction::Kind};
+use neap_proto::{Error, Result};
 use prost::{Message, encoding::message};
 
-use super::range::{Found, key_value};
+use super::{
+    pages::{Hold, Pages},
+    range::Found,
+};
 use crate::{
     api::{ApiError, Outbound, Wire, call::Context},
-    caller::{Account, Charge, Resource},
-    kv::StoreReader,
-    snapshots::OpenScan,
+    caller::{Charge, Resource},
 };
 
 /// A response of up to this size goes in one piece, and a longer one in chunks of about this size.
@@ -23,9 +24,7 @@ const CHUNK_BYTES: usize = 256 << 10;
 
 /// Keys that have been measured, and are to be read again.
 pub(super) struct Span {
-    /// Its limit is the exact number of keys.
-    pub query: PageQuery,
-    pub snapshot: Timestamp,
+    pub pages: Pages,
     /// Their size as fields of the response.
     pub bytes: usize,
 }
@@ -41,7 +40,7 @@ enum Part {
     Encoded(Wire),
     /// Each with the tag of the field that they repeat.
     Keys(u32, vec::IntoIter<KeyValue>),
-    Span(u32, Span),
+    Span(u32, Box<Span>),
 }
 
 /// The size of `kv` as a field of a response, whose tags are all short.
@@ -79,11 +78,11 @@ impl Draft {
         self
     }
 
-    pub fn with_keys(mut self, tag: u32, Found { kvs, spans, .. }: Found) -> Self {
+    pub fn with_keys(mut self, tag: u32, Found { kvs, span, .. }: Found) -> Self {
         self.bytes +=
-            kvs.iter().map(field_bytes).chain(spans.iter().map(|span| span.bytes)).sum::<usize>();
+            kvs.iter().map(field_bytes).chain(span.iter().map(|span| span.bytes)).sum::<usize>();
         self.parts.push_back(Part::Keys(tag, kvs.into_iter()));
-        self.parts.extend(spans.into_iter().map(|span| Part::Span(tag, span)));
+        self.parts.extend(span.map(|span| Part::Span(tag, span.into())));
         self
     }
 
@@ -96,16 +95,11 @@ impl Draft {
             return cx.afford(Outbound::Whole(first.into_bytes()));
         }
         let snapshots = self.parts.iter().filter_map(|part| match part {
-            Part::Span(_, span) => Some(span.snapshot),
+            Part::Span(_, span) => span.pages.oldest_snapshot(),
             _ => None,
         });
-        let open = snapshots.min().map(|oldest| {
-            let slot = cx.caller.account.charge(Resource::Scans, 1)?;
-            let open = cx.node.snapshots.open(Kind::Scan, cx.caller, || oldest);
-            Ok::<_, Error>((OpenScan::new(open, &cx.node.config), slot))
-        });
-        let (reader, account) = (cx.node.reader.clone(), cx.caller.account.clone());
-        let rest = Rest { draft: self, reader, account, open: open.transpose()?, _charge: charge };
+        let hold = snapshots.min().map(|oldest| Hold::new(cx, oldest)).transpose()?;
+        let rest = Rest { draft: self, hold, _charge: charge };
         let rest = stream::try_unfold(rest, |mut rest| async move {
             Ok(rest.next().await?.map(|wire| (wire, rest)))
         });
@@ -135,9 +129,7 @@ impl Draft {
 /// What is left to send.
 struct Rest {
     draft: Draft,
-    reader: Arc<StoreReader>,
-    account: Arc<Account>,
-    open: Option<(OpenScan, Charge)>,
+    hold: Option<Hold>,
     _charge: Charge,
 }
 
@@ -146,19 +138,14 @@ impl Rest {
         let mut wire = Wire::default();
         match self.draft.parts.front_mut() {
             None => return Ok(None),
-            Some(Part::Span(tag, Span { query, snapshot, .. })) => {
-                // To etcd's clients, *expired* would speak of a lease.
-                let touched = self.open.iter().try_for_each(|(open, _)| open.touch());
-                touched.map_err(|error| Error::unavailable(error.to_string()))?;
-                let page = self.reader.read_page(query.clone(), *snapshot, &self.account).await?;
-                query.limit -= page.entries.len();
-                page.entries
-                    .into_iter()
-                    .for_each(|entry| put_key(&mut wire, *tag, &key_value(entry)));
-                match page.remaining {
-                    _ if query.limit == 0 => drop(self.draft.parts.pop_front()),
-                    Some(remaining) => query.range = remaining,
-                    None => return Err(Error::internal("a snapshot has lost keys").into()),
+            Some(Part::Span(tag, span)) => {
+                self.hold.iter().try_for_each(Hold::touch)?;
+                let page = span.pages.next().await?;
+                page.iter().flatten().for_each(|kv| put_key(&mut wire, *tag, kv));
+                match (span.bytes.checked_sub(wire.len()), page) {
+                    (Some(0), _) => drop(self.draft.parts.pop_front()),
+                    (Some(left), Some(_)) => span.bytes = left,
+                    _ => return Err(Error::internal("a snapshot has changed").into()),
                 }
             }
             Some(_) => self.draft.fill(&mut wire),

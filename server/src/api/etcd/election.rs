@@ -13,10 +13,9 @@ use neap_etcd_proto::{
 use neap_proto::Timestamp;
 
 use super::{
-    Cause, header,
+    Cause, Moment, header,
     lock::{at_one_end, contenders, delete, revision_in},
     range::View,
-    revision,
 };
 use crate::{
     api::{ApiError, Call, Outbound, Session},
@@ -86,7 +85,7 @@ impl Session {
         LeaderRequest { name }: LeaderRequest,
     ) -> Result<Outbound, ApiError> {
         let revision = revision_in(leader(self, &name).await?.header);
-        let now = revision::end(revision).min(self.node.replica.store().applied());
+        let now = self.node.reader.snapshot_of(revision).await?;
         let (watch, oldest) =
             (self.watch_changes(now, contenders(&name))?, at_one_end(&name, SortOrder::Ascend));
         let observer =
@@ -109,12 +108,14 @@ struct Observer {
 impl Observer {
     async fn next(&mut self) -> Result<LeaderResponse, ApiError> {
         loop {
-            if let Some(at) = self.unseen.take()
-                && let Some(kv) =
-                    View::new(self.session.step(None), at, at).read(&self.oldest).await?.kvs.pop()
-                && self.last.replace((kv.key.clone(), kv.mod_revision)) != self.last
-            {
-                return Ok(LeaderResponse { header: header(&self.session.node, at), kv: Some(kv) });
+            if let Some(at) = self.unseen.take() {
+                let (node, at) = (&self.session.node, Moment::at(&self.session.node, at).await?);
+                if let Some(kv) =
+                    View::at(self.session.step(None), at).read(&self.oldest).await?.kvs.pop()
+                    && self.last.replace((kv.key.clone(), kv.mod_revision)) != self.last
+                {
+                    return Ok(LeaderResponse { header: header(node, at.revision), kv: Some(kv) });
+                }
             }
             if self.session.wait_for_events(&mut self.watch, future::pending).await? {
                 self.unseen = Some(self.watch.skip_commit());

@@ -46,6 +46,9 @@ causes! {
     NotElected: ConditionFailed, Unknown, "election: not leader";
     NoneElected: ConditionFailed, Unknown, "election: no leader";
     NoLeaderKey: Invalid, Unknown, "\"leader\" field must be provided";
+    BadTransferee: Invalid, FailedPrecondition, "etcdserver: bad leader transferee";
+    UnknownCertificate: PermissionDenied, PermissionDenied,
+        "neap: no access token is named as the client certificate's common name; see `neap token create`";
     AlarmsAreAutomatic: Invalid, Unimplemented, "neap: alarms come and go by themselves; see `neap status`";
 }
 

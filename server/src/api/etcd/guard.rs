@@ -2,7 +2,10 @@
 
 use bytes::Bytes;
 use neap_etcd_proto::{self as etcd, request_op::Request};
-use neap_proto::{KeyRange, Result};
+use neap_proto::{
+    KeyRange, Result,
+    v1::{ChangeMembersRequest, change_members_request::Change},
+};
 
 use super::translate::{key_range, operations};
 use crate::{
@@ -16,9 +19,10 @@ fn read(access: &Access, key: &Bytes, end: &Bytes) -> Result<()> {
 }
 
 macro_rules! guarded {
-    ($($request:ident $(. $key:ident)?: $method:ident, $authorize:expr $(, $audit:path)?;)*) => {$(
+    ($($request:ident $(. $key:ident)?: $method:ident $(+ $administers:ident)?, $authorize:expr $(, $audit:path)?;)*) => {$(
         impl Guarded for etcd::$request {
             const METHOD: Method = Method::$method;
+            $(const $administers: bool = true;)?
 
             fn authorize(&self, access: &Access) -> Result<()> {
                 let authorize: fn(&Access, &Self) -> Result<()> = $authorize;
@@ -54,6 +58,11 @@ guarded! {
     LeaseKeepAliveRequest: RenewLease, |_, _| Ok(());
     LeaseTimeToLiveRequest: ListLeases, |_, _| Ok(());
     LeaseLeasesRequest: ListLeases, |_, _| Ok(());
+    SnapshotRequest: Scan, |access, _| access.read_range(&KeyRange::all()), audit_snapshot;
+    DefragmentRequest: Collect + ADMINISTERS, |access, _| access.admin();
+    HashRequest: Verify + ADMINISTERS, |access, _| access.admin();
+    HashKvRequest: Verify + ADMINISTERS, |access, _| access.admin();
+    MoveLeaderRequest: ChangeMembers + ADMINISTERS, |access, _| access.admin(), audit_move;
     // Clients need these to find their way.
     MemberListRequest: Status, |_, _| Ok(());
     StatusRequest: Status, |_, _| Ok(());
@@ -67,6 +76,15 @@ fn audit_range(range: &etcd::RangeRequest) -> Option<String> {
         is_every_key && !range.keys_only && !range.count_only,
         range.limit.max(0) as u64,
     )
+}
+
+fn audit_snapshot(_: &etcd::SnapshotRequest) -> Option<String> {
+    audit::read_all(true, 0)
+}
+
+fn audit_move(request: &etcd::MoveLeaderRequest) -> Option<String> {
+    let change = Some(Change::TransferLeader(request.target_id));
+    audit::change_members(&ChangeMembersRequest { change })
 }
 
 /// Both sides count, whichever is taken.

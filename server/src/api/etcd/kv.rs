@@ -7,15 +7,14 @@ use neap_etcd_proto::{
     PutResponse, RangeRequest, RangeResponse, RequestOp, ResponseHeader, TxnRequest, TxnResponse,
     request_op::Request as Operation,
 };
-use neap_proto::{Error, ErrorKind, KeyRange, Result, Timestamp, v1};
-use tokio::time::timeout_at;
+use neap_proto::{Error, KeyRange, Result, v1};
 
 use super::{
-    Cause,
+    Cause, Moment,
     draft::Draft,
     header,
-    range::{View, snapshot_of},
-    revision,
+    moment::after_commit,
+    range::View,
     translate::{self, key_range, operations},
 };
 use crate::{
@@ -26,16 +25,16 @@ use crate::{
         outbound::Answer,
     },
     caller::Work,
-    kv::ReadAt,
-    pb::Branch,
+    mvcc::{PROTOCOL_3, derived},
+    pb::{Branch, command},
 };
 
 calls! {
     RangeRequest => Outbound, |cx, request| {
         translate::check_range(&request)?;
-        let at = snapshot(cx, request.serializable).await?;
-        let mut view = View::new(cx, at, at);
-        let response = range(&mut view, &request, header(cx.node, at)).await?;
+        let now = moment_for(cx, &request).await?;
+        let mut view = View::at(cx, now);
+        let response = range(&mut view, &request, header(cx.node, now.revision)).await?;
         view.send(response)?
     };
     PutRequest => Outbound, |cx, request| put(cx, request).await?;
@@ -49,11 +48,15 @@ fn txn_field(tag: u32) -> Option<Shape> {
     matches!(tag, 2 | 3).then_some(Shape(|tag| (tag == 4).then_some(Shape(txn_field))))
 }
 
-async fn snapshot(cx: Context<'_>, stale: bool) -> Result<Timestamp> {
-    cx.node.barrier.wait_for(if stale { ReadAt::Stale } else { ReadAt::Latest }, cx.deadline).await
+pub(super) async fn moment_for(cx: Context<'_>, request: &RangeRequest) -> Result<Moment> {
+    if request.serializable {
+        Moment::stale(cx, request.revision).await
+    } else {
+        Moment::latest(cx).await
+    }
 }
 
-async fn range(
+pub(super) async fn range(
     view: &mut View<'_>,
     request: &RangeRequest,
     header: Option<ResponseHeader>,
@@ -73,8 +76,10 @@ async fn put(cx: Context<'_>, request: PutRequest) -> Result<Outbound, ApiError>
     }
     let write =
         v1::WriteRequest { mutations: vec![translate::put(&request)?], ..Default::default() };
+    cx.node.health.check_not_sidelined()?;
     let committed = cx.node.commits.write(write, cx.caller, cx.deadline).await?;
-    Ok(PutResponse { header: header(cx.node, committed), prev_kv: None }.into_outbound())
+    let Moment { revision, .. } = Moment::of_commit(cx, committed).await?;
+    Ok(PutResponse { header: header(cx.node, revision), prev_kv: None }.into_outbound())
 }
 
 async fn alone(cx: Context<'_>, op: RequestOp) -> Result<Outbound, ApiError> {
@@ -88,48 +93,39 @@ pub(super) async fn txn(
     is_alone: bool,
 ) -> Result<Outbound, ApiError> {
     let branch = translate::txn(&request)?;
-    if branch.possible_mutations().next().is_none() {
-        let is_stale =
-            |op: &Operation| matches!(op, Operation::RequestRange(range) if range.serializable);
-        let stale = operations(&request).next().is_some() && operations(&request).all(is_stale);
-        let at = snapshot(cx, stale).await?;
-        cx.node.authenticator.check_access(&cx.caller.access)?;
-        return respond(cx, &request, is_alone, branch, (at, at)).await;
-    }
-
-    // A read in the past that would fail must do so before anything is written.
     let past: Vec<_> = operations(&request)
         .filter_map(|op| {
             if let Operation::RequestRange(range) = op { Some(range.revision) } else { None }
         })
         .filter(|&revision| revision > 0)
         .collect();
-    if !past.is_empty() {
-        let now = snapshot(cx, false).await?;
-        past.into_iter().try_for_each(|revision| snapshot_of(cx.node, revision, now).map(drop))?;
-    }
-    let committed = cx.node.commits.commit_branch(branch.clone(), cx.caller, cx.deadline).await?;
-    let responded = async {
-        let applied = cx.node.replica.wait_until(|replica| replica.store().applied() >= committed);
-        timeout_at(cx.deadline, applied).await.map_err(|_| Cause::TimedOut)?;
-        respond(cx, &request, is_alone, branch, ((committed.get() - 1).into(), committed)).await
-    };
-    // No error from here on may pass for one that says that nothing was written.
-    responded.await.map_err(|ApiError { error, .. }| {
-        let kind = if error.kind() == ErrorKind::Limit {
-            ErrorKind::Internal
-        } else {
-            ErrorKind::Unavailable
+    if branch.possible_mutations().next().is_none() {
+        let is_stale =
+            |op: &Operation| matches!(op, Operation::RequestRange(range) if range.serializable);
+        let now = match operations(&request).next().is_some() && operations(&request).all(is_stale)
+        {
+            true => Moment::stale(cx, past.into_iter().max().unwrap_or(0)).await?,
+            false => Moment::latest(cx).await?,
         };
-        let revision = revision::of(committed);
-        Error::new(
-            kind,
-            format!(
-                "the request was applied at revision {revision}, but cannot be answered: {error}"
-            ),
-        )
-        .into()
-    })
+        cx.node.authenticator.check_access(&cx.caller.access)?;
+        return respond(cx, &request, is_alone, branch, (now, now)).await;
+    }
+
+    // A read in the past that would fail must do so before anything is written.
+    if !past.is_empty() {
+        let now = Moment::latest(cx).await?;
+        for revision in past {
+            now.back_to(cx.node, revision).await?;
+        }
+    }
+    cx.node.health.check_not_sidelined()?;
+    let committed = cx.node.commits.commit_branch(branch.clone(), cx.caller, cx.deadline).await?;
+    let after = Moment::of_commit(cx, committed).await?;
+    let responded = async {
+        let before = Moment::at(cx.node, (committed.get() - 1).into()).await?;
+        respond(cx, &request, is_alone, branch, (before, after)).await
+    };
+    responded.await.map_err(after_commit)
 }
 
 async fn respond(
@@ -137,23 +133,29 @@ async fn respond(
     request: &TxnRequest,
     is_alone: bool,
     branch: Branch,
-    (before, after): (Timestamp, Timestamp),
+    (before, after): (Moment, Moment),
 ) -> Result<Outbound, ApiError> {
-    let cached = cx.node.replica.store().path_cached(&branch, before)?;
+    let cached = cx.node.replica.store().path_cached(&branch, before.snapshot)?;
     let path = match cached {
         Some(path) => path,
         None => {
             let read = cx.node.reader.read_for(&cx.caller.account, Work::Small, move |store| {
-                store.path(&branch, before)
+                store.path(&branch, before.snapshot)
             });
             Box::pin(read).await?
         }
     };
-    let inner = Some(ResponseHeader { revision: revision::of(after), ..ResponseHeader::default() });
-    let mut replay = Replay { view: View::new(cx, before, after), path: path.into_iter(), inner };
+    let (view, header) =
+        (View::across(cx, before, after.snapshot), header(cx.node, after.revision));
+    let mut replay = Replay {
+        view,
+        path: path.into_iter(),
+        revision: before.revision,
+        committed: after.revision,
+    };
     let response = match operations(request).next().filter(|_| is_alone) {
-        Some(operation) => replay.operation(operation, header(cx.node, after)).await?.1,
-        None => replay.txn(request, header(cx.node, after)).await?,
+        Some(operation) => replay.operation(operation, header).await?.1,
+        None => replay.txn(request, header).await?,
     };
     Ok(replay.view.send(response)?)
 }
@@ -162,8 +164,9 @@ async fn respond(
 struct Replay<'a> {
     view: View<'a>,
     path: vec::IntoIter<bool>,
-    /// The header of each operation's response.
-    inner: Option<ResponseHeader>,
+    /// The revision at this point of the transaction. With its first change it becomes `committed`.
+    revision: u64,
+    committed: u64,
 }
 
 impl Replay<'_> {
@@ -178,14 +181,18 @@ impl Replay<'_> {
             Draft::default().with(&TxnResponse { header, succeeded, responses: Vec::new() });
         let ops = if succeeded { &request.success } else { &request.failure };
         for operation in ops.iter().filter_map(|op| op.request.as_ref()) {
-            let (tag, done) = self.operation(operation, self.inner).await?;
+            let (tag, done) = self.operation(operation, None).await?;
             response =
                 response.with_message(RESPONSES_TAG, Draft::default().with_message(tag, done));
         }
         Ok(response)
     }
 
-    /// The operation's response, with its tag in a `ResponseOp`.
+    fn inner_header(&self) -> Option<ResponseHeader> {
+        Some(ResponseHeader { revision: self.revision as i64, ..ResponseHeader::default() })
+    }
+
+    /// The operation's response, with its tag in a `ResponseOp`. Only one that stands alone is given a `header`.
     async fn operation(
         &mut self,
         operation: &Operation,
@@ -194,8 +201,13 @@ impl Replay<'_> {
         const PREV_KV_TAG: u32 = 2;
         const PREV_KVS_TAG: u32 = 3;
         Ok(match operation {
-            Operation::RequestRange(request) => (1, range(&mut self.view, request, header).await?),
+            Operation::RequestRange(request) => {
+                let header = header.or(self.inner_header());
+                (1, range(&mut self.view, request, header).await?)
+            }
             Operation::RequestPut(put) => {
+                self.revision = self.committed;
+                let header = header.or(self.inner_header());
                 let mut response = Draft::default().with(&PutResponse { header, prev_kv: None });
                 if put.prev_kv {
                     let previous = self.view.read(&RangeRequest::key(put.key.clone())).await?;
@@ -214,26 +226,35 @@ impl Replay<'_> {
                 };
                 let previous = self.view.read(&keys).await?;
                 self.view.written.insert(key_range(&keys.key, &keys.range_end));
+                if previous.count > 0 {
+                    self.revision = self.committed;
+                }
+                let header = header.or(self.inner_header());
                 let response =
                     DeleteRangeResponse { header, deleted: previous.count, prev_kvs: Vec::new() };
                 (3, Draft::default().with(&response).with_keys(PREV_KVS_TAG, previous))
             }
-            Operation::RequestTxn(nested) => (4, Box::pin(self.txn(nested, header)).await?),
+            Operation::RequestTxn(nested) => {
+                (4, Box::pin(self.txn(nested, Some(ResponseHeader::default()))).await?)
+            }
         })
     }
 }
 
 /// It frees nothing: history ends by time, and native readers keep all of it.
 async fn compact(cx: Context<'_>, revision: i64) -> Result<CompactionResponse, ApiError> {
-    let now = snapshot(cx, false).await?;
+    let (now, store) = (Moment::latest(cx).await?, cx.node.replica.store());
     cx.node.authenticator.check_access(&cx.caller.access)?;
-    let floor = revision::of(cx.node.replica.store().read_floor());
-    if revision > revision::of(now) {
-        return Err(Cause::FutureRevision.into());
-    }
-    if revision < floor || revision == floor && floor != 0 {
-        return Err(Cause::Compacted.into());
-    }
-    cx.node.commits.raise_read_floor(revision::end(revision), cx.deadline).await?;
-    Ok(CompactionResponse { header: header(cx.node, now) })
+    let command = match u64::try_from(revision) {
+        Ok(revision) if revision > now.revision => return Err(Cause::FutureRevision.into()),
+        Ok(revision) if revision > store.compacted() || store.compacted() == 0 => {
+            match store.protocol() {
+                PROTOCOL_3.. => command::Kind::Compact(revision),
+                _ => command::Kind::RaiseReadFloor(derived::timestamps(revision).most),
+            }
+        }
+        _ => return Err(Cause::Compacted.into()),
+    };
+    cx.node.commits.apply_idempotent(command, cx.deadline).await?;
+    Ok(CompactionResponse { header: header(cx.node, now.revision) })
 }

@@ -1,14 +1,14 @@
 //! The `Lease` service.
 
-use futures::StreamExt;
+use futures::{StreamExt, stream};
 use neap_etcd_proto::{
     LeaseGrantRequest, LeaseGrantResponse, LeaseKeepAliveRequest, LeaseKeepAliveResponse,
     LeaseLeasesRequest, LeaseLeasesResponse, LeaseRevokeRequest, LeaseRevokeResponse, LeaseStatus,
     LeaseTimeToLiveRequest, LeaseTimeToLiveResponse,
 };
-use neap_proto::{Error, ErrorKind, Result, limits, v1};
+use neap_proto::{Error, ErrorKind, Result, Timestamp, limits, v1};
 
-use super::{Cause, header, header_now};
+use super::{Cause, Moment, header, header_now};
 use crate::{
     api::{
         ApiError, Inbound, Outbound, Session,
@@ -27,11 +27,14 @@ calls! {
     LeaseRevokeRequest => LeaseRevokeResponse, in ControlBytes, |cx, LeaseRevokeRequest { id }| {
         let request = v1::RevokeLeaseRequest { id: id as u64, ..Default::default() };
         let revoked = cx.node.leases.revoke(request, cx.caller, cx.deadline).await?;
-        LeaseRevokeResponse { header: header(cx.node, revoked) }
+        LeaseRevokeResponse { header: header(cx.node, Moment::of_commit(cx, revoked).await?.revision) }
     };
     LeaseTimeToLiveRequest => LeaseTimeToLiveResponse, in ControlBytes,
         |cx, request| cx.afford(time_to_live(cx, request).await?)?;
-    LeaseLeasesRequest => LeaseLeasesResponse, in ControlBytes, |cx, _| cx.afford(list(cx).await?)?;
+    LeaseLeasesRequest => LeaseLeasesResponse, in ControlBytes, |cx, _| {
+        let leases = all(cx, None).await?.iter().map(|lease| LeaseStatus { id: lease.id as i64 }).collect();
+        cx.afford(LeaseLeasesResponse { header: header_now(cx.node), leases })?
+    };
 }
 
 impl Inbound {
@@ -41,6 +44,17 @@ impl Inbound {
         let renewals = requests
             .map(move |request| detached(renew(session.clone(), request)))
             .buffered(RENEWALS_AT_ONCE);
+        // A client moves to another node only when its stream ends, and it must do so before its leases lapse.
+        let health = self.session.node.health.clone();
+        let renewals =
+            stream::try_unfold((renewals.boxed(), health), |(mut renewals, health)| async move {
+                let renewed = tokio::select! {
+                    biased;
+                    renewed = renewals.next() => renewed.transpose()?,
+                    () = health.wait_until_cut_off() => return Err(Cause::NoLeader.into()),
+                };
+                Ok(renewed.map(|renewed| (renewed, (renewals, health))))
+            });
         Ok(Outbound::messages(Resource::ControlBytes, self.session.guard(renewals)))
     }
 }
@@ -57,7 +71,10 @@ pub(super) async fn grant(
     let request = v1::GrantLeaseRequest { ttl_ms: ttl as u64 * 1000, id, ..Default::default() };
     match cx.node.leases.grant(request, cx.caller, cx.deadline).await {
         Ok(granted) => Ok(LeaseGrantResponse {
-            header: header(cx.node, granted.timestamp.into()),
+            header: header(
+                cx.node,
+                Moment::of_commit(cx, granted.timestamp.into()).await?.revision,
+            ),
             id: granted.id as i64,
             ttl,
         }),
@@ -76,12 +93,12 @@ async fn renew(
         Ok(cx.node.leases.renew((request.id as u64).into(), &cx.caller.access, cx.deadline).await?)
     });
     // The leader renews, and this node may not yet have applied a commit that it has already answered for.
-    let (renewed, latest) = futures::join!(renewed, cx.node.barrier.pass(cx.deadline));
+    let (renewed, latest) = futures::join!(renewed, Moment::latest(cx));
     let ttl = match renewed {
         Err(failure) if failure.error.kind() == ErrorKind::Expired => 0,
         renewed => seconds(renewed?.ttl_ms),
     };
-    Ok(LeaseKeepAliveResponse { header: header(cx.node, latest?), id: request.id, ttl })
+    Ok(LeaseKeepAliveResponse { header: header(cx.node, latest?.revision), id: request.id, ttl })
 }
 
 /// Rounded down, so that no holder counts on more than it has.
@@ -111,14 +128,16 @@ async fn time_to_live(
     Ok(LeaseTimeToLiveResponse { header: header_now(cx.node), ..response })
 }
 
-async fn list(cx: Context<'_>) -> Result<LeaseLeasesResponse> {
-    let (mut leases, mut request) = (Vec::new(), v1::ListLeasesRequest::default());
+/// The leases that the caller may list. With `not_before`, this node answers by itself.
+pub(super) async fn all(cx: Context<'_>, not_before: Option<Timestamp>) -> Result<Vec<v1::Lease>> {
+    let (mut leases, mut start) = (Vec::new(), 0);
     loop {
+        let request = v1::ListLeasesRequest { start, not_before: not_before.map(Timestamp::get) };
         let page = cx.node.leases.list(request, &cx.caller.access, cx.deadline).await?;
-        leases.extend(page.leases.iter().map(|lease| LeaseStatus { id: lease.id as i64 }));
-        if page.next <= request.start {
-            return Ok(LeaseLeasesResponse { header: header_now(cx.node), leases });
+        leases.extend(page.leases);
+        if page.next <= start {
+            return Ok(leases);
         }
-        request.start = page.next;
+        start = page.next;
     }
 }

@@ -14,7 +14,7 @@ use neap_etcd_proto::{
 use neap_proto::{Error, ErrorKind, KeyRange};
 use tokio::time::{Instant, sleep};
 
-use super::{Cause, kv, lease, revision};
+use super::{Cause, kv, lease};
 use crate::{
     api::{ApiError, Call, Session},
     caller::Resource,
@@ -72,8 +72,8 @@ pub(super) fn at_one_end(name: &[u8], order: SortOrder) -> RangeRequest {
     }
 }
 
-pub(super) fn revision_in(header: Option<ResponseHeader>) -> i64 {
-    header.map_or(0, |header| header.revision)
+pub(super) fn revision_in(header: Option<ResponseHeader>) -> u64 {
+    header.map_or(0, |header| header.revision as u64)
 }
 
 impl Session {
@@ -185,9 +185,8 @@ impl Session {
                 .ok_or(Cause::SessionExpired)?
                 .map(|ahead| KeyRange::key(&ahead.key));
             let Some(ahead) = ahead else { return Ok(seen.header) };
-            let after =
-                revision::end(revision_in(seen.header)).min(self.node.replica.store().applied());
             let changed = async {
+                let after = self.node.reader.snapshot_of(revision_in(seen.header)).await?;
                 let mut watch = self.watch_changes(after, ahead)?;
                 while !self.wait_for_events(&mut watch, future::pending).await? {}
                 Result::<_>::Ok(())

@@ -8,31 +8,36 @@ mod guard;
 mod kv;
 mod lease;
 mod lock;
+mod maintenance;
+mod moment;
+mod pages;
 mod range;
-mod revision;
-mod selection;
+mod range_stream;
+mod room;
+mod snapshot;
+mod sorted;
 mod translate;
 mod watch;
 
 use neap_etcd_proto::ResponseHeader;
-use neap_proto::Timestamp;
 
 pub(crate) use self::errors::Cause;
+use self::moment::Moment;
 use crate::node::Node;
 
-/// The release of etcd that clients are told of, as some choose their features by it.
-pub(crate) const VERSION: &str = "3.5.13";
+/// The release of etcd that clients are told of. Some choose their features by it, and kubeadm refuses an older one.
+pub(crate) const VERSION: &str = "3.5.24";
 
-fn header(node: &Node, at: Timestamp) -> Option<ResponseHeader> {
+fn header(node: &Node, revision: u64) -> Option<ResponseHeader> {
     Some(ResponseHeader {
         cluster_id: u64::from_str_radix(node.router.cluster_id(), 16).unwrap_or(0),
         member_id: node.id.get(),
-        revision: revision::of(at),
+        revision: revision as i64,
         raft_term: node.cluster.view().term,
     })
 }
 
 /// For an answer that is of no one moment.
 fn header_now(node: &Node) -> Option<ResponseHeader> {
-    header(node, node.replica.store().applied())
+    header(node, Moment::newest(node).revision)
 }

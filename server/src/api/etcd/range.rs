@@ -8,62 +8,35 @@ use neap_etcd_proto::{KeyValue, RangeRequest};
 use neap_proto::{
     KeyRange, Result, Timestamp,
     buffer::{Detail, PageQuery, Spans},
-    v1::Entry,
+    limits,
 };
 
 use super::{
-    Cause,
-    draft::{Draft, Span},
-    revision,
-    selection::{Room, Selection},
-    translate::key_range,
+    Moment,
+    draft::{Draft, Span, field_bytes},
+    pages::{Pages, Part, key_value},
+    room::{Room, size},
+    sorted,
+    translate::{is_in_key_order, key_range, revision_filter},
 };
 use crate::{
     api::{ApiError, Outbound, call::Context},
     caller::Work,
-    node::Node,
 };
 
 /// What a range has.
+#[derive(Default)]
 pub(super) struct Found {
     pub kvs: Vec<KeyValue>,
-    /// The keys after those, if there are too many to keep in memory.
-    pub spans: Vec<Span>,
+    /// In place of `kvs`, if there are too many to keep in memory.
+    pub span: Option<Span>,
     pub more: bool,
     pub count: i64,
 }
 
-pub(super) fn key_value(
-    Entry { key, value, version, created, writes, lease, .. }: Entry,
-) -> KeyValue {
-    let (create_revision, mod_revision) = (revision::of(created), revision::of(version));
-    KeyValue {
-        key,
-        value,
-        create_revision,
-        mod_revision,
-        version: writes as i64,
-        lease: lease as i64,
-    }
-}
-
-/// The snapshot of a revision, as seen from `now`.
-pub(super) fn snapshot_of(
-    node: &Node,
-    revision: i64,
-    now: Timestamp,
-) -> Result<Timestamp, ApiError> {
-    let (store, snapshot) = (node.replica.store(), revision::end(revision).min(now));
-    match revision {
-        _ if revision > revision::of(now) => Err(Cause::FutureRevision.into()),
-        _ if revision < revision::of(store.read_floor()) => Err(Cause::Compacted.into()),
-        _ => Ok(store.check(snapshot).map(|()| snapshot)?),
-    }
-}
-
 pub(super) struct View<'a> {
     cx: Context<'a>,
-    before: Timestamp,
+    before: Moment,
     after: Timestamp,
     /// The keys that the transaction has gone over so far.
     pub written: Spans,
@@ -71,7 +44,12 @@ pub(super) struct View<'a> {
 }
 
 impl<'a> View<'a> {
-    pub fn new(cx: Context<'a>, before: Timestamp, after: Timestamp) -> Self {
+    pub fn at(cx: Context<'a>, moment: Moment) -> Self {
+        Self::across(cx, moment, moment.snapshot)
+    }
+
+    /// For the transaction that committed at `after`.
+    pub fn across(cx: Context<'a>, before: Moment, after: Timestamp) -> Self {
         Self { cx, before, after, written: Spans::default(), room: Room::new(&cx.caller.account) }
     }
 
@@ -81,54 +59,78 @@ impl<'a> View<'a> {
     }
 
     pub async fn read(&mut self, request: &RangeRequest) -> Result<Found, ApiError> {
-        let past = (request.revision > 0)
-            .then(|| snapshot_of(self.cx.node, request.revision, self.before));
-        let (past, mut selection) = (past.transpose()?, Selection::new(request));
+        let past = self.past(request).await?;
         if !request.range_end.is_empty() {
-            return Ok(Box::pin(self.read_many(request, selection, past)).await?);
+            return Ok(Box::pin(self.read_many(request, past)).await?);
         }
-        if let Some(found) =
-            self.get(&request.key, past, !request.count_only && !request.keys_only).await?
-        {
-            selection.offer(found, &mut self.room)?;
+        let kv = self.get(&request.key, past, !request.count_only && !request.keys_only).await?;
+        let (filter, count) = (revision_filter(request), kv.is_some().into());
+        let passes =
+            |kv: &KeyValue| filter.passes(kv.mod_revision as u64, kv.create_revision as u64);
+        let kvs = Vec::from_iter(kv.filter(|kv| !request.count_only && passes(kv)));
+        self.room.take(kvs.iter().map(size).sum())?;
+        Ok(Found { kvs, count, ..Found::default() })
+    }
+
+    /// The snapshot of the revision that the request names, if it names one.
+    pub async fn past(&self, request: &RangeRequest) -> Result<Option<Timestamp>, ApiError> {
+        match request.revision {
+            revision @ 1.. => Box::pin(self.before.back_to(self.cx.node, revision)).await.map(Some),
+            _ => Ok(None),
         }
-        Ok(selection.finish())
+    }
+
+    pub fn pages(&self, request: &RangeRequest, past: Option<Timestamp>) -> Pages {
+        let range = key_range(&request.key, &request.range_end);
+        let parts = match past {
+            Some(past) => vec![(range, past)],
+            None => self.parts_of(range),
+        };
+        Pages::new(self.cx, request, parts)
     }
 
     async fn read_many(
         &mut self,
         request: &RangeRequest,
-        mut selection: Selection<'_>,
         past: Option<Timestamp>,
     ) -> Result<Found> {
-        let range = key_range(&request.key, &request.range_end);
-        let mut parts =
-            past.map_or_else(|| self.parts_of(range.clone()), |past| vec![(range.clone(), past)]);
-        if selection.is_reversed() {
-            parts.reverse();
+        let pages = self.pages(request, past);
+        if request.count_only {
+            return Ok(Found { count: pages.count().await?, ..Found::default() });
         }
-        for (range, snapshot) in parts {
-            let mut remaining = Some(range);
-            while let Some(range) = remaining {
-                let query = selection.next_page(range);
-                let page = self
-                    .cx
-                    .node
-                    .reader
-                    .read_page(query.clone(), snapshot, &self.cx.caller.account)
-                    .await?;
-                selection.offer_page(page.entries, query, snapshot, &mut self.room).await?;
-                remaining = page.remaining;
-            }
+        if is_in_key_order(request) {
+            return self.read_in_key_order(pages).await;
         }
-        selection.sort_and_cut(&mut self.room).await;
-        let (lacks_values, mut found) = (selection.fetches_values_last(), selection.finish());
-        for kv in found.kvs.iter_mut().filter(|_| lacks_values) {
+        let mut found = sorted::read(pages, request, &mut self.room).await?;
+        for kv in found.kvs.iter_mut().filter(|_| sorted::leaves_values_out(request)) {
             kv.value =
                 self.get(&kv.key, past, true).await?.map(|found| found.value).unwrap_or_default();
             self.room.take(kv.value.len())?;
         }
         Ok(found)
+    }
+
+    /// Keeps the keys if they are few, and otherwise only measures them. With a limit, a long answer ends early.
+    async fn read_in_key_order(&mut self, mut pages: Pages) -> Result<Found> {
+        let (mut kept, mut bytes) = (Some(Vec::new()), 0);
+        while (pages.limit == usize::MAX || bytes < limits::ETCD_RESPONSE_BYTES)
+            && let Some(page) = pages.next().await?
+        {
+            let (memory, encoded) =
+                (page.iter().map(size).sum(), page.iter().map(field_bytes).sum());
+            if let Some(too_many) = kept.take_if(|_| !self.room.should_keep(memory)) {
+                self.room.give_back(too_many.iter().map(size).sum());
+                self.room.count(bytes)?;
+            }
+            bytes += encoded;
+            match &mut kept {
+                Some(kept) => self.room.take(memory).map(|()| kept.extend(page))?,
+                None => self.room.count(encoded)?,
+            }
+        }
+        let span = kept.is_none().then(|| Span { pages: pages.again(), bytes });
+        let (more, count) = pages.finish().await?;
+        Ok(Found { kvs: kept.unwrap_or_default(), span, more, count })
     }
 
     async fn get(
@@ -139,35 +141,32 @@ impl<'a> View<'a> {
     ) -> Result<Option<KeyValue>> {
         tokio::task::consume_budget().await;
         let (node, account) = (self.cx.node, &self.cx.caller.account);
-        let snapshot =
-            past.unwrap_or(if self.written.contains(key) { self.after } else { self.before });
+        let snapshot = past.unwrap_or(if self.written.contains(key) {
+            self.after
+        } else {
+            self.before.snapshot
+        });
         if !with_value {
             let query =
                 PageQuery { detail: Detail::Keys, ..PageQuery::new(KeyRange::key(key), false, 1) };
-            return Ok(node
-                .reader
-                .read_page(query, snapshot, account)
-                .await?
-                .entries
-                .pop()
-                .map(key_value));
+            let mut page = Box::pin(node.reader.read_page(query, snapshot, account)).await?;
+            return Ok(page.entries.pop().map(key_value));
         }
         let cached = node.replica.store().get_cached(key, snapshot)?;
         let version = match (cached, key.clone()) {
             (Some(version), _) => version,
             (None, key) => {
-                Box::pin(
-                    node.reader
-                        .read_for(account, Work::Small, move |store| store.get(&key, snapshot)),
-                )
-                .await?
+                let read = node
+                    .reader
+                    .read_for(account, Work::Small, move |store| store.get(&key, snapshot));
+                Box::pin(read).await?
             }
         };
         Ok(version.into_entry(key.clone()).map(key_value))
     }
 
     /// Cuts `range` where the snapshot to read it at changes.
-    fn parts_of(&self, mut range: KeyRange) -> Vec<(KeyRange, Timestamp)> {
+    fn parts_of(&self, mut range: KeyRange) -> Vec<Part> {
         let mut parts = Vec::new();
         for span in self.written.iter() {
             let start = span.start.clone().max(range.start.clone());
@@ -177,7 +176,7 @@ impl<'a> View<'a> {
             if range.start < start {
                 parts.push((
                     KeyRange { start: range.start.clone(), end: start.clone() },
-                    self.before,
+                    self.before.snapshot,
                 ));
             }
             if span.end.is_empty() || !range.ends_after(&span.end) {
@@ -187,7 +186,7 @@ impl<'a> View<'a> {
             parts.push((KeyRange { start, end: span.end.clone() }, self.after));
             range.start = span.end;
         }
-        parts.push((range, self.before));
+        parts.push((range, self.before.snapshot));
         parts
     }
 }

@@ -9,9 +9,10 @@ use neap_etcd_proto::{
 };
 use neap_proto::{Error, KeyRange, buffer::Spans, check, limits, v1::Mutation};
 
-use super::{Cause, revision};
+use super::Cause;
 use crate::{
     api::{ApiError, too_deep},
+    mvcc::{RevisionFilter, derived},
     pb::{
         Branch, Step, Test, step,
         test::{Field, Interval},
@@ -45,6 +46,20 @@ pub(super) fn check_range(request: &RangeRequest) -> Result<()> {
         return Err(Cause::InvalidSort.into());
     }
     checked_range(&request.key, &request.range_end).map(drop)
+}
+
+pub(super) fn is_in_key_order(request: &RangeRequest) -> bool {
+    request.sort_target() == SortTarget::Key
+}
+
+pub(super) fn revision_filter(request: &RangeRequest) -> RevisionFilter {
+    let bounds = |least: i64, most: i64| {
+        (least.max(0) as u64, if most == 0 { u64::MAX } else { most.max(0) as u64 })
+    };
+    RevisionFilter {
+        mod_revision: bounds(request.min_mod_revision, request.max_mod_revision),
+        create_revision: bounds(request.min_create_revision, request.max_create_revision),
+    }
 }
 
 pub(super) fn put(request: &PutRequest) -> Result<Mutation> {
@@ -141,8 +156,8 @@ fn test(compare: &Compare) -> Result<Test> {
     let exactly = Interval { least: number.max(0) as u64, most: number.max(0) as u64 };
     let field = match target {
         CompareTarget::Version => Field::Writes(exactly),
-        CompareTarget::Create => Field::Created(revision::timestamps(number.max(0))),
-        CompareTarget::Mod => Field::Version(revision::timestamps(number.max(0))),
+        CompareTarget::Create => Field::Created(derived::timestamps(exactly.least)),
+        CompareTarget::Mod => Field::Version(derived::timestamps(exactly.least)),
         CompareTarget::Lease => Field::Lease(exactly),
         CompareTarget::Value => Field::Value(value),
     };
@@ -158,7 +173,9 @@ fn test(compare: &Compare) -> Result<Test> {
         true => (range.start, None),
         false => (Bytes::new(), Some(range)),
     };
-    Ok(Test { key, range, field: Some(field), less, equal, greater })
+    let revision =
+        matches!(target, CompareTarget::Create | CompareTarget::Mod).then_some(exactly.least);
+    Ok(Test { key, range, field: Some(field), less, equal, greater, revision })
 }
 
 #[derive(Default)]

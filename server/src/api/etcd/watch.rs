@@ -21,11 +21,12 @@ use tokio::{
     time::{Instant, sleep},
 };
 
-use super::{Cause, header, header_now, range::key_value, revision, translate::key_range};
+use super::{Cause, Moment, header, header_now, pages::key_value, translate::key_range};
 use crate::{
     api::{ApiError, Inbound, Outbound, Session, Wire, inbound::CONTROL_BYTES},
     caller::Resource,
     feed::{Encoding, Filter, Page, Watch},
+    kv::ReadAt,
     mvcc::ChangeKind::{Delete, Put},
 };
 
@@ -115,16 +116,50 @@ struct Open {
     handle: AbortHandle,
 }
 
+/// What a watch that has woken has to send.
+enum News {
+    None,
+    Progress(u64),
+    /// `bytes` is the size of the response's events, which may go on after `page`.
+    Events {
+        page: Page,
+        bytes: usize,
+        revision: u64,
+    },
+    TooLarge {
+        revision: u64,
+    },
+}
+
 /// One watch.
 struct Follower {
     id: i64,
     watch: Watch,
     encoding: Encoding,
-    /// It may lie in the future.
-    after: Timestamp,
+    /// The revision after which it starts, for as long as that lies in the future.
+    awaited: Option<u64>,
     takes_fragments: bool,
     wants_progress: bool,
     last_sent: Instant,
+}
+
+impl Follower {
+    /// As [`Session::wait_for_events`], but it passes the events that come before its start.
+    async fn wait<F: Future<Output = ()>>(
+        &mut self,
+        session: &Session,
+        mut hurry: impl FnMut() -> F,
+    ) -> Result<bool, ApiError> {
+        loop {
+            let has_events = session.wait_for_events(&mut self.watch, &mut hurry).await?;
+            let Some(awaited) = self.awaited else { return Ok(has_events) };
+            self.awaited.take_if(|_| awaited <= Moment::newest(&session.node).revision);
+            self.watch.skip_to(session.node.reader.snapshot_of(awaited).await?);
+            if !has_events {
+                return Ok(false);
+            }
+        }
+    }
 }
 
 impl Watches {
@@ -149,8 +184,17 @@ impl Watches {
     }
 
     async fn next_response(&mut self) -> Result<Option<Wire>, ApiError> {
-        if let Some(response) = self.queued.take().or_else(|| self.progress()) {
+        if let Some(response) = self.queued.take() {
             return Ok(Some(Wire::of(&response)));
+        }
+        if let Some(reached) = self.progress() {
+            match self.session.node.reader.revision_at(reached).await {
+                Ok(revision) => return Ok(Some(Wire::of(&self.at(NO_WATCH, revision)))),
+                // The caller has left the stream unread for longer than the history.
+                Err(error) if error.kind() == ErrorKind::Expired => self.owe_progress(),
+                Err(error) => return Err(error.into()),
+            }
+            return Ok(None);
         }
         tokio::select! {
             Some(request) = future::OptionFuture::from(self.requests.as_mut().map(StreamExt::next)) => {
@@ -172,13 +216,19 @@ impl Watches {
         }
     }
 
-    /// A response that says that a watch has sent everything up to `through`.
-    fn at(&self, watch_id: i64, through: Timestamp) -> WatchResponse {
+    /// A response that says that a watch has sent everything up to `revision`.
+    fn at(&self, watch_id: i64, revision: u64) -> WatchResponse {
         WatchResponse {
-            header: header(&self.session.node, through),
+            header: header(&self.session.node, revision),
             watch_id,
             ..WatchResponse::default()
         }
+    }
+
+    fn owe_progress(&self) {
+        // A node that has applied nothing yet owes an answer too.
+        let applied = self.session.node.replica.store().applied();
+        self.owed.send_replace(applied.max(Timestamp::ZERO.next()));
     }
 
     async fn on_request(
@@ -198,9 +248,7 @@ impl Watches {
                 })
             }
             Some(RequestUnion::ProgressRequest(_)) => {
-                // A node that has applied nothing yet owes an answer too.
-                let applied = self.session.node.replica.store().applied();
-                self.owed.send_replace(applied.max(Timestamp::ZERO.next()));
+                self.owe_progress();
                 None
             }
             None => None,
@@ -213,53 +261,61 @@ impl Watches {
         has_events: Result<bool, ApiError>,
     ) -> Result<Option<Wire>, ApiError> {
         let Follower { id, encoding, takes_fragments, .. } = follower;
-        let watch = &mut follower.watch;
-        // Only a fragment may end inside a revision. Otherwise the response is as long as the rest of the revision.
+        let is_notice_due = follower.wants_progress
+            && follower.awaited.is_none()
+            && follower.last_sent.elapsed() >= NOTIFY_INTERVAL;
+        let (watch, reader) = (&mut follower.watch, &self.session.node.reader);
         let read = async move {
             if !has_events? {
-                return Ok(None);
+                return Ok(match is_notice_due {
+                    true => News::Progress(reader.revision_at(watch.through()).await?),
+                    false => News::None,
+                });
             }
             let page = watch.read(encoding).await?;
+            // Only a fragment may end inside a revision. Otherwise the response is as long as the rest of the revision.
             let rest = match takes_fragments {
                 true => 0,
                 false => watch.measure_rest(encoding, limits::ETCD_RESPONSE_BYTES).await?,
             };
-            Ok::<_, ApiError>(Some((page.bytes() + rest, page)))
+            let (bytes, revision) = (page.bytes() + rest, reader.revision_at(page.newest()).await?);
+            Ok::<_, ApiError>(match bytes <= limits::ETCD_RESPONSE_BYTES {
+                true => News::Events { page, bytes, revision },
+                false => News::TooLarge { revision },
+            })
         };
         let last = match read.await {
-            Ok(None) => return Ok(self.on_quiet(follower)),
-            Ok(Some((bytes @ ..=limits::ETCD_RESPONSE_BYTES, page))) => {
+            Ok(News::None) => {
+                self.await_events(follower);
+                return Ok(None);
+            }
+            Ok(News::Progress(revision)) => {
+                self.await_events(Follower { last_sent: Instant::now(), ..follower });
+                return Ok(Some(Wire::of(&self.at(id, revision))));
+            }
+            Ok(News::Events { page, bytes, revision }) => {
                 let head = WatchResponse {
                     fragment: takes_fragments && page.is_partial(),
-                    ..self.at(id, page.newest())
+                    ..self.at(id, revision)
                 };
                 let mut wire = Wire::default();
                 wire.begin_message(head.encoded_len() + bytes);
                 wire.put_fields(&head);
                 return Ok(Some(self.send_events(follower, page, wire)));
             }
-            Ok(Some(_)) => WatchResponse {
+            Ok(News::TooLarge { revision }) => WatchResponse {
                 canceled: true,
                 cancel_reason: "neap: a revision is too large for one response: ask for fragments"
                     .into(),
-                ..self.at(id, follower.watch.through())
+                ..self.at(id, revision - 1)
             },
-            Err(failure) if failure.error.kind() == ErrorKind::Expired => self.compacted(id),
+            Err(failure) if failure.error.kind() == ErrorKind::Expired => {
+                self.compacted(id).await?
+            }
             Err(failure) => return Err(failure),
         };
         self.open.remove(&id);
         Ok(Some(Wire::of(&last)))
-    }
-
-    fn on_quiet(&mut self, mut follower: Follower) -> Option<Wire> {
-        let through = follower.watch.through();
-        let is_due = follower.last_sent.elapsed() >= NOTIFY_INTERVAL && through >= follower.after;
-        let notice = (follower.wants_progress && is_due).then(|| {
-            follower.last_sent = Instant::now();
-            Wire::of(&self.at(follower.id, through))
-        });
-        self.await_events(follower);
-        notice
     }
 
     fn send_events(&mut self, mut follower: Follower, page: Page, mut wire: Wire) -> Wire {
@@ -276,7 +332,7 @@ impl Watches {
 
     fn await_events(&mut self, mut follower: Follower) {
         let (reached, (handle, registration)) = (follower.watch.through(), AbortHandle::new_pair());
-        let through = if reached < follower.after { Timestamp::ZERO } else { reached };
+        let through = if follower.awaited.is_some() { Timestamp::ZERO } else { reached };
         self.open.insert(follower.id, Open { through, handle });
         let (session, owed) = (self.session.clone(), self.owed.subscribe());
         let wait = async move {
@@ -284,14 +340,15 @@ impl Watches {
                 let mut owed = owed.clone();
                 async move { owed.wait_for(|&owed| owed > reached).await.map(drop).unwrap_or(()) }
             };
-            let has_events = session.wait_for_events(&mut follower.watch, hurry).await;
+            let has_events = follower.wait(&session, hurry).await;
             (follower, has_events)
         };
         self.waiting.push(Abortable::new(wait.boxed(), registration));
     }
 
-    /// Clients resume after the revision in it, so it is behind no event that was sent, and ahead of none that was not.
-    fn progress(&mut self) -> Option<WatchResponse> {
+    /// What a request for progress can now be answered with. Clients resume after that, so it is behind no event that
+    /// was sent, and ahead of none that was not.
+    fn progress(&mut self) -> Option<Timestamp> {
         let owed = Some(*self.owed.borrow()).filter(|&owed| owed != Timestamp::ZERO)?;
         if self.open.values().any(|open| open.through < owed) {
             return None;
@@ -303,7 +360,7 @@ impl Watches {
             return None;
         }
         self.owed.send_replace(Timestamp::ZERO);
-        Some(self.at(NO_WATCH, reached))
+        Some(reached)
     }
 
     async fn create(&mut self, mut request: WatchCreateRequest) -> Result<WatchResponse, ApiError> {
@@ -332,18 +389,22 @@ impl Watches {
         let begin = async |_, _| {
             check::range(&range)?;
             // With no quorum it starts from what this node has.
-            let latest = node.barrier.pass(Instant::now() + BARRIER_TIMEOUT).await;
-            Ok(latest.or_else(|_| node.replica.store().applied_unless_dropped())?.get())
+            if node.barrier.pass(Instant::now() + BARRIER_TIMEOUT).await.is_err() {
+                node.barrier.wait_for(ReadAt::Stale, Instant::now() + BARRIER_TIMEOUT).await?;
+            }
+            Ok(node.replica.store().applied_unless_dropped().map(drop)?)
         };
         let now = match self.session.step(None).run(request.clone(), begin).await {
-            Ok(now) => Timestamp::from(now),
+            Ok(()) => Moment::newest(&node),
             Err(failure) if failure.error.kind() == ErrorKind::Unavailable => return Err(failure),
             Err(failure) => return Ok(refusal(failure.into_etcd_status().message())),
         };
-        let after = if request.start_revision > 0 {
-            revision::end(request.start_revision - 1)
-        } else {
-            now
+        // Revision 1 is the empty store, and has no events.
+        let start = u64::try_from(request.start_revision).ok().filter(|&start| start > 0);
+        let skipped = start.map_or(now.revision, |start| start.max(2) - 1);
+        let after = match start {
+            Some(_) => node.reader.snapshot_of(skipped).await,
+            None => Ok(now.snapshot),
         };
         let kinds: &[_] = match [FilterType::Noput, FilterType::Nodelete]
             .map(|not| request.filters.contains(&not.into()))
@@ -353,14 +414,14 @@ impl Watches {
             [true, false] => &[Delete],
             [true, true] => &[],
         };
-        let floor = revision::of(node.replica.store().read_floor());
-        let watch =
-            match node.feed.watch(after, Filter { range, kinds }, &self.session.caller.account) {
-                _ if (1..floor).contains(&request.start_revision) => None,
-                Ok(watch) => Some(watch),
-                Err(error) if error.kind() == ErrorKind::Expired => None,
-                Err(error) => return Ok(refusal(&format!("neap: {}", self.session.refuse(error)))),
-            };
+        let open =
+            |after| node.feed.watch(after, Filter { range, kinds }, &self.session.caller.account);
+        let watch = match after.and_then(open) {
+            _ if start.is_some_and(|start| start < node.replica.store().compacted()) => None,
+            Ok(watch) => Some(watch),
+            Err(error) if error.kind() == ErrorKind::Expired => None,
+            Err(error) => return Ok(refusal(&format!("neap: {}", self.session.refuse(error)))),
+        };
 
         while self.open.contains_key(&self.next_id) {
             self.next_id += 1;
@@ -368,35 +429,50 @@ impl Watches {
         let id = if request.watch_id == 0 { self.next_id } else { request.watch_id };
         self.next_id += i64::from(request.watch_id == 0);
         match watch {
-            None => self.queued = Some(self.compacted(id)),
+            None => self.queued = Some(self.compacted(id).await?),
             Some(watch) => self.await_events(Follower {
                 id,
                 watch,
                 encoding: Encoding { name: "etcd", with_previous: request.prev_kv, encode },
-                after,
+                awaited: (skipped > now.revision).then_some(skipped),
                 takes_fragments: request.fragment,
                 wants_progress: request.progress_notify,
                 last_sent: Instant::now(),
             }),
         }
-        Ok(WatchResponse { created: true, ..self.at(id, now) })
+        Ok(WatchResponse { created: true, ..self.at(id, now.revision) })
     }
 
     /// It names the first revision that can be watched from.
-    fn compacted(&self, watch_id: i64) -> WatchResponse {
-        let store = self.session.node.replica.store();
-        let compact_revision =
-            revision::of(store.read_floor()).max(revision::of(store.watermark()) + 1);
-        WatchResponse { canceled: true, compact_revision, ..self.about(watch_id) }
+    async fn compacted(&mut self, watch_id: i64) -> Result<WatchResponse> {
+        let node = &self.session.node;
+        let collected = loop {
+            let watermark = node.replica.store().watermark();
+            match node.reader.revision_at(watermark).await {
+                Err(_) if node.replica.store().watermark() > watermark => {}
+                collected => break collected?,
+            }
+        };
+        let compact_revision = node.replica.store().compacted().max(collected + 1) as i64;
+        Ok(WatchResponse { canceled: true, compact_revision, ..self.about(watch_id) })
     }
 }
 
 /// An event as a field of a `WatchResponse`.
-fn encode(timestamp: Timestamp, event: v1::Event, _: bool) -> Vec<u8> {
-    let v1::Event { key, value, expires_at, created, writes, lease, previous } = event;
+fn encode(_: Timestamp, event: v1::Event, _: bool) -> Vec<u8> {
+    let v1::Event { key, value, writes, lease, previous, mod_revision, create_revision, .. } =
+        event;
     let kind = if value.is_some() { EventType::Put } else { EventType::Delete };
-    let (value, version) = (value.unwrap_or_default(), timestamp.get());
-    let kv = key_value(v1::Entry { key, value, version, expires_at, created, writes, lease });
+    let value = value.unwrap_or_default();
+    let kv = key_value(v1::Entry {
+        key,
+        value,
+        writes,
+        lease,
+        mod_revision,
+        create_revision,
+        ..Default::default()
+    });
     let event = Event { r#type: kind.into(), kv: Some(kv), prev_kv: previous.map(key_value) };
     WatchResponse { events: vec![event], ..WatchResponse::default() }.encode_to_vec()
 }

@@ -1,4 +1,4 @@
-//! Plain HTTP: the JSON gateway, `/version` and `/health`.
+//! Plain HTTP: the JSON gateway, `/version`, the probes and the metrics.
 //!
 //! The gateway knows no call by name. It takes its paths and its messages from the descriptors, and uses the routes
 //! of gRPC.
@@ -17,7 +17,8 @@ use tonic::{
     Code, Status,
     body::Body,
     codegen::http::{
-        HeaderMap, HeaderName, Method, Request, Response, StatusCode, header, request::Parts,
+        HeaderMap, HeaderName, Method, Request, Response, StatusCode, Uri, Version, header,
+        request::Parts,
     },
 };
 
@@ -29,7 +30,7 @@ use crate::{
     },
     grpc::parse_timeout,
     host::blocking_if,
-    http::{JSON, OwnNames, finish, respond, respond_in_pieces},
+    http::{Http, JSON, OwnNames, finish, respond, respond_in_pieces},
 };
 
 const CLUSTER_VERSION: &str = "3.5.0";
@@ -39,6 +40,8 @@ pub(super) struct Gateway {
     /// By the path after the version.
     methods: HashMap<String, MethodDescriptor>,
     own_names: OwnNames,
+    /// For the pages that the client port has too.
+    pages: Http,
 }
 
 impl Gateway {
@@ -53,11 +56,15 @@ impl Gateway {
                 methods.insert(path.into(), method.clone());
             }
         }
-        Self { api: api.clone(), methods, own_names }
+        Self { api: api.clone(), methods, pages: Http::new(api, own_names.clone()), own_names }
     }
 
     pub async fn serve(&self, request: Request<Body>) -> Response<Body> {
-        let (head, body) = request.into_parts();
+        let (mut head, body) = request.into_parts();
+        // Its host has been masked, and needs no check: a browser uses HTTP/2 only with a certificate for that host.
+        if head.version == Version::HTTP_2 {
+            head.uri = head.uri.path_and_query().cloned().map(Uri::from).unwrap_or_default();
+        }
         let mut body = RequestBody::new(body);
         let response = self.route(&head, &mut body).await.unwrap_or_else(|status| {
             let (message, code) = (status.message(), status.code());
@@ -85,15 +92,12 @@ impl Gateway {
                 StatusCode::OK,
                 json!({ "etcdserver": VERSION, "etcdcluster": CLUSTER_VERSION }),
             ),
-            ("/health", _) => match self.api.check_ready().await {
-                Ok(()) => page(StatusCode::OK, json!({ "health": "true", "reason": "" })),
-                Err(why) => page(
-                    StatusCode::SERVICE_UNAVAILABLE,
-                    json!({ "health": "false", "reason": why.to_string() }),
-                ),
-            },
+            ("/health", _) => self.health(head.uri.query().unwrap_or_default()).await,
+            ("/livez" | "/readyz" | "/metrics", _) => self.pages.serve_page(head).await,
             (_, None) => {
-                return Err(Status::not_found("neap: the paths are /v3/..., /version and /health"));
+                let paths =
+                    "neap: the paths are /v3/..., /version, /health, /livez, /readyz and /metrics";
+                return Err(Status::not_found(paths));
             }
             (_, Some(_)) if head.method != Method::POST => page(
                 StatusCode::METHOD_NOT_ALLOWED,
@@ -104,6 +108,21 @@ impl Gateway {
                 self.call(method, head, body).await.map_err(ApiError::into_etcd_status)?
             }
         })
+    }
+
+    /// With `serializable=true` it asks about this node alone, and needs no quorum.
+    async fn health(&self, query: &str) -> Response<Body> {
+        let checked = match query.split('&').any(|pair| pair == "serializable=true") {
+            true => self.api.check_well(),
+            false => self.api.check_ready().await,
+        };
+        match checked {
+            Ok(()) => page(StatusCode::OK, json!({ "health": "true", "reason": "" })),
+            Err(why) => page(
+                StatusCode::SERVICE_UNAVAILABLE,
+                json!({ "health": "false", "reason": why.to_string() }),
+            ),
+        }
     }
 
     async fn call(

@@ -96,6 +96,7 @@ impl Object {
                 write!(text, "\"{}\"", values.get_value(number as i32)?.name()).ok()?
             }
             Kind::Bool => write!(text, "{}", number != 0).ok()?,
+            Kind::Uint32 => write!(text, "{number}").ok()?,
             Kind::Int64 => write!(text, "\"{}\"", number as i64).ok()?,
             Kind::Uint64 => write!(text, "\"{number}\"").ok()?,
             _ => return None,

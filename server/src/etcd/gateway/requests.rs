@@ -4,7 +4,8 @@ use bytes::Bytes;
 use futures::{FutureExt, future::BoxFuture};
 use neap_proto::{Error, Result, limits};
 use prost::Message;
-use prost_reflect::{DeserializeOptions, DynamicMessage, MessageDescriptor};
+use prost_reflect::{DynamicMessage, FieldDescriptor, Kind, MessageDescriptor};
+use serde_json::Value;
 
 use crate::{
     api::{Allowance, CALL_OVERHEAD_BYTES, Framing, RequestBody, too_deep},
@@ -84,11 +85,33 @@ impl Framing for Requests {
 }
 
 fn parse(descriptor: MessageDescriptor, text: &[u8]) -> Result<Bytes> {
-    let options = DeserializeOptions::new().deny_unknown_fields(false);
-    let mut source = serde_json::Deserializer::from_slice(text);
-    match DynamicMessage::deserialize_with_options(descriptor, &mut source, &options) {
+    let parsed = serde_json::from_slice(text).and_then(|mut request| {
+        drop_unknown_fields(&mut request, &descriptor);
+        DynamicMessage::deserialize(descriptor, request)
+    });
+    match parsed {
         Ok(message) => Ok(message.encode_to_vec().into()),
         Err(error) => Err(Error::invalid(format!("the request is not valid: {error}"))),
+    }
+}
+
+/// etcd ignores these, and clients send some. The parser could ignore them too, but would then read an enum's
+/// misspelt value as its default.
+fn drop_unknown_fields(json: &mut Value, descriptor: &MessageDescriptor) {
+    match json {
+        Value::Array(items) => {
+            items.iter_mut().for_each(|item| drop_unknown_fields(item, descriptor))
+        }
+        Value::Object(fields) => fields.retain(|name, value| {
+            let field = descriptor
+                .get_field_by_json_name(name)
+                .or_else(|| descriptor.get_field_by_name(name));
+            if let Some(Kind::Message(inner)) = field.as_ref().map(FieldDescriptor::kind) {
+                drop_unknown_fields(value, &inner);
+            }
+            field.is_some()
+        }),
+        _ => {}
     }
 }
 

@@ -80,14 +80,8 @@ impl Cursor<'_> {
 
     fn descend(&mut self, tree: Tree) -> io::Result<()> {
         let Some(page) = tree.into_page(self.pager, self.access)? else { return Ok(()) };
-        let place = |key| page.search(key).unwrap_or_else(|index| index);
-        let first = if page.is_leaf() { place(self.start) } else { page.child_index(self.start) };
-        let end = match self.end {
-            [] => page.len(),
-            end if page.is_leaf() => place(end),
-            end => page.child_index(end) + 1,
-        };
-        self.path.push((page, first..end));
+        let places = page.places(self.start, self.end);
+        self.path.push((page, places));
         Ok(())
     }
 }

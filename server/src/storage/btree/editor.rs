@@ -5,7 +5,7 @@
 
 use std::{io, sync::Arc};
 
-use super::{Access, BlockRef, Entry, Pager, Space, Tree, Written, page::Page};
+use super::{Access, BlockRef, Entry, Pager, Space, Totals, Tree, Weigh, Written, page::Page};
 
 /// The one writer of the trees on a [`Pager`].
 pub(crate) struct Editor {
@@ -29,64 +29,76 @@ impl Editor {
     }
 
     /// Adds the entry, or replaces the one with its key.
-    pub fn insert(&mut self, tree: &mut Tree, entry: Entry) -> io::Result<()> {
-        self.insert_below(tree, entry)?;
-        self.balance_root(tree)
+    pub fn insert(&mut self, tree: &mut Tree, entry: Entry, weigh: Weigh) -> io::Result<()> {
+        self.insert_below(tree, entry, weigh)?;
+        self.balance_root(tree, weigh)
     }
 
     /// Removes the entry with this key. If there is none, pages are dirtied for nothing.
-    pub fn remove(&mut self, tree: &mut Tree, key: &[u8]) -> io::Result<()> {
-        self.remove_below(tree, key)?;
-        self.balance_root(tree)
+    pub fn remove(&mut self, tree: &mut Tree, key: &[u8], weigh: Weigh) -> io::Result<()> {
+        self.remove_below(tree, key, weigh)?;
+        self.balance_root(tree, weigh)
     }
 
-    fn insert_below(&mut self, tree: &mut Tree, entry: Entry) -> io::Result<()> {
+    /// Returns what the tree has gained.
+    fn insert_below(&mut self, tree: &mut Tree, entry: Entry, weigh: Weigh) -> io::Result<Totals> {
         self.edit(tree, |editor, page| {
             if page.is_leaf() {
+                let mut gained = Totals::of_one(weigh(entry));
                 match page.search(entry.key) {
-                    Ok(index) => page.replace(index, entry),
+                    Ok(index) => {
+                        gained = gained - Totals::of_one(weigh(page.entry(index)));
+                        page.replace(index, entry);
+                    }
                     Err(index) => page.insert(index, entry),
                 }
-                return Ok(());
+                return Ok(gained);
             }
             let index = page.child_index(entry.key);
             page.set_stamp(index, entry.stamp.max(page.entry(index).stamp));
-            page.edit_child(index, |child| editor.insert_below(child, entry))?;
-            editor.split_child(page, index)
+            let gained =
+                page.edit_child(index, |child| editor.insert_below(child, entry, weigh))?;
+            page.set_child_totals(index, page.child_totals(index) + gained);
+            editor.split_child(page, index, weigh).map(|()| gained)
         })
     }
 
-    fn remove_below(&mut self, tree: &mut Tree, key: &[u8]) -> io::Result<()> {
+    /// Returns what the tree has lost.
+    fn remove_below(&mut self, tree: &mut Tree, key: &[u8], weigh: Weigh) -> io::Result<Totals> {
         self.edit(tree, |editor, page| {
             if page.is_leaf() {
-                page.search(key).into_iter().for_each(|index| page.remove(index));
-                return Ok(());
+                let Ok(index) = page.search(key) else { return Ok(Totals::default()) };
+                let lost = Totals::of_one(weigh(page.entry(index)));
+                page.remove(index);
+                return Ok(lost);
             }
             let index = page.child_index(key);
-            page.edit_child(index, |child| editor.remove_below(child, key))?;
+            let lost = page.edit_child(index, |child| editor.remove_below(child, key, weigh))?;
+            page.set_child_totals(index, page.child_totals(index) - lost);
             match page.dirty_child(index).is_some_and(|child| child.is_underfull()) {
-                true => editor.merge_children(page, index.min(page.len() - 2)),
+                true => editor.merge_children(page, index.min(page.len() - 2), weigh)?,
                 // A merge further down can leave a longer separator than it found.
-                false => editor.split_child(page, index),
+                false => editor.split_child(page, index, weigh)?,
             }
+            Ok(lost)
         })
     }
 
     /// Splits a child that has just been changed until no part is too large.
-    fn split_child(&mut self, page: &mut Page, index: usize) -> io::Result<()> {
+    fn split_child(&mut self, page: &mut Page, index: usize, weigh: Weigh) -> io::Result<()> {
         while page.dirty_child(index).is_some_and(|child| child.is_overfull()) {
             let (separator, right) =
                 page.edit_child(index, |child| self.edit(child, |_, child| Ok(child.split())))?;
             self.dirty_bytes += right.memory_bytes();
-            page.refresh_stamp(index);
-            page.insert_child(index + 1, &separator, Arc::new(right));
-            self.split_child(page, index + 1)?;
+            page.refresh(index, weigh);
+            page.insert_child(index + 1, &separator, Arc::new(right), weigh);
+            self.split_child(page, index + 1, weigh)?;
         }
         Ok(())
     }
 
     /// Joins the child at `left` and the next.
-    fn merge_children(&mut self, page: &mut Page, left: usize) -> io::Result<()> {
+    fn merge_children(&mut self, page: &mut Page, left: usize, weigh: Weigh) -> io::Result<()> {
         let separator = page.entry(left + 1).key.to_vec();
         let right = page.edit_child(left + 1, |child| self.take(child))?;
         page.remove(left + 1);
@@ -96,18 +108,18 @@ impl Editor {
                 Ok(())
             })
         })?;
-        page.refresh_stamp(left);
-        self.split_child(page, left)
+        page.refresh(left, weigh);
+        self.split_child(page, left, weigh)
     }
 
     /// Adds a level above a root that is too large, or takes away one that has a single child.
-    fn balance_root(&mut self, tree: &mut Tree) -> io::Result<()> {
+    fn balance_root(&mut self, tree: &mut Tree, weigh: Weigh) -> io::Result<()> {
         while let Tree::Dirty(root) = tree {
             if root.is_overfull() {
                 let mut above = Page::new(false, self.epoch);
-                above.insert_child(0, &[], root.clone());
+                above.insert_child(0, &[], root.clone(), weigh);
                 *tree = Tree::Empty;
-                self.split_child(&mut above, 0)?;
+                self.split_child(&mut above, 0, weigh)?;
                 self.dirty_bytes += above.memory_bytes();
                 *tree = Tree::Dirty(Arc::new(above));
             } else if root.len() == usize::from(!root.is_leaf()) {

@@ -17,16 +17,19 @@
 //!   date is noticed when it is read, before anything depends on it.
 //!
 //! Each entry has a *stamp*, and a parent knows a bound on the stamps under each child. So a [`Cursor`]
-//! finds the entries later than some stamp without visiting the others.
+//! finds the entries later than some stamp without visiting the others. A parent also knows each child's
+//! [`Totals`], so a range is counted without visiting it.
 //!
 //! Left to the layer above: when to write a checkpoint, and when no reader needs a replaced page any more.
 
 mod cursor;
 mod editor;
+mod format2;
 mod page;
 mod pager;
 #[cfg(test)]
 mod tests;
+mod totals;
 
 use std::{io, sync::Arc};
 
@@ -36,6 +39,7 @@ pub(crate) use self::{
     editor::Editor,
     page::Entry,
     pager::{Access, BlockRef, Pager, Space, Written, would_block},
+    totals::{Totals, Weigh},
 };
 
 /// A table, or a subtree of one, by its top page.

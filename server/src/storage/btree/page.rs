@@ -1,12 +1,13 @@
 //! One page of a tree. It is the same bytes in memory and in the engine.
 //!
 //! ```text
-//! page:   0 for a leaf or 1, then entries in key order
+//! page:   0 for a leaf or 2, then entries in key order
 //! entry:  key length (2)  value length (4)  stamp (8)  key  value
 //! ```
 //!
 //! In an inner page each entry stands for a child: no key under the child is less than its key, no stamp
-//! is greater than its stamp, and its value is the child's [`BlockRef`]. The first entry's key is ignored.
+//! is greater than its stamp, and its value is the child's [`Totals`] and [`BlockRef`]. The first entry's key
+//! is ignored.
 
 use std::{
     io,
@@ -14,14 +15,17 @@ use std::{
     sync::{Arc, OnceLock},
 };
 
-use super::{BlockRef, Tree};
+use super::{BlockRef, Totals, Tree, Weigh};
 use crate::storage::damage::damaged;
 
 /// A page splits when it is larger than this, unless it has too few entries.
 pub(super) const PAGE_BYTES: usize = 4 << 10;
 const HEADER_BYTES: usize = 14;
 const LEAF: u8 = 0;
-const INNER: u8 = 1;
+/// An inner page of [format 2](super::format2).
+const INNER_WITHOUT_TOTALS: u8 = 1;
+const INNER: u8 = 2;
+const CHILD_BYTES: usize = Totals::BYTES + BlockRef::BYTES;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Entry<'a> {
@@ -77,11 +81,17 @@ impl Page {
 
     pub(super) fn decode(bytes: Vec<u8>) -> io::Result<Self> {
         let malformed = || damaged("a page is malformed");
-        let leaf = *bytes.first().filter(|&&kind| kind <= INNER).ok_or_else(malformed)? == LEAF;
+        let child_bytes = match bytes.first() {
+            Some(&LEAF) => None,
+            Some(&INNER_WITHOUT_TOTALS) => Some(BlockRef::BYTES),
+            Some(&INNER) => Some(CHILD_BYTES),
+            _ => return Err(malformed()),
+        };
+        let leaf = child_bytes.is_none();
         let (mut offsets, mut at) = (Vec::with_capacity(16), 1);
         while at < bytes.len() {
             let (key, value) = lengths(bytes[at..].first_chunk().ok_or_else(malformed)?);
-            if !leaf && value != BlockRef::BYTES {
+            if child_bytes.is_some_and(|bytes| value != bytes) {
                 return Err(malformed());
             }
             offsets.push(at as u32);
@@ -109,6 +119,10 @@ impl Page {
         self.bytes[0] == LEAF
     }
 
+    pub(super) fn lacks_totals(&self) -> bool {
+        self.bytes[0] == INNER_WITHOUT_TOTALS
+    }
+
     pub(super) fn len(&self) -> usize {
         self.offsets.len()
     }
@@ -134,6 +148,35 @@ impl Page {
         self.offsets[1..].partition_point(|&offset| self.entry_at(offset).key <= key)
     }
 
+    /// The entries from `start` up to but not including `end`, or the children that may have such. An empty `end`
+    /// means no end.
+    pub(super) fn places(&self, start: &[u8], end: &[u8]) -> Range<usize> {
+        let place = |key| self.search(key).unwrap_or_else(|index| index);
+        let first = if self.is_leaf() { place(start) } else { self.child_index(start) };
+        first..match end {
+            [] => self.len(),
+            end if self.is_leaf() => place(end),
+            end => self.child_index(end) + 1,
+        }
+    }
+
+    /// The totals of these entries of a leaf, or of all that lies under these children.
+    pub(super) fn totals(&self, places: Range<usize>, weigh: Weigh) -> Totals {
+        match self.is_leaf() {
+            true => places.map(|index| Totals::of_one(weigh(self.entry(index)))).sum(),
+            false => places.map(|index| self.child_totals(index)).sum(),
+        }
+    }
+
+    pub(super) fn child_totals(&self, index: usize) -> Totals {
+        Totals::decode(*self.entry(index).value.first_chunk().expect("its length was checked"))
+    }
+
+    pub(super) fn set_child_totals(&mut self, index: usize, totals: Totals) {
+        let at = self.span(index).end - CHILD_BYTES;
+        self.bytes[at..at + Totals::BYTES].copy_from_slice(&totals.encode());
+    }
+
     pub(super) fn child(&self, index: usize) -> Tree {
         self.dirty_children[index].clone().map_or_else(|| self.stored_child(index), Tree::Dirty)
     }
@@ -143,7 +186,8 @@ impl Page {
     }
 
     fn stored_child(&self, index: usize) -> Tree {
-        Tree::Stored(BlockRef::decode(self.entry(index).value).expect("its length was checked"))
+        let stored = BlockRef::decode(&self.entry(index).value[Totals::BYTES..]);
+        Tree::Stored(stored.expect("its length was checked"))
     }
 
     /// Runs `edit` on a child, which is out of the page meanwhile so that it can be changed in place.
@@ -162,12 +206,16 @@ impl Page {
         result
     }
 
-    pub(super) fn insert_child(&mut self, index: usize, key: &[u8], child: Arc<Page>) {
-        self.insert(
-            index,
-            Entry { key, stamp: child.latest_stamp(), value: &[0; BlockRef::BYTES] },
-        );
+    pub(super) fn insert_child(
+        &mut self,
+        index: usize,
+        key: &[u8],
+        child: Arc<Page>,
+        weigh: Weigh,
+    ) {
+        self.insert(index, Entry { key, stamp: 0, value: &[0; CHILD_BYTES] });
         self.dirty_children[index] = Some(child);
+        self.refresh(index, weigh);
     }
 
     fn latest_stamp(&self) -> u64 {
@@ -179,10 +227,12 @@ impl Page {
         self.bytes[at - 8..at].copy_from_slice(&stamp.to_le_bytes());
     }
 
-    /// Makes a child's stamp exact, if the child is dirty.
-    pub(super) fn refresh_stamp(&mut self, index: usize) {
-        if let Some(stamp) = self.dirty_child(index).map(|child| child.latest_stamp()) {
+    /// Works out a dirty child's stamp and totals afresh.
+    pub(super) fn refresh(&mut self, index: usize, weigh: Weigh) {
+        if let Some(child) = self.dirty_child(index) {
+            let (stamp, totals) = (child.latest_stamp(), child.totals(0..child.len(), weigh));
             self.set_stamp(index, stamp);
+            self.set_child_totals(index, totals);
         }
     }
 

@@ -17,6 +17,8 @@ use crate::{
 type Held = (u64, Vec<u8>);
 type Map = BTreeMap<Vec<u8>, Held>;
 
+const WEIGH: Weigh = |entry| entry.value.len() as u64;
+
 struct Bench {
     engine: Arc<MemoryEngine>,
     pager: Arc<Pager>,
@@ -84,8 +86,8 @@ impl Bench {
             Step::Insert(first, count, prefix_bytes, value_bytes) => {
                 for key in (first..first + count).map(|number| key(prefix_bytes, number)) {
                     let value = vec![stamp as u8; value_bytes];
-                    self.editor
-                        .insert(&mut self.tree, Entry { key: &key, stamp, value: &value })?;
+                    let entry = Entry { key: &key, stamp, value: &value };
+                    self.editor.insert(&mut self.tree, entry, WEIGH)?;
                     let found = self.tree.get(&self.pager, Access::Disk, &key)?;
                     assert!(found.unwrap().entry().value == value);
                     self.map.insert(key, (stamp, value));
@@ -94,7 +96,7 @@ impl Bench {
             Step::Remove(skip, count) => {
                 let keys = self.map.keys().skip(skip % (self.map.len() + 1)).take(count);
                 for key in keys.cloned().collect::<Vec<_>>() {
-                    self.editor.remove(&mut self.tree, &key)?;
+                    self.editor.remove(&mut self.tree, &key, WEIGH)?;
                     assert!(self.tree.get(&self.pager, Access::Disk, &key)?.is_none());
                     self.map.remove(&key);
                 }
@@ -110,6 +112,18 @@ impl Bench {
                 let expected = expected
                     .filter(|(key, (stamp, _))| (&start..&end).contains(&key) && *stamp > after);
                 assert!(found.into_iter().eq(expected));
+                for end in [&end[..], &[]] {
+                    let inside = self
+                        .map
+                        .iter()
+                        .filter(|(key, _)| **key >= start && (end.is_empty() || &key[..] < end));
+                    let expected =
+                        inside.map(|(_, (_, value))| Totals::of_one(value.len() as u64)).sum();
+                    assert_eq!(
+                        self.tree.totals(&self.pager, Access::Disk, (&start, end), WEIGH)?,
+                        expected
+                    );
+                }
             }
             Step::Freeze if self.frozen.is_none() => {
                 self.frozen = Some((self.tree.clone(), self.map.clone(), self.editor.freeze()));
@@ -154,7 +168,7 @@ proptest! {
     }
 
     #[test]
-    fn noise_is_refused_or_is_a_page_that_can_be_read(kind in 0..2u8, noise in bytes()) {
+    fn noise_is_refused_or_is_a_page_that_can_be_read(kind in 0..3u8, noise in bytes()) {
         if let Ok(page) = Page::decode([&[kind], &noise[..]].concat()) {
             prop_assert!((0..page.len()).all(|index| page.entry(index).key.len() < noise.len()));
         }
@@ -186,6 +200,38 @@ fn any_page_that_is_altered_lost_or_swapped_is_noticed() -> io::Result<()> {
             assert!(bench.all(&bench.tree).is_err_and(|error| is_damage(&error)));
         }
         bench.engine.put(id, record)?;
+    }
+    Ok(())
+}
+
+/// Stores the tree again, with the inner pages of format 2.
+fn without_totals(pager: &Pager, tree: Tree) -> io::Result<BlockRef> {
+    let page = tree.into_page(pager, Access::Disk)?.expect("it is not empty");
+    if page.is_leaf() {
+        return pager.write(Space::Checkpoints, page.encoded());
+    }
+    let mut old = Page::new(false, 0);
+    for index in 0..page.len() {
+        let child = without_totals(pager, page.child(index))?.encode();
+        old.insert(index, Entry { value: &child, ..page.entry(index) });
+    }
+    pager.write(Space::Checkpoints, &[&[1], &old.encoded()[1..]].concat())
+}
+
+#[test]
+fn a_tree_of_format_2_gets_its_totals_and_gives_up_only_its_inner_pages() -> io::Result<()> {
+    let mut bench = Bench::new();
+    bench.step(1, Step::Insert(0, 30_000, 0, 300))?;
+    let old = without_totals(&bench.pager, bench.tree.clone())?;
+    (bench.tree, bench.editor) = (Tree::Stored(old), Editor::new(bench.pager.clone()));
+    let mut replaced = Vec::new();
+    bench.tree.add_totals(&bench.pager, WEIGH, &mut |page| replaced.push(page))?;
+    assert!((10..100).contains(&replaced.len()) && replaced.contains(&old), "{}", replaced.len());
+    replaced.iter().flat_map(|page| page.ids()).try_for_each(|id| bench.engine.remove(id))?;
+    bench.tree.add_totals(&bench.pager, WEIGH, &mut |_| panic!("it has them already"))?;
+    let scan = || Step::Scan(700, 20_000, false, 0);
+    for step in [scan(), Step::Insert(900, 5000, 0, 700), Step::Remove(9000, 9000), scan()] {
+        bench.step(2, step)?;
     }
     Ok(())
 }

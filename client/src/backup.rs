@@ -2,10 +2,7 @@
 //!
 //! The file is read and written on a blocking thread, a block ahead of or behind the cluster.
 
-mod format;
-
 use std::{
-    collections::HashSet,
     fs::{self, File},
     io::{self, Write},
     path::{Path, PathBuf},
@@ -14,9 +11,11 @@ use std::{
 use bytes::Bytes;
 use futures::TryStreamExt;
 use neap_proto::{
-    Error, ErrorKind, KeyRange, Result, Timestamp, limits,
+    Error, ErrorKind, KeyRange, Result, Timestamp,
+    backup::{BLOCK_ENTRIES, Part, Reader, Summary, Writer},
+    limits,
     v1::{
-        self, RestoreRequest,
+        self, RestoreRequest, TakeSnapshotRequest,
         restore_request::{Load, Step},
     },
 };
@@ -25,13 +24,7 @@ use tokio::{
     task::{JoinHandle, spawn_blocking},
 };
 
-use self::format::{Part, Reader, Summary, Writer};
 use crate::{Client, Snapshot};
-
-/// Small enough that a replica applies a block well within a call's timeout.
-const BLOCK_ENTRIES: usize = 4096;
-/// Leases have no history, so the TTL of one that has ended since the snapshot is not known.
-const ENDED_LEASE_TTL_MS: u64 = 10_000;
 
 /// A backup file that has been found whole.
 ///
@@ -83,7 +76,7 @@ fn read(path: &Path) -> (mpsc::Receiver<Load>, JoinHandle<Result<Backup>>) {
             }
             let mut reader = Reader::new(File::open(&path)?)?;
             loop {
-                match reader.next()? {
+                match reader.next_part()? {
                     Part::Load(load) => {
                         sender.blocking_send(load).map_err(|_| io::ErrorKind::Interrupted)?
                     }
@@ -100,8 +93,30 @@ fn read(path: &Path) -> (mpsc::Receiver<Load>, JoinHandle<Result<Backup>>) {
     (blocks, reading)
 }
 
+/// What goes into a backup.
+struct Contents {
+    timestamp: Timestamp,
+    revision: u64,
+    leases: Vec<v1::Lease>,
+    /// An empty block comes last, unless the scan has failed.
+    blocks: mpsc::Receiver<Vec<v1::Entry>>,
+}
+
+impl Contents {
+    /// Returns the sink with the backup's summary and checksum.
+    fn write_to<W: Write>(mut self, sink: W) -> io::Result<(W, Summary, u128)> {
+        let mut writer = Writer::new(sink, self.timestamp, self.revision, self.leases)?;
+        loop {
+            match self.blocks.blocking_recv().ok_or(io::ErrorKind::Interrupted)? {
+                block if block.is_empty() => return writer.finish(),
+                block => writer.add(block)?,
+            }
+        }
+    }
+}
+
 /// Writes beside `path`, and takes that name only once all is on disk.
-fn write(path: PathBuf, parts: mpsc::Receiver<Part>) -> Result<Backup> {
+fn write(path: PathBuf, contents: Contents) -> Result<Backup> {
     let failure = |kind, error: io::Error| {
         Error::new(kind, format!("cannot write the backup {}: {error}", path.display()))
     };
@@ -120,7 +135,7 @@ fn write(path: PathBuf, parts: mpsc::Receiver<Part>) -> Result<Backup> {
     };
     let (partial, dir, target) = create().map_err(|error| failure(ErrorKind::Invalid, error))?;
     let fill = || {
-        let (partial, summary, checksum) = write_parts(partial, parts)?;
+        let (partial, summary, checksum) = contents.write_to(partial)?;
         partial.as_file().sync_all()?;
         partial.persist(target)?;
         dir.sync_all().map(|()| Backup { path: path.clone(), summary, checksum })
@@ -135,24 +150,6 @@ fn kind_of(error: &io::Error) -> ErrorKind {
     }
 }
 
-/// Returns the sink with the backup's summary and checksum.
-fn write_parts<W: Write>(
-    sink: W,
-    mut parts: mpsc::Receiver<Part>,
-) -> io::Result<(W, Summary, u128)> {
-    let mut first = parts.blocking_recv();
-    let has_leases = matches!(first.as_ref().ok_or(io::ErrorKind::Interrupted)?, Part::Load(load) if !load.leases.is_empty());
-    let mut writer = Writer::new(sink, has_leases)?;
-    loop {
-        match first.take().or_else(|| parts.blocking_recv()).ok_or(io::ErrorKind::Interrupted)? {
-            Part::Load(load) => writer.load(load)?,
-            Part::End(summary, _) => {
-                return writer.finish(summary).map(|(sink, checksum)| (sink, summary, checksum));
-            }
-        }
-    }
-}
-
 impl Snapshot {
     /// Writes every key of the snapshot, with its value, expiry, creation timestamp and write count, to a
     /// compressed and checksummed file that only its owner can read. After a failure `path` is as it was. `progress` is told the number
@@ -163,7 +160,7 @@ impl Snapshot {
         progress: impl FnMut(u64),
     ) -> Result<Backup> {
         let path = path.as_ref().to_owned();
-        self.back_up_with(move |parts| write(path, parts), progress).await
+        self.back_up_with(move |contents| write(path, contents), progress).await
     }
 
     /// As [`Snapshot::backup`], to any sink, such as a pipe. Returns the number of keys. After a failure the sink
@@ -173,8 +170,8 @@ impl Snapshot {
         sink: impl Write + Send + 'static,
         progress: impl FnMut(u64),
     ) -> Result<u64> {
-        let write = move |parts| {
-            let written = write_parts(sink, parts);
+        let write = move |contents: Contents| {
+            let written = contents.write_to(sink);
             let flushed =
                 written.and_then(|(mut sink, summary, _)| sink.flush().map(|()| summary.keys));
             flushed.map_err(|error| {
@@ -186,45 +183,29 @@ impl Snapshot {
 
     async fn back_up_with<T: Send + 'static>(
         &self,
-        write: impl FnOnce(mpsc::Receiver<Part>) -> Result<T> + Send + 'static,
+        write: impl FnOnce(Contents) -> Result<T> + Send + 'static,
         mut progress: impl FnMut(u64),
     ) -> Result<T> {
-        let (sender, parts) = mpsc::channel(1);
-        let writing = spawn_blocking(move || write(parts));
+        let (timestamp, revision) = (self.timestamp(), self.highest_revision().await?);
+        let ((sender, blocks), leases) =
+            (mpsc::channel(1), self.client().list_leases(Some(timestamp.get())).await?);
+        let writing =
+            spawn_blocking(move || write(Contents { timestamp, revision, leases, blocks }));
         let scanned = async move {
             let (mut entries, mut keys) = (self.scan(KeyRange::all()).on_wire(), 0);
-            let timestamp = self.timestamp().get();
-            let mut leases = self.client().list_leases(Some(timestamp)).await?;
-            leases.retain(|lease| lease.granted <= timestamp);
-            let mut known: HashSet<_> = leases.iter().map(|lease| lease.id).chain([0]).collect();
-            for leases in leases.chunks(BLOCK_ENTRIES).map(Vec::from) {
-                sender.send(Part::Load(Load { leases, entries: Vec::new() })).await.ok();
-            }
             loop {
-                let (mut block, mut bytes, mut leases) = (Vec::new(), 0, Vec::new());
+                let (mut block, mut bytes) = (Vec::new(), 0);
                 while block.len() < BLOCK_ENTRIES
                     && bytes < limits::PAGE_BYTES
                     && let Some(entry) = entries.try_next().await?
                 {
                     bytes += entry.key.len() + entry.value.len();
-                    if known.insert(entry.lease) {
-                        leases.push(v1::Lease {
-                            id: entry.lease,
-                            ttl_ms: ENDED_LEASE_TTL_MS,
-                            ..Default::default()
-                        });
-                    }
-                    block.push(v1::Entry { version: 0, ..entry });
+                    block.push(entry);
                 }
                 keys += block.len() as u64;
                 let last = block.is_empty();
-                let part = if last {
-                    Part::End(Summary { timestamp, keys }, 0)
-                } else {
-                    Part::Load(Load { entries: block, leases })
-                };
                 // If the writer has gone, it says why.
-                if sender.send(part).await.is_err() || last {
+                if sender.send(block).await.is_err() || last {
                     return Result::<()>::Ok(());
                 }
                 progress(keys);
@@ -233,6 +214,14 @@ impl Snapshot {
         .await;
         let written = writing.await.map_err(Error::internal)?;
         scanned.and(written)
+    }
+
+    /// A bound on the snapshot's revision in etcd's API, which needs no quorum; 0 if the node does not tell.
+    async fn highest_revision(&self) -> Result<u64> {
+        let seen = self.client().call(TakeSnapshotRequest { stale: true }).await?;
+        // A node that is behind has missed at most one commit for each timestamp.
+        let missed = self.timestamp().get().saturating_sub(seen.snapshot);
+        Ok(if seen.revision == 0 { 0 } else { seen.revision.saturating_add(missed) })
     }
 }
 
@@ -248,7 +237,14 @@ impl Client {
         mut progress: impl FnMut(u64),
     ) -> Result<Timestamp> {
         let id = Bytes::copy_from_slice(&backup.checksum.to_be_bytes());
-        self.restore_step(&id, Step::Begin(backup.summary.timestamp)).await?;
+        let Summary { timestamp, revision, .. } = backup.summary;
+        let (backup_id, step) = (id.clone(), Some(Step::Begin(timestamp)));
+        self.apply_once(
+            RestoreRequest { backup_id, step, revision, ..Default::default() },
+            0,
+            None,
+        )
+        .await?;
         progress(0);
         let (mut blocks, reading) = read(&backup.path);
         let mut keys = 0;
@@ -278,7 +274,9 @@ impl Client {
         }
     }
 
-    async fn restore_step(&self, backup_id: &Bytes, step: Step) -> Result<Timestamp> {
+    /// For `neap import`.
+    #[doc(hidden)]
+    pub async fn restore_step(&self, backup_id: &Bytes, step: Step) -> Result<Timestamp> {
         let request =
             RestoreRequest { backup_id: backup_id.clone(), step: Some(step), ..Default::default() };
         let bytes = prost::Message::encoded_len(&request);

@@ -8,14 +8,18 @@
 //! Numbers are big-endian. Each checksum is the XXH3-128 of every byte before it, so a block is known
 //! to be sound, and in its place, before it is decompressed. The last block alone has a summary.
 
-use std::io::{self, Read, Write};
-
-use neap_proto::{
-    check, limits,
-    v1::{Entry, Lease, Mutation, restore_request::Load},
+use std::{
+    collections::HashSet,
+    io::{self, Read, Write},
 };
+
 use prost::Message;
 use xxhash_rust::xxh3::Xxh3;
+
+use crate::{
+    Timestamp, check, limits,
+    v1::{Entry, Lease, Mutation, restore_request::Load},
+};
 
 const MAGIC: &[u8; 11] = b"NEAPBACKUP\n";
 /// A backup with no leases has the first, which every release reads.
@@ -23,6 +27,13 @@ const VERSION_WITHOUT_LEASES: u32 = 1;
 const VERSION: u32 = 2;
 /// Above a full page with one more entry of the largest size, and the most that one call can load.
 const BLOCK_BYTES: usize = 4_000_000;
+/// Small enough that a replica applies a block well within a call's timeout.
+pub const BLOCK_ENTRIES: usize = 4096;
+/// Leases have no history, so the TTL of one that has ended since the snapshot is not known.
+const ENDED_LEASE_TTL_MS: u64 = 10_000;
+/// What starts a frame that zstd passes over.
+const SKIPPABLE_FRAME: u32 = 0x184d_2a50;
+const CHECKSUM_BYTES: usize = 16;
 
 #[derive(Message)]
 struct Block {
@@ -34,58 +45,100 @@ struct Block {
     leases: Vec<Lease>,
 }
 
+impl Block {
+    fn compress(&self) -> io::Result<Vec<u8>> {
+        zstd::bulk::compress(&self.encode_to_vec(), 0)
+    }
+}
+
 #[derive(Clone, Copy, PartialEq, Message)]
-pub(super) struct Summary {
+pub struct Summary {
     #[prost(fixed64, tag = "1")]
     pub timestamp: u64,
     #[prost(uint64, tag = "2")]
     pub keys: u64,
+    /// See `RestoreRequest.revision`.
+    #[prost(uint64, tag = "3")]
+    pub revision: u64,
 }
 
-pub(super) struct Writer<W> {
+pub struct Writer<W> {
     sink: W,
     hash: Box<Xxh3>,
+    bytes: usize,
+    summary: Summary,
+    /// The ids of the leases so far, and 0 for a key that has none.
+    leases: HashSet<u64>,
 }
 
 impl<W: Write> Writer<W> {
-    pub fn new(sink: W, has_leases: bool) -> io::Result<Self> {
-        let mut writer = Self { sink, hash: Box::default() };
+    /// Begins a backup as of `timestamp`. `leases` must have been listed no earlier.
+    pub fn new(
+        sink: W,
+        timestamp: Timestamp,
+        revision: u64,
+        mut leases: Vec<Lease>,
+    ) -> io::Result<Self> {
+        leases.retain(|lease| lease.granted <= timestamp.get());
+        let summary = Summary { timestamp: timestamp.get(), keys: 0, revision };
+        let ids = leases.iter().map(|lease| lease.id).chain([0]).collect();
+        let mut writer = Self { sink, hash: Box::default(), bytes: 0, summary, leases: ids };
         writer.put(MAGIC)?;
-        writer.put(&if has_leases { VERSION } else { VERSION_WITHOUT_LEASES }.to_be_bytes())?;
+        writer
+            .put(&if leases.is_empty() { VERSION_WITHOUT_LEASES } else { VERSION }.to_be_bytes())?;
+        for leases in leases.chunks(BLOCK_ENTRIES).map(Vec::from) {
+            writer.put_frame(&Block { leases, ..Block::default() }.compress()?)?;
+        }
         Ok(writer)
     }
 
-    /// Writes at most a page of entries, and as many leases.
-    pub fn load(&mut self, Load { entries, leases }: Load) -> io::Result<()> {
-        self.block(&Block { entries, leases, summary: None })
+    /// Writes the next keys: at most [`BLOCK_ENTRIES`], and at most a page.
+    pub fn add(&mut self, mut entries: Vec<Entry>) -> io::Result<()> {
+        entries.iter_mut().for_each(|entry| entry.version = 0);
+        let ended = entries.iter().map(|entry| entry.lease).filter(|&id| self.leases.insert(id));
+        let leases =
+            ended.map(|id| Lease { id, ttl_ms: ENDED_LEASE_TTL_MS, ..Lease::default() }).collect();
+        self.summary.keys += entries.len() as u64;
+        self.put_frame(&Block { entries, leases, summary: None }.compress()?)
     }
 
-    /// Returns the sink with the file's checksum.
-    pub fn finish(mut self, summary: Summary) -> io::Result<(W, u128)> {
-        self.block(&Block { summary: Some(summary), ..Block::default() })?;
-        Ok((self.sink, self.hash.digest128()))
+    pub fn sink(&mut self) -> &mut W {
+        &mut self.sink
     }
 
-    fn block(&mut self, block: &Block) -> io::Result<()> {
-        let frame = zstd::bulk::compress(&block.encode_to_vec(), 0)?;
+    /// Returns the sink with the file's summary and checksum.
+    pub fn finish(mut self) -> io::Result<(W, Summary, u128)> {
+        let mut frame = Block { summary: Some(self.summary), ..Block::default() }.compress()?;
+        // `etcdctl snapshot save` takes only a file whose size is 32 more than a multiple of 512.
+        frame.extend(SKIPPABLE_FRAME.to_le_bytes());
+        let unpadded = self.bytes + frame.len() + 2 * size_of::<u32>() + CHECKSUM_BYTES;
+        let padding = 32_usize.wrapping_sub(unpadded) % 512;
+        frame.extend((padding as u32).to_le_bytes());
+        frame.resize(frame.len() + padding, 0);
+        self.put_frame(&frame)?;
+        Ok((self.sink, self.summary, self.hash.digest128()))
+    }
+
+    fn put_frame(&mut self, frame: &[u8]) -> io::Result<()> {
         self.put(&(frame.len() as u32).to_be_bytes())?;
-        self.put(&frame)?;
+        self.put(frame)?;
         self.put(&self.hash.digest128().to_be_bytes())
     }
 
     fn put(&mut self, bytes: &[u8]) -> io::Result<()> {
         self.hash.update(bytes);
+        self.bytes += bytes.len();
         self.sink.write_all(bytes)
     }
 }
 
-pub(super) enum Part {
+pub enum Part {
     Load(Load),
     /// With the file's checksum.
     End(Summary, u128),
 }
 
-pub(super) struct Reader<R> {
+pub struct Reader<R> {
     source: R,
     hash: Box<Xxh3>,
     offset: u64,
@@ -115,7 +168,7 @@ impl<R: Read> Reader<R> {
         }
     }
 
-    pub fn next(&mut self) -> io::Result<Part> {
+    pub fn next_part(&mut self) -> io::Result<Part> {
         let start = self.offset;
         let damaged = || refuse(format!("it is damaged in the block at byte {start}"));
         let length = self.number()? as usize;
@@ -174,30 +227,27 @@ mod tests {
         Entry {
             key: key.into(),
             value: "value".into(),
-            version: 3,
             expires_at: 9,
             created: 2,
             writes: 2,
-            lease: 0,
+            ..Entry::default()
         }
     }
 
     fn write(blocks: &[&[&'static str]], keys: u64) -> Vec<u8> {
-        let mut writer = Writer::new(Vec::new(), false).unwrap();
+        let mut writer = Writer::new(Vec::new(), 7.into(), 5, Vec::new()).unwrap();
         for block in blocks {
-            writer
-                .load(Load {
-                    entries: block.iter().copied().map(entry).collect(),
-                    leases: Vec::new(),
-                })
-                .unwrap();
+            writer.add(block.iter().copied().map(entry).collect()).unwrap();
         }
-        writer.finish(Summary { timestamp: 7, keys }).unwrap().0
+        writer.summary.keys = keys;
+        let file = writer.finish().unwrap().0;
+        assert_eq!(file.len() % 512, 32);
+        file
     }
 
     fn read(file: &[u8]) -> io::Result<Vec<Entry>> {
         let (mut reader, mut all) = (Reader::new(file)?, Vec::new());
-        while let Part::Load(Load { entries, .. }) = reader.next()? {
+        while let Part::Load(Load { entries, .. }) = reader.next_part()? {
             all.extend(entries);
         }
         Ok(all)
