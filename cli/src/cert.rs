@@ -1,5 +1,7 @@
 //! `neap cert`: makes a CA, the nodes' certificates and a root token. Run again, it keeps the CA and the
 //! token, and renews the certificates that it is asked for.
+//!
+//! etcd's clients get a CA of their own, since whatever the nodes' CA has signed may act as a node.
 
 use std::{
     fs::{self, Permissions},
@@ -22,6 +24,7 @@ use crate::{
 };
 
 const CA_NAME: &str = "Neap CA";
+const CLIENT_CA_NAME: &str = "Neap etcd client CA";
 const CA_DAYS: u32 = 3650;
 const DAY: Duration = Duration::from_secs(24 * 60 * 60);
 /// So that the commands on a node's own machine work.
@@ -30,15 +33,18 @@ const LOCAL_HOSTS: [&str; 3] = ["localhost", "127.0.0.1", "::1"];
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// For each node, the host names and addresses that it is reached at. The first names its files
-    #[arg(required = true, value_name = "HOST[,HOST...]")]
+    #[arg(required_unless_present = "etcd_client", value_name = "HOST[,HOST...]")]
     nodes: Vec<String>,
+    /// Make a client certificate for etcd's port, which logs in as the access token of this name. May be repeated
+    #[arg(long, value_name = "NAME")]
+    etcd_client: Vec<String>,
     /// Where the files go
     #[arg(long, default_value = "neap-certs")]
     dir: PathBuf,
     /// Where the CA's private key is kept, which no node needs [default: ca.key in --dir]
     #[arg(long, value_name = "FILE")]
     ca_key: Option<PathBuf>,
-    /// How long the nodes' certificates last
+    /// How long the certificates last
     #[arg(long, default_value_t = 365, value_parser = clap::value_parser!(u32).range(1..=CA_DAYS.into()))]
     days: u32,
 }
@@ -49,25 +55,55 @@ pub fn run(args: Args) -> Outcome {
 
 fn make(args: &Args) -> Result<()> {
     let nodes = args.nodes.iter().map(|node| hosts(node)).collect::<Result<Vec<_>>>()?;
+    args.etcd_client.iter().try_for_each(|name| neap_proto::check::token_name(name))?;
     fs::create_dir_all(&args.dir)
         .with_context(|| format!("cannot create {}", args.dir.display()))?;
-    let ca = authority(
-        &args.dir.join("ca.crt"),
-        &args.ca_key.clone().unwrap_or_else(|| args.dir.join("ca.key")),
-    )?;
+    let ca_key = args.ca_key.clone().unwrap_or_else(|| args.dir.join("ca.key"));
+    if !nodes.is_empty() {
+        make_for_nodes(args, nodes, &authority(CA_NAME, &args.dir.join("ca.crt"), &ca_key)?)?;
+    }
+    if !args.etcd_client.is_empty() {
+        let (cert, key) =
+            (args.dir.join("etcd-client-ca.crt"), ca_key.with_file_name("etcd-client-ca.key"));
+        let ca = authority(CLIENT_CA_NAME, &cert, &key)?;
+        for name in &args.etcd_client {
+            let mut params = CertificateParams::default();
+            params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];
+            issue(args, params, name, &format!("client-{name}"), &ca)?;
+        }
+        output::note(
+            "Give each node `--etcd-client-ca etcd-client-ca.crt`, and each client its own two files and ca.crt.\n\
+             A client has the rights of the token with its name, from `neap token create NAME`.",
+        );
+    }
+    Ok(())
+}
+
+/// Writes a new key and its certificate for `name`, as `stem.key` and `stem.crt`.
+fn issue(
+    args: &Args,
+    mut params: CertificateParams,
+    name: &str,
+    stem: &str,
+    ca: &Issuer<KeyPair>,
+) -> Result<()> {
+    name_and_date(&mut params, name, args.days);
+    params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
+    params.use_authority_key_identifier_extension = true;
+    let key = KeyPair::generate()?;
+    let certificate = params.signed_by(&key, ca)?;
+    write(&args.dir.join(format!("{stem}.key")), &key.serialize_pem(), 0o600)?;
+    write(&args.dir.join(format!("{stem}.crt")), &certificate.pem(), 0o644)
+}
+
+fn make_for_nodes(args: &Args, nodes: Vec<Vec<&str>>, ca: &Issuer<KeyPair>) -> Result<()> {
     for hosts in nodes {
         let mut params = CertificateParams::new(
             hosts.iter().chain(&LOCAL_HOSTS).map(|host| host.to_string()).collect::<Vec<_>>(),
         )?;
-        name_and_date(&mut params, hosts[0], args.days);
-        params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
         params.extended_key_usages =
             vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
-        params.use_authority_key_identifier_extension = true;
-        let key = KeyPair::generate()?;
-        let certificate = params.signed_by(&key, &ca)?;
-        write(&args.dir.join(format!("{}.key", hosts[0])), &key.serialize_pem(), 0o600)?;
-        write(&args.dir.join(format!("{}.crt", hosts[0])), &certificate.pem(), 0o644)?;
+        issue(args, params, hosts[0], hosts[0], ca)?;
     }
     let token = args.dir.join("root.token");
     if !token.exists() {
@@ -111,9 +147,9 @@ fn name_and_date(params: &mut CertificateParams, name: &str, days: u32) {
 }
 
 /// The CA in these files, or a new one if neither exists.
-fn authority(cert_path: &Path, key_path: &Path) -> Result<Issuer<'static, KeyPair>> {
+fn authority(name: &str, cert_path: &Path, key_path: &Path) -> Result<Issuer<'static, KeyPair>> {
     let mut params = CertificateParams::default();
-    name_and_date(&mut params, CA_NAME, CA_DAYS);
+    name_and_date(&mut params, name, CA_DAYS);
     params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
     params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
     let (cert_name, key_name) = (cert_path.display(), key_path.display());
@@ -128,7 +164,7 @@ fn authority(cert_path: &Path, key_path: &Path) -> Result<Issuer<'static, KeyPai
             let holds =
                 |der: &[u8], part: &[u8]| der.windows(part.len()).any(|bytes| bytes == part);
             let is_own =
-                |der: Vec<u8>| holds(&der, CA_NAME.as_bytes()) && holds(&der, key.der_bytes());
+                |der: Vec<u8>| holds(&der, name.as_bytes()) && holds(&der, key.der_bytes());
             ensure!(
                 certificates(&cert).any(is_own),
                 "{cert_name} is not the CA that `neap cert` made with {key_name}"

@@ -132,7 +132,7 @@ impl Options {
     }
 }
 
-fn read(flag: &str, path: &Path) -> Outcome<Vec<u8>> {
+pub fn read(flag: &str, path: &Path) -> Outcome<Vec<u8>> {
     fs::read(path).map_err(|error| {
         Failure::usage(format!(
             "cannot read {flag} {}: {error}",

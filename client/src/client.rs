@@ -130,6 +130,12 @@ impl Client {
         Ok(time)
     }
 
+    /// The newest revision of etcd's API, for `neap import` and `neap export`.
+    #[doc(hidden)]
+    pub async fn revision(&self) -> Result<u64> {
+        Ok(self.call(TakeSnapshotRequest { stale: false }).await?.revision)
+    }
+
     /// Drops this handle, and waits until the cluster has been told of the snapshots that are no
     /// longer open.
     ///

@@ -45,14 +45,36 @@ pub struct Event {
     pub lease: Option<u64>,
     /// What the key held before, if it was present and the watch is [with previous values](Client::watch_with_previous).
     pub previous: Option<Entry>,
+    /// The commit's revision in etcd's API, for the fault suite; 0 if it is not known.
+    #[doc(hidden)]
+    pub revision: u64,
 }
 
 impl Event {
     pub(crate) fn from_wire(event: v1::Event) -> Self {
-        let v1::Event { key, value, expires_at, created, writes, lease, previous, .. } = event;
+        let v1::Event {
+            key,
+            value,
+            expires_at,
+            created,
+            writes,
+            lease,
+            previous,
+            mod_revision,
+            ..
+        } = event;
         let (expires_at, lease) = (unless_zero(expires_at), unless_zero(lease));
         let previous = previous.map(Entry::from_wire);
-        Self { key, value, expires_at, created: created.into(), writes, lease, previous }
+        Self {
+            key,
+            value,
+            expires_at,
+            created: created.into(),
+            writes,
+            lease,
+            previous,
+            revision: mod_revision,
+        }
     }
 }
 

@@ -84,7 +84,7 @@ pub(crate) fn profile_dir() -> PathBuf {
 }
 
 /// A size in bytes from a process's status, such as `VmRSS` or its peak, `VmHWM`. Linux only.
-pub(crate) fn memory_bytes(pid: u32, field: &str) -> anyhow::Result<u64> {
+pub fn memory_bytes(pid: u32, field: &str) -> anyhow::Result<u64> {
     let status = std::fs::read_to_string(format!("/proc/{pid}/status"))?;
     let kib = status
         .lines()
@@ -97,4 +97,20 @@ pub fn last_release() -> PathBuf {
     let path = profile_dir().with_file_name("last-release/bin/neap");
     assert!(path.is_file(), "there is no {}: run .ci/last-release", path.display());
     path
+}
+
+/// A program of etcd 3.5 or of Kubernetes, where `.ci/programs` puts it.
+pub fn program(name: &str) -> PathBuf {
+    let path = profile_dir().with_file_name("programs/bin").join(name);
+    assert!(path.is_file(), "there is no {}: run .ci/programs", path.display());
+    path
+}
+
+/// The CPU time that a process has used, with all its threads. Linux only.
+pub fn cpu_time(pid: u32) -> anyhow::Result<std::time::Duration> {
+    let stat = std::fs::read_to_string(format!("/proc/{pid}/stat"))?;
+    // After the name come the state and ten other fields, and then user and system time in hundredths of a second.
+    let times = stat.rsplit(") ").next().unwrap_or_default().split(' ').skip(11).take(2);
+    let ticks: u64 = times.map(str::parse::<u64>).sum::<Result<_, _>>()?;
+    Ok(std::time::Duration::from_millis(10 * ticks))
 }

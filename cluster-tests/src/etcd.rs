@@ -10,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::{Outcome, binary::memory_bytes, port::Port, wait_for};
+use crate::{Outcome, binary::memory_bytes, port::Port, program, wait_for};
 
 /// Dropping it ends the processes and removes their files.
 pub struct Etcd {
@@ -22,15 +22,46 @@ pub struct Etcd {
 
 /// An `etcdctl` command for these endpoints, which is killed when it is dropped.
 pub fn etcdctl(endpoints: &[String]) -> tokio::process::Command {
-    let mut command = tokio::process::Command::new("etcdctl");
+    etcdctl_at("etcdctl".as_ref(), endpoints)
+}
+
+/// Likewise with another `etcdctl` than the system's.
+pub fn etcdctl_at(binary: &Path, endpoints: &[String]) -> tokio::process::Command {
+    let mut command = tokio::process::Command::new(binary);
     command.env("ETCDCTL_API", "3").args(["--endpoints", &endpoints.join(",")]).kill_on_drop(true);
     command
+}
+
+fn new_dir() -> Result<TempDir> {
+    Ok(tempfile::Builder::new().prefix("neap-etcd-").tempdir()?)
 }
 
 impl Etcd {
     /// Starts `size` nodes with etcd's default settings, and waits until they have a leader.
     pub async fn start(binary: &Path, size: usize) -> Result<Self> {
-        let dir = tempfile::Builder::new().prefix("neap-etcd-").tempdir()?;
+        Self::start_in(new_dir()?, binary, size).await
+    }
+
+    /// One empty node of etcd 3.5, whose revision is above `revision`. This is the recipe in `docs/etcd.md`.
+    pub async fn above_revision(revision: u64) -> Result<Self> {
+        let (dir, empty) = (new_dir()?, Self::start(&program("etcd"), 1).await?);
+        let snapshot = dir.path().join("empty.db");
+        empty.ctl(&["snapshot", "save", &snapshot.to_string_lossy()]).await.success();
+        let mut restore = tokio::process::Command::new(program("etcdutl"));
+        restore.args([
+            "snapshot",
+            "restore",
+            "--mark-compacted",
+            "--bump-revision",
+            &revision.to_string(),
+        ]);
+        Outcome::of(restore.arg(snapshot).arg("--data-dir").arg(dir.path().join("n0")))
+            .await
+            .success();
+        Self::start_in(dir, &program("etcd"), 1).await
+    }
+
+    async fn start_in(dir: TempDir, binary: &Path, size: usize) -> Result<Self> {
         let (home, ports) =
             (dir.path().to_owned(), (0..size).map(|_| (Port::reserve(), Port::reserve())));
         let mut etcd = Self { processes: Vec::new(), ports: ports.collect(), _dir: dir };
@@ -70,9 +101,16 @@ impl Etcd {
 
     /// Runs `etcdctl` against every node.
     pub async fn ctl(&self, arguments: &[&str]) -> Outcome {
-        let endpoints: Vec<_> =
-            self.ports.iter().map(|(client, _)| client.address().to_string()).collect();
-        Outcome::of(etcdctl(&endpoints).args(arguments)).await
+        Outcome::of(etcdctl(&self.endpoints()).args(arguments)).await
+    }
+
+    /// Every node's client address.
+    pub fn endpoints(&self) -> Vec<String> {
+        self.ports.iter().map(|(client, _)| client.address().to_string()).collect()
+    }
+
+    pub fn pids(&self) -> Vec<u32> {
+        self.processes.iter().map(Child::id).collect()
     }
 
     /// The most memory that any node has had.

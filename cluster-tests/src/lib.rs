@@ -7,6 +7,7 @@
 //! - [`http`] does the same for the HTTP API.
 //! - [`Bank`] is traffic that checks its own invariants, and knows nothing of faults.
 //! - [`suite`] runs random transactions under random faults, and judges their history.
+//! - [`Etcd`] and [`kubernetes`] run those programs, to compare with and to serve.
 //! - [`Compose`] runs the files in `deploy/` under Docker.
 //! - [`wait_for`] is how a test waits: for a condition, never for a length of time.
 //!
@@ -20,6 +21,7 @@ mod compose;
 mod etcd;
 pub mod fixture;
 pub mod http;
+pub mod kubernetes;
 mod machine;
 mod port;
 mod security;
@@ -27,10 +29,12 @@ pub mod stub;
 pub mod suite;
 
 pub use bank::Bank;
-pub use binary::{Outcome, last_release, neap, run_cli, run_example};
+pub use binary::{
+    Outcome, cpu_time, last_release, memory_bytes, neap, program, run_cli, run_example,
+};
 pub use cluster::{Builder, Cluster, Node, NodeId};
 pub use compose::Compose;
-pub use etcd::{Etcd, etcdctl};
+pub use etcd::{Etcd, etcdctl, etcdctl_at};
 pub use machine::{Ailment, Network, Proxy, SILENT_NAME, load_sick_library};
 pub use neap_suite::{PATIENCE, wait_for, within_patience};
 pub use port::Port;

@@ -120,3 +120,15 @@ fn length(what: &str, bytes: usize, limit: usize) -> Result<()> {
         "the {what} is {bytes} bytes; the limit is {amount} {unit} ({limit} bytes)"
     )))
 }
+
+pub fn token_name(name: &str) -> Result<()> {
+    let plain = |byte: u8| byte.is_ascii_alphanumeric() || b"._-".contains(&byte);
+    if (1..=64).contains(&name.len()) && name.bytes().all(plain) {
+        return Ok(());
+    }
+    // The start alone, in case it is a secret.
+    let start = crate::text::quote(&name.as_bytes()[..name.len().min(12)]);
+    Err(Error::invalid(format!(
+        "the name that starts {start} is not up to 64 letters, digits, '.', '_' and '-'"
+    )))
+}

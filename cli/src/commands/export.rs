@@ -10,9 +10,10 @@ use neap_proto::{
 };
 use serde_json::json;
 
-use super::{arguments::Keys, read};
+use super::{arguments::Keys, etcd, read};
 use crate::{
     failure::Outcome,
+    options::Options,
     output::{self, Output},
     progress,
 };
@@ -24,10 +25,16 @@ pub struct Args {
     /// Export as of a timestamp, an RFC 3339 time, or an age such as -30s [default: now]
     #[arg(long, value_name = "WHEN", allow_hyphen_values = true, value_parser = text::parse_when)]
     at: Option<When>,
+    #[command(flatten)]
+    etcd: etcd::export::Args,
 }
 
-pub async fn run(client: &Client, args: Args, out: &mut Output) -> Outcome {
+pub async fn run(client: &Client, args: Args, options: &Options, out: &mut Output) -> Outcome {
     let (range, snapshot) = (read::range(args.keys), read::snapshot(client, args.at).await?);
+    if let Some(endpoints) = &args.etcd.endpoints {
+        return etcd::export::run((client, snapshot, range), endpoints, &args.etcd, options, out)
+            .await;
+    }
     let total = if range == KeyRange::all() { progress::cluster_keys(client).await } else { None };
     let bar = (!io::stdout().is_terminal()).then(|| progress::keys("exporting", total));
     let (mut entries, mut keys, mut leased) = (snapshot.scan(range), 0, 0);
@@ -44,7 +51,7 @@ pub async fn run(client: &Client, args: Args, out: &mut Output) -> Outcome {
     out.flush()?;
     if leased > 0 {
         output::note(format_args!(
-            "{} had a lease, which only a backup keeps",
+            "{} had a lease, which only a backup or --to-etcd keeps",
             output::count(leased, "key")
         ));
     }

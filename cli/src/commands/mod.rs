@@ -5,6 +5,7 @@ pub mod arguments;
 pub mod backup;
 pub mod begin;
 mod bench;
+mod etcd;
 mod export;
 mod history;
 mod import;
@@ -17,6 +18,7 @@ pub mod status;
 pub mod token;
 pub mod top;
 pub mod txn;
+mod usage;
 pub mod verify;
 mod watch;
 pub mod write;
@@ -43,9 +45,11 @@ pub enum Job {
     Restore(backup::RestoreArgs),
     /// Put keys back as they were, in one transaction
     Rewind(rewind::Args),
-    /// Print keys and values as JSON Lines
+    /// Print the keys and bytes under each next part of the key, largest first
+    Usage(usage::Args),
+    /// Print keys and values as JSON Lines, or copy them to a running etcd
     Export(export::Args),
-    /// Set keys from JSON Lines, or from the output of `etcdctl get -w json`
+    /// Set keys from JSON Lines, from the output of `etcdctl get -w json`, or from a running etcd
     Import(import::Args),
     /// Measure the cluster under load, on keys of its own that it deletes afterwards
     Bench(bench::Args),
@@ -65,19 +69,20 @@ impl Job {
             Self::Backup(args) => backup::backup(&bulk(), args, out).await,
             Self::Restore(args) => backup::restore(client, &bulk(), args, out).await,
             Self::Rewind(args) => rewind::run(&bulk(), args, out).await,
-            Self::Export(args) => export::run(&bulk(), args, out).await,
-            Self::Import(args) => import::run(&bulk(), args, out).await,
+            Self::Export(args) => export::run(&bulk(), args, options, out).await,
+            Self::Import(args) => import::run(&bulk(), args, options, out).await,
+            Self::Usage(args) => usage::run(client, args, out).await,
         }
     }
 
     /// Whether it heeds Ctrl-C by itself, in order to clean up.
     pub fn handles_interrupt(&self) -> bool {
-        matches!(self, Self::Bench(_))
+        matches!(self, Self::Bench(_)) || matches!(self, Self::Import(args) if args.etcd.follow)
     }
 
     pub fn takes_a_standard_stream(&self) -> bool {
         match self {
-            Self::Import(import::Args { file, .. })
+            Self::Import(import::Args { file: Some(file), .. })
             | Self::Backup(backup::BackupArgs { file, .. }) => file == Path::new("-"),
             _ => false,
         }

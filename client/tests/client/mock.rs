@@ -212,7 +212,7 @@ impl Kv for Node {
     ) -> Reply<TakeSnapshotResponse> {
         self.serve("take_snapshot", request, |_, store| {
             let cluster_time = store.cluster_time().get();
-            Ok(TakeSnapshotResponse { snapshot: store.applied, cluster_time })
+            Ok(TakeSnapshotResponse { snapshot: store.applied, cluster_time, revision: 0 })
         })
         .await
     }
@@ -224,6 +224,10 @@ impl Kv for Node {
             Ok(PinResponse {})
         })
         .await
+    }
+
+    async fn usage(&self, _: Request<UsageRequest>) -> Reply<UsageResponse> {
+        not_mocked()
     }
 
     async fn scan(&self, _: Request<ScanRequest>) -> Reply<Self::ScanStream> {

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, path::PathBuf};
 
 use super::{Cluster, NodeId};
-use crate::{Credentials, Network};
+use crate::{Credentials, Network, neap};
 
 /// A cluster that is not running yet.
 #[must_use]
@@ -12,7 +12,7 @@ pub struct Builder {
     proxied: bool,
     tls: bool,
     tokens: bool,
-
+    etcd_clients: &'static [&'static str],
     template: Template,
 }
 
@@ -31,8 +31,15 @@ impl Builder {
     pub(super) fn new(size: NodeId) -> Self {
         // Tests share a few cores with each other. Elections should come from their faults, not
         // from a leader that was kept waiting for the CPU.
-        Self { size, proxied: false, tls: false, tokens: false, template: Template::default() }
-            .flag("--election-timeout", "1s")
+        Self {
+            size,
+            proxied: false,
+            tls: false,
+            tokens: false,
+            etcd_clients: &[],
+            template: Template::default(),
+        }
+        .flag("--election-timeout", "1s")
     }
 
     /// Gives every node this flag of `neap serve`.
@@ -71,6 +78,12 @@ impl Builder {
         self.tokens()
     }
 
+    /// As [`Builder::secured`], and etcd's port takes client certificates. Each name gets `certs/client-NAME.crt`.
+    pub fn etcd_clients(mut self, names: &'static [&'static str]) -> Self {
+        self.etcd_clients = names;
+        self.secured()
+    }
+
     /// Allows [`Node::skew_clock`](super::Node::skew_clock). It needs libfaketime.
     pub fn fake_clocks(mut self) -> Self {
         self.template.fake_clock = true;
@@ -97,6 +110,18 @@ impl Builder {
             let certs = dir.path().join("certs");
             let Credentials { ca, token } = Credentials::make(&certs);
             self.template.credentials = Credentials { ca: ca.filter(|_| self.tls), token };
+            for name in self.etcd_clients {
+                let made =
+                    neap().args(["cert", "--etcd-client", name, "--dir"]).arg(&certs).output();
+                assert!(
+                    made.is_ok_and(|made| made.status.success()),
+                    "cannot make a certificate for {name}"
+                );
+                self = self.flag(
+                    "--etcd-client-ca",
+                    &certs.join("etcd-client-ca.crt").display().to_string(),
+                );
+            }
             if !self.tls {
                 self = self.flag("--insecure", "");
             }

@@ -52,6 +52,11 @@ async fn assert_whole(db: &neap_client::Client) -> Result<()> {
     let sizes = db.versions("deleted/0").map_ok(|version| version.value.map(|value| value.len()));
     let sizes: Vec<_> = sizes.try_collect().await?;
     ensure!(sizes == [None, Some(2 << 20)], "the versions have sizes {sizes:?}");
+    // The counts come from the tree's pages, to which a migration adds them.
+    let groups: Vec<_> = db.snapshot().await?.usage("", 1).try_collect().await?;
+    let bytes: u64 =
+        fixture::contents().iter().map(|(key, value, _)| (key.len() + value.len()) as u64).sum();
+    ensure!(groups.iter().map(|group| group.bytes).sum::<u64>() == bytes, "{groups:?}");
     Ok(())
 }
 
@@ -159,7 +164,7 @@ async fn a_node_works_with_another_release_only_if_they_share_a_protocol() -> Re
 }
 
 #[tokio::test]
-async fn a_new_cluster_is_on_protocol_2_from_its_first_commit_even_if_a_founder_is_down()
+async fn a_new_cluster_is_on_protocol_3_from_its_first_commit_even_if_a_founder_is_down()
 -> Result<()> {
     let mut cluster = Cluster::of(3).stopped();
     (1..=2).for_each(|id| cluster[id].start());
@@ -169,7 +174,8 @@ async fn a_new_cluster_is_on_protocol_2_from_its_first_commit_even_if_a_founder_
     db.put("key", "second").await?;
     // Under protocol 1, each write counts as its key's creation.
     assert_eq!(db.get_entry("key").await?.map(|entry| entry.created), Some(first));
-    cluster.wait_for_protocol(2).await;
+    assert_eq!(db.revision().await?, 3);
+    cluster.wait_for_protocol(3).await;
     Ok(())
 }
 

@@ -1,9 +1,10 @@
 //! The Dockerfile and compose file in `deploy/`, used as a user would.
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use futures::TryStreamExt;
 use neap_client::{Error, KeyRange};
-use neap_cluster_tests::{Compose, Credentials};
+use neap_cluster_tests::{Compose, Credentials, wait_for};
+use neap_etcd_proto::{MemberListRequest, cluster_client::ClusterClient};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
@@ -29,6 +30,33 @@ async fn both_compose_clusters_survive_their_leader_and_keep_their_data() -> Res
         stream.read_to_string(&mut response).await?;
         assert_eq!(response.split(' ').nth(1), Some(status), "{host}: {response}");
     }
+
+    let for_containers =
+        concat!(env!("CARGO_MANIFEST_DIR"), "/../deploy/docker-compose.containers.yml");
+    compose.run(&["--file", for_containers, "up", "-d"]).await;
+    wait_for("the addresses that containers can use", async || {
+        let mut members =
+            ClusterClient::new(Credentials::default().wire(&compose.etcd_endpoints()[0]));
+        let members = members.member_list(MemberListRequest::default()).await?.into_inner().members;
+        let urls: Vec<_> = members.into_iter().flat_map(|member| member.client_ur_ls).collect();
+        ensure!(urls == ["http://n1:2379", "http://n2:2379", "http://n3:2379"], "{urls:?}");
+        Ok(())
+    })
+    .await;
+    // The export reaches etcd's port of another container, and has nothing to write there.
+    compose
+        .run(&[
+            "exec",
+            "-T",
+            "n2",
+            "neap",
+            "export",
+            "--prefix",
+            "none",
+            "--to-etcd",
+            "http://n1:2379",
+        ])
+        .await;
 
     compose.switch_to("docker-compose.secure.yml").await;
     start(&compose).await?;

@@ -62,3 +62,29 @@ async fn reads_and_watches_tell_of_creation_writes_leases_and_previous_values() 
     }
     Ok(())
 }
+
+#[tokio::test]
+async fn usage_groups_keys_by_their_parts_across_pages_and_in_the_past() -> Result<()> {
+    let cluster = Cluster::of(1).start().await;
+    let db = cluster.client().await;
+    let orders = (0..25_000)
+        .fold(Batch::new(), |all, n| all.put(format!("orders/{:04}/{}", n / 5, n % 5), "123456"));
+    let before = db.write(orders.put("logo", vec![0; 1 << 20]).put("\x1b[2J/", "")).await?;
+    // More changes than one page can correct for.
+    db.delete_range(KeyRange::new("orders/0001", "orders/5")).await?;
+    let groups: Vec<_> = db.snapshot_at(before).await?.usage("orders/", 1).try_collect().await?;
+    assert!(
+        groups.len() == 5000 && groups.iter().all(|group| (group.keys, group.bytes) == (5, 5 * 19))
+    );
+
+    let then = cluster.cli(&["usage", "--at", &before.to_string(), "--limit", "2"]).await;
+    assert_eq!(
+        then.success(),
+        "PREFIX   KEYS   SIZE\nlogo     1      1.0 MiB\norders/  25000  463.9 KiB"
+    );
+    assert_eq!(then.stderr, "25002 keys and 1.5 MiB in all, with 1 smaller group past --limit\n");
+    assert!(!cluster.cli(&["usage"]).await.success().contains('\x1b'));
+    let now = cluster.cli(&["usage", "--prefix", "orders", "--json"]).await;
+    assert_eq!(now.success(), r#"{"prefix":"orders/0000/","keys":5,"bytes":95}"#);
+    Ok(())
+}

@@ -16,6 +16,7 @@ mod compatibility;
 mod compose;
 mod conditions;
 mod connections;
+mod control_plane;
 mod counts;
 mod crashes;
 mod etcd;

@@ -7,11 +7,16 @@ use anyhow::{Result, ensure};
 use futures::TryStreamExt;
 use neap_client::{Batch, Bytes, Client, KeyRange, Timestamp};
 use neap_cluster_tests::{Cluster, Outcome, last_release, wait_for, within_patience};
+use neap_etcd_proto::{
+    CompactionRequest, Compare, PutRequest, RangeRequest, TxnRequest, WatchCreateRequest,
+    compare::TargetUnion, kv_client::KvClient,
+};
 use neap_proto::v1::status_response::Health;
 use tokio::process::Command;
 
 use crate::{
     checks::{assert_verified, outrun_the_log},
+    etcd::{Watches, revision, watch_of},
     examples::EXAMPLES,
 };
 
@@ -117,12 +122,89 @@ async fn a_cluster_that_never_switched_names_the_member_that_it_waits_for() -> R
     assert_eq!(db.get("new").await?, None);
     assert_has(&db, &history).await?;
 
-    // Node 5 is not waited for: it will be admitted only if it speaks protocol 2.
+    // Node 5 is not waited for: it will be admitted only if it speaks the cluster's protocol.
     cluster[4].start();
     db.grant_lease(Duration::from_secs(10)).await?;
     cluster.start_all().await;
     assert_verified(&cluster).await;
     assert_has(&cluster.client_of(&[5]).await, &history).await
+}
+
+#[tokio::test]
+#[ignore = "needs the last release's binary"]
+async fn revisions_never_go_back_and_a_watch_resumes_from_an_older_one() -> Result<()> {
+    let mut cluster = Cluster::of(3).binary(last_release()).start().await;
+    // The tree has inner pages, which the migration rewrites.
+    write_a_history(&cluster.client().await, 3000).await?;
+    let mut written = Vec::new();
+    // Through each node in turn, and only if the key has the revision that the last one gave.
+    let mut write_through_each = async |cluster: &Cluster| {
+        for node in cluster.nodes() {
+            let last = written.last().copied().unwrap_or(0);
+            let txn = TxnRequest {
+                compare: vec![Compare::equal("key", TargetUnion::ModRevision(last))],
+                success: vec![PutRequest::new("key", written.len().to_string()).into()],
+                failure: Vec::new(),
+            };
+            let done = KvClient::new(node.etcd()).txn(txn).await?.into_inner();
+            ensure!(done.succeeded && revision(done.header) > last, "{done:?} after {last}");
+            written.push(revision(done.header));
+        }
+        anyhow::Ok(written[1])
+    };
+    let second = write_through_each(&cluster).await?;
+    KvClient::new(cluster[1].etcd())
+        .compact(CompactionRequest { revision: second, physical: false })
+        .await?;
+    for id in 1..=3 {
+        // One replays its log.
+        if id == 2 {
+            cluster[id].kill();
+        } else {
+            cluster[id].terminate().await;
+        }
+        cluster[id].binary = None;
+        cluster.start_all().await;
+        write_through_each(&cluster).await?;
+    }
+    cluster.wait_for_protocol(3).await;
+    write_through_each(&cluster).await?;
+    assert_eq!(
+        written[written.len() - 1],
+        written[written.len() - 3] + 2,
+        "they count commits now"
+    );
+
+    for node in cluster.nodes() {
+        let (mut kv, at) = (KvClient::new(node.etcd()), |revision| RangeRequest {
+            revision,
+            ..RangeRequest::key("key")
+        });
+        assert!(kv.range(at(written[0])).await.unwrap_err().message().ends_with("compacted"));
+        for (n, &revision) in written.iter().enumerate().skip(1) {
+            let found = kv.range(at(revision)).await?.into_inner().kvs.remove(0);
+            assert_eq!(
+                (found.create_revision, found.mod_revision, found.value),
+                (written[0], revision, n.to_string().into())
+            );
+        }
+        let resume = WatchCreateRequest { start_revision: second + 1, ..watch_of("key", "") };
+        let (mut watch, mut seen) = (Watches::open(node.etcd(), resume, false).await?, Vec::new());
+        while seen.len() < written.len() - 2 {
+            let response = watch.next().await?;
+            ensure!(!response.canceled, "{response:?}");
+            seen.extend(
+                response.events.into_iter().filter_map(|event| Some(event.kv?.mod_revision)),
+            );
+        }
+        assert_eq!(seen, written[2..]);
+        assert_eq!(
+            cluster.client_of(&[node.id()]).await.count(KeyRange::prefix("data/")).await?,
+            2900
+        );
+    }
+    assert_verified(&cluster).await;
+    Ok(())
 }
 
 /// Runs one of the last release's programs against `cluster`.
@@ -151,6 +233,8 @@ async fn programs_built_against_the_last_release_pass_unchanged() -> Result<()> 
 
     let (backup, spare) = (cluster.dir().join("backup.neap"), Cluster::of(1).start().await);
     let backup = backup.to_str().expect("the path is UTF-8");
+    cluster.cli(&["backup", backup]).await.success();
+    old(&["backup", "--check", backup]).await.success();
     old(&["backup", backup]).await.success();
     run_old(&spare, "neap", &["restore", backup]).await.success();
     assert_eq!(run_old(&spare, "neap", &["get", "key"]).await.success(), "value");

@@ -4,9 +4,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use neap_proto::{
-    Error, Result, Timestamp, limits,
+    Error, Result, Timestamp, check, limits,
     secret::Secret,
-    text,
     v1::{self, Rights},
 };
 use prost::Message;
@@ -21,15 +20,9 @@ use crate::{
 };
 
 fn check_name(name: &str) -> Result<()> {
-    let plain = |byte: u8| byte.is_ascii_alphanumeric() || b"._-".contains(&byte);
     match name {
         ROOT_NAME => Err(Error::invalid("the root token is set by each node's --root-token-file")),
-        _ if (1..=64).contains(&name.len()) && name.bytes().all(plain) => Ok(()),
-        // The start alone, in case it is a secret.
-        _ => Err(Error::invalid(format!(
-            "the name that starts {} is not up to 64 letters, digits, '.', '_' and '-'",
-            text::quote(&name.as_bytes()[..name.len().min(12)])
-        ))),
+        _ => check::token_name(name),
     }
 }
 

@@ -5,8 +5,9 @@
 //! ```
 //!
 //! The numbers are varints. The two revisions are left out if they are the [derived] ones.
-//! The value is absent for a tombstone, and a reference to a block if it is large,
-//! so that whatever moves or passes a version does not pay for a large value.
+//!
+//! The value is absent for a tombstone. A large one is a reference to a block, so that
+//! whatever moves or passes a version does not pay for a large value.
 //!
 //! The versions of a key form a skip list. Each links to the change that holds its predecessor, and every
 //! 16th, 256th and so on is an *anchor* that later ones link to as well. So a read in the past takes at most

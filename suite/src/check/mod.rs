@@ -6,6 +6,7 @@ pub(super) mod leases;
 pub(super) mod real_time;
 pub(super) mod replay;
 pub(super) mod revisions;
+pub mod timeline;
 pub(super) mod watches;
 
 use anyhow::Result;

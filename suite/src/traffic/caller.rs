@@ -114,9 +114,7 @@ impl Caller {
             return self.begin(Isolation::Serializable).await;
         };
         (self.record.kind, self.record.isolation) = (Kind::Etcd, Isolation::Serializable);
-        let txn = EtcdTransaction::begin(door, self.id).await?;
-        self.record.snapshot = Some(txn.snapshot());
-        self.open = Open::Etcd(txn);
+        self.open = Open::Etcd(EtcdTransaction::begin(door, self.id).await?);
         Ok(())
     }
 
@@ -322,21 +320,7 @@ impl Caller {
                 self.open = Open::Server(txn.clone());
                 txn.commit().await
             }
-            Open::Etcd(txn) => match txn.commit().await? {
-                Some(timestamp) => Ok(timestamp),
-                None => {
-                    let resolve = |caller: &mut Self| {
-                        let door = caller.shared.clients.etcd(caller.rng.random_range(0..CALLERS));
-                        let txn = &txn;
-                        async move {
-                            txn.resolve(&door.ok_or_else(|| Error::internal("no port"))?).await
-                        }
-                    };
-                    self.resolve(resolve)
-                        .await?
-                        .ok_or_else(|| Error::unavailable("it was fenced off"))
-                }
-            },
+            Open::Etcd(txn) => Ok(self.commit_through_etcd(&txn).await?),
             Open::Plain(batch) if writes => self.db.write(batch).await,
             Open::Plain(_) => return Ok(Outcome::Read),
         };
@@ -359,11 +343,37 @@ impl Caller {
         Ok(if writes { Outcome::Wrote(timestamp) } else { Outcome::Read })
     }
 
+    async fn commit_through_etcd(&mut self, txn: &EtcdTransaction) -> Result<Timestamp> {
+        let resolve = |caller: &mut Self| {
+            let door = caller.shared.clients.etcd(caller.rng.random_range(0..CALLERS));
+            async move { txn.resolve(&door.ok_or_else(|| Error::internal("no port"))?).await }
+        };
+        if !txn.commit().await? && !self.resolve(resolve).await? {
+            return Err(Error::unavailable("it was fenced off").into());
+        }
+        let read_mark = |caller: &mut Self| {
+            let db = caller.any_client().with_timeout(RESOLVE_TIMEOUT);
+            async move { db.get_entry(txn.mark()).await }
+        };
+        let mark = self.insist(read_mark).await?.filter(|mark| mark.value == "committed");
+        let committed = mark.context("a commit through etcd's API has left no mark")?.version;
+        // Its compares say that all its reads still held then.
+        self.record.snapshot = Some((committed.get() - 1).into());
+        Ok(committed)
+    }
+
     async fn resolve<T, F: Future<Output = Result<T, Error>>>(
         &mut self,
         ask: impl Fn(&mut Self) -> F,
     ) -> Result<T> {
         self.shared.resolved.fetch_add(1, Relaxed);
+        self.insist(ask).await
+    }
+
+    async fn insist<T, F: Future<Output = Result<T, Error>>>(
+        &mut self,
+        ask: impl Fn(&mut Self) -> F,
+    ) -> Result<T> {
         let deadline = Instant::now() + PATIENCE;
         loop {
             let error = match ask(self).await {

@@ -34,7 +34,11 @@ use super::{
     Workload,
     history::{Outcome, Record, Scan, Watched},
 };
-use crate::{PATIENCE, verdict, wait_for, within_patience};
+use crate::{
+    PATIENCE,
+    check::timeline::{Span, Timeline},
+    verdict, wait_for, within_patience,
+};
 
 /// Enough that some are still running while most wait on a broken node.
 pub const CALLERS: usize = 30;
@@ -44,6 +48,7 @@ pub struct Traffic {
     shared: Arc<Shared>,
     callers: JoinSet<Result<()>>,
     watchers: JoinSet<Result<Vec<Watched>>>,
+    etcd_watchers: JoinSet<Result<Vec<Span>>>,
     backups: JoinSet<Result<(PathBuf, Range<Duration>)>>,
     holders: Option<Holders>,
     tenants: Option<Tenants>,
@@ -60,8 +65,9 @@ struct Shared {
     writes: AtomicU64,
     resolved: AtomicU64,
     stop: watch::Sender<bool>,
-    /// Set once nothing more will be written, to a timestamp after every commit.
-    end: OnceLock<Timestamp>,
+    /// Set once nothing more will be written, to a timestamp and a revision after every commit.
+    end: OnceLock<(Timestamp, u64)>,
+    timeline: Mutex<Timeline>,
 }
 
 impl Traffic {
@@ -79,6 +85,7 @@ impl Traffic {
             resolved: 0.into(),
             stop: watch::Sender::new(false),
             end: OnceLock::new(),
+            timeline: Mutex::default(),
         });
         let mut seeds = StdRng::seed_from_u64(seed);
         let callers = (0..CALLERS).map(|id| call(Caller::new(id, seeds.random(), shared.clone())));
@@ -92,6 +99,7 @@ impl Traffic {
         Self {
             callers: callers.collect(),
             watchers: watchers.collect(),
+            etcd_watchers: JoinSet::new(),
             backups: JoinSet::new(),
             holders: None,
             tenants: None,
@@ -118,7 +126,7 @@ impl Traffic {
 
     /// Also watches every workload through etcd's API.
     pub fn watch_through_etcd(&mut self) {
-        self.watchers.spawn(etcd::watcher::watch(self.shared.clone()));
+        self.etcd_watchers.spawn(etcd::watcher::watch(self.shared.clone()));
     }
 
     /// Demands that a dead holder's lock passes on in time. The cluster must be healthy.
@@ -191,11 +199,24 @@ impl Traffic {
             let outcome = caller.run(last).await?;
             ensure!(outcome == Outcome::Read, "the last scan of {}: {outcome:?}", workload.name);
         }
-        let end = self.shared.clients.get(0).with_timeout(PATIENCE).snapshot().await?.timestamp();
+        let db = self.shared.clients.get(0).with_timeout(PATIENCE);
+        let end = (db.snapshot().await?.timestamp(), db.revision().await?);
         self.shared.end.get_or_init(|| end);
         let mut watched = Vec::new();
         while let Some(ended) = within_patience("the watchers", self.watchers.join_next()).await {
             watched.extend(ended??);
+        }
+        while let Some(ended) =
+            within_patience("etcd's watchers", self.etcd_watchers.join_next()).await
+        {
+            let timeline = self.shared.timeline.lock();
+            let parts: Vec<_> =
+                ended??.into_iter().flat_map(|span| timeline.translate(span)).collect();
+            ensure!(
+                parts.iter().any(|part| !part.commits.is_empty()),
+                "etcd's watches saw nothing"
+            );
+            watched.extend(parts);
         }
         Ok(watched)
     }

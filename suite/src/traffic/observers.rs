@@ -42,13 +42,21 @@ pub(super) async fn watch(
             Err(error) => bail!("cannot watch {workload}: {error:?}"),
         };
         let (after, mut commits) = (watch.position(), Vec::new());
-        let ended = |at: Timestamp| shared.end.get().is_some_and(|end| at >= *end);
+        let ended = |at: Timestamp| shared.end.get().is_some_and(|(end, _)| at >= *end);
         while !ended(watch.position())
             && let Some(next) = watch.next().await
         {
             match next {
                 Ok(commit) if commit.events.is_empty() => {}
                 Ok(commit) => {
+                    let mut revisions = commit
+                        .events
+                        .iter()
+                        .map(|event| event.revision)
+                        .filter(|&known| known != 0);
+                    revisions.try_for_each(|revision| {
+                        shared.timeline.lock().learn(revision, commit.timestamp)
+                    })?;
                     let events = commit.events.iter().map(|event| {
                         Ok((
                             relative(workload, &event.key)?,

@@ -20,6 +20,7 @@ use tokio::sync::{mpsc, oneshot};
 use crate::{
     failure::{Failure, Outcome},
     lines::Text,
+    options::Options,
     output::{self, Output},
     progress,
 };
@@ -29,10 +30,13 @@ const BATCH_KEYS: u64 = 4096;
 #[derive(Clone, Debug, clap::Args)]
 pub struct Args {
     /// The file, or - for standard input
-    pub(super) file: PathBuf,
+    #[arg(required_unless_present = "etcd", conflicts_with = "etcd")]
+    pub(super) file: Option<PathBuf>,
     /// Take etcd's output even if no key in it has a value, as with `etcdctl get --keys-only`
-    #[arg(long)]
+    #[arg(long, conflicts_with = "etcd")]
     allow_empty_values: bool,
+    #[command(flatten)]
+    pub(super) etcd: super::etcd::import::Args,
 }
 
 /// One key of the input.
@@ -100,11 +104,12 @@ impl BufRead for Failing {
 
 /// Sends the input in batches, each with its number of keys. Those before a fault are all sent.
 fn read_batches(
-    args: &Args,
+    path: &Path,
+    allow_empty_values: bool,
     now: Timestamp,
 ) -> (mpsc::Receiver<(Batch, u64)>, oneshot::Receiver<Remarks>) {
     let ((sender, batches), (done, outcome)) = (mpsc::channel(1), oneshot::channel());
-    let Args { file: path, allow_empty_values } = args.clone();
+    let path = path.to_owned();
     // Not the runtime's thread: the runtime would wait for it, and it may wait for a pipe.
     std::thread::spawn(move || {
         let (mut batch, mut keys, mut bytes) = (Batch::new(), 0, 0);
@@ -142,17 +147,21 @@ fn read_batches(
     (batches, outcome)
 }
 
-pub async fn run(client: &Client, args: Args, out: &mut Output) -> Outcome {
-    let from_stdin = args.file == Path::new("-");
-    let name = if from_stdin { "standard input".into() } else { args.file.display().to_string() };
+pub async fn run(client: &Client, args: Args, options: &Options, out: &mut Output) -> Outcome {
+    if let Some(endpoints) = &args.etcd.endpoints {
+        return super::etcd::import::run(client, endpoints, &args.etcd, options, out).await;
+    }
+    let (file, allow_empty_values) = (args.file.unwrap_or_default(), args.allow_empty_values);
+    let from_stdin = file == Path::new("-");
+    let name = if from_stdin { "standard input".into() } else { file.display().to_string() };
     let verdict = async |outcome: oneshot::Receiver<Remarks>| {
         let parsed = outcome.await.unwrap_or_else(|_| Err("the reader stopped".into()));
         parsed.map_err(|why| Failure::usage(format!("cannot import {name}: {why}")))
     };
     let (mut total, now) = (None, client.cluster_time().await?);
-    if !from_stdin && args.file.is_file() {
+    if !from_stdin && file.is_file() {
         let ((mut batches, outcome), bar) =
-            (read_batches(&args, now), progress::keys("checking", None));
+            (read_batches(&file, allow_empty_values, now), progress::keys("checking", None));
         while let Some((_, keys)) = batches.recv().await {
             bar.inc(keys);
         }
@@ -161,7 +170,7 @@ pub async fn run(client: &Client, args: Args, out: &mut Output) -> Outcome {
     }
 
     let ((mut batches, outcome), bar) =
-        (read_batches(&args, now), progress::keys("importing", total));
+        (read_batches(&file, allow_empty_values, now), progress::keys("importing", total));
     let (mut written, mut last) = (0, None);
     let imported = async {
         while let Some((batch, keys)) = batches.recv().await {

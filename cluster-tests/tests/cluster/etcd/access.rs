@@ -11,10 +11,12 @@ use super::gateway::send;
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 enum Needs {
+    Nothing,
     AnyToken,
     Write,
     ReadAndWrite,
     Everything,
+    Admin,
 }
 
 /// A method, its path, a request about the keys under `app` (`YXBw`), and what that needs. Reading alone counts as
@@ -52,9 +54,16 @@ const CALLS: &[(&str, &str, &str, Needs)] = &[
     ("LeaseKeepAlive", "lease/keepalive", "{}", Needs::AnyToken),
     ("LeaseTimeToLive", "lease/timetolive", "{}", Needs::AnyToken),
     ("LeaseLeases", "lease/leases", "{}", Needs::AnyToken),
-    ("MemberList", "cluster/member/list", "{}", Needs::AnyToken),
+    ("MemberList", "cluster/member/list", "{}", Needs::Nothing),
     ("Status", "maintenance/status", "{}", Needs::AnyToken),
     ("Alarm", "maintenance/alarm", "{}", Needs::AnyToken),
+    ("Snapshot", "maintenance/snapshot", "{}", Needs::Everything),
+    ("Defragment", "maintenance/defragment", "{}", Needs::Admin),
+    ("Hash", "maintenance/hash", "{}", Needs::Admin),
+    ("HashKV", "maintenance/hashkv", "{}", Needs::Admin),
+    ("MoveLeader", "maintenance/transfer-leadership", r#"{"targetID": 1}"#, Needs::Admin),
+    ("RangeStream", "kv/rangestream", r#"{"key": "YXBw"}"#, Needs::ReadAndWrite),
+    ("RangeStream", "kv/rangestream", r#"{"key": "YXBw", "range_end": "AA=="}"#, Needs::Everything),
     ("Lock", "lock/lock", r#"{"name": "YXBw", "lease": 1}"#, Needs::ReadAndWrite),
     ("Unlock", "lock/unlock", r#"{"key": "YXBw"}"#, Needs::Write),
     ("Campaign", "election/campaign", r#"{"name": "YXBw", "lease": 1}"#, Needs::ReadAndWrite),
@@ -101,6 +110,8 @@ async fn every_call_is_refused_to_every_token_that_lacks_its_right() -> Result<(
         callers
             .push((format!("Authorization: {}\r\n", granted["token"].as_str().unwrap()), Ok(has)));
     }
+    let root_token = cluster.credentials().token.as_ref().expect("it has one");
+    callers.push((format!("Authorization: {root_token}\r\n"), Ok(Needs::Admin)));
     for &(_, path, body, needs) in CALLS {
         for (header, has) in &callers {
             // Else an observer would have nothing to tell of.
@@ -111,7 +122,9 @@ async fn every_call_is_refused_to_every_token_that_lacks_its_right() -> Result<(
                 .await?
                 .to_string();
             let refusals = ["user name is empty", "invalid auth token", "permission denied"];
-            let expected = has.map_or_else(Some, |has| (has < needs).then_some(refusals[2]));
+            let expected = has
+                .map_or_else(Some, |has| (has < needs).then_some(refusals[2]))
+                .filter(|_| needs != Needs::Nothing);
             assert_eq!(
                 refusals.into_iter().find(|words| answer.contains(words)),
                 expected,

@@ -20,12 +20,8 @@ use neap_etcd_proto::{
 };
 use tonic::Code;
 
-use super::revision;
+use super::{everything, revision};
 use crate::locks::wait_for_contenders;
-
-fn everything() -> RangeRequest {
-    RangeRequest { range_end: "\0".into(), ..RangeRequest::key("\0") }
-}
 
 #[tokio::test]
 async fn both_apis_share_keys_and_a_compaction_takes_nothing_from_native_readers() -> Result<()> {
@@ -38,7 +34,7 @@ async fn both_apis_share_keys_and_a_compaction_takes_nothing_from_native_readers
         kv.put(PutRequest { prev_kv: true, ..PutRequest::new("key", "etcd") }).await?.into_inner();
     assert_eq!(txn.commit().await.unwrap_err().kind(), neap_client::ErrorKind::Conflict);
     let (old, new) = (put.prev_kv.unwrap().mod_revision, revision(put.header));
-    assert!(old < new && new < 1 << 53);
+    assert_eq!((old, new), (2, 3));
 
     kv.compact(CompactionRequest { revision: new, physical: true }).await?;
     let refused =
@@ -77,7 +73,7 @@ async fn ranges_span_pages_and_what_is_too_large_is_refused_with_its_cause() -> 
         ..Compare::equal("l", TargetUnion::Value("".into()))
     };
     let refusals = [
-        (kv.range(everything()).await.err(), "64 MiB"),
+        (kv.range(RangeRequest { sort_target: 3, ..everything() }).await.err(), "64 MiB"),
         (kv.txn(TxnRequest { compare: vec![of_values], ..write.clone() }).await.err(), "compares"),
         (
             kv.txn(TxnRequest { failure: vec![everything().into(); 5000], ..write }).await.err(),
@@ -196,7 +192,10 @@ async fn a_node_that_is_out_of_space_raises_the_alarm() -> Result<()> {
     let refused =
         KvClient::new(cluster[1].etcd()).put(PutRequest::new("key", "value")).await.unwrap_err();
     assert_eq!(refused.message(), "etcdserver: mvcc: database space exceeded");
-    let alarms = MaintenanceClient::new(cluster[1].etcd()).alarm(AlarmRequest::default()).await?;
+    let mut maintenance = MaintenanceClient::new(cluster[1].etcd());
+    let disarm = AlarmRequest { action: 2, member_id: 1, alarm: AlarmType::Nospace.into() };
+    assert_eq!(maintenance.alarm(disarm).await.unwrap_err().message(), refused.message());
+    let alarms = maintenance.alarm(AlarmRequest::default()).await?;
     assert_eq!(
         alarms.get_ref().alarms,
         [AlarmMember { member_id: 1, alarm: AlarmType::Nospace.into() }]

@@ -1,13 +1,13 @@
 //! Sends the same random requests to a real etcd and to Neap, and demands the same answers.
 //!
-//! Requests are made in etcd's revisions, and each revision that etcd makes is paired with Neap's. The generator keeps
-//! clear of the differences that `docs/etcd.md` lists.
+//! Revisions must be the same too, in every key and every header. The generator keeps clear of the differences that
+//! `docs/etcd.md` lists.
 
-use std::{collections::BTreeMap, path::Path};
+use std::collections::BTreeMap;
 
 use anyhow::{Result, ensure};
 use bytes::Bytes;
-use neap_cluster_tests::{Cluster, Credentials, Etcd, Wire};
+use neap_cluster_tests::{Cluster, Credentials, Etcd, Wire, program};
 use neap_etcd_proto::{
     compare::TargetUnion, kv_client::KvClient, lease_client::LeaseClient,
     request_op::Request as Operation, response_op::Response as Done, *,
@@ -43,7 +43,6 @@ enum Answer {
 
 struct Generator {
     rng: StdRng,
-    /// etcd's.
     now: i64,
     compacted: i64,
     /// Where a request may fail in two ways, it is not fixed which is named. So it has leases, or else keeps parts of keys.
@@ -179,7 +178,7 @@ impl Generator {
     }
 }
 
-/// Returns the answer with its revision, and without its headers.
+/// Returns the answer with its revision, and without its outermost header, which names the member.
 async fn make(wire: &Wire, call: Call) -> Result<(i64, Answer), Status> {
     let (mut kv, mut leases) = (KvClient::new(wire.clone()), LeaseClient::new(wire.clone()));
     let (header, answer) = match call {
@@ -194,7 +193,7 @@ async fn make(wire: &Wire, call: Call) -> Result<(i64, Answer), Status> {
                 }
                 Operation::RequestTxn(txn) => Done::ResponseTxn(kv.txn(txn).await?.into_inner()),
             };
-            (visit(&mut done, &|_| ()), Answer::Kv(done))
+            (take_header(&mut done), Answer::Kv(done))
         }
         Call::Compact(revision) => (
             kv.compact(CompactionRequest { revision, physical: false }).await?.into_inner().header,
@@ -233,116 +232,45 @@ async fn make(wire: &Wire, call: Call) -> Result<(i64, Answer), Status> {
     Ok((revision(header), answer))
 }
 
-/// Visits every key in a response, and takes its headers out. Returns the outermost.
-fn visit(done: &mut Done, change: &impl Fn(&mut KeyValue)) -> Option<ResponseHeader> {
-    let (header, kvs) = match done {
-        Done::ResponseRange(range) => (&mut range.header, &mut range.kvs[..]),
-        Done::ResponsePut(put) => (&mut put.header, put.prev_kv.as_mut_slice()),
-        Done::ResponseDeleteRange(delete) => (&mut delete.header, &mut delete.prev_kvs[..]),
-        Done::ResponseTxn(txn) => {
-            for nested in txn.responses.iter_mut().filter_map(|op| op.response.as_mut()) {
-                visit(nested, change);
-            }
-            (&mut txn.header, &mut [][..])
-        }
-    };
-    kvs.iter_mut().for_each(change);
-    header.take()
-}
-
-/// Neap's revision for each of etcd's.
-struct Revisions(BTreeMap<i64, i64>);
-
-impl Revisions {
-    fn ours(&self, theirs: i64) -> i64 {
-        if theirs <= 0 { theirs } else { self.0.get(&theirs).copied().unwrap_or(1 << 53) }
-    }
-
-    fn change(&self, kv: &mut KeyValue) {
-        (kv.create_revision, kv.mod_revision) =
-            (self.ours(kv.create_revision), self.ours(kv.mod_revision));
-    }
-
-    fn translate(&self, operation: &mut Operation) {
-        let mut revisions = Vec::new();
-        match operation {
-            Operation::RequestRange(range) => revisions.extend([
-                &mut range.revision,
-                &mut range.min_mod_revision,
-                &mut range.max_mod_revision,
-                &mut range.min_create_revision,
-                &mut range.max_create_revision,
-            ]),
-            Operation::RequestTxn(txn) => {
-                let nested = txn.success.iter_mut().chain(&mut txn.failure);
-                nested
-                    .filter_map(|op| op.request.as_mut())
-                    .for_each(|nested| self.translate(nested));
-                revisions.extend(txn.compare.iter_mut().filter_map(|compare| {
-                    match compare.target_union.as_mut()? {
-                        TargetUnion::CreateRevision(revision)
-                        | TargetUnion::ModRevision(revision) => Some(revision),
-                        _ => None,
-                    }
-                }));
-            }
-            _ => {}
-        }
-        revisions.into_iter().for_each(|revision| *revision = self.ours(*revision));
+fn take_header(done: &mut Done) -> Option<ResponseHeader> {
+    match done {
+        Done::ResponseRange(range) => range.header.take(),
+        Done::ResponsePut(put) => put.header.take(),
+        Done::ResponseDeleteRange(delete) => delete.header.take(),
+        Done::ResponseTxn(txn) => txn.header.take(),
     }
 }
 
 struct Pair {
     etcd: Wire,
     neap: Wire,
-    revisions: Revisions,
+    /// The newest revision of both.
+    now: i64,
     /// How often each error was given.
     errors: BTreeMap<String, usize>,
 }
 
 impl Pair {
-    fn now(&self) -> i64 {
-        self.revisions.0.keys().last().copied().unwrap_or(0)
-    }
-
     /// Returns whether it succeeded.
     async fn agree_on(&mut self, call: Call) -> Result<bool> {
-        let mut translated = call.clone();
-        match &mut translated {
-            Call::Kv(operation) => self.revisions.translate(operation),
-            Call::Compact(revision) => *revision = self.revisions.ours(*revision),
-            _ => {}
-        }
         let plain = |status: Status| -> (Code, String) { (status.code(), status.message().into()) };
-        let mut theirs = make(&self.etcd, call.clone()).await.map_err(plain);
-        let ours = make(&self.neap, translated).await.map_err(plain);
-        if let (Ok((revision, answer)), Ok((own, _))) = (&mut theirs, &ours) {
-            // Neap's revisions also move on when nothing is written.
-            let paired = *self.revisions.0.entry(*revision).or_insert(*own);
-            ensure!(*own >= paired, "{call:?} went back to revision {own}, from {paired}");
-            *revision = *own;
-            if let Answer::Kv(done) = answer {
-                visit(done, &|kv| self.revisions.change(kv));
-            }
-        }
-        ensure!(ours == theirs, "{call:#?}\netcd: {theirs:?}\nNeap: {ours:?}");
-        if let Err((_, message)) = &ours {
-            *self.errors.entry(message.clone()).or_default() += 1;
+        let theirs = make(&self.etcd, call.clone()).await.map_err(plain);
+        let ours = make(&self.neap, call.clone()).await.map_err(plain);
+        ensure!(ours == theirs, "{call:?}\netcd: {theirs:?}\nNeap: {ours:?}");
+        match &ours {
+            Ok((revision, _)) => self.now = *revision,
+            Err((_, message)) => *self.errors.entry(message.clone()).or_default() += 1,
         }
         Ok(ours.is_ok())
     }
 
     async fn watch(&self, request: WatchCreateRequest) -> Result<[Watches; 2]> {
-        let start_revision = self.revisions.ours(request.start_revision);
         let mut theirs = Watches::open(self.etcd.clone(), request.clone(), false).await?;
-        let mut ours = Watches::open(
-            self.neap.clone(),
-            WatchCreateRequest { start_revision, ..request },
-            false,
-        )
-        .await?;
-        let headless = |response| WatchResponse { header: None, ..response };
-        assert_eq!(headless(ours.next().await?), headless(theirs.next().await?));
+        let mut ours = Watches::open(self.neap.clone(), request, false).await?;
+        let plain = |response: WatchResponse| {
+            (revision(response.header), WatchResponse { header: None, ..response })
+        };
+        assert_eq!(plain(ours.next().await?), plain(theirs.next().await?));
         Ok([theirs, ours])
     }
 }
@@ -365,12 +293,12 @@ async fn events_before(watch: &mut Watches, end: i64) -> Result<Vec<Event>> {
 }
 
 async fn run(seed: u64) -> Result<()> {
-    let (etcd, cluster) = (Etcd::start(Path::new("etcd"), 1).await?, Cluster::of(3).start().await);
+    let (etcd, cluster) = (Etcd::start(&program("etcd"), 1).await?, Cluster::of(3).start().await);
     let (leader, followers) = cluster.roles().await;
     let mut pair = Pair {
         etcd: Credentials::default().wire(&etcd.leader().await?),
         neap: cluster[if seed.is_multiple_of(2) { leader } else { followers[0] }].etcd(),
-        revisions: Revisions(BTreeMap::new()),
+        now: 1,
         errors: BTreeMap::new(),
     };
     let put_b = || Call::Kv(Operation::RequestPut(PutRequest::new("b", "1")));
@@ -378,6 +306,7 @@ async fn run(seed: u64) -> Result<()> {
     let kinds = [
         WatchCreateRequest { prev_kv: true, ..watch_of("\0", "\0") },
         watch_of("b", ""),
+        WatchCreateRequest { start_revision: 100, ..watch_of("a", "c") },
         WatchCreateRequest { filters: vec![0], prev_kv: true, ..watch_of("b", "b0") },
         WatchCreateRequest { filters: vec![1], watch_id: 7, ..watch_of("a", "d") },
     ];
@@ -389,7 +318,7 @@ async fn run(seed: u64) -> Result<()> {
     let mut generator =
         Generator { rng: StdRng::seed_from_u64(seed), now: 0, compacted: 0, names_leases: false };
     for _ in 0..STEPS {
-        generator.now = pair.now();
+        generator.now = pair.now;
         let call = generator.call();
         if pair.agree_on(call.clone()).await?
             && let Call::Compact(revision) = call
@@ -397,7 +326,7 @@ async fn run(seed: u64) -> Result<()> {
             generator.compacted = revision;
         }
     }
-    ensure!(pair.now() > 200 && pair.errors.len() >= 8, "too little was tried: {:?}", pair.errors);
+    ensure!(pair.now > 200 && pair.errors.len() >= 8, "too little was tried: {:?}", pair.errors);
 
     for kind in &kinds {
         let start_revision = generator.compacted + 1;
@@ -407,10 +336,10 @@ async fn run(seed: u64) -> Result<()> {
         pair.watch(WatchCreateRequest { start_revision: 2, ..watch_of("a", "") }).await?;
     let (theirs, ours) = (theirs.next().await?, ours.next().await?);
     assert!(theirs.canceled && ours.canceled);
-    assert_eq!(ours.compact_revision, pair.revisions.ours(theirs.compact_revision));
+    assert_eq!(ours.compact_revision, theirs.compact_revision);
 
     // Every watch sees one of these two.
-    let end = pair.now() + 1;
+    let end = pair.now + 1;
     pair.agree_on(put_b()).await?;
     pair.agree_on(Call::Kv(Operation::RequestDeleteRange(DeleteRangeRequest {
         key: "b".into(),
@@ -418,11 +347,8 @@ async fn run(seed: u64) -> Result<()> {
     })))
     .await?;
     for [mut theirs, mut ours] in watches {
-        let mut expected = events_before(&mut theirs, end).await?;
-        let kvs =
-            expected.iter_mut().flat_map(|event| event.kv.iter_mut().chain(&mut event.prev_kv));
-        kvs.for_each(|kv| pair.revisions.change(kv));
-        let found = events_before(&mut ours, pair.revisions.ours(end)).await?;
+        let (expected, found) =
+            (events_before(&mut theirs, end).await?, events_before(&mut ours, end).await?);
         let difference = found.iter().zip(&expected).find(|(ours, theirs)| ours != theirs);
         ensure!(
             found == expected,
@@ -435,7 +361,7 @@ async fn run(seed: u64) -> Result<()> {
 }
 
 #[tokio::test]
-#[ignore = "needs etcd and etcdctl"]
+#[ignore = "needs etcd 3.5, from .ci/programs"]
 async fn random_requests_get_the_same_responses_errors_and_events_as_from_etcd() -> Result<()> {
     for seed in 0..2 {
         anyhow::Context::with_context(run(seed).await, || format!("seed {seed}"))?;

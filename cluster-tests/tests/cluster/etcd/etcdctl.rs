@@ -1,6 +1,6 @@
 //! etcd's own command, and so its Go client.
 
-use std::{path::Path, process::Stdio};
+use std::{process::Stdio, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use neap_cluster_tests::{Cluster, Etcd, Outcome, etcdctl, wait_for, within_patience};
@@ -78,10 +78,16 @@ async fn transactions_watches_leases_elections_and_compaction_work() -> Result<(
     assert_eq!(run(&cluster, "member list").await.success().lines().count(), 3);
     run(&cluster, "endpoint status").await.success();
     run(&cluster, "endpoint health").await.success();
-    let defragmented = run(&cluster, "defrag").await;
+    // This one sends the whole URL as the call's `:authority`.
+    let urls: Vec<_> = all.iter().map(|endpoint| format!("http://{endpoint}")).collect();
+    assert_eq!(
+        Outcome::of(etcdctl(&urls).args(["endpoint", "status"])).await.success().lines().count(),
+        3
+    );
+    let refused = run(&cluster, "member remove 3").await;
     assert!(
-        defragmented.stderr.contains("Unimplemented") && defragmented.stderr.contains("`neap gc`"),
-        "{defragmented:?}"
+        refused.stderr.contains("Unimplemented") && refused.stderr.contains("`neap member remove`"),
+        "{refused:?}"
     );
 
     // The watch goes on through whichever node it was on.
@@ -141,7 +147,7 @@ async fn its_lock_and_neaps_exclude_each_other() -> Result<()> {
 #[tokio::test]
 #[ignore = "needs etcd and etcdctl"]
 async fn make_mirror_moves_live_data_from_etcd() -> Result<()> {
-    let (etcd, cluster) = (Etcd::start(Path::new("etcd"), 1).await?, Cluster::of(3).start().await);
+    let (etcd, cluster) = (Etcd::start("etcd".as_ref(), 1).await?, Cluster::of(3).start().await);
     let db = cluster.client().await;
     let holds = async |values: [Option<&'static str>; 2]| {
         wait_for("the mirror", async || {
@@ -179,5 +185,59 @@ async fn it_logs_in_over_tls_with_a_token_as_the_password() -> Result<()> {
     assert_fails(put(&[]).await, 1, "user name is empty");
     assert!(put(&["--user", "root:wrong"]).await.stderr.contains("authentication failed"));
     put(&["--user", &format!("root:{}", credentials.token.as_ref().unwrap())]).await.success();
+    Ok(())
+}
+
+#[tokio::test]
+#[ignore = "needs etcdctl"]
+async fn no_call_fails_while_one_endpoint_is_starting() -> Result<()> {
+    let mut cluster = Cluster::of(3).start().await;
+    // This node stays at its start, as it waits for a peer that never comes.
+    let mut starting = Cluster::of(2).stopped();
+    starting[1].start();
+    wait_for("it to listen", async || {
+        super::gateway::send(&starting[1], "GET /livez", "", "").await
+    })
+    .await;
+    let (_, followers) = cluster.roles().await;
+    let endpoints = [cluster.etcd_endpoints(), vec![starting[1].etcd_endpoint()]].concat();
+    for round in 0..40 {
+        if round % 10 == 0 {
+            cluster[followers[0]].kill();
+            cluster[followers[0]].start();
+        }
+        let value = round.to_string();
+        Outcome::of(etcdctl(&endpoints).args(["put", "key", &value])).await.success();
+        let mut watch = Running::start(&endpoints, &format!("watch key --rev {}", round + 2))?;
+        assert_eq!(
+            [watch.line().await?, watch.line().await?, watch.line().await?],
+            ["PUT", "key", &value]
+        );
+    }
+    Ok(())
+}
+
+#[tokio::test]
+#[ignore = "needs etcdctl"]
+async fn leases_are_kept_alive_through_another_node_when_theirs_is_cut_off() -> Result<()> {
+    let cluster = Cluster::of(3).proxied().start().await;
+    let ((leader, followers), mut holders) = (cluster.roles().await, Vec::new());
+    let db = cluster.client_of(&[leader]).await;
+    // Each client picks one of its two endpoints.
+    let endpoints = [cluster[followers[0]].etcd_endpoint(), cluster[followers[1]].etcd_endpoint()];
+    for _ in 0..8 {
+        let lease = db.grant_lease(Duration::from_secs(10)).await?;
+        let mut holder = Running::start(&endpoints, &format!("lease keep-alive {lease:x}"))?;
+        holder.line().await?;
+        holders.push(holder);
+    }
+    cluster.network().isolate(followers[0]);
+    // Four renewals take longer than the TTL.
+    for holder in &mut holders {
+        for _ in 0..4 {
+            assert!(holder.line().await?.ends_with("keepalived with TTL(10)"));
+        }
+    }
+    assert_eq!(db.leases().await?.len(), holders.len());
     Ok(())
 }

@@ -2,34 +2,48 @@
 
 mod access;
 mod calls;
+mod certificates;
 mod differential;
 mod etcdctl;
 pub mod gateway;
 mod lease_revisions;
+mod maintenance;
+pub mod moves;
+mod ranges;
+mod restarts;
+mod revisions;
 mod watches;
 
 use anyhow::{Context, Result};
 use neap_cluster_tests::{Wire, within_patience};
 use neap_etcd_proto::{
-    ResponseHeader, WatchCreateRequest, WatchRequest, WatchResponse, watch_client::WatchClient,
-    watch_request::RequestUnion,
+    RangeRequest, ResponseHeader, WatchCreateRequest, WatchRequest, WatchResponse,
+    watch_client::WatchClient, watch_request::RequestUnion,
 };
 use tokio::sync::mpsc;
 use tonic::{Request, Streaming};
 
-fn revision(header: Option<ResponseHeader>) -> i64 {
+fn everything() -> RangeRequest {
+    RangeRequest { range_end: "\0".into(), ..RangeRequest::key("\0") }
+}
+
+pub fn revision(header: Option<ResponseHeader>) -> i64 {
     header.expect("every response has a header").revision
 }
 
 /// One stream of watches.
-struct Watches {
+pub struct Watches {
     requests: mpsc::UnboundedSender<WatchRequest>,
     responses: Streaming<WatchResponse>,
 }
 
 impl Watches {
     /// Opens it with its first watch, as etcd answers nothing before that.
-    async fn open(wire: Wire, first: WatchCreateRequest, requires_leader: bool) -> Result<Self> {
+    pub async fn open(
+        wire: Wire,
+        first: WatchCreateRequest,
+        requires_leader: bool,
+    ) -> Result<Self> {
         let (requests, mut queued) = mpsc::unbounded_channel();
         requests.send(WatchRequest { request_union: Some(RequestUnion::CreateRequest(first)) })?;
         let mut request = Request::new(futures::stream::poll_fn(move |cx| queued.poll_recv(cx)));
@@ -47,11 +61,11 @@ impl Watches {
             .expect("the stream is open");
     }
 
-    async fn next(&mut self) -> Result<WatchResponse> {
+    pub async fn next(&mut self) -> Result<WatchResponse> {
         within_patience("a watch", self.responses.message()).await?.context("the stream has ended")
     }
 }
 
-fn watch_of(key: &'static str, end: &'static str) -> WatchCreateRequest {
+pub fn watch_of(key: &'static str, end: &'static str) -> WatchCreateRequest {
     WatchCreateRequest { key: key.into(), range_end: end.into(), ..WatchCreateRequest::default() }
 }

@@ -38,9 +38,11 @@ async fn watches_on_one_stream_come_and_go_by_their_ids() -> Result<()> {
 
     stream
         .send(CreateRequest(WatchCreateRequest { progress_notify: true, ..watch_of("quiet", "") }));
-    let (created, notified) = (stream.next().await?, stream.next().await?);
+    let created = stream.next().await?;
+    db.put("unwatched", "").await?;
+    let notified = stream.next().await?;
     assert!(notified.watch_id == 3 && notified.events.is_empty());
-    assert!(revision(notified.header) > revision(created.header));
+    assert_eq!(revision(notified.header), revision(created.header) + 1);
     Ok(())
 }
 
@@ -88,7 +90,7 @@ async fn the_first_watch_of_a_new_cluster_has_a_revision_and_reports_progress() 
     stream.send(ProgressRequest(WatchProgressRequest {}));
     let progress = stream.next().await?;
     assert_eq!(progress.watch_id, -1);
-    assert!((1..=revision(progress.header)).contains(&created), "it was created at {created}");
+    assert_eq!((created, revision(progress.header)), (1, 1));
     Ok(())
 }
 

@@ -52,7 +52,8 @@ fn a_restore_keeps_them_unless_the_backup_has_none_or_they_cannot_be_true() {
         [Step::Begin(100), Step::Load(Load { entries, leases: Vec::new() }), Step::Finish(3)]
     {
         let request_id = RequestId::new(bench.now).to_string();
-        let request = RestoreRequest { backup_id: "id".into(), request_id, step: Some(step) };
+        let request =
+            RestoreRequest { backup_id: "id".into(), request_id, step: Some(step), revision: 0 };
         bench.run(command::Kind::Restore(request)).unwrap();
     }
     assert_eq!(

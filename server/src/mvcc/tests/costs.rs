@@ -2,7 +2,7 @@
 
 use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 
-use neap_proto::{ErrorKind, limits};
+use neap_proto::{ErrorKind, buffer::Detail, limits};
 
 use super::*;
 
@@ -84,6 +84,31 @@ fn deleted_keys_cost_nothing_to_scans_validation_or_range_deletes() {
     let (_, emptied) = bench.cold_cost(|bench| bench.delete_prefix("job/"));
     let (_, never_used) = bench.cold_cost(|bench| bench.delete_prefix("unused/"));
     assert_eq!(emptied.blocks, never_used.blocks);
+}
+
+#[test]
+fn a_count_costs_a_search_now_and_a_step_for_each_change_in_the_past() {
+    let mut bench = Bench::new(Timestamp::ZERO);
+    bench.switch_protocol();
+    let key = |n: u32| format!("group{}/{n:05}", n / 10_000);
+    let before = bench.write((0..50_000).map(|n| put(key(n), vec![0; 100])).collect()).unwrap();
+    let changes =
+        [Mutation::delete(key(12_345).into()), put(key(23_456), ""), put("group3/new", "")];
+    let now = bench.write([&changes[..], &[put("group3/newer", "")]].concat()).unwrap();
+    let query = PageQuery {
+        detail: Detail::Count,
+        ..PageQuery::new(KeyRange::new(key(7), key(49_000)), false, usize::MAX)
+    };
+    for (at, expected, most_blocks) in [(now, 48_994, 8), (before, 48_993, 20)] {
+        let (page, work) = bench.cold_cost(|bench| bench.store.scan(&query, at).unwrap());
+        assert_eq!((page.count(), page.remaining), (expected, None));
+        assert!(work.blocks <= most_blocks && work.history_records <= 3, "{work:?}");
+    }
+    let (usage, work) =
+        bench.cold_cost(|bench| bench.store.usage(KeyRange::all(), 0, 1, before).unwrap());
+    let groups = usage.groups.iter().map(|group| (group.keys, group.bytes));
+    assert_eq!(groups.collect::<Vec<_>>(), [(10_000, 10_000 * 112); 5]);
+    assert!(work.blocks <= 5 * 20, "{work:?}");
 }
 
 #[test]

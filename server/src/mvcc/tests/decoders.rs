@@ -14,10 +14,10 @@ proptest! {
     #[test]
     fn a_change_comes_back_whole_and_a_damaged_one_is_refused_or_is_read_within_its_bounds(
         (key, value, skips) in (bytes(), bytes(), bytes()),
-        [expires_at, created, writes, lease, link, depth]: [u64; 6],
+        [expires_at, created, writes, lease, link, depth, mod_revision, create_revision]: [u64; 8],
         damage in damage(),
     ) {
-        let attributes = Attributes { expires_at, created, writes, lease: u64::into(lease) };
+        let attributes = Attributes { expires_at, created, writes, lease: u64::into(lease), mod_revision, create_revision };
         let old = Stored { timestamp: 7, value: Value::Inline(&value), attributes, link, depth, skips: &skips };
         let mut encoded = Vec::new();
         Change { timestamp: 9, key: &key, deleted: true, replaced: Some(old) }.encode(&mut encoded);

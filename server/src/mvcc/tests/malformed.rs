@@ -4,7 +4,7 @@ use neap_proto::{
     ErrorKind,
     v1::{
         self,
-        restore_request::{Load, Step},
+        restore_request::{Load, Replay, Step},
     },
 };
 use proptest::prelude::*;
@@ -23,7 +23,12 @@ fn id(number: u8) -> RequestId {
 
 fn restore(number: u8, step: Step) -> command::Kind {
     let (backup_id, request_id) = ("id".into(), id(number).to_string());
-    command::Kind::Restore(v1::RestoreRequest { backup_id, request_id, step: Some(step) })
+    command::Kind::Restore(v1::RestoreRequest {
+        backup_id,
+        request_id,
+        step: Some(step),
+        revision: 5,
+    })
 }
 
 fn create_token(number: u8, name: String) -> command::Kind {
@@ -58,6 +63,7 @@ fn what_the_storage_cannot_hold_fails_and_the_replica_goes_on() {
         create_token(5, "n".repeat(70_000)),
         restore(6, Step::Begin(u64::MAX)),
         restore(7, load(long)),
+        restore(8, Step::BeginImport(u64::MAX)),
     ] {
         let kind = bench.run(command).unwrap_err().kind();
         assert!(matches!(kind, ErrorKind::Invalid | ErrorKind::Limit), "{kind:?}");
@@ -78,7 +84,11 @@ proptest! {
         let reads = ReadSet { snapshot: NOW.get(), keys: vec!["a".into()], ranges: vec![range.clone()] };
         let ttl = Mutation::put_with_ttl("t".into(), "v".into(), std::time::Duration::from_secs(1));
         let commands = [
-            command::Kind::SwitchProtocol(PROTOCOL_2),
+            command::Kind::SwitchProtocol(PROTOCOL_3),
+            restore(7, Step::BeginImport(9)),
+            restore(8, Step::Finish(0)),
+            restore(9, Step::Replay(Replay { after: 9, revisions: vec![Default::default()], is_last: true, ..Default::default() })),
+            command::Kind::Compact(u64::MAX),
             restore(1, Step::Begin(7)),
             restore(2, load("r".into())),
             restore(3, Step::Finish(1)),

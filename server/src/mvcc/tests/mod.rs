@@ -14,6 +14,7 @@ mod malformed;
 mod model;
 mod outcomes;
 mod range_deletes;
+mod replay;
 mod restore;
 mod stories;
 mod tokens;
@@ -30,7 +31,7 @@ use parking_lot::Mutex;
 use tempfile::TempDir;
 
 use super::{
-    Import, PROTOCOL_2, Store,
+    Import, PROTOCOL_2, PROTOCOL_3, Store,
     changes::Change,
     state::{Reader, Table},
     version::Stored,
@@ -119,6 +120,13 @@ impl Bench {
 
     fn switch_protocol(&self) {
         self.run(command::Kind::SwitchProtocol(PROTOCOL_2)).unwrap();
+    }
+
+    fn count_revisions(&self) {
+        let switch = pb::Command { kind: Some(command::Kind::SwitchProtocol(PROTOCOL_3)) };
+        // Like a leader's, it has no stamp.
+        self.log.lock().push(pb::Batch { stamp: 0, commands: vec![switch] });
+        self.apply_entry(self.logged() - 1);
     }
 
     /// Collects all that can be, and removes it from the engine.

@@ -6,7 +6,11 @@
 
 use std::{collections::BTreeMap, sync::atomic::Ordering::Relaxed};
 
-use neap_proto::{ErrorKind, Isolation, buffer::TxnBuffer, v1::mutation::Kind};
+use neap_proto::{
+    ErrorKind, Isolation,
+    buffer::{Detail, TxnBuffer},
+    v1::mutation::Kind,
+};
 use proptest::{collection::vec, prelude::*, sample::select, test_runner::RngSeed};
 
 use super::*;
@@ -35,7 +39,7 @@ enum Step {
     Reopen,
     Copy,
     CopyThroughFormat1,
-    SwitchProtocol,
+    SwitchProtocol(u32),
 }
 
 fn any_key() -> impl Strategy<Value = Bytes> {
@@ -76,7 +80,7 @@ fn any_step() -> impl Strategy<Value = Step> {
         2 => Just(Step::Collect),
         5 => (1..16u64).prop_map(Step::Checkpoint),
         2 => (1..4u64).prop_map(Step::Crash),
-        2 => prop_oneof![3 => Just(Step::Reopen), 2 => Just(Step::Copy), 1 => Just(Step::CopyThroughFormat1), 1 => Just(Step::SwitchProtocol)],
+        2 => prop_oneof![3 => Just(Step::Reopen), 2 => Just(Step::Copy), 1 => Just(Step::CopyThroughFormat1), 2 => (PROTOCOL_2..=PROTOCOL_3).prop_map(Step::SwitchProtocol)],
     ]
 }
 
@@ -94,6 +98,8 @@ struct World {
     plain: Bench,
     /// The data at each timestamp, and the spans that the commit at it wrote.
     history: Vec<(Map, Vec<KeyRange>)>,
+    /// The revision at each timestamp, from the switch to protocol 3 on.
+    revisions: BTreeMap<u64, u64>,
     watermark: u64,
     txns: [Option<Txn>; 3],
     sent: Vec<(command::Kind, Result<Timestamp>)>,
@@ -157,6 +163,15 @@ impl World {
         }
         let mut map = self.history[self.now() as usize].0.clone();
         writes.iter().for_each(|mutation| mutate(&mut map, mutation));
+        let puts = |mutation: &Mutation| match &mutation.kind {
+            Some(Kind::Put(put)) => map.contains_key(&put.key),
+            Some(Kind::Add(add)) => map.contains_key(&add.key),
+            _ => false,
+        };
+        let changes = writes.iter().any(puts) || map != self.history[self.now() as usize].0;
+        if let Some(&last) = self.revisions.get(&self.now()) {
+            self.revisions.insert(self.now() + 1, last + u64::from(changes));
+        }
         self.history.push((map, written));
         Ok(self.now().into())
     }
@@ -322,8 +337,11 @@ impl World {
                 self.busy = self.busy.copy_through_format_1();
             }
             Step::CopyThroughFormat1 => {}
-            Step::SwitchProtocol => {
-                drop(self.apply(vec![command::Kind::SwitchProtocol(PROTOCOL_2)]))
+            Step::SwitchProtocol(protocol) => {
+                self.apply(vec![command::Kind::SwitchProtocol(protocol)]);
+                if protocol == PROTOCOL_3 {
+                    self.revisions.entry(self.now()).or_insert(1);
+                }
             }
             // The original runs ahead during the export; none of that may reach the copy.
             Step::Copy => {
@@ -337,7 +355,60 @@ impl World {
         }
     }
 
+    fn check_counts(&self, at: u64) {
+        let (store, map) = (&self.busy.store, &self.history[at as usize].0);
+        for range in [KeyRange::all(), KeyRange::prefix([1]), KeyRange::new([0, 1], [0xff, 0])] {
+            let query = PageQuery {
+                detail: Detail::Count,
+                ..PageQuery::new(range.clone(), false, usize::MAX)
+            };
+            let expected = map.keys().filter(|key| range.contains(key)).count() as u64;
+            assert_eq!(
+                store.scan(&query, at.into()).unwrap().count(),
+                expected,
+                "{range:?} at {at}"
+            );
+        }
+        let groups = store.usage(KeyRange::all(), 0, 1, at.into()).unwrap().groups;
+        let bytes = map.iter().map(|(key, value)| (key.len() + value.len()) as u64);
+        assert_eq!(
+            groups.iter().map(|group| group.bytes).sum::<u64>(),
+            bytes.sum::<u64>(),
+            "at {at}"
+        );
+    }
+
+    fn check_revisions(&self) {
+        let store = &self.busy.store;
+        for (&at, &revision) in &self.revisions {
+            let last = self
+                .revisions
+                .iter()
+                .rfind(|&(_, &other)| other == revision)
+                .map(|(&last, _)| last);
+            let snapshot = store.snapshot_of(revision, Access::Disk).map_err(|error| error.kind());
+            let kept = last.filter(|&last| last >= self.watermark).map(Timestamp::from);
+            assert_eq!(snapshot, kept.map(Some).ok_or(ErrorKind::Expired), "revision {revision}");
+            if at >= self.watermark {
+                assert_eq!(
+                    store.revision_at(at.into(), Access::Disk),
+                    Ok(Some(revision)),
+                    "at {at}"
+                );
+                let page = store
+                    .scan(&PageQuery::new(KeyRange::all(), false, usize::MAX), at.into())
+                    .unwrap();
+                let revision_at = |timestamp| self.revisions.get(&timestamp).copied().unwrap_or(1);
+                for entry in page.entries {
+                    let expected = [entry.created, entry.version].map(revision_at);
+                    assert_eq!([entry.create_revision, entry.mod_revision], expected, "at {at}");
+                }
+            }
+        }
+    }
+
     fn check_all_history(&self) {
+        self.check_revisions();
         for at in self.watermark..=self.now() {
             let page = self
                 .busy
@@ -352,6 +423,7 @@ impl World {
             let found: Map =
                 page.entries.into_iter().map(|entry| (entry.key, entry.value)).collect();
             assert_eq!(found, self.history[at as usize].0, "at {at}");
+            self.check_counts(at);
         }
         assert_eq!(self.busy.store.state().meta.digest, self.plain.store.state().meta.digest);
         let stored = self.busy.versions();
@@ -394,6 +466,7 @@ fn run(engine: Option<EngineKind>, steps: Vec<Step>) {
         busy: Bench::on(engine, 48 << 10, Timestamp::ZERO),
         plain: Bench::new(Timestamp::ZERO),
         history: vec![Default::default()],
+        revisions: BTreeMap::new(),
         watermark: 0,
         txns: Default::default(),
         sent: Vec::new(),
@@ -418,6 +491,7 @@ fn run(engine: Option<EngineKind>, steps: Vec<Step>) {
     for table in [Table::Deleted, Table::DeletedRanges, Table::Marks] {
         assert_eq!(world.busy.entries_in(table), 0, "{table:?}");
     }
+    assert!(world.busy.entries_in(Table::Revisions) <= 1);
 }
 
 proptest! {

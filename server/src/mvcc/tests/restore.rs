@@ -11,9 +11,14 @@ use neap_proto::{
 use super::*;
 
 impl Bench {
-    fn step(&self, backup: &'static str, step: Step) -> Result<Timestamp, ErrorKind> {
+    pub(super) fn step(&self, backup: &'static str, step: Step) -> Result<Timestamp, ErrorKind> {
         let request_id = RequestId::new(self.store.applied()).to_string();
-        let request = RestoreRequest { backup_id: backup.into(), request_id, step: Some(step) };
+        let request = RestoreRequest {
+            backup_id: backup.into(),
+            request_id,
+            step: Some(step),
+            revision: 700,
+        };
         self.run(command::Kind::Restore(request)).map_err(|error| error.kind())
     }
 }
@@ -56,4 +61,33 @@ fn an_aborted_restore_leaves_an_empty_store_that_serves() {
     }
     assert_eq!(bench.store.keys(), 0);
     bench.write(vec![put("c", "")]).unwrap();
+}
+
+#[test]
+fn after_a_restore_revisions_are_above_any_that_the_lost_cluster_can_have_reached() {
+    let (taken_at, now) = (Timestamp::from_unix_ms(5000), Timestamp::from_unix_ms(6000));
+    let bench = Bench::new(now);
+    bench.count_revisions();
+    let entry = Entry {
+        key: "a".into(),
+        created: 9,
+        writes: 2,
+        create_revision: 5,
+        mod_revision: 8,
+        ..Entry::default()
+    };
+    let load = Step::Load(Load { entries: vec![entry], leases: Vec::new() });
+    for step in [Step::Begin(taken_at.get()), load, Step::Finish(1)] {
+        bench.step("monday", step).unwrap();
+    }
+    let (restored, revision) = bench.store.newest();
+    assert!(revision > 700 + 1000 * 4096, "{revision}");
+    let kept = bench.store.get(b"a", restored).unwrap().attributes;
+    assert_eq!((kept.create_revision, kept.mod_revision, kept.writes), (5, 8, 2));
+    assert_eq!(
+        bench.store.snapshot_of(revision - 1, Access::Disk).unwrap_err().kind(),
+        ErrorKind::Expired
+    );
+    bench.write(vec![put("b", "")]).unwrap();
+    assert_eq!(bench.store.newest().1, revision + 1);
 }

@@ -19,7 +19,7 @@ use neap_etcd_proto::{
 use rand::{Rng, SeedableRng, rngs::StdRng};
 use tokio::{task::JoinSet, time::sleep};
 
-use super::{Door, door::Duplex, timestamp};
+use super::{Door, door::Duplex};
 use crate::{
     PATIENCE,
     check::leases::{self, Life, News},
@@ -267,9 +267,12 @@ impl Tenant {
             lapsed = keep_alive => return lapsed,
         };
         let Some(fence) = self.read(&key).await? else { return Ok(()) };
+        let Some(held) = self.shared.clients.get(2 * self.node).get_entry(&key).await? else {
+            return Ok(());
+        };
         let write = TxnRequest {
             compare: vec![Compare::equal(key.clone(), TargetUnion::CreateRevision(fence))],
-            success: vec![PutRequest::new(fenced_key(timestamp(fence)), "").into()],
+            success: vec![PutRequest::new(fenced_key(held.created), "").into()],
             failure: Vec::new(),
         };
         // One time in four the holder stalls for longer than its lease, and then writes on regardless.

@@ -2,15 +2,15 @@
 //!
 //! That API has no request ids. So each commit also writes its caller's *mark*, on condition that the mark is as it was.
 //! After an unknown outcome, the caller overwrites the mark on the same condition, and so either fences the commit off
-//! or finds that it has applied.
+//! or finds that it has applied. The mark's version, read through Neap's own API, is then the commit's timestamp.
 
 use anyhow::{Context, Result};
-use neap_client::{Bytes, Error, ErrorKind, Timestamp};
+use neap_client::{Bytes, Error, ErrorKind};
 use neap_etcd_proto::{
     Compare, KeyValue, PutRequest, RangeRequest, RequestOp, TxnRequest, compare::TargetUnion,
 };
 
-use super::{Door, timestamp};
+use super::Door;
 
 fn is_unchanged(key: &Bytes, found: Option<&KeyValue>) -> Compare {
     Compare::equal(key.clone(), TargetUnion::ModRevision(found.map_or(0, |kv| kv.mod_revision)))
@@ -40,8 +40,8 @@ impl EtcdTransaction {
         })
     }
 
-    pub fn snapshot(&self) -> Timestamp {
-        timestamp(self.revision)
+    pub fn mark(&self) -> &Bytes {
+        &self.compares[0].key
     }
 
     /// A key that is ever deleted could come and go unseen.
@@ -60,25 +60,23 @@ impl EtcdTransaction {
         self.writes.push(PutRequest::new(key, value).into());
     }
 
-    /// `None` if the outcome is unknown.
-    pub async fn commit(&self) -> Result<Option<Timestamp>> {
+    /// Returns false if the outcome is unknown.
+    pub async fn commit(&self) -> Result<bool> {
         let txn = TxnRequest {
             compare: self.compares.clone(),
             success: self.writes.clone(),
             failure: Vec::new(),
         };
         match self.door.txn(txn).await {
-            Ok(done) if done.succeeded => {
-                Ok(Some(timestamp(done.header.context("no header")?.revision)))
-            }
+            Ok(done) if done.succeeded => Ok(true),
             Ok(_) => Err(Error::new(ErrorKind::Conflict, "a compare failed").into()),
-            Err(error) if error.kind() == ErrorKind::Unavailable => Ok(None),
+            Err(error) if error.kind() == ErrorKind::Unavailable => Ok(false),
             Err(error) => Err(error.into()),
         }
     }
 
-    /// When it committed, or `None` if it never will.
-    pub async fn resolve(&self, door: &Door) -> Result<Option<Timestamp>, Error> {
+    /// Whether it has committed. If not, it never will.
+    pub async fn resolve(&self, door: &Door) -> Result<bool, Error> {
         let mark = &self.compares[0];
         let fence = TxnRequest {
             compare: vec![mark.clone()],
@@ -86,7 +84,6 @@ impl EtcdTransaction {
             failure: vec![RangeRequest::key(mark.key.clone()).into()],
         };
         let fenced = door.txn(fence).await?;
-        let found = fenced.firsts().flatten().find(|mark| mark.value == "committed");
-        Ok(found.map(|mark| timestamp(mark.mod_revision)))
+        Ok(fenced.firsts().flatten().any(|mark| mark.value == "committed"))
     }
 }

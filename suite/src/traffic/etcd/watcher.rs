@@ -10,10 +10,9 @@ use neap_etcd_proto::{
 };
 use tokio::time::{Instant, sleep};
 
-use super::{Door, timestamp};
+use super::Door;
 use crate::{
-    check::revisions::Revisions,
-    history::{Scan, Watched},
+    check::{revisions::Revisions, timeline::Span},
     traffic::{
         Shared,
         observers::{RETRY_PAUSE, is_from_a_fault, relative},
@@ -31,12 +30,12 @@ struct Watch {
     /// Whether the present stream has confirmed it.
     is_created: bool,
     /// What it has delivered since it last had to start afresh.
-    span: Option<(Watched, Revisions)>,
-    earlier: Vec<Watched>,
+    span: Option<(Span, Revisions)>,
+    earlier: Vec<Span>,
 }
 
 /// Watches until every watch has passed the end of the run.
-pub async fn watch(shared: Arc<Shared>) -> Result<Vec<Watched>> {
+pub async fn watch(shared: Arc<Shared>) -> Result<Vec<Span>> {
     let new = |workload| Watch { workload, is_created: false, span: None, earlier: Vec::new() };
     let mut watches: Vec<_> = shared.workloads.iter().map(|(load, _)| new(load.name)).collect();
     for node in 0.. {
@@ -49,9 +48,7 @@ pub async fn watch(shared: Arc<Shared>) -> Result<Vec<Watched>> {
         sleep(RETRY_PAUSE).await;
     }
     watches.iter_mut().for_each(Watch::end_span);
-    let watched: Vec<_> = watches.into_iter().flat_map(|watch| watch.earlier).collect();
-    ensure!(watched.iter().any(|span| !span.commits.is_empty()), "etcd's watches saw nothing");
-    Ok(watched)
+    Ok(watches.into_iter().flat_map(|watch| watch.earlier).collect())
 }
 
 /// Follows the watches on one stream, until the run ends or the stream breaks.
@@ -118,28 +115,23 @@ impl Watch {
         let revision = response.header.context("no header")?.revision;
         if response.created {
             self.is_created = true;
-            let watched = Watched {
-                workload: self.workload,
-                keys: Scan::all().keys,
-                only_changes: true,
-                after: timestamp(revision),
-                through: timestamp(revision),
-                commits: Vec::new(),
-            };
+            let after = revision as u64;
+            let watched =
+                Span { workload: self.workload, after, through: after, commits: Vec::new() };
             self.span.get_or_insert((watched, Revisions::after(revision)));
             return Ok(());
         }
         let span = self.span.as_mut().filter(|_| self.is_created);
         let (watched, revisions) = span.context("a watch was answered before it was created")?;
         revisions.check_next(revision, &response.events)?;
-        watched.through = timestamp(revisions.through());
+        watched.through = revisions.through() as u64;
         for Event { r#type, kv, .. } in &response.events {
             let kv = kv.as_ref().context("an event has no key")?;
             let value = (*r#type == EventType::Put as i32).then(|| value::text(&kv.value));
             let event = (relative(self.workload, &kv.key)?, value.transpose()?);
             match watched.commits.last_mut() {
-                Some((at, events)) if *at == timestamp(kv.mod_revision) => events.push(event),
-                _ => watched.commits.push((timestamp(kv.mod_revision), vec![event])),
+                Some((at, events)) if *at == kv.mod_revision as u64 => events.push(event),
+                _ => watched.commits.push((kv.mod_revision as u64, vec![event])),
             }
         }
         Ok(())
@@ -151,6 +143,6 @@ impl Watch {
 
     fn has_passed_the_end(&self, shared: &Shared) -> bool {
         let span = self.span.as_ref().zip(shared.end.get());
-        span.is_some_and(|((watched, _), end)| watched.through >= *end)
+        span.is_some_and(|((watched, _), (_, end))| watched.through >= *end)
     }
 }
