@@ -51,6 +51,7 @@ const CALLS: &[(&str, Needs)] = &[
     ("Kv/Scan", Needs::Keys),
     ("Kv/ScanPage", Needs::Keys),
     ("Kv/ScanPage in a transaction", Needs::Ownership),
+    ("Kv/Usage", Needs::Keys),
     ("Kv/Put", Needs::Keys),
     ("Kv/Put in a transaction", Needs::Ownership),
     ("Kv/Add", Needs::Keys),
@@ -210,6 +211,9 @@ async fn make(
         "Kv/MultiGet" => kv.multi_get(multi_get).await.map(drop),
         "Kv/Scan" => kv.scan(scan).await.map(drop),
         "Kv/ScanPage" => kv.scan_page(scan).await.map(drop),
+        "Kv/Usage" => {
+            kv.usage(v1::UsageRequest { prefix: key, ..Default::default() }).await.map(drop)
+        }
         "Kv/Put" => kv
             .put(v1::PutRequest { key, value: "1".into(), txn: inside, ..Default::default() })
             .await

@@ -17,13 +17,15 @@ async fn store_large_values(kv: &mut Stub) -> Result<Vec<v1::Entry>> {
     let mut stored = Vec::new();
     for size in [almost, VALUE_BYTES, VALUE_BYTES, 0, VALUE_BYTES, VALUE_BYTES, almost] {
         let (key, value) = (format!("key/{}", stored.len()), vec![stored.len() as u8; size]);
-        let version = kv.set(&key, &value).await?.get();
+        let (version, revision) = (kv.set(&key, &value).await?.get(), stored.len() as u64 + 2);
         stored.push(v1::Entry {
             key: key.into(),
             value: value.into(),
             version,
             created: version,
             writes: 1,
+            mod_revision: revision,
+            create_revision: revision,
             ..Default::default()
         });
     }
@@ -106,14 +108,7 @@ async fn a_multi_get_of_large_values_is_answered_in_parts() -> Result<()> {
         for (key, result) in keys.drain(..part.results.len()).zip(part.results) {
             let value = result.value.expect("the key is present");
             let version = result.version;
-            found.push(v1::Entry {
-                key,
-                value,
-                version,
-                created: version,
-                writes: 1,
-                ..Default::default()
-            });
+            found.push(v1::Entry { key, value, version, ..expected[found.len()].clone() });
         }
         assert_eq!(part.more, !keys.is_empty());
         at = Some(part.snapshot);

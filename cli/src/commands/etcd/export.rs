@@ -31,7 +31,7 @@ const ENDED_LEASE_TTL: Duration = Duration::from_secs(10);
 const EXPIRY_SLACK: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Debug, clap::Args)]
-#[group(id = "to")]
+#[group(id = "to-etcd")]
 pub struct Args {
     /// Copy the keys and their leases to a running etcd, which must have none of them
     #[arg(id = "etcd", long = "to-etcd", value_name = "ENDPOINTS")]

@@ -47,7 +47,7 @@ const LEASES_AT_ONCE: usize = 32;
 const ENDED_LEASE_TTL: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Debug, clap::Args)]
-#[group(id = "from")]
+#[group(id = "from-etcd")]
 pub struct Args {
     /// Copy a running etcd into this cluster, which must be empty, with its revisions, versions and leases
     #[arg(id = "etcd", long = "from-etcd", value_name = "ENDPOINTS")]

@@ -44,24 +44,24 @@ async fn defragment_gives_space_back_and_status_has_both_sizes() -> Result<()> {
         anyhow::Ok((status.db_size / MIB, status.db_size_in_use / MIB))
     };
     // So much stays that the node would not rewrite its files by itself.
-    for n in 0..30 {
-        db.put(format!("{}/{n}", if n < 16 { "kept" } else { "deleted" }), vec![n; MIB as usize])
+    for n in 0..78 {
+        db.put(format!("{}/{n}", if n < 40 { "kept" } else { "deleted" }), vec![n; MIB as usize])
             .await?;
     }
     db.collect().await?;
-    assert!(matches!(sizes().await?, (30.., 30)));
+    assert!(matches!(sizes().await?, (78.., 78)));
     cluster.wait_for_watermark(db.delete_range(KeyRange::prefix("deleted/")).await?).await;
     db.collect().await?;
     let (before, in_use) = sizes().await?;
-    assert_eq!(in_use, 16);
+    assert_eq!(in_use, 40);
     maintenance.clone().defragment(DefragmentRequest {}).await?;
     wait_for("the old files to go", async || {
         let (after, _) = sizes().await?;
-        ensure!(after < before - 7, "{after} MiB, from {before}");
+        ensure!(after < before - 25, "{after} MiB, from {before}");
         Ok(())
     })
     .await;
-    assert_eq!(db.count(..).await?, 16);
+    assert_eq!(db.count(..).await?, 40);
     Ok(())
 }
 

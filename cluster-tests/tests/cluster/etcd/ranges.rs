@@ -42,7 +42,7 @@ async fn a_range_of_any_size_comes_whole_or_says_that_there_is_more() -> Result<
         (numbers(&limited.kvs), limited.more, limited.count),
         (Vec::from_iter(0..64), true, 100)
     );
-    let grown = cluster[1].memory_bytes("VmHWM")? - before;
+    let grown = cluster[1].memory_bytes("VmHWM")?.saturating_sub(before);
     assert!(grown < (VALUES * VALUE_BYTES / 2) as u64, "the node has grown by {grown} bytes");
     Ok(())
 }

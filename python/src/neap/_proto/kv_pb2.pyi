@@ -65,6 +65,8 @@ class Entry(google.protobuf.message.Message):
     CREATED_FIELD_NUMBER: builtins.int
     WRITES_FIELD_NUMBER: builtins.int
     LEASE_FIELD_NUMBER: builtins.int
+    MOD_REVISION_FIELD_NUMBER: builtins.int
+    CREATE_REVISION_FIELD_NUMBER: builtins.int
     key: builtins.bytes
     value: builtins.bytes
     version: builtins.int
@@ -72,6 +74,8 @@ class Entry(google.protobuf.message.Message):
     created: builtins.int
     writes: builtins.int
     lease: builtins.int
+    mod_revision: builtins.int
+    create_revision: builtins.int
     def __init__(
         self,
         *,
@@ -82,8 +86,10 @@ class Entry(google.protobuf.message.Message):
         created: builtins.int = ...,
         writes: builtins.int = ...,
         lease: builtins.int = ...,
+        mod_revision: builtins.int = ...,
+        create_revision: builtins.int = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["created", b"created", "expires_at", b"expires_at", "key", b"key", "lease", b"lease", "value", b"value", "version", b"version", "writes", b"writes"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["create_revision", b"create_revision", "created", b"created", "expires_at", b"expires_at", "key", b"key", "lease", b"lease", "mod_revision", b"mod_revision", "value", b"value", "version", b"version", "writes", b"writes"]) -> None: ...
 
 global___Entry = Entry
 
@@ -772,15 +778,18 @@ class TakeSnapshotResponse(google.protobuf.message.Message):
 
     SNAPSHOT_FIELD_NUMBER: builtins.int
     CLUSTER_TIME_FIELD_NUMBER: builtins.int
+    REVISION_FIELD_NUMBER: builtins.int
     snapshot: builtins.int
     cluster_time: builtins.int
+    revision: builtins.int
     def __init__(
         self,
         *,
         snapshot: builtins.int = ...,
         cluster_time: builtins.int = ...,
+        revision: builtins.int = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["cluster_time", b"cluster_time", "snapshot", b"snapshot"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["cluster_time", b"cluster_time", "revision", b"revision", "snapshot", b"snapshot"]) -> None: ...
 
 global___TakeSnapshotResponse = TakeSnapshotResponse
 
@@ -858,12 +867,16 @@ class Event(google.protobuf.message.Message):
     WRITES_FIELD_NUMBER: builtins.int
     LEASE_FIELD_NUMBER: builtins.int
     PREVIOUS_FIELD_NUMBER: builtins.int
+    MOD_REVISION_FIELD_NUMBER: builtins.int
+    CREATE_REVISION_FIELD_NUMBER: builtins.int
     key: builtins.bytes
     value: builtins.bytes
     expires_at: builtins.int
     created: builtins.int
     writes: builtins.int
     lease: builtins.int
+    mod_revision: builtins.int
+    create_revision: builtins.int
     @property
     def previous(self) -> global___Entry: ...
     def __init__(
@@ -876,9 +889,11 @@ class Event(google.protobuf.message.Message):
         writes: builtins.int = ...,
         lease: builtins.int = ...,
         previous: global___Entry | None = ...,
+        mod_revision: builtins.int = ...,
+        create_revision: builtins.int = ...,
     ) -> None: ...
     def HasField(self, field_name: typing.Literal["_value", b"_value", "previous", b"previous", "value", b"value"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["_value", b"_value", "created", b"created", "expires_at", b"expires_at", "key", b"key", "lease", b"lease", "previous", b"previous", "value", b"value", "writes", b"writes"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["_value", b"_value", "create_revision", b"create_revision", "created", b"created", "expires_at", b"expires_at", "key", b"key", "lease", b"lease", "mod_revision", b"mod_revision", "previous", b"previous", "value", b"value", "writes", b"writes"]) -> None: ...
     def WhichOneof(self, oneof_group: typing.Literal["_value", b"_value"]) -> typing.Literal["value"] | None: ...
 
 global___Event = Event
@@ -985,3 +1000,70 @@ class HistoryResponse(google.protobuf.message.Message):
     def ClearField(self, field_name: typing.Literal["more", b"more", "versions", b"versions"]) -> None: ...
 
 global___HistoryResponse = HistoryResponse
+
+@typing.final
+class UsageRequest(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    PREFIX_FIELD_NUMBER: builtins.int
+    DEPTH_FIELD_NUMBER: builtins.int
+    START_FIELD_NUMBER: builtins.int
+    AT_FIELD_NUMBER: builtins.int
+    prefix: builtins.bytes
+    depth: builtins.int
+    start: builtins.bytes
+    at: builtins.int
+    def __init__(
+        self,
+        *,
+        prefix: builtins.bytes = ...,
+        depth: builtins.int = ...,
+        start: builtins.bytes = ...,
+        at: builtins.int | None = ...,
+    ) -> None: ...
+    def HasField(self, field_name: typing.Literal["_at", b"_at", "at", b"at"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["_at", b"_at", "at", b"at", "depth", b"depth", "prefix", b"prefix", "start", b"start"]) -> None: ...
+    def WhichOneof(self, oneof_group: typing.Literal["_at", b"_at"]) -> typing.Literal["at"] | None: ...
+
+global___UsageRequest = UsageRequest
+
+@typing.final
+class UsageResponse(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    @typing.final
+    class Group(google.protobuf.message.Message):
+        DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+        PREFIX_FIELD_NUMBER: builtins.int
+        KEYS_FIELD_NUMBER: builtins.int
+        BYTES_FIELD_NUMBER: builtins.int
+        prefix: builtins.bytes
+        keys: builtins.int
+        bytes: builtins.int
+        def __init__(
+            self,
+            *,
+            prefix: builtins.bytes = ...,
+            keys: builtins.int = ...,
+            bytes: builtins.int = ...,
+        ) -> None: ...
+        def ClearField(self, field_name: typing.Literal["bytes", b"bytes", "keys", b"keys", "prefix", b"prefix"]) -> None: ...
+
+    GROUPS_FIELD_NUMBER: builtins.int
+    NEXT_FIELD_NUMBER: builtins.int
+    SNAPSHOT_FIELD_NUMBER: builtins.int
+    next: builtins.bytes
+    snapshot: builtins.int
+    @property
+    def groups(self) -> google.protobuf.internal.containers.RepeatedCompositeFieldContainer[global___UsageResponse.Group]: ...
+    def __init__(
+        self,
+        *,
+        groups: collections.abc.Iterable[global___UsageResponse.Group] | None = ...,
+        next: builtins.bytes = ...,
+        snapshot: builtins.int = ...,
+    ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["groups", b"groups", "next", b"next", "snapshot", b"snapshot"]) -> None: ...
+
+global___UsageResponse = UsageResponse

@@ -12,7 +12,7 @@ use super::*;
 
 impl Bench {
     pub(super) fn step(&self, backup: &'static str, step: Step) -> Result<Timestamp, ErrorKind> {
-        let request_id = RequestId::new(self.store.applied()).to_string();
+        let request_id = RequestId::new(self.now.max(self.store.applied())).to_string();
         let request = RestoreRequest {
             backup_id: backup.into(),
             request_id,
