@@ -200,7 +200,7 @@ async fn revisions_never_go_back_and_a_watch_resumes_from_an_older_one() -> Resu
         assert_eq!(seen, written[2..]);
         assert_eq!(
             cluster.client_of(&[node.id()]).await.count(KeyRange::prefix("data/")).await?,
-            2900
+            2990
         );
     }
     assert_verified(&cluster).await;

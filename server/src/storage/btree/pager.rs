@@ -264,12 +264,20 @@ impl Pager {
             *allocated += records;
             id
         };
-        self.write_at(id, bytes)?;
+        self.put_records(id, bytes)?;
         Ok(BlockRef { id, len: bytes.len() as u32, hash: xxh3_64(bytes) })
     }
 
     /// Stores a block under the id that it has in another copy of the state.
     pub fn write_at(&self, id: u64, bytes: &[u8]) -> io::Result<()> {
+        // Such blocks come in no order, so only the ids within one can be prepared.
+        if let records @ 2.. = bytes.len().div_ceil(RECORD_BYTES) {
+            (id..u64::MAX).take(records).try_for_each(|id| self.engine.prepare(id))?;
+        }
+        self.put_records(id, bytes)
+    }
+
+    fn put_records(&self, id: u64, bytes: &[u8]) -> io::Result<()> {
         (id..u64::MAX)
             .zip(bytes.chunks(RECORD_BYTES))
             .try_for_each(|(id, record)| self.engine.put(id, record))
