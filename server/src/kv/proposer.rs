@@ -135,7 +135,10 @@ impl Proposer {
     /// Queues another node's batch, on the leader. That node has charged its callers, and sends few batches at a time.
     pub async fn propose_forwarded(&self, proposal: pb::Proposal, from: NodeId) -> Answer {
         self.consensus.check_leading().map_err(CallError::Failed)?;
-        self.submit(proposal, Sender::ForLeader(from)).await
+        let answer = self.submit(proposal, Sender::ForLeader(from)).await;
+        // That node answers a caller of etcd's API only once it has applied the batch itself.
+        self.consensus.announce_commit();
+        answer
     }
 
     /// Queues the leader's own commands, which are never turned away as busy.

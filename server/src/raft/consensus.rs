@@ -90,7 +90,7 @@ impl Consensus {
         let index = committed.ok_or_else(|| Error::unavailable("the leader is taking over"))?.index;
 
         if witness.is_some() {
-            self.log.commit_wanted.notify_waiters();
+            self.announce_commit();
         }
         let confirms = |vote: pb::Vote| Vote::from(vote).leader_id <= own.leader_id;
         let mut confirmed = BTreeSet::from([self.id]);
@@ -122,6 +122,11 @@ impl Consensus {
             }
         }
         Err(self.no_quorum())
+    }
+
+    /// Tells the followers what is committed now, and not with the next entry, because one of them is waiting.
+    pub fn announce_commit(&self) {
+        self.log.commit_wanted.notify_waiters();
     }
 
     /// Succeeds if this node leads and has heard from a quorum lately. It guarantees nothing, but

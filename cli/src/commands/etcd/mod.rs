@@ -53,7 +53,7 @@ pub struct Login {
     /// Log in as this user
     #[arg(long, value_name = "NAME", requires_all = ["etcd", "etcd_password_file"])]
     etcd_user: Option<String>,
-    /// The file whose first line is that user's password
+    /// The file whose first line is that user's password, without any spaces around it
     #[arg(long, value_name = "FILE", requires = "etcd_user")]
     etcd_password_file: Option<PathBuf>,
 }
@@ -99,15 +99,23 @@ impl Login {
         else {
             return Ok(None);
         };
-        let password =
-            read_text("--etcd-password-file", path)?.lines().next().unwrap_or_default().into();
+        let text = read_text("--etcd-password-file", path)?;
+        let password = text.trim().lines().next().unwrap_or_default().trim().into();
         Ok(Some(AuthenticateRequest { name, password }))
     }
 }
 
 fn read_text(flag: &str, path: &std::path::Path) -> Outcome<String> {
     let text = Text::new(&read(flag, path)?[..]).and_then(std::io::read_to_string);
-    text.map_err(|error| Failure::usage(format!("cannot read {flag} {}: {error}", path.display())))
+    match text {
+        Ok(text) if text.trim().is_empty() => {
+            Err(Failure::usage(format!("{flag} {} is empty", path.display())))
+        }
+        Ok(text) => Ok(text),
+        Err(error) => {
+            Err(Failure::usage(format!("cannot read {flag} {}: {error}", path.display())))
+        }
+    }
 }
 
 /// The innermost cause, as the outer ones say only "transport error".

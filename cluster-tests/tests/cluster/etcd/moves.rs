@@ -217,6 +217,7 @@ async fn both_log_in_and_say_what_they_lack() -> Result<()> {
     let import =
         async |more: &[&str]| cluster.cli(&[&["import", "--from-etcd", &url], more].concat()).await;
     assert_fails(import(&[]).await, 2, "needs --etcd-ca");
+    assert_fails(import(&["--etcd-ca", "/dev/null"]).await, 2, "is empty");
     assert_fails(import(&["--etcd-ca", &ca]).await, 7, "user name is empty");
     let (cert, key) = (file("client-root.crt"), file("client-root.key"));
     let login = [
@@ -241,8 +242,9 @@ async fn both_log_in_and_say_what_they_lack() -> Result<()> {
     assert!(db.leases().await?.iter().map(|lease| lease.owner.as_deref()).eq([Some("app"); 2]));
 
     db.put("new", "").await?;
-    let password =
-        ["--etcd-ca", &ca, "--etcd-user", "root", "--etcd-password-file", &file("root.token")];
+    let (secret, typed) = (std::fs::read_to_string(file("root.token"))?, file("typed"));
+    std::fs::write(&typed, format!("\u{feff}{} \r\n", secret.trim()))?;
+    let password = ["--etcd-ca", &ca, "--etcd-user", "root", "--etcd-password-file", &typed];
     cluster
         .cli(&[&["export", "--prefix", "new", "--to-etcd", &url], &password[..]].concat())
         .await
