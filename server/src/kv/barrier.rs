@@ -120,6 +120,7 @@ impl ReadBarrier {
 
     /// A stale read may be behind the cluster, but never behind what this node has served before.
     async fn recover(&self, deadline: Instant) -> Result<Timestamp> {
+        self.replica.store().applied_unless_dropped()?;
         self.pass(deadline.min(Instant::now() + CATCH_UP_PATIENCE)).await.map_err(|error| {
             Error::unavailable(format!(
                 "node {} has not caught up since it started: {error}",
