@@ -13,7 +13,7 @@ use serde_json::json;
 use tokio::time::{Instant, sleep};
 use tonic::{Code, Response};
 
-use super::{Etcd, Login};
+use super::{ENDED_LEASE_TTL, Etcd, Login};
 use crate::{
     failure::{Failure, Outcome},
     options::Options,
@@ -25,8 +25,6 @@ use crate::{
 const BATCH_KEYS: usize = 128;
 const BATCH_BYTES: usize = 1 << 20;
 const RENEWAL_CHECK_INTERVAL: Duration = Duration::from_millis(250);
-/// For a lease that has ended since the snapshot.
-const ENDED_LEASE_TTL: Duration = Duration::from_secs(10);
 /// A key with a TTL gets this much more, so that its lease cannot end before the key is written.
 const EXPIRY_SLACK: Duration = Duration::from_secs(5);
 

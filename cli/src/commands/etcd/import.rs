@@ -26,7 +26,7 @@ use tokio::{
 use tonic::Code;
 
 use super::{
-    Etcd, Login, RESPONSE_BYTES, is_compacted, range_of,
+    ENDED_LEASE_TTL, Etcd, Login, RESPONSE_BYTES, is_compacted, range_of,
     revisions::{Revisions, entry},
 };
 use crate::{
@@ -43,8 +43,6 @@ const PAGE_KEYS: std::ops::RangeInclusive<usize> = 1..=2000;
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(3);
 const LEASE_CHECK_INTERVAL: Duration = Duration::from_secs(60);
 const LEASES_AT_ONCE: usize = 32;
-/// For a lease that has ended in etcd. The revision that deletes its keys is yet to be replayed.
-const ENDED_LEASE_TTL: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Debug, clap::Args)]
 #[group(id = "from-etcd")]

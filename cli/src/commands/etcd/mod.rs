@@ -37,6 +37,8 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const PING_INTERVAL: Duration = Duration::from_secs(10);
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 const RESPONSE_BYTES: usize = 256 << 20;
+/// For a lease that has ended at the source since its keys were read, so that its own TTL is not known.
+const ENDED_LEASE_TTL: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "Options for etcd")]
