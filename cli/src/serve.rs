@@ -80,7 +80,7 @@ pub struct Args {
     #[arg(long, env = "NEAP_ENGINE")]
     engine: Option<EngineKind>,
 
-    /// All the memory for caching data [default: a quarter of the machine's or the container's memory, at most 1GiB]
+    /// All the memory for caching data [default: a quarter of the machine's or the container's memory]
     #[arg(long, env = "NEAP_CACHE", value_name = "SIZE", value_parser = parse_size)]
     cache: Option<u64>,
 

@@ -42,8 +42,7 @@ pub struct Config {
     pub history: Option<Duration>,
     /// The engine of a new data directory. An existing one must have this engine, if it is given.
     pub engine: Option<EngineKind>,
-    /// All the memory for caching data. By default it is a quarter of the machine's or the container's memory,
-    /// and at most 1 GiB.
+    /// All the memory for caching data. By default it is a quarter of the machine's or the container's memory.
     pub cache_bytes: Option<u64>,
     /// How much of the applied log is kept, so that a replica that was away can do without a full copy.
     pub log_retain_bytes: u64,
@@ -258,7 +257,9 @@ impl Config {
         }
     }
 
-    pub(crate) fn cache_bytes(&self) -> u64 {
+    /// What `cache_bytes` comes to on this machine.
+    #[doc(hidden)]
+    pub fn cache_bytes(&self) -> u64 {
         self.cache_bytes
             .unwrap_or_else(crate::host::memory::default_cache_bytes)
             .max(CACHE_BYTES_MIN)

@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
-use futures::{StreamExt, future, stream::BoxStream};
-use neap_proto::net::{Listener, PING_TIMEOUT, WINDOW_BYTES_MAX};
-use tonic::{Request, Response, Status, Streaming, transport::Server};
+use futures::{FutureExt, StreamExt, future, stream::BoxStream};
+use neap_proto::net::Listener;
+use tonic::{Request, Response, Status, Streaming};
+use tower::ServiceExt;
 
 use crate::{
     api::{Api, Member},
@@ -22,14 +23,11 @@ type Answer<T> = Result<Response<T>, Status>;
 
 /// Serves for as long as it is polled.
 pub(crate) async fn serve(listener: Box<dyn Listener>, api: Arc<Api>) -> Result<(), crate::Error> {
-    Server::builder()
-        .http2_keepalive_interval(Some(Port::Peers.ping_interval()))
-        .http2_keepalive_timeout(Some(PING_TIMEOUT))
-        .initial_connection_window_size(WINDOW_BYTES_MAX)
-        .add_service(PeerServer::new(Service(api.clone())).max_decoding_message_size(MESSAGE_BYTES))
-        .serve_with_incoming(api.accept(listener, Port::Peers))
-        .await
-        .map_err(crate::Error::fault)
+    let service = PeerServer::new(Service(api.clone())).max_decoding_message_size(MESSAGE_BYTES);
+    let answer =
+        move |request| service.clone().oneshot(request).map(|Ok(response)| response).boxed();
+    api.serve(listener, Port::Peers, Arc::new(answer)).await;
+    Ok(())
 }
 
 struct Service(Arc<Api>);
@@ -74,6 +72,20 @@ impl Peer for Service {
     ) -> Answer<Self::AppendStream> {
         let (member, requests) = self.open(request)?;
         Ok(Response::new(member.append(until_broken(requests))?))
+    }
+
+    async fn offer(&self, request: Request<pb::CopyOffer>) -> Answer<pb::OfferReply> {
+        let (member, offer) = self.open(request)?;
+        Ok(Response::new(member.offer(offer).await?))
+    }
+
+    async fn open_copy(&self, request: Request<pb::Empty>) -> Answer<pb::CopyOffer> {
+        Ok(Response::new(self.open(request)?.0.open_copy().await?))
+    }
+
+    async fn read_copy(&self, request: Request<pb::CopyRequest>) -> Answer<pb::CopyReply> {
+        let (member, request) = self.open(request)?;
+        Ok(Response::new(member.read_copy(request).await?))
     }
 
     async fn fetch(&self, request: Request<pb::Empty>) -> Answer<Self::FetchStream> {

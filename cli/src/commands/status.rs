@@ -29,6 +29,8 @@ pub async fn run(client: &Client, out: &mut Output) -> Outcome {
 fn report(status: &ClusterStatus) -> String {
     let mut lines = vec![verdict(status)];
     lines.extend(status.problems.iter().map(|problem| format!("  - {problem}")));
+    let warnings = status.nodes.iter().flat_map(|node| &node.warnings);
+    lines.extend(warnings.map(|warning| format!("  - warning: {warning}")));
     lines.push(String::new());
     lines.push(output::table(COLUMNS, status.nodes.iter().map(row)));
     lines.push(String::new());
@@ -120,6 +122,12 @@ fn node_json(node: &NodeStatus) -> Value {
         "oldest_snapshot": node.oldest_snapshot.map(|snapshot| snapshot.to_string()),
         "clock_skew_ms": known(json!(node.clock_skew_ms)),
         "disk_bytes": known(json!(node.disk_bytes)),
+        "catch_up": node.catch_up.map(|copy| json!({
+            "done_bytes": copy.done_bytes,
+            "total_bytes": copy.total_bytes,
+            "fetched_bytes": copy.fetched_bytes,
+        })),
+        "warnings": node.warnings,
     })
 }
 

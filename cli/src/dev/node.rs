@@ -30,6 +30,13 @@ pub struct Node {
     log_start: u64,
 }
 
+/// The nodes share the cache that one node would have by default, but each gets the least that it needs.
+fn cache_bytes(nodes: usize) -> u64 {
+    let mut config = neap_server::Config::default();
+    config.cache_bytes = Some(config.cache_bytes() / nodes as u64);
+    config.cache_bytes()
+}
+
 impl Node {
     pub fn spawn(layout: &Layout, id: u16) -> Result<Self, Failure> {
         let (address, log) = (layout.client_address(id), layout.log(id));
@@ -49,6 +56,9 @@ impl Node {
                 "NEAP_ROOT_TOKEN_FILE",
             ] {
                 command.env_remove(name);
+            }
+            if env::var_os("NEAP_CACHE").is_none() {
+                command.arg(format!("--cache={}B", cache_bytes(layout.ids().count())));
             }
             let child = command
                 .args(["serve", "--exit-on-stdin-close", "--id", &id.to_string()])

@@ -140,6 +140,11 @@ impl Metrics {
                 "Passes over the whole stored state that found no damage.",
                 self.scrubber.passes(),
             ),
+            (
+                "checkpoints",
+                "Checkpoints written since the state was opened.",
+                self.replica.store().checkpoints_written(),
+            ),
             ("cache_hits", "Reads of stored pages and values that the cache answered.", hits),
             ("cache_misses", "Reads of stored pages and values that went to the engine.", misses),
             (

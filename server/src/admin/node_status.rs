@@ -64,6 +64,10 @@ impl OwnStatus {
             timestamps_ahead_ms: ahead_ms.unwrap_or(0),
             certificate_end: self.certificate_end().map(Timestamp::get),
             protocol: crate::transport::Protocols::OWN.newest,
+            catch_up: self.replica.catch_up(),
+            warnings: Vec::from_iter(
+                store.power_loss_risk().map(|risk| format!("node {} {risk}", self.cluster.id)),
+            ),
             ..self.listing(self.cluster.id)
         }
     }

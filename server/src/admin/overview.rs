@@ -98,7 +98,7 @@ impl Overview {
         let watermark = (status.watermark > 0).then(|| Timestamp::from(status.watermark));
         json!({
             "health": word(status.health().as_str_name()),
-            "problems": status.problems,
+            "problems": status.problems.iter().chain(status.nodes.iter().flat_map(|node| &node.warnings)).collect::<Vec<_>>(),
             "leader": status.leader,
             "node_id": status.node_id,
             "cluster_id": status.cluster_id,

@@ -4,7 +4,11 @@ use std::{sync::Arc, time::Duration};
 
 use neap_proto::{
     Result, Timestamp, text,
-    v1::{NodeStatus, StatusResponse, node_status::Role, status_response::Health},
+    v1::{
+        NodeStatus, StatusResponse,
+        node_status::{CatchUp, Role},
+        status_response::Health,
+    },
 };
 use tokio::time::Instant;
 
@@ -151,7 +155,13 @@ fn problems(node: &NodeStatus, newest_applied: u64, log_start: u64) -> Vec<Strin
     let mut problems = node.problems.clone();
     let lag_ms = Timestamp::from(newest_applied - node.applied_timestamp).unix_ms();
     let is_behind = Duration::from_millis(lag_ms) > LAG_LIMIT;
-    if node.applied_timestamp == 0 && newest_applied != 0 {
+    if let Some(CatchUp { done_bytes, total_bytes, fetched_bytes }) = node.catch_up {
+        let percent = done_bytes.saturating_mul(100) / total_bytes.max(1);
+        let (total, fetched) = (total_bytes >> 20, fetched_bytes >> 20);
+        problems.push(format!(
+            "node {id} is catching up: it has {percent}% of a copy of {total} MiB, and has fetched {fetched} MiB"
+        ));
+    } else if node.applied_timestamp == 0 && newest_applied != 0 {
         problems.push(format!("node {id} is catching up from the start"));
     } else if is_behind {
         problems.push(format!("node {id} is {} behind", seconds(lag_ms)));
@@ -202,6 +212,12 @@ mod tests {
         assert!(
             told(NodeStatus { clock_skew_ms: -3000, ..sound.clone() })
                 .contains("3s behind cluster time")
+        );
+        let catch_up =
+            Some(CatchUp { done_bytes: 30 << 20, total_bytes: 40 << 20, fetched_bytes: 5 << 20 });
+        assert_eq!(
+            told(NodeStatus { catch_up, applied_timestamp: at(70), ..sound.clone() }),
+            "node 2 is catching up: it has 75% of a copy of 40 MiB, and has fetched 5 MiB"
         );
         let full = NodeStatus { out_of_space: true, ..sound };
         assert!(told(full.clone()).ends_with("new values are refused"));

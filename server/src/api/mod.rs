@@ -23,7 +23,6 @@ use std::{
     time::Duration,
 };
 
-use futures::Stream;
 use neap_proto::{Error, Result, net::Listener};
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
@@ -41,7 +40,7 @@ use crate::{
     credentials::Credentials,
     node::Node,
     storage::data_dir::DataDir,
-    transport::{Connections, Port, Socket, accept},
+    transport::{self, Answerer, Connections, Port, accept},
 };
 
 /// How long a node that has started waits to hear from a leader, before it takes calls that need none.
@@ -102,14 +101,12 @@ impl Api {
         })
     }
 
-    /// The connections of a port. Each request on one has its [`Origin`].
-    pub fn accept(
-        &self,
-        listener: Box<dyn Listener>,
-        port: Port,
-    ) -> impl Stream<Item = std::io::Result<Socket>> + use<> {
+    /// Serves a port. A port for clients closes when the node stops, and returns once the calls under way have ended.
+    pub async fn serve(&self, listener: Box<dyn Listener>, port: Port, answer: Answerer) {
         let open = self.connections[port as usize].clone();
-        accept(listener, port, open, self.credentials.clone(), self.started.clone())
+        let sockets = accept(listener, port, open, self.credentials.clone(), self.started.clone());
+        let stopping = if port == Port::Peers { Default::default() } else { self.stopping.clone() };
+        transport::serve(sockets, port, answer, stopping).await;
     }
 
     /// Waits until the node has caught up, or has found no leader to catch up with. Then it lets the connections go on

@@ -12,6 +12,7 @@ use crate::{
     NodeId,
     node::Node,
     pb::{self, Call, Reply, call::Kind, reply},
+    replica::Replica,
     throttle::Throttle,
     transport::{CallError, Envelope, Protocols},
 };
@@ -71,13 +72,30 @@ impl Member {
         Ok(self.node.raft.on_append(requests)?.map_err(Status::from).boxed())
     }
 
+    pub async fn offer(self, offer: pb::CopyOffer) -> Result<pb::OfferReply> {
+        self.node.raft.on_offer(self.from, offer).await
+    }
+
+    pub async fn open_copy(self) -> Result<pb::CopyOffer, Status> {
+        let opened = self.replica_to_copy()?.open_copy().await;
+        opened.map_err(|_| Status::unavailable("that node cannot give a copy of its state"))
+    }
+
+    pub async fn read_copy(self, request: pb::CopyRequest) -> Result<pb::CopyReply, Status> {
+        self.replica_to_copy()?.read_copy(request).await
+    }
+
     pub fn fetch(self) -> Result<BoxStream<'static, pb::SnapshotPart>, Status> {
+        Ok(self.replica_to_copy()?.stream_copy().boxed())
+    }
+
+    fn replica_to_copy(&self) -> Result<Arc<Replica>, Status> {
         match self.node.replica.is_retired(self.from) {
             true => Err(Status::failed_precondition(format!(
                 "node {} was removed from the cluster",
                 self.from
             ))),
-            false => Ok(self.node.replica.clone().serve_copy().boxed()),
+            false => Ok(self.node.replica.clone()),
         }
     }
 

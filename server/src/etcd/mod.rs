@@ -91,7 +91,7 @@ pub(crate) async fn serve(
         (false, port) => async move { port.gateway.serve(request).await }.boxed(),
     };
     tokio::select! {
-        served = grpc::serve_port(listener, Port::Etcd, &api, answer) => served,
+        () = api.serve(listener, Port::Etcd, Arc::new(answer)) => Ok(()),
         never = api.note_start().then(|()| reporting) => never,
     }
 }

@@ -18,8 +18,10 @@ const CHECKPOINT_INTERVAL: std::ops::RangeInclusive<f64> = 2.0..=60.0;
 const MEAN_CHECKPOINT_BYTES_PER_S: f64 = (4 << 20) as f64;
 /// A checkpoint writes no faster than this, unless something is waiting, so that the log's syncs get their turn.
 const CHECKPOINT_BYTES_PER_S: f64 = (12 << 20) as f64;
-/// With this share of the limit on dirty pages, a checkpoint begins at once, and one under way hurries.
-const HURRY_AT: f64 = 0.9;
+/// From this [urgency](Store::urgency) on, a checkpoint begins at once,
+const DUE_AT: f64 = 0.9;
+/// and from this one on, the work under way hurries, so that it is over by then.
+const HURRY_AT: f64 = 0.45;
 
 pub(crate) async fn write_checkpoints(replica: Arc<Replica>) -> crate::Error {
     let (mut last, mut more_garbage) = (Instant::now(), false);
@@ -33,7 +35,7 @@ pub(crate) async fn write_checkpoints(replica: Arc<Replica>) -> crate::Error {
             false => f64::MAX,
         };
         let interval = interval.clamp(*CHECKPOINT_INTERVAL.start(), *CHECKPOINT_INTERVAL.end());
-        let due = last.elapsed().as_secs_f64() >= interval || store.dirtiness() >= HURRY_AT;
+        let due = last.elapsed().as_secs_f64() >= interval || store.urgency() >= DUE_AT;
         let due = due || replica.needs_checkpoint();
         if due {
             last = Instant::now();
@@ -58,7 +60,7 @@ fn pace(store: &Store) -> impl FnMut(usize) {
     move |page_bytes| {
         bytes += page_bytes;
         if bytes >= PAUSE_EVERY_BYTES {
-            if store.dirtiness() < HURRY_AT && !store.is_checkpoint_awaited() {
+            if store.urgency() < HURRY_AT && !store.is_checkpoint_awaited() {
                 let share = Duration::from_secs_f64(bytes as f64 / CHECKPOINT_BYTES_PER_S);
                 pause(share.saturating_sub(since.elapsed()));
             }

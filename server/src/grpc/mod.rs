@@ -3,20 +3,16 @@
 mod frames;
 mod skim;
 
-use std::{convert::Infallible, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
-use futures::{FutureExt, future::BoxFuture};
-use neap_proto::{
-    net::{Listener, PING_TIMEOUT},
-    v1,
-};
+use futures::FutureExt;
+use neap_proto::{net::Listener, v1};
 use tonic::{
     Status,
     body::Body,
     codec::CompressionEncoding::Gzip,
     codegen::http::{Request, Response, Version, header},
     service::Routes,
-    transport::Server,
 };
 use tonic_health::{ServingStatus, server::HealthReporter};
 use tower::ServiceExt;
@@ -29,15 +25,6 @@ use crate::{
 };
 
 const HEALTH_INTERVAL: Duration = Duration::from_millis(500);
-/// Further calls wait in the client.
-const STREAMS_PER_CONNECTION: u32 = 4096;
-/// Small, so that a caller who sends a large request over a slow link often hears that it is getting through.
-const STREAM_WINDOW_BYTES: u32 = 256 << 10;
-/// Far more than a stream's, so that an unread stream delays no other, and has filled its own window before its
-/// frames, however small, reach h2's limit. See [`neap_proto::net::WINDOW_BYTES_MAX`].
-const CONNECTION_WINDOW_BYTES: u32 = 64 << 20;
-/// Room for the longest URL, which a key of the largest size needs once it is percent-encoded.
-const HEADER_BYTES: u32 = 72 << 10;
 /// The largest request for health or reflection, which are charged to no one.
 const PROBE_BYTES: usize = 4 << 10;
 
@@ -142,30 +129,9 @@ pub(crate) async fn serve_clients(
         }
     };
     tokio::select! {
-        served = serve_port(listener, Port::Clients, &api, answer) => served,
+        () = api.serve(listener, Port::Clients, Arc::new(answer)) => Ok(()),
         never = reporting => never,
     }
-}
-
-/// Serves a port for clients until the node stops, then until the calls under way have ended.
-pub(crate) async fn serve_port(
-    listener: Box<dyn Listener>,
-    port: Port,
-    api: &Api,
-    answer: impl Fn(Request<Body>) -> BoxFuture<'static, Response<Body>> + Clone + Send + Sync + 'static,
-) -> Result<(), crate::Error> {
-    let service = tower::service_fn(move |request| answer(request).map(Ok::<_, Infallible>));
-    Server::builder()
-        .accept_http1(true)
-        .http2_keepalive_interval(Some(port.ping_interval()))
-        .http2_keepalive_timeout(Some(PING_TIMEOUT))
-        .http2_max_header_list_size(HEADER_BYTES)
-        .initial_stream_window_size(STREAM_WINDOW_BYTES)
-        .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
-        .max_concurrent_streams(STREAMS_PER_CONNECTION)
-        .serve_with_incoming_shutdown(service, api.accept(listener, port), api.stopping.cancelled())
-        .await
-        .map_err(crate::Error::fault)
 }
 
 /// gRPC's health service, and the task that keeps it up to date, which never ends.

@@ -2,13 +2,12 @@
 
 use std::{fs, path::Path};
 
-const CACHE_BYTES_MAX: u64 = 1 << 30;
 /// For a system that does not tell.
 const ASSUMED_BYTES: u64 = 1 << 30;
 
-/// A quarter of the machine's or the container's memory, and at most 1 GiB.
+/// A quarter of the machine's or the container's memory.
 pub(crate) fn default_cache_bytes() -> u64 {
-    (limit_bytes(Path::new("/")).unwrap_or(ASSUMED_BYTES) / 4).min(CACHE_BYTES_MAX)
+    limit_bytes(Path::new("/")).unwrap_or(ASSUMED_BYTES) / 4
 }
 
 /// `None` on a system that does not tell.

@@ -27,4 +27,9 @@ pub trait Engine: Send + Sync {
     /// Sets disk space aside for the next `bytes` of writes, so that the engine can go on if something
     /// else fills the disk.
     fn reserve(&self, bytes: u64) -> io::Result<()>;
+
+    /// Why it may not keep what it has flushed, if so. The text completes a sentence that begins with the node.
+    fn power_loss_risk(&self) -> Option<String> {
+        None
+    }
 }

@@ -9,25 +9,22 @@ use neap_proto::{
 };
 use prost::Message;
 
-use super::version::{Stored, Value};
 use super::{
     PROTOCOL_3, Store,
     effects::Effects,
     outcomes,
+    quick::is_quick,
     state::{Reader, Table, time_key},
-    version::INLINE_BYTES,
     well_formed::{self, LATEST_TIMESTAMP},
     writer::Writer,
 };
 use crate::{
-    ids::{LeaseId, TokenId},
+    ids::TokenId,
     pb::{self, Digest, Meta, Outcome, change_lease::Change, command, outcome},
     storage::btree::{Access, Entry},
     watchdog::Watchdog,
 };
 
-/// The most keys that an apply may touch and count as quick.
-const QUICK_KEYS: usize = 512;
 /// A commit that deletes this many keys says so in its outcome, for the audit log.
 const LARGE_DELETE_KEYS: usize = 1000;
 /// How many ticks' digests are kept, to compare with those of a replica that is behind.
@@ -61,7 +58,7 @@ impl Store {
     /// Applies `batches` in order, records `position` with them, and answers each command.
     /// After an error the store serves nothing more.
     pub fn apply(&self, batches: &[pb::Batch], position: &Bytes) -> io::Result<Vec<Vec<Outcome>>> {
-        self.write(|writer| self.apply_with(writer, batches, position))
+        self.write(|writer| writer.tidy().and_then(|()| self.apply_with(writer, batches, position)))
     }
 
     /// As [`Store::apply`], if they are a few small writes that can be applied from memory, just now.
@@ -78,7 +75,9 @@ impl Store {
         // Readers wait this once, so that the writer has the pages to itself and need not copy them.
         let mut published = self.published.write();
         Arc::make_mut(&mut published).tables = Default::default();
+        writer.is_quick = true;
         let answers = self.apply_with(&mut writer, batches, position);
+        writer.is_quick = false;
         let answers = answers.inspect_err(|error| self.fail(error))?;
         self.publish(&writer, &mut published);
         Ok(Some(answers))
@@ -109,56 +108,6 @@ impl Store {
         }
         Ok(answers)
     }
-}
-
-/// It can still wait for the disk now and then, for a neighbour of a page that a delete has nearly emptied.
-fn is_quick(writer: &Writer, batches: &[pb::Batch]) -> bool {
-    let (reader, mut keys) = (writer.reader(Access::Memory), 0);
-    let mut is_cached = |key: &Bytes| {
-        keys += 1 + key.len() / INLINE_BYTES;
-        // A TTL or a lease has an entry in another table.
-        keys <= QUICK_KEYS
-            && reader
-                .with_version(key, u64::MAX, |newest| Ok(newest.attributes))
-                .is_ok_and(|newest| newest.expires_at == 0 && newest.lease == LeaseId::NONE)
-    };
-    let is_short = |key: &Bytes| {
-        let is_short = |newest: Stored| Ok(!matches!(newest.value, Value::Block(_)));
-        reader.with_version(key, u64::MAX, is_short).unwrap_or(false)
-    };
-    let all_cached = batches.iter().flat_map(|batch| &batch.commands).all(|command| match &command
-        .kind
-    {
-        None | Some(command::Kind::AdvanceWatermark(_)) => true,
-        Some(command::Kind::Commit(commit)) => {
-            let no_range_deleted = |snapshot| reader.state.meta.last_range_delete <= snapshot;
-            outcomes::parse_id(&commit.request_id).is_ok_and(|id| writer.knows_outcomes_around(id))
-                && commit.reads.iter().all(|reads| {
-                    reads.ranges.is_empty()
-                        && no_range_deleted(reads.snapshot)
-                        && reads.keys.iter().all(&mut is_cached)
-                })
-                && commit.conditions.iter().all(|condition| is_cached(&condition.key))
-                && commit
-                    .tests()
-                    .all(|test| test.range.is_none() && is_cached(&test.key) && is_short(&test.key))
-                && commit.branch.iter().flat_map(pb::Branch::all).all(|branch| {
-                    branch.then.iter().chain(&branch.otherwise).all(|step| !step.keeps_value)
-                })
-                && commit.possible_mutations().all(|mutation| match &mutation.kind {
-                    Some(Kind::Put(put)) => {
-                        let is_plain =
-                            put.ttl_ms.is_none() && put.expires_at == 0 && put.lease == 0;
-                        is_plain && put.value.len() <= INLINE_BYTES && is_cached(&put.key)
-                    }
-                    Some(Kind::Add(add)) => is_cached(&add.key),
-                    Some(Kind::Delete(key)) => is_cached(key),
-                    Some(Kind::DeleteRange(_)) | None => false,
-                })
-        }
-        Some(_) => false,
-    });
-    all_cached && writer.has_room_for(keys)
 }
 
 impl Applier<'_> {

@@ -7,41 +7,41 @@
 
 use std::{
     io,
-    path::Path,
+    ops::Range,
     sync::{
         Arc, Weak,
-        atomic::{AtomicUsize, Ordering::SeqCst},
+        atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst},
     },
-    time::Duration,
 };
 
 use bytes::Bytes;
-use parking_lot::{Mutex, RwLock};
+use parking_lot::{Mutex, MutexGuard, RwLock};
 use prost::Message;
 
 use super::{
     Store,
-    garbage::{Garbage, GarbageQueue, runs_of},
-    state::{Files, Reader, State, Table},
+    garbage::{self, Garbage, GarbageQueue, runs_of},
+    state::{Files, State},
     writer::Writer,
 };
 use crate::{
-    host::disk,
     pb::{Manifest, Span},
     storage::{
-        btree::{Access, BlockRef, Pager, Space, Tree, Written},
-        damage::{damaged, decode, unreadable},
-        engine::{Engine, RECORD_BYTES},
-        journal::Journal,
+        btree::{BlockRef, PAGE_BYTES, Pager, Space, Tree, Written},
+        engine::USUAL_RECORD_BYTES,
     },
-    throttle::Throttle,
 };
 
-const ROOT_ID: u64 = 0;
-const HISTORY_DIR: &str = "history";
-const OUTCOMES_DIR: &str = "outcomes";
+pub(super) const ROOT_ID: u64 = 0;
 /// How many records one step of [`Store::remove_garbage_step`] removes.
 const REMOVAL_STEP: u64 = 128;
+/// A checkpoint is urgent once a restart would take about this many seconds to replay the log.
+const REPLAY_S: f64 = 4.0;
+/// About what a replay takes on a modest machine: for each version, for each of its bytes, and for each page that it
+/// reads.
+const REPLAY_S_PER_VERSION: f64 = 4e-6;
+const REPLAY_S_PER_BYTE: f64 = 4e-9;
+const REPLAY_S_PER_PAGE: f64 = 15e-6;
 
 pub(super) struct Checkpoints {
     /// Locked for the whole of a checkpoint.
@@ -49,26 +49,66 @@ pub(super) struct Checkpoints {
     /// How many callers are waiting for that lock.
     waiting: AtomicUsize,
     last: RwLock<Arc<State>>,
-    garbage: GarbageQueue,
+    pub garbage: GarbageQueue,
+    written: AtomicU64,
 }
 
-struct Progress {
+pub(super) struct Progress {
     /// The last manifest, until it is counted as garbage.
-    manifest: Option<BlockRef>,
+    pub manifest: Option<BlockRef>,
     /// How many records had been written when the last checkpoint ended.
     records: u64,
+    /// A [successor](super::copy) has taken the engine over, so this store writes no more checkpoints.
+    pub is_retired: bool,
 }
 
-/// Whether `dir` has been set up for a [`Store`]. A state of format 1 has not.
-pub(crate) fn holds_state(dir: &Path) -> bool {
-    disk().exists(&dir.join(HISTORY_DIR))
+impl Checkpoints {
+    pub fn new(
+        last: Arc<State>,
+        manifest: Option<BlockRef>,
+        garbage_ids: Vec<Range<u64>>,
+        pager: &Pager,
+    ) -> Self {
+        let garbage = GarbageQueue::default();
+        garbage.push_first(Weak::new(), garbage_ids);
+        let progress = Progress { manifest, records: pager.records_written(), is_retired: false };
+        Self {
+            progress: Mutex::new(progress),
+            waiting: 0.into(),
+            last: RwLock::new(last),
+            garbage,
+            written: 0.into(),
+        }
+    }
+
+    /// Hurries the checkpoint under way, and keeps the next from beginning.
+    pub fn lock(&self) -> MutexGuard<'_, Progress> {
+        self.waiting.fetch_add(1, SeqCst);
+        let progress = self.progress.lock();
+        self.waiting.fetch_sub(1, SeqCst);
+        progress
+    }
+}
+
+/// Writes the dirty pages of `tables`, which then refer to them by id. Returns their roots as a manifest has them.
+pub(super) fn write_tables(
+    pager: &Pager,
+    tables: &mut [Tree],
+    written: &mut Written,
+    mut pace: impl FnMut(usize),
+) -> io::Result<Vec<Bytes>> {
+    let write = |table: &mut Tree| {
+        let root = pager.write_tree(table, Space::Checkpoints, written, &mut pace)?;
+        *table = root.map_or(Tree::Empty, Tree::Stored);
+        Ok(root.map_or(Bytes::new(), |root| root.encode().to_vec().into()))
+    };
+    tables.iter_mut().map(write).collect()
 }
 
 impl State {
     /// Its manifest, without the tables and the garbage.
     pub(super) fn manifest(&self) -> Manifest {
-        let span =
-            |offsets: &std::ops::Range<u64>| Some(Span { start: offsets.start, end: offsets.end });
+        let span = |offsets: &Range<u64>| Some(Span { start: offsets.start, end: offsets.end });
         Manifest {
             meta: Some(self.meta.clone()),
             collected: Some(self.collected),
@@ -80,106 +120,7 @@ impl State {
     }
 }
 
-/// Migrates the tables of format 2, and returns the pages that they use no more. The next checkpoint makes it last.
-fn add_totals(pager: &Pager, state: &mut State) -> io::Result<Vec<BlockRef>> {
-    let (mut replaced, notices) = (Vec::new(), Throttle::new(Duration::from_secs(5)));
-    for (tree, table) in state.tables.iter_mut().zip(Table::ALL) {
-        tree.add_totals(pager, table.weigh(), &mut |page| {
-            replaced.push(page);
-            if notices.pass().is_some() {
-                tracing::info!(
-                    pages = replaced.len(),
-                    "migrating the state from format 2, which reads every key"
-                );
-            }
-        })?;
-    }
-    Ok(replaced)
-}
-
 impl Store {
-    /// Opens the last checkpoint in `engine`, with the journals in `dir`.
-    pub fn open(engine: Arc<dyn Engine>, dir: &Path, cache_bytes: u64) -> io::Result<Self> {
-        let root = engine.get(ROOT_ID).map_err(unreadable)?;
-        let stored = BlockRef::decode(&root.ok_or_else(|| damaged("the checkpoint is missing"))?)?;
-        let pager = Pager::new(engine, cache_bytes);
-        let manifest = decode(&pager.read(stored)?[..])?;
-        // The manifest was the last block that its checkpoint wrote.
-        pager.set_allocated(Space::Checkpoints, stored.ids().end - Space::Checkpoints.first_id());
-        let store = Self::assemble(pager, dir, manifest, cache_bytes)?;
-        store.checkpoints.progress.lock().manifest = Some(stored);
-        Ok(store)
-    }
-
-    /// A store with no entries and the counters of `manifest`. It cannot be opened until it has a checkpoint.
-    pub fn create(
-        engine: Arc<dyn Engine>,
-        dir: &Path,
-        manifest: Manifest,
-        cache_bytes: u64,
-    ) -> io::Result<Self> {
-        Self::assemble(Pager::new(engine, cache_bytes), dir, manifest, cache_bytes)
-    }
-
-    fn assemble(
-        pager: Pager,
-        dir: &Path,
-        manifest: Manifest,
-        cache_bytes: u64,
-    ) -> io::Result<Self> {
-        let offsets = |span: Option<Span>| span.map_or(0..0, |span| span.start..span.end);
-        let mut state = State {
-            meta: manifest.meta.unwrap_or_default(),
-            collected: manifest.collected.unwrap_or_default(),
-            history: offsets(manifest.history),
-            outcomes: offsets(manifest.outcomes),
-            values: manifest.values,
-            ..State::default()
-        };
-        for (table, root) in state.tables.iter_mut().zip(&manifest.tables) {
-            if !root.is_empty() {
-                *table = Tree::Stored(BlockRef::decode(root)?);
-            }
-        }
-        let replaced = add_totals(&pager, &mut state)?;
-        pager.set_allocated(Space::Spills, manifest.spills);
-        pager.set_allocated(Space::Values, manifest.values);
-        let files = Arc::new(Files {
-            pager: Arc::new(pager),
-            history: Journal::open(&dir.join(HISTORY_DIR), state.history.clone())?,
-            outcomes: Journal::open(&dir.join(OUTCOMES_DIR), state.outcomes.clone())?,
-            summaries: Default::default(),
-        });
-        state.tokens = Reader { state: &state, files: &files, access: Access::Disk }.tokens()?;
-
-        let garbage = GarbageQueue::default();
-        let ids = GarbageQueue::decode(&manifest.garbage);
-        garbage.push(Garbage { pin: Weak::new(), ids, history_start: 0, outcomes_start: 0 });
-        let progress =
-            Mutex::new(Progress { manifest: None, records: files.pager.records_written() });
-        let mut writer = Writer::new(files.clone(), state, cache_bytes);
-        replaced.into_iter().for_each(|page| writer.free(page));
-        let state = Arc::new(writer.to_state());
-        Ok(Self {
-            files,
-            writer: Mutex::new(writer),
-            applied: state.meta.applied.into(),
-            published: RwLock::new(state.clone()),
-            checkpoints: Checkpoints {
-                progress,
-                waiting: 0.into(),
-                last: RwLock::new(state),
-                garbage,
-            },
-            scrub: Mutex::default(),
-            digests: Mutex::default(),
-            failure: Default::default(),
-            damage: Default::default(),
-            applying: Default::default(),
-            checkpointing: Default::default(),
-        })
-    }
-
     pub(super) fn last_checkpoint(&self) -> Arc<State> {
         self.checkpoints.last.read().clone()
     }
@@ -187,6 +128,10 @@ impl Store {
     /// The position of the last checkpoint, up to which the log is needed no more.
     pub fn checkpoint_position(&self) -> Bytes {
         self.checkpoints.last.read().meta.position.clone()
+    }
+
+    pub fn checkpoints_written(&self) -> u64 {
+        self.checkpoints.written.load(SeqCst)
     }
 
     /// About how much the next checkpoint has to write.
@@ -200,10 +145,17 @@ impl Store {
         held_bytes + self.files.history.unwritten_bytes()
     }
 
-    /// How much is dirty, as a share of what may be.
-    pub fn dirtiness(&self) -> f64 {
-        let state = self.published.read();
-        state.dirty_bytes as f64 / state.dirty_limit as f64
+    /// How pressing a checkpoint is. It is 1 when no more may be dirty, or when a restart would take too long.
+    pub fn urgency(&self) -> f64 {
+        let last = self.last_checkpoint();
+        let now = self.published.read();
+        let versions = now.meta.versions_written.saturating_sub(last.meta.versions_written);
+        let bytes = now.meta.bytes_written.saturating_sub(last.meta.bytes_written);
+        let pages = versions.min(last.stored_bytes() / PAGE_BYTES as u64);
+        let replay_s = versions as f64 * REPLAY_S_PER_VERSION
+            + bytes as f64 * REPLAY_S_PER_BYTE
+            + pages as f64 * REPLAY_S_PER_PAGE;
+        (replay_s / REPLAY_S).max(now.dirty_bytes as f64 / now.dirty_limit as f64)
     }
 
     /// Whether more than the passing of time has changed since the last checkpoint.
@@ -231,9 +183,10 @@ impl Store {
             self.checkpointing.step();
             pace(bytes)
         };
-        self.checkpoints.waiting.fetch_add(1, SeqCst);
-        let mut progress = self.checkpoints.progress.lock();
-        self.checkpoints.waiting.fetch_sub(1, SeqCst);
+        let mut progress = self.checkpoints.lock();
+        if progress.is_retired {
+            return Ok(());
+        }
         self.write_checkpoint(&mut progress, &mut pace).inspect_err(|error| self.fail(error))?;
         // Removing must keep up with writing, however busy the machine is.
         let records = self.files.pager.records_written();
@@ -246,11 +199,7 @@ impl Store {
         Ok(())
     }
 
-    fn write_checkpoint(
-        &self,
-        progress: &mut Progress,
-        mut pace: impl FnMut(usize),
-    ) -> io::Result<()> {
+    fn write_checkpoint(&self, progress: &mut Progress, pace: impl FnMut(usize)) -> io::Result<()> {
         let pager = &self.files.pager;
         let (mut state, spills, blocks, pin) = self.write(|writer| {
             let (blocks, pin) = (writer.freeze(), std::mem::take(&mut writer.state.pin));
@@ -260,13 +209,10 @@ impl Store {
         let (history_start, outcomes_start) = (state.history.start, state.outcomes.start);
         self.checkpoints.garbage.push(Garbage { pin, ids, history_start, outcomes_start });
 
-        let mut manifest = Manifest { spills, ..state.manifest() };
         let (mut written, frozen) = (Written::default(), state.tables.clone());
-        for table in &mut state.tables {
-            let root = pager.write_tree(table, Space::Checkpoints, &mut written, &mut pace)?;
-            manifest.tables.push(root.map_or(Bytes::new(), |root| root.encode().to_vec().into()));
-            *table = root.map_or(Tree::Empty, Tree::Stored);
-        }
+        let tables = write_tables(pager, &mut state.tables, &mut written, pace)?;
+        let journals = self.files.journals_number;
+        let mut manifest = Manifest { tables, spills, journals, ..state.manifest() };
         self.writer.lock().make_room_for_frozen();
         pager.cache_written(written);
         self.write(Writer::thaw)?;
@@ -274,13 +220,14 @@ impl Store {
 
         self.files.history.sync()?;
         self.files.outcomes.sync()?;
-        manifest.garbage = self.checkpoints.garbage.encode();
+        manifest.garbage = garbage::encode(self.checkpoints.garbage.ids());
         let stored = pager.write(Space::Checkpoints, &manifest.encode_to_vec())?;
         pager.engine().flush()?;
         pager.engine().put(ROOT_ID, &stored.encode())?;
         pager.engine().flush()?;
         progress.manifest = Some(stored);
         *self.checkpoints.last.write() = Arc::new(state);
+        self.checkpoints.written.fetch_add(1, SeqCst);
         Ok(())
     }
 
@@ -303,7 +250,7 @@ impl Store {
     pub fn remove_garbage_step(&self, mut pace: impl FnMut(usize)) -> io::Result<bool> {
         let removed = self.checkpoints.garbage.remove_some(&self.files, REMOVAL_STEP);
         let more = removed.inspect_err(|error| self.note_damage(error))?;
-        pace(if more { REMOVAL_STEP as usize * RECORD_BYTES / 2 } else { 0 });
+        pace(if more { (REMOVAL_STEP * USUAL_RECORD_BYTES / 2) as usize } else { 0 });
         Ok(more)
     }
 }

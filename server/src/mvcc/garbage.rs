@@ -9,7 +9,7 @@ use std::{collections::VecDeque, io, ops::Range, sync::Weak};
 use parking_lot::Mutex;
 
 use super::state::Files;
-use crate::storage::{btree::BlockRef, engine::RECORD_BYTES};
+use crate::storage::{btree::BlockRef, engine::USUAL_RECORD_BYTES};
 
 /// What one epoch gave up.
 pub(super) struct Garbage {
@@ -28,7 +28,7 @@ pub(super) fn runs(ids: impl IntoIterator<Item = Range<u64>>) -> Vec<Range<u64>>
     runs.dedup_by(|earlier, later| {
         let touches = earlier.end >= later.start;
         if touches {
-            later.start = earlier.start;
+            *later = earlier.start..later.end.max(earlier.end);
         }
         touches
     });
@@ -39,6 +39,23 @@ pub(super) fn runs_of(blocks: Vec<BlockRef>) -> Vec<Range<u64>> {
     runs(blocks.into_iter().map(BlockRef::ids))
 }
 
+/// Puts ids in the form of [`Manifest::garbage`](crate::pb::Manifest).
+pub(super) fn encode(ids: Vec<Range<u64>>) -> Vec<u64> {
+    let mut end = 0;
+    let pair =
+        |run: Range<u64>| [run.start - std::mem::replace(&mut end, run.end), run.end - run.start];
+    runs(ids).into_iter().rev().flat_map(pair).collect()
+}
+
+pub(super) fn decode(pairs: &[u64]) -> Vec<Range<u64>> {
+    let mut end = 0_u64;
+    runs(pairs.chunks_exact(2).map(|pair| {
+        let start = end.saturating_add(pair[0]);
+        end = start.saturating_add(pair[1]);
+        start..end
+    }))
+}
+
 #[derive(Default)]
 pub(super) struct GarbageQueue(Mutex<VecDeque<Garbage>>);
 
@@ -47,7 +64,16 @@ impl GarbageQueue {
         self.0.lock().push_back(garbage);
     }
 
-    /// About how much is waiting. A record counts as half full.
+    /// Adds ids that belong to no epoch. Nothing is removed until `pin` has been dropped.
+    pub fn push_first(&self, pin: Weak<()>, ids: Vec<Range<u64>>) {
+        self.0.lock().push_front(Garbage { pin, ids, history_start: 0, outcomes_start: 0 });
+    }
+
+    pub fn clear(&self) {
+        self.0.lock().clear();
+    }
+
+    /// About how much is waiting.
     pub fn bytes(&self) -> u64 {
         let queue = self.0.lock();
         let runs = queue.iter().flat_map(|garbage| &garbage.ids);
@@ -56,26 +82,12 @@ impl GarbageQueue {
         // What was found at the start knows nothing of the journals.
         let first = queue.iter().map(starts).find(|&starts| starts > 0).unwrap_or(0);
         let journals = queue.back().map_or(0, starts).saturating_sub(first);
-        records * RECORD_BYTES as u64 / 2 + journals
+        records * USUAL_RECORD_BYTES + journals
     }
 
-    /// All the ids that are waiting, in the form of [`Manifest::garbage`](crate::pb::Manifest).
-    pub fn encode(&self) -> Vec<u64> {
-        let all: Vec<_> = self.0.lock().iter().flat_map(|garbage| garbage.ids.clone()).collect();
-        let mut end = 0;
-        let pair = |run: Range<u64>| {
-            [run.start - std::mem::replace(&mut end, run.end), run.end - run.start]
-        };
-        runs(all).into_iter().rev().flat_map(pair).collect()
-    }
-
-    pub fn decode(pairs: &[u64]) -> Vec<Range<u64>> {
-        let mut end = 0_u64;
-        runs(pairs.chunks_exact(2).map(|pair| {
-            let start = end.saturating_add(pair[0]);
-            end = start.saturating_add(pair[1]);
-            start..end
-        }))
+    /// All the ids that are waiting.
+    pub fn ids(&self) -> Vec<Range<u64>> {
+        self.0.lock().iter().flat_map(|garbage| garbage.ids.clone()).collect()
     }
 
     /// Removes up to `records` that nothing can read. Returns whether there may be more.

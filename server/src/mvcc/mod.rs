@@ -47,6 +47,7 @@ mod branches;
 mod changes;
 mod checkpoint;
 mod collect;
+mod copy;
 mod count;
 mod dropped;
 mod effects;
@@ -56,7 +57,9 @@ pub(crate) mod format1;
 mod garbage;
 mod history;
 mod leases;
+mod open;
 mod outcomes;
+mod quick;
 mod range_deletes;
 mod read;
 mod replay;
@@ -66,7 +69,6 @@ mod state;
 #[cfg(test)]
 mod tests;
 mod tokens;
-mod transfer;
 mod validate;
 mod version;
 mod walk;
@@ -89,20 +91,21 @@ use parking_lot::{Mutex, RwLock};
 
 pub(crate) use self::{
     changes::Place,
-    checkpoint::holds_state,
+    copy::{Export, Import, Pull},
     events::ChangeKind,
     leases::{Lease, lease_ended},
+    open::holds_state,
     read::RevisionFilter,
     replay::importing,
     restore::unfinished as unfinished_restore,
     revisions::derived,
     tokens::revoked,
-    transfer::{Export, Import},
     version::Version,
     well_formed::LATEST_TIMESTAMP,
 };
 use self::{
     checkpoint::Checkpoints,
+    copy::Lineage,
     state::{Files, State},
     walk::Walk,
     writer::Writer,
@@ -127,6 +130,7 @@ pub(crate) struct Store {
     /// A copy from `published`.
     applied: AtomicU64,
     checkpoints: Checkpoints,
+    lineage: Lineage,
     scrub: Mutex<Walk>,
     /// The digest at each recent tick, oldest first.
     digests: Mutex<VecDeque<Digest>>,
@@ -274,6 +278,11 @@ impl Store {
     /// Sets how much memory the cache may take.
     pub fn set_cache_bytes(&self, bytes: u64) {
         self.writer.lock().set_cache_bytes(bytes);
+    }
+
+    /// See [`Engine::power_loss_risk`](crate::storage::engine::Engine::power_loss_risk).
+    pub fn power_loss_risk(&self) -> Option<String> {
+        self.files.pager.engine().power_loss_risk()
     }
 
     /// Sets disk space aside for the next `bytes` of writes, in case something else fills the disk.

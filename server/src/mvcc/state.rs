@@ -50,6 +50,10 @@ impl Table {
         Self::Revisions,
     ];
 
+    pub fn weigh_at(index: usize) -> Weigh {
+        Self::ALL[index].weigh()
+    }
+
     /// Only the live table counts bytes.
     pub fn weigh(self) -> Weigh {
         match self {
@@ -82,12 +86,18 @@ pub(super) fn split_number(bytes: &[u8]) -> io::Result<(u64, &[u8])> {
 /// Where a state's contents are stored. All the states of one store share them.
 pub(super) struct Files {
     pub pager: Arc<Pager>,
-    pub history: Journal,
-    pub outcomes: Journal,
+    pub history: Arc<Journal>,
+    pub outcomes: Arc<Journal>,
+    /// Tells these journals from those of a copy that is built beside them.
+    pub journals_number: u64,
     pub summaries: super::range_deletes::Summaries,
 }
 
 impl Files {
+    pub fn journals(&self) -> [&Arc<Journal>; 2] {
+        [&self.history, &self.outcomes]
+    }
+
     pub fn write_journals(&self) -> io::Result<()> {
         self.history.write().and_then(|()| self.outcomes.write())
     }
@@ -116,6 +126,11 @@ pub(super) struct State {
 }
 
 impl State {
+    /// In the order of [`Files::journals`].
+    pub fn journal_offsets(&self) -> [Range<u64>; 2] {
+        [self.history.clone(), self.outcomes.clone()]
+    }
+
     pub fn stored_bytes(&self) -> u64 {
         self.meta.bytes_written.saturating_sub(self.collected.bytes)
     }

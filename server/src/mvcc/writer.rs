@@ -11,12 +11,16 @@ use super::{
     state::{Files, Reader, State, Table},
     version::{Attributes, INLINE_BYTES, Stored, Value},
 };
-use crate::storage::btree::{Access, BlockRef, Editor, Entry, Space};
+use crate::storage::btree::{Access, BlockRef, Editor, Entry, Habit, Space};
 
 /// Past this, whoever appends to the history also writes it out.
 const UNWRITTEN_HISTORY_BYTES: u64 = 8 << 20;
 /// How much is written early at a time, when too much is dirty.
 const SPILL_BYTES: usize = 128 << 10;
+/// However large the cache, no more is dirty. A checkpoint has to write it all before a restart is quick again.
+const DIRTY_BYTES_MAX: usize = 512 << 20;
+/// The most that an epoch dirties before its scattered writes go to deltas.
+const IN_PLACE_BYTES: usize = 16 << 20;
 
 /// A version to be written.
 #[derive(Clone, Default)]
@@ -30,6 +34,8 @@ pub(super) struct NewVersion {
 pub(super) struct Writer {
     pub state: State,
     pub outcomes: Outcomes,
+    /// While this is set, whatever would wait for the disk is left for a later write.
+    pub is_quick: bool,
     files: Arc<Files>,
     editor: Editor,
     /// The large values that collection has given up in this epoch, and the pages that a migration has.
@@ -53,7 +59,8 @@ impl Writer {
         Self {
             state,
             outcomes: Outcomes::default(),
-            editor: Editor::new(files.pager.clone()),
+            is_quick: false,
+            editor: Editor::new(files.pager.clone(), habit(cache_bytes as usize)),
             files,
             freed: Vec::new(),
             place: Place::default(),
@@ -88,12 +95,12 @@ impl Writer {
 
     pub fn insert(&mut self, table: Table, entry: Entry) -> io::Result<()> {
         self.editor.insert(&mut self.state.tables[table as usize], entry, table.weigh())?;
-        self.bound_memory()
+        self.tidy()
     }
 
     pub fn remove(&mut self, table: Table, key: &[u8]) -> io::Result<()> {
         self.editor.remove(&mut self.state.tables[table as usize], key, table.weigh())?;
-        self.bound_memory()
+        self.tidy()
     }
 
     /// Gives up a block that no allowed read can reach.
@@ -199,7 +206,7 @@ impl Writer {
         let entry = Entry { key, stamp: version.timestamp, value: &self.encoded };
         self.editor.insert(&mut self.state.tables[table as usize], entry, table.weigh())?;
         match version.attributes.expires_at {
-            0 => self.bound_memory(),
+            0 => self.tidy(),
             at => self
                 .insert(Table::Expiries, Entry { key: &expiry_key(at, key), stamp: 0, value: &[] }),
         }
@@ -229,10 +236,16 @@ impl Writer {
 
     /// Whether so many short versions could be written without a wait for the disk.
     pub fn has_room_for(&self, versions: usize) -> bool {
-        /// A leaf and its parent, and as much for the other tables.
-        const DIRTIED_BYTES: usize = 16 << 10;
-        self.editor.dirty_bytes() + (versions + 2) * DIRTIED_BYTES < self.dirty_limit()
+        /// About what a write dirties once deltas are in use.
+        const DIRTIED_BYTES: usize = 4 << 10;
+        self.editor.dirty_bytes() + versions * DIRTIED_BYTES < self.dirty_limit()
+            && !self.editor.has_due()
             && self.unwritten_journal_bytes() < UNWRITTEN_HISTORY_BYTES / 2
+    }
+
+    /// Whether memory has the pages that adding `key` to `table` would change.
+    pub fn can_add_at_once(&self, table: Table, key: &[u8]) -> bool {
+        self.editor.can_write_at_once(&self.state.tables[table as usize], key)
     }
 
     fn unwritten_journal_bytes(&self) -> u64 {
@@ -248,32 +261,40 @@ impl Writer {
 
     /// The share of the cache that may be dirty. As much again may be frozen.
     fn dirty_limit(&self) -> usize {
-        self.cache_bytes / 8 * 3
+        (self.cache_bytes / 8 * 3).min(DIRTY_BYTES_MAX)
     }
 
     pub fn set_cache_bytes(&mut self, bytes: u64) {
-        self.cache_bytes = bytes as usize;
+        (self.cache_bytes, self.editor.habit) = (bytes as usize, habit(bytes as usize));
         self.share_cache();
     }
 
-    /// Writes some pages early if too many are dirty. That is the backpressure on a writer that outruns the
-    /// checkpoints. It goes round the tables, so each page has had a whole round to gather writes.
-    fn bound_memory(&mut self) -> io::Result<()> {
-        if self.editor.dirty_bytes() > self.dirty_limit() {
-            let keep_bytes = self.dirty_limit().saturating_sub(SPILL_BYTES);
-            for _ in 0..=Table::ALL.len() {
-                let (table, key) = &self.hand;
-                self.hand =
-                    match self.editor.spill(&mut self.state.tables[*table], key, keep_bytes)? {
-                        Some(next) => (*table, next),
-                        None => ((table + 1) % Table::ALL.len(), Vec::new()),
-                    };
-                if self.editor.dirty_bytes() <= keep_bytes {
-                    break;
-                }
+    /// Follows each change to a table.
+    pub fn tidy(&mut self) -> io::Result<()> {
+        if !self.is_quick {
+            self.editor.compact_due(&mut self.state.tables, Table::weigh_at)?;
+            if self.editor.dirty_bytes() > self.dirty_limit() {
+                self.spill()?;
             }
         }
         self.share_cache();
+        Ok(())
+    }
+
+    /// Writes some pages early. That is the backpressure on a writer that outruns the checkpoints. It goes round the
+    /// tables, so each page has had a whole round to gather writes.
+    fn spill(&mut self) -> io::Result<()> {
+        let keep_bytes = self.dirty_limit().saturating_sub(SPILL_BYTES);
+        for _ in 0..=Table::ALL.len() {
+            let (table, key) = &self.hand;
+            self.hand = match self.editor.spill(&mut self.state.tables[*table], key, keep_bytes)? {
+                Some(next) => (*table, next),
+                None => ((table + 1) % Table::ALL.len(), Vec::new()),
+            };
+            if self.editor.dirty_bytes() <= keep_bytes {
+                break;
+            }
+        }
         Ok(())
     }
 
@@ -306,6 +327,10 @@ impl Writer {
         self.editor.release_replaced();
         self.state.tables.iter_mut().try_for_each(|table| self.editor.release_written(table))
     }
+}
+
+fn habit(cache_bytes: usize) -> Habit {
+    Habit::InPlaceUpTo(IN_PLACE_BYTES.min(cache_bytes / 16))
 }
 
 pub(super) fn expiry_key(expires_at: u64, key: &[u8]) -> Vec<u8> {

@@ -1,4 +1,4 @@
-//! The receiving side of votes, replication and snapshots.
+//! The receiving side of votes and replication.
 
 use std::time::Duration;
 
@@ -8,12 +8,9 @@ use futures::{
 };
 use neap_proto::{Error, Result};
 use openraft::raft::{TransferLeaderRequest, VoteRequest};
-use tokio_util::sync::CancellationToken;
 
 use super::{
-    Raft, Sickness,
-    machine::received,
-    stopped,
+    Raft, stopped,
     types::{AppendRequest, AppendResult},
 };
 use crate::pb;
@@ -21,8 +18,6 @@ use crate::pb;
 const SYNC_PATIENCE: Duration = Duration::from_millis(20);
 /// openraft queues what it is given while a disk is stuck. After about this long it is given no more.
 pub(super) const BACKLOG_TIME: Duration = Duration::from_secs(10);
-/// A disk that is too small for a copy is not offered another at once.
-const FULL_DISK_PAUSE: Duration = Duration::from_secs(10);
 
 /// The simulator reads these lines, to check that no vote is forgotten.
 pub(super) fn log_vote(what: &str, pb::Vote { term, candidate, .. }: pb::Vote) {
@@ -104,7 +99,7 @@ impl Raft {
         }
     }
 
-    fn backed_up(&self) -> Error {
+    pub(super) fn backed_up(&self) -> Error {
         Error::unavailable(format!("node {} is waiting for its disk", self.id))
     }
 
@@ -131,42 +126,5 @@ impl Raft {
             .stream_append(requests)
             .map(move |result| result.map(reply).map_err(stopped))
             .boxed()
-    }
-
-    pub async fn on_snapshot(
-        &self,
-        parts: impl Stream<Item = Result<pb::SnapshotPart, tonic::Status>> + Unpin,
-    ) -> Result<pb::Vote> {
-        // Each attempt on a stuck disk would leave a thread waiting.
-        if self.vitals.sickness().is_some_and(|sickness| sickness != Sickness::Dropped) {
-            tokio::time::sleep(self.vitals.stall_limit).await;
-            return Err(self.backed_up());
-        }
-        // One at a time, to bound the disk and memory. The newer wins: the older sender may be gone.
-        let superseded = CancellationToken::new();
-        std::mem::replace(&mut *self.receiving.lock(), superseded.clone()).cancel();
-        let _taking = self.replica.take_copy();
-        let receive = async {
-            let (vote, state) = self.replica.receive_copy(parts).await?;
-            std::io::Result::Ok((vote, received(state)?))
-        };
-        let received = superseded.run_until_cancelled(receive).await;
-        let received =
-            received.ok_or_else(|| Error::unavailable("a newer snapshot is arriving"))?;
-        let (vote, snapshot) = match received {
-            Ok(received) => received,
-            Err(error) => {
-                tracing::warn!(%error, "cannot receive a copy of the state");
-                if error.kind() == std::io::ErrorKind::StorageFull {
-                    tokio::time::sleep(FULL_DISK_PAUSE).await;
-                }
-                return Err(Error::unavailable(error.to_string()));
-            }
-        };
-        let index = snapshot.meta.last_log_id.map(|id| id.index);
-        let reply =
-            self.core.install_full_snapshot(vote.into(), snapshot).await.map_err(stopped)?;
-        tracing::info!(index, "received a copy of the state");
-        Ok(reply.vote.into())
     }
 }

@@ -10,7 +10,7 @@ use std::{
 use bytes::Bytes;
 use futures::{Stream, TryStreamExt, stream};
 use openraft::{
-    LogState, RaftLogReader,
+    EntryPayload, LogState, RaftLogReader,
     storage::{IOFlushed, RaftLogStorage},
 };
 use parking_lot::Mutex;
@@ -25,6 +25,7 @@ use crate::{
     error::invalid,
     ids::LogIndex,
     pb,
+    replica::Replica,
     storage::wal::{Done, Wal},
 };
 
@@ -39,12 +40,14 @@ pub(super) struct Log {
     pub commit_wanted: Arc<Notify>,
     /// Set while the node takes part in Raft.
     pub elections: Option<Arc<Elections>>,
+    /// Likewise. It is told of each entry, to read its pages ahead.
+    pub replica: Option<Arc<Replica>>,
 }
 
 impl Log {
     pub fn new(wal: Wal) -> Self {
         let (committed, commit_wanted) = Default::default();
-        Self { wal: Arc::new(wal), committed, commit_wanted, elections: None }
+        Self { wal: Arc::new(wal), committed, commit_wanted, elections: None, replica: None }
     }
 
     /// This node's vote. It changes here before any other node can learn of the change.
@@ -188,7 +191,12 @@ impl RaftLogStorage<Types> for Log {
         I: IntoIterator<Item = Entry> + Send,
     {
         let done = Box::new(|result| callback.io_completed(result));
-        self.wal.append(entries.into_iter().map(encode).collect(), done)
+        let entries = entries.into_iter().inspect(|entry| {
+            if let (Some(replica), EntryPayload::Normal(batch)) = (&self.replica, &entry.payload) {
+                replica.read_ahead(entry.log_id.index.into(), &batch.0);
+            }
+        });
+        self.wal.append(entries.map(encode).collect(), done)
     }
 
     /// Waits for the sync. Otherwise a checkpoint could make the replacing entries durable while the

@@ -7,6 +7,7 @@
 //! [`Consensus`] to propose and to get a read index, [`Cluster`] to see who leads, and [`Vitals`].
 
 mod consensus;
+mod copies;
 mod election;
 mod inbound;
 mod log;
@@ -30,7 +31,6 @@ use openraft::{
 };
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
-use tokio_util::sync::CancellationToken;
 
 pub(crate) use self::{
     consensus::Consensus,
@@ -40,7 +40,10 @@ pub(crate) use self::{
     view::{Cluster, View},
     vitals::{Sickness, Vitals},
 };
-use self::{election::Elections, log::Log, machine::Machine, network::Network, types::Types};
+use self::{
+    copies::Receiving, election::Elections, log::Log, machine::Machine, network::Network,
+    types::Types,
+};
 use crate::{
     Config, NodeId,
     host::blocking,
@@ -61,8 +64,8 @@ pub(crate) struct Raft {
     core: openraft::Raft<Types, Machine>,
     log: Log,
     replica: Arc<Replica>,
-    /// Ends the snapshot that is being received.
-    receiving: Mutex<CancellationToken>,
+    peers: Arc<Peers>,
+    receiving: Mutex<Receiving>,
     elections: Arc<Elections>,
     /// The latest vote in a heartbeat.
     announced: Mutex<pb::Vote>,
@@ -117,7 +120,7 @@ impl Raft {
             vitals.clone(),
             config.election_timeout,
         ));
-        log.elections = Some(elections.clone());
+        (log.elections, log.replica) = (Some(elections.clone()), Some(replica.clone()));
         let network = Network {
             peers: peers.clone(),
             log: log.clone(),
@@ -140,7 +143,8 @@ impl Raft {
         let backlog = inbound::BACKLOG_TIME.div_duration_f64(config.heartbeat).max(8.0);
         let raft = Self {
             cluster,
-            consensus: Arc::new(Consensus::new(config, core.clone(), log.clone(), peers)),
+            consensus: Arc::new(Consensus::new(config, core.clone(), log.clone(), peers.clone())),
+            peers,
             vitals,
             id: config.id,
             core,
@@ -206,6 +210,7 @@ impl Raft {
 
     /// Stops, and closes the log and the state.
     pub async fn shut_down(&self) -> Result<(), crate::Error> {
+        self.stop_receiving();
         self.core.shutdown().await.map_err(crate::Error::fault)?;
         let (wal, replica) = (self.log.wal.clone(), self.replica.clone());
         let close = move || {

@@ -17,6 +17,7 @@ use futures::{
 };
 use openraft::{
     RaftNetworkFactory,
+    async_runtime::WatchReceiver,
     errors::{RPCError, ReplicationClosed, StreamingError, Unreachable},
     network::{
         Backoff, NetBackoff, NetSnapshot, NetStreamAppend, NetTransferLeader, NetVote, RPCOption,
@@ -291,9 +292,15 @@ impl NetSnapshot<Types> for Connection {
         let SnapshotData::Outgoing(export) = snapshot.snapshot else {
             return Err(unreachable("only an export can be sent").into());
         };
+        // A new member has yet to learn where to fetch the copy from.
+        let own_address = self.network.core.get().and_then(|core| {
+            let members = core.server_metrics().borrow_watched().membership_config.clone();
+            Some(members.get_node(&vote.leader_id.node_id)?.address.clone())
+        });
+        let from = (vote.into(), own_address.ok_or_else(|| unreachable("this node is no member"))?);
         tokio::select! {
             closed = cancel => Err(closed.into()),
-            sent = self.network.replica.send_copy(&self.peer, vote.into(), *export) => {
+            sent = self.network.replica.send_copy(&self.peer, from, *export) => {
                 Ok(SnapshotResponse { vote: sent.map_err(unreachable)?.into() })
             }
         }

@@ -77,8 +77,9 @@ impl Raft {
             metrics.replication.iter().flatten().filter(|(id, _)| live(*id) && !is_stalled(**id));
         let needed = followers.map(|(_, matched)| matched.map_or(0, |id| id.index).into());
         let needed = needed.chain(self.replica.retention.oldest_copy()).min();
-        let allowance =
-            self.replica.retention.log_allowance(wal.bytes().saturating_sub(retain_bytes));
+        let (extra_bytes, copy_bytes) =
+            (wal.bytes().saturating_sub(retain_bytes), self.replica.store().copy_bytes());
+        let allowance = self.replica.retention.log_allowance(extra_bytes, copy_bytes);
         let forced = wal.purge_point(retain_bytes.saturating_add(allowance)).unwrap_or_default();
         Some(wanted.min(needed.unwrap_or(wanted).max(forced)))
             .filter(|&last| last >= wal.indexes().start)

@@ -4,7 +4,8 @@
 //! The state is not synced on apply. After a crash it is back at its last checkpoint, so the log must be kept from
 //! there on. Nothing here knows how entries are ordered; that is [`crate::raft`]'s job.
 
-mod copies;
+mod copy;
+mod read_ahead;
 mod repair;
 mod retention;
 mod rewrite;
@@ -25,8 +26,14 @@ use parking_lot::{Mutex, RwLock};
 use prost::Message;
 use tokio::{sync::watch, task::JoinHandle};
 
+use self::{
+    copy::{Offers, Receiver},
+    read_ahead::ReadAhead,
+    retention::Retention,
+    rewrite::Backlog,
+    state_dir::StateDir,
+};
 pub(crate) use self::{repair::mark_damaged, state_dir::State};
-use self::{retention::Retention, rewrite::Backlog, state_dir::StateDir};
 use crate::{
     NodeId,
     host::{blocking, disk},
@@ -53,6 +60,9 @@ pub(crate) struct Replica {
     recovered: AtomicBool,
     /// It has one more owner for each second state that a copy has put on the disk.
     copies: Arc<()>,
+    offers: Offers,
+    receiver: Arc<Receiver>,
+    read_ahead: ReadAhead,
 }
 
 /// Raft's order: the entry of the later leader is the later one.
@@ -138,6 +148,7 @@ impl Replica {
         position: pb::Position,
     ) -> io::Result<Vec<Vec<pb::Outcome>>> {
         let encoded = Bytes::from(position.encode_to_vec());
+        let was_read_ahead = self.await_read_ahead(position.index()).await;
         // Waking another thread takes longer than applying a small write.
         if let Some(mut backlog) = self.changing.try_lock()
             && let Some(outcomes) = self.store().apply_if_quick(&batches, &encoded)?
@@ -148,6 +159,9 @@ impl Replica {
         }
         let (this, store) = (self.clone(), self.store());
         let _watched = store.applying.watch();
+        if !was_read_ahead {
+            self.read_now(&batches).await;
+        }
         blocking(move || {
             let mut backlog = this.changing.lock();
             let outcomes = this.store().apply(&batches, &encoded)?;
@@ -189,6 +203,9 @@ impl Replica {
     fn new(dir: Arc<StateDir>, state: State) -> io::Result<Arc<Self>> {
         Ok(Arc::new(Self {
             retention: Retention::default(),
+            offers: Offers::default(),
+            receiver: Receiver::new(dir.clone()),
+            read_ahead: ReadAhead::default(),
             dir,
             position: watch::Sender::new(state.position()?),
             dropped: state.store.is_dropped().into(),
@@ -215,6 +232,12 @@ impl Replica {
         self.copies.clone()
     }
 
+    /// The state in use, unless it has nothing that a copy could share.
+    fn state_to_build_on(&self) -> Option<State> {
+        let has_data = self.applied_index().is_some() && !self.is_dropped();
+        has_data.then(|| self.current.read().clone())
+    }
+
     /// Gives the state's disk space up for a copy that ends at `copy_end`. The log and the vote stay, so the node
     /// forgets no promise. Returns the task that removes the files, or `None` if there is nothing to gain: Raft
     /// installs no copy that is no newer.
@@ -226,7 +249,7 @@ impl Replica {
         *backlog = None;
         let (manifest, records) = self.store().without_data();
         let mut incoming = self.dir.receive(manifest)?;
-        incoming.add(records)?;
+        incoming.import.add(records)?;
         let state = incoming.finish()?;
         self.dir.switch(&state)?;
         self.put_in_use(state, Some(self.take_copy())).map(Some)
@@ -245,7 +268,7 @@ impl Replica {
         while let Some(records) = export.next_chunk()? {
             let left = max_bytes.checked_sub(records.encoded_len() as u64);
             max_bytes = left.ok_or(io::ErrorKind::StorageFull)?;
-            incoming.add(records)?;
+            incoming.import.add(records)?;
         }
         incoming.finish()
     }

@@ -7,7 +7,8 @@
 use std::{collections::BTreeMap, io, path::Path, sync::Arc, time::Duration};
 
 use super::{
-    Replica, copies,
+    Replica,
+    copy::Receiver,
     state_dir::{State, StateDir},
 };
 use crate::{
@@ -92,6 +93,9 @@ impl Replica {
             durable::remove(&switching.path().join(DAMAGE_FILE))
         })
         .await?;
+        if let Some(risk) = state.store.power_loss_risk() {
+            tracing::warn!("this node {risk}");
+        }
         let replica = Self::new(dir, state)?;
         if stopped_cleanly {
             replica.note_recovered();
@@ -174,10 +178,10 @@ async fn fetch_copy(
         )));
     }
     tracing::error!("{why}; fetching a copy from another node");
-    let mut delay = RETRY_DELAYS.0;
+    let (receiver, mut delay) = (Receiver::new(dir.clone()), RETRY_DELAYS.0);
     loop {
         for (&id, address) in &sources {
-            match copies::fetch(dir.clone(), &peers.get(id, address), purged).await {
+            match receiver.fetch(&peers.get(id, address), purged).await {
                 Ok(state) => {
                     tracing::info!(from = %id, "replaced the damaged state with a copy");
                     return Ok(state);

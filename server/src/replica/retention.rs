@@ -2,7 +2,7 @@
 //! copy on its way to it holds on to.
 //!
 //! Raft puts off trimming for as long as a stream needs the entries. So a transfer that has fallen behind
-//! the bound is ended here, and its replica starts again from a newer copy.
+//! the bound is ended here, and its replica goes on towards a newer checkpoint.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -11,7 +11,7 @@ use tokio::sync::watch;
 
 use crate::ids::LogIndex;
 
-/// The most extra log that is kept for replicas that are catching up.
+/// The extra log for replicas that are catching up may always reach this size, if the disk has room.
 const CATCH_UP_BYTES: u64 = 1 << 30;
 /// This much garbage is usual while no copy is being sent.
 const GARBAGE_BYTES_MIN: u64 = 32 << 20;
@@ -55,9 +55,10 @@ impl Retention {
         self.copies.lock().iter().copied().min()
     }
 
-    /// How much extra log may be kept, where `extra_bytes` is now.
-    pub fn log_allowance(&self, extra_bytes: u64) -> u64 {
-        self.share(extra_bytes).min(CATCH_UP_BYTES)
+    /// How much extra log may be kept, where `extra_bytes` is now. A link that is faster than the writes carries a copy
+    /// of `copy_bytes` before the log has grown by as much.
+    pub fn log_allowance(&self, extra_bytes: u64, copy_bytes: u64) -> u64 {
+        self.share(extra_bytes).min(CATCH_UP_BYTES.max(copy_bytes.saturating_mul(2)))
     }
 
     pub fn allows_garbage(&self, bytes: u64) -> bool {

@@ -1,4 +1,4 @@
-//! Builds and opens whole states, each in a [generation](crate::storage::generations) of its own: the current one, a
+//! Builds and opens whole states, each in a [generation](crate::storage::generations): the current one, a
 //! copy that is received or rewritten, and one that is migrated from format 1.
 
 use std::{io, path::Path, sync::Arc, time::Duration};
@@ -40,6 +40,10 @@ pub(crate) struct State {
 }
 
 impl State {
+    pub(super) fn new(store: Store, generation: Arc<Generation>) -> Self {
+        Self { store: Arc::new(store), generation }
+    }
+
     pub fn position(&self) -> io::Result<pb::Position> {
         Ok(pb::Position::decode(self.store.position())?)
     }
@@ -47,8 +51,8 @@ impl State {
 
 /// A copy of the state that is being received.
 pub(super) struct Incoming {
-    import: Import,
-    generation: Arc<Generation>,
+    pub import: Import,
+    pub generation: Arc<Generation>,
 }
 
 impl StateDir {
@@ -66,12 +70,12 @@ impl StateDir {
         let Some(generation) = self.generations.current()? else {
             return self.receive(pb::Manifest::default())?.finish();
         };
-        if !mvcc::holds_state(&generation.path) {
+        if !mvcc::holds_state(&generation.path)? {
             return self.migrate(&generation.path);
         }
         let store =
             Store::open(self.engine(&generation)?, &generation.path, self.store_cache_bytes())?;
-        Ok(State { store: Arc::new(store), generation })
+        Ok(State::new(store, generation))
     }
 
     fn migrate(&self, from: &Path) -> io::Result<State> {
@@ -105,7 +109,7 @@ impl StateDir {
         let store =
             format1::migrate(&old, meta, to, self.store_cache_bytes(), progress).at(self.path())?;
         tracing::info!(keys = store.keys(), "migrated the state");
-        Ok(State { store: Arc::new(store), generation })
+        Ok(State::new(store, generation))
     }
 
     pub fn receive(&self, manifest: pb::Manifest) -> io::Result<Incoming> {
@@ -115,16 +119,24 @@ impl StateDir {
         Ok(Incoming { import, generation })
     }
 
-    /// Whether the disk can take more of a copy.
-    pub fn has_room_for(&self, incoming: &Incoming) -> io::Result<bool> {
+    /// Begins a copy that shares the pages and the generation of `state`.
+    pub fn succeed(&self, state: State, manifest: pb::Manifest) -> io::Result<Incoming> {
+        let State { store, generation } = state;
+        let import =
+            Import::succeeding(store, &generation.path, manifest, self.incoming_cache_bytes())?;
+        Ok(Incoming { import, generation })
+    }
+
+    /// Whether the disk can take this much more of a copy.
+    pub fn has_room_for(&self, bytes: u64) -> io::Result<bool> {
         let (free, spare) = self.free_and_spare_bytes()?;
-        Ok(free > spare + incoming.import.unwritten_bytes())
+        Ok(free > spare + bytes)
     }
 
     /// Whether the disk could hold a state of this size, if it held no other.
     pub fn could_hold(&self, bytes: u64) -> io::Result<bool> {
         let (free, spare) = self.free_and_spare_bytes()?;
-        Ok(free + disk().used_bytes(self.path()) > spare + bytes)
+        Ok(free + disk().used_bytes(self.path()) > spare.saturating_add(bytes))
     }
 
     fn free_and_spare_bytes(&self) -> io::Result<(u64, u64)> {
@@ -132,8 +144,9 @@ impl StateDir {
         Ok((free, SPARE_BYTES.min(total / 16)))
     }
 
-    /// Makes `new` the current generation, and gives it the cache.
+    /// Makes `new` the state that a restart would open, and gives it the cache.
     pub fn switch(&self, new: &State) -> io::Result<()> {
+        new.store.take_over()?;
         self.generations.switch(&new.generation)?;
         new.store.set_cache_bytes(self.store_cache_bytes());
         Ok(())
@@ -158,11 +171,7 @@ impl StateDir {
 }
 
 impl Incoming {
-    pub fn add(&mut self, records: pb::Records) -> io::Result<()> {
-        self.import.add(records)
-    }
-
     pub fn finish(self) -> io::Result<State> {
-        Ok(State { store: Arc::new(self.import.finish()?), generation: self.generation })
+        Ok(State::new(self.import.finish()?, self.generation))
     }
 }

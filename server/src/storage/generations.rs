@@ -178,4 +178,8 @@ impl Engine for InGeneration {
     fn flush(&self) -> io::Result<()> {
         self.engine.flush().at(&self.generation.path)
     }
+
+    fn power_loss_risk(&self) -> Option<String> {
+        self.engine.power_loss_risk()
+    }
 }

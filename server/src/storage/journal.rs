@@ -18,7 +18,10 @@ use std::{
     io,
     ops::Range,
     path::{Path, PathBuf},
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
 };
 
 use bytes::{Buf, Bytes};
@@ -49,6 +52,8 @@ pub(crate) struct Journal {
     state: RwLock<State>,
     /// The offset up to which the files are synced. Locked while files are written.
     synced: Mutex<u64>,
+    /// Whether its files stay when it is dropped.
+    is_kept: AtomicBool,
     #[cfg(test)]
     pub records_read: std::sync::atomic::AtomicU64,
 }
@@ -97,7 +102,21 @@ impl State {
     }
 }
 
+impl Drop for Journal {
+    fn drop(&mut self) {
+        if !self.is_kept.load(SeqCst) {
+            // What this misses is removed at the next start.
+            disk().remove_dir_all(&self.dir).ok();
+        }
+    }
+}
+
 impl Journal {
+    /// Says whether its files are to stay when it is dropped, as they do unless this is called.
+    pub fn keep(&self, is_kept: bool) {
+        self.is_kept.store(is_kept, SeqCst);
+    }
+
     /// Opens or creates the journal that holds the `valid` offsets, and drops whatever else is there.
     pub fn open(dir: &Path, valid: Range<u64>) -> io::Result<Self> {
         durable::create_dir(dir)?;
@@ -135,6 +154,7 @@ impl Journal {
             segment_bytes: segment_bytes(),
             state: RwLock::new(State { segments, written: end, chunks, open: Vec::new(), end }),
             synced: Mutex::new(end),
+            is_kept: true.into(),
             #[cfg(test)]
             records_read: 0.into(),
         })

@@ -5,9 +5,11 @@
 //! for replication. A connection is given up when no byte moves on it, never for being slow.
 
 mod authority;
+mod cork;
 mod link;
 mod protocol;
 mod reply;
+mod server;
 mod socket;
 
 use std::{
@@ -29,6 +31,7 @@ pub(crate) use self::{
     link::{CallError, Link},
     protocol::Protocols,
     reply::FromReply,
+    server::{Answerer, serve},
     socket::{Connections, Port, Socket, accept, channel},
 };
 use crate::{NodeId, credentials::Credentials, pb::peer_client::PeerClient};

@@ -2,8 +2,7 @@
 
 use std::{
     collections::VecDeque,
-    fmt,
-    io::{self, IoSlice},
+    fmt, io,
     net::SocketAddr,
     pin::Pin,
     sync::{
@@ -27,7 +26,7 @@ use tokio::{
 };
 use tokio_rustls::{TlsAcceptor, TlsConnector, rustls::pki_types::ServerName};
 use tokio_util::sync::CancellationToken;
-use tonic::transport::{Channel, Endpoint, server::Connected};
+use tonic::transport::{Channel, Endpoint};
 
 use super::{PING_INTERVAL, authority::AuthorityMask};
 use crate::{
@@ -58,6 +57,10 @@ pub(crate) struct Socket {
 }
 
 impl Socket {
+    pub(super) fn origin(&self) -> Arc<Origin> {
+        self.origin.clone()
+    }
+
     /// Goes before each write. The node's first bytes tell the version of HTTP: those of HTTP/2 are a frame's length.
     fn poll_first_write(&mut self, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<()>> {
         let Some(is_mute) = self.peer_is_mute.as_ref().filter(|_| !bytes.is_empty()) else {
@@ -117,14 +120,14 @@ impl Connections {
     }
 }
 
-/// The connections that are ready for HTTP. Each request on one has its [`Origin`].
+/// The connections that are ready for HTTP.
 pub(crate) fn accept(
     listener: Box<dyn Listener>,
     port: Port,
     open: Arc<Connections>,
     credentials: Arc<Credentials>,
     started: CancellationToken,
-) -> impl Stream<Item = io::Result<Socket>> {
+) -> impl Stream<Item = Socket> {
     let prepare = move |(stream, peer): (Connection, SocketAddr)| {
         let (tls, place) = (credentials.tls(), open.take_place(port));
         let start = (port == Port::Etcd).then(|| {
@@ -139,7 +142,7 @@ pub(crate) fn accept(
             let socket = |io, name| {
                 let (origin, mask) =
                     (Origin::new(peer, name), (port == Port::Etcd).then(AuthorityMask::default));
-                Some(Ok(Socket { io, origin, peer_is_mute, start, mask, _place: place }))
+                Some(Socket { io, origin, peer_is_mute, start, mask, _place: place })
             };
             let Some(tls) = tls else { return socket(Box::new(stream), None) };
             let config = match port {
@@ -234,14 +237,6 @@ fn report(peer: &str, error: &io::Error) {
     }
 }
 
-impl Connected for Socket {
-    type ConnectInfo = Arc<Origin>;
-
-    fn connect_info(&self) -> Arc<Origin> {
-        self.origin.clone()
-    }
-}
-
 impl AsyncRead for Socket {
     fn poll_read(
         mut self: Pin<&mut Self>,
@@ -265,19 +260,6 @@ impl AsyncWrite for Socket {
     ) -> Poll<io::Result<usize>> {
         ready!(self.poll_first_write(cx, bytes))?;
         Pin::new(&mut self.io).poll_write(cx, bytes)
-    }
-
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        parts: &[IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        ready!(self.poll_first_write(cx, parts.first().map_or(&[], |part| part)))?;
-        Pin::new(&mut self.io).poll_write_vectored(cx, parts)
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        self.io.is_write_vectored()
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {

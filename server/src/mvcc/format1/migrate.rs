@@ -16,7 +16,7 @@ use crate::{
     storage::{
         btree::{Access, Entry, Space},
         damage::{damaged, decode},
-        engine::{Engine, RECORD_BYTES, format1::Table as Old},
+        engine::{Engine, USUAL_RECORD_BYTES, format1::Table as Old},
     },
 };
 
@@ -82,7 +82,7 @@ fn write_base(old: &Old, writer: &mut Writer, report: &mut impl FnMut(&Writer)) 
 
 fn write_changes(old: &Old, store: &mut Store, report: &mut impl FnMut(&Writer)) -> io::Result<()> {
     let kept = store.watermark().next().get()..=store.applied().get();
-    let spill_limit = store.state().dirty_limit / RECORD_BYTES as u64;
+    let spill_limit = store.state().dirty_limit / USUAL_RECORD_BYTES;
     let mut spills = store.files.pager.allocated(Space::Spills);
     let mut last = (0, bytes::Bytes::new());
     for block in table(old, keys::CHANGES) {

@@ -275,3 +275,34 @@ fn a_commit_is_validated_without_a_pass_over_the_range_deletes_since_its_snapsho
         }
     }
 }
+
+#[test]
+fn an_apply_reads_no_page_once_its_keys_have_been_read_ahead() {
+    let mut bench = Bench::on(None, 8 << 20, Timestamp::ZERO);
+    let key = |n: u32| Bytes::from(n.reverse_bits().to_be_bytes().to_vec());
+    let fill = |keys: &[Bytes]| keys.iter().map(|key| put(key.clone(), vec![0; 256])).collect();
+    let keys: Vec<_> = (0..40_000).map(key).collect();
+    bench.write(fill(&keys)).unwrap();
+    let (_, unprepared) = bench.cold_cost(|bench| bench.write(fill(&keys[..50])));
+    assert!(unprepared.engine_bytes_read > 200 << 10, "{unprepared:?}");
+    bench.cold_cost(|bench| {
+        bench.write(fill(&keys[..1])).unwrap();
+        bench.store.read_ahead(&keys[50..100]);
+        let read = bench.memory.bytes_read.load(Relaxed);
+        bench.write(fill(&keys[50..100])).unwrap();
+        assert_eq!(bench.memory.bytes_read.load(Relaxed), read);
+    });
+}
+
+#[test]
+fn a_long_replay_makes_a_checkpoint_urgent_however_large_the_cache() {
+    let bench = Bench::on(None, 1 << 40, Timestamp::ZERO);
+    let value = Bytes::from(vec![0; 1000]);
+    let rounds = (1..).take_while(|_| {
+        bench.write((0..5000).map(|n| put(n.to_string(), value.clone())).collect()).unwrap();
+        bench.store.urgency() < 0.02
+    });
+    assert!(rounds.count() < 3);
+    bench.store.checkpoint().unwrap();
+    assert_eq!(bench.store.urgency(), 0.0);
+}

@@ -3,6 +3,7 @@
 mod attributes;
 mod branches;
 mod checkpoints;
+mod copies;
 mod costs;
 mod damage;
 mod decoders;
@@ -28,10 +29,11 @@ use neap_proto::{
     v1::{Mutation, ReadSet},
 };
 use parking_lot::Mutex;
+use prost::Message;
 use tempfile::TempDir;
 
 use super::{
-    Import, PROTOCOL_2, PROTOCOL_3, Store,
+    Import, PROTOCOL_2, PROTOCOL_3, Pull, Store,
     changes::Change,
     state::{Reader, Table},
     version::Stored,
@@ -168,6 +170,40 @@ impl Bench {
             import.finish()
         });
         Self { log, ..copy }
+    }
+
+    /// Begins to catch up with `sender`, or goes on with an `earlier` attempt.
+    fn begin_pull(&self, sender: &Self, earlier: Option<Pull>) -> Pull {
+        sender.store.checkpoint().unwrap();
+        let (store, source) = (self.store.clone(), sender.store.export().manifest());
+        let pull = match earlier {
+            Some(earlier) => earlier.retarget(source),
+            None => {
+                Import::succeeding(store, self.dir.path(), source, self.cache_bytes).map(Pull::new)
+            }
+        };
+        pull.unwrap()
+    }
+
+    /// Answers up to this many requests. Returns the bytes that went either way, and whether the pull is complete.
+    fn serve(&self, pull: &mut Pull, requests: usize, most_bytes: u32) -> (usize, bool) {
+        let (export, mut bytes) = (self.store.export(), 0);
+        for _ in 0..requests {
+            let Some(request) = pull.next_request(most_bytes).unwrap() else {
+                return (bytes, true);
+            };
+            let part = export.answer(&request).unwrap();
+            bytes += request.encoded_len() + part.encoded_len();
+            pull.take(request, part).unwrap();
+        }
+        (bytes, false)
+    }
+
+    /// Replaces its store with a complete pull from `sender`.
+    fn end_pull(&mut self, pull: Pull, sender: &Self) -> io::Result<()> {
+        *self.log.get_mut() = sender.log.lock().clone();
+        self.store = Arc::new(pull.finish()?);
+        self.store.take_over()
     }
 
     /// A new replica, migrated from this one's state as format 1 would hold it.

@@ -39,6 +39,12 @@ enum Step {
     Reopen,
     Copy,
     CopyThroughFormat1,
+    /// Makes a replica that gets no more commands.
+    FallBehind,
+    /// Has that replica make up to so many requests, for parts of so many bytes. If they complete its copy, it takes
+    /// the busy replica's place.
+    CatchUp(usize, u32),
+    GiveUpCatchingUp,
     SwitchProtocol(u32),
 }
 
@@ -80,6 +86,8 @@ fn any_step() -> impl Strategy<Value = Step> {
         2 => Just(Step::Collect),
         5 => (1..16u64).prop_map(Step::Checkpoint),
         2 => (1..4u64).prop_map(Step::Crash),
+        2 => prop_oneof![4 => Just(Step::FallBehind), 1 => Just(Step::GiveUpCatchingUp)],
+        3 => (1..60usize, select(vec![1, 600, 1 << 20])).prop_map(|(n, bytes)| Step::CatchUp(n, bytes)),
         2 => prop_oneof![3 => Just(Step::Reopen), 2 => Just(Step::Copy), 1 => Just(Step::CopyThroughFormat1), 2 => (PROTOCOL_2..=PROTOCOL_3).prop_map(Step::SwitchProtocol)],
     ]
 }
@@ -96,6 +104,7 @@ struct Txn {
 struct World {
     busy: Bench,
     plain: Bench,
+    behind: Option<(Option<Pull>, Bench)>,
     /// The data at each timestamp, and the spans that the commit at it wrote.
     history: Vec<(Map, Vec<KeyRange>)>,
     /// The revision at each timestamp, from the switch to protocol 3 on.
@@ -337,6 +346,20 @@ impl World {
                 self.busy = self.busy.copy_through_format_1();
             }
             Step::CopyThroughFormat1 => {}
+            Step::FallBehind => {
+                self.behind.get_or_insert_with(|| (None, self.busy.copy(|| ())));
+            }
+            Step::CatchUp(requests, most_bytes) => {
+                let Some((earlier, mut behind)) = self.behind.take() else { return };
+                let mut pull = behind.begin_pull(&self.busy, earlier);
+                if self.busy.serve(&mut pull, requests, most_bytes).1 {
+                    behind.end_pull(pull, &self.busy).unwrap();
+                    self.busy = behind;
+                } else {
+                    self.behind = Some((Some(pull), behind));
+                }
+            }
+            Step::GiveUpCatchingUp => self.behind.iter_mut().for_each(|(pull, _)| *pull = None),
             Step::SwitchProtocol(protocol) => {
                 self.apply(vec![command::Kind::SwitchProtocol(protocol)]);
                 if protocol == PROTOCOL_3 {
@@ -465,6 +488,7 @@ fn run(engine: Option<EngineKind>, steps: Vec<Step>) {
         // So little cache that pages are spilled, and read back, all the time.
         busy: Bench::on(engine, 48 << 10, Timestamp::ZERO),
         plain: Bench::new(Timestamp::ZERO),
+        behind: None,
         history: vec![Default::default()],
         revisions: BTreeMap::new(),
         watermark: 0,

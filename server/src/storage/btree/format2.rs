@@ -1,44 +1,54 @@
-//! Migrates a tree of format 2, whose inner pages have no [`Totals`].
+//! Migrates a tree of format 2, whose inner pages have no [totals](super::Totals) and no filters.
 //!
 //! The leaves are read and stay where they are. The inner pages are written anew, beside the old ones, so the last
 //! checkpoint stands until the next.
 
-use std::io;
+use std::{io, sync::Arc};
 
-use super::{Access, BlockRef, Entry, Pager, Space, Totals, Tree, Weigh, page::Page};
+use super::{
+    Access, BlockRef, Pager, Space, Tree, Weigh,
+    children::Address,
+    page::{Kind, Page},
+};
 
 impl Tree {
-    /// Adds the totals, if this stored tree lacks them. `replaced` is told of each page that it uses no more.
-    pub fn add_totals(
+    /// Migrates this stored tree, if it is of format 2. `replaced` is told of each page that it uses no more.
+    pub fn migrate(
         &mut self,
         pager: &Pager,
         weigh: Weigh,
         replaced: &mut impl FnMut(BlockRef),
     ) -> io::Result<()> {
         if let Self::Stored(root) = self {
-            *root = with_totals(pager, *root, weigh, replaced)?.0;
+            *root = migrated(pager, *root, weigh, replaced)?.1;
         }
         Ok(())
     }
 }
 
-fn with_totals(
+/// The page as format 3 has it, and where that is stored.
+fn migrated(
     pager: &Pager,
     stored: BlockRef,
     weigh: Weigh,
     replaced: &mut impl FnMut(BlockRef),
-) -> io::Result<(BlockRef, Totals)> {
+) -> io::Result<(Arc<Page>, BlockRef)> {
     let old = pager.page(stored, Access::Uncached)?;
-    if !old.lacks_totals() {
-        return Ok((stored, old.totals(0..old.len(), weigh)));
+    if old.kind != Kind::InnerWithoutTotals {
+        return Ok((old, stored));
     }
-    let mut new = Page::new(false, 0);
+    let mut new = None;
     for index in 0..old.len() {
-        let entry = old.entry(index);
-        let (child, totals) = with_totals(pager, BlockRef::decode(entry.value)?, weigh, replaced)?;
-        let value = [&totals.encode()[..], &child.encode()].concat();
-        new.insert(index, Entry { value: &value, ..entry });
+        let entry = old.raw(index);
+        let (child, block) = migrated(pager, BlockRef::decode(entry.value)?, weigh, replaced)?;
+        child.stored.get_or_init(|| Address { block, filter: child.filter() });
+        let kind = if child.is_leaf() { Kind::Twig } else { Kind::Inner };
+        let new = new.get_or_insert_with(|| Page::new(kind, 0));
+        new.insert_child(index, entry.key, child, weigh);
+        new.settle_child(index);
     }
     replaced(stored);
-    Ok((pager.write(Space::Checkpoints, new.encoded())?, new.totals(0..new.len(), weigh)))
+    let new = new.expect("a page has an entry");
+    let block = pager.write(Space::Checkpoints, &new.bytes)?;
+    Ok((Arc::new(new), block))
 }

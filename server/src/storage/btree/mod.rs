@@ -20,24 +20,30 @@
 //! finds the entries later than some stamp without visiting the others. A parent also knows each child's
 //! [`Totals`], so a range is counted without visiting it.
 //!
+//! A write in place costs a whole page at the next checkpoint. So once an epoch has dirtied many pages, scattered
+//! writes go to [stacks](stack) of deltas instead, where many of them share one page.
+//!
 //! Left to the layer above: when to write a checkpoint, and when no reader needs a replaced page any more.
 
+mod children;
 mod cursor;
+mod delta;
 mod editor;
 mod format2;
 mod page;
 mod pager;
+mod stack;
 #[cfg(test)]
 mod tests;
 mod totals;
 
 use std::{io, sync::Arc};
 
-use self::page::Page;
+use self::{children::fingerprint, page::Page};
 pub(crate) use self::{
     cursor::Cursor,
-    editor::Editor,
-    page::Entry,
+    editor::{Editor, Habit},
+    page::{Entry, PAGE_BYTES},
     pager::{Access, BlockRef, Pager, Space, Written, would_block},
     totals::{Totals, Weigh},
 };
@@ -63,16 +69,53 @@ impl Found {
     }
 }
 
-impl Tree {
-    pub fn get(&self, pager: &Pager, access: Access, key: &[u8]) -> io::Result<Option<Found>> {
-        let mut next = self.clone().into_page(pager, access)?;
-        while let Some(page) = next {
-            if page.is_leaf() {
-                return Ok(page.search(key).ok().map(|index| Found { page, index }));
+/// Gives the page that a reference names.
+type Load<'a> = &'a mut dyn FnMut(BlockRef) -> io::Result<Arc<Page>>;
+
+impl Page {
+    /// Searches the children of an inner page. The result may be a removal in a delta.
+    fn find_below(&self, key: &[u8], print: [u8; 2], load: Load) -> io::Result<Option<Found>> {
+        for layer in self.layers() {
+            let index = self.child_in(layer, key);
+            let found = match self.dirty_child(index) {
+                Some(child) => find(child, key, print, load)?,
+                None if !self.may_hold(index, print) => None,
+                None => find(&load(self.stored_child(index))?, key, print, load)?,
+            };
+            if found.is_some() {
+                return Ok(found);
             }
-            next = page.child(page.child_index(key)).into_page(pager, access)?;
         }
         Ok(None)
+    }
+}
+
+fn find(page: &Arc<Page>, key: &[u8], print: [u8; 2], load: Load) -> io::Result<Option<Found>> {
+    match page.is_leaf() {
+        true => Ok(page.search(key).ok().map(|index| Found { page: page.clone(), index })),
+        false => page.find_below(key, print, load),
+    }
+}
+
+impl Tree {
+    pub fn get(&self, pager: &Pager, access: Access, key: &[u8]) -> io::Result<Option<Found>> {
+        self.find(key, &mut |stored| pager.page(stored, access))
+    }
+
+    /// The first page that a search for `key` needs and the cache lacks.
+    pub fn first_uncached(&self, pager: &Pager, key: &[u8]) -> Option<BlockRef> {
+        let mut last = None;
+        let load = &mut |stored| pager.page(*last.insert(stored), Access::Memory);
+        self.find(key, load).err().and(last)
+    }
+
+    fn find(&self, key: &[u8], load: Load) -> io::Result<Option<Found>> {
+        let found = match self {
+            Self::Empty => None,
+            Self::Stored(stored) => find(&load(*stored)?, key, fingerprint(key), load)?,
+            Self::Dirty(page) => find(page, key, fingerprint(key), load)?,
+        };
+        Ok(found.filter(|found| !found.page.is_removal(found.index)))
     }
 
     fn into_page(self, pager: &Pager, access: Access) -> io::Result<Option<Arc<Page>>> {

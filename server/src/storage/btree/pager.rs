@@ -20,11 +20,12 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::{
     Tree,
+    children::Address,
     page::{PAGE_BYTES, Page},
 };
 use crate::storage::{
     damage::{damaged, unreadable},
-    engine::{Engine, RECORD_BYTES},
+    engine::{Engine, PAGE_IDS, record_bytes},
 };
 
 /// How far ahead of its writes the engine is told of ids.
@@ -37,6 +38,8 @@ pub(crate) enum Access {
     Memory,
     /// To the disk if need be, and what it reads is cached.
     Disk,
+    /// To the disk if need be, without caching: for what is about to be replaced.
+    Once,
     /// Past the cache: for a pass over everything, which should also notice damage.
     Uncached,
 }
@@ -74,9 +77,14 @@ impl BlockRef {
         parts().ok_or_else(|| damaged("a reference to a block is malformed"))
     }
 
+    /// Whether `other` holds the same bytes, wherever it is.
+    pub fn is_copy_of(self, other: Self) -> bool {
+        (self.len, self.hash) == (other.len, other.hash)
+    }
+
     /// The engine records that hold it.
     pub fn ids(self) -> Range<u64> {
-        self.id..self.id.saturating_add(u64::from(self.len).div_ceil(RECORD_BYTES as u64))
+        self.id..self.id.saturating_add(u64::from(self.len).div_ceil(record_bytes(self.id) as u64))
     }
 }
 
@@ -92,8 +100,17 @@ pub(crate) enum Space {
 }
 
 impl Space {
+    /// How many ids each has.
+    pub const IDS: u64 = 1 << 56;
+    pub const ALL: [Self; 3] = [Self::Checkpoints, Self::Spills, Self::Values];
+
+    /// Format 2 had its pages from 1 × 2^56 and 2 × 2^56.
     pub const fn first_id(self) -> u64 {
-        (self as u64 + 1) << 56
+        match self {
+            Self::Values => 3 * Self::IDS,
+            Self::Checkpoints => PAGE_IDS,
+            Self::Spills => PAGE_IDS + Self::IDS,
+        }
     }
 }
 
@@ -121,6 +138,8 @@ impl Weighter<u64, Block> for MemoryBytes {
 pub(crate) struct Written(Vec<(u64, Arc<Page>)>);
 
 const CACHE_SHARDS: usize = 8;
+/// The rest of the cache is for blocks that have been read once, such as those that are read ahead for an apply.
+const HOT_SHARE: f64 = 0.8;
 
 pub(crate) struct Pager {
     engine: Arc<dyn Engine>,
@@ -138,6 +157,7 @@ impl Pager {
         // Neither the machine nor chance decides what is evicted, so a simulation can be replayed.
         let options = OptionsBuilder::new()
             .estimated_items_capacity(cache_bytes as usize / PAGE_BYTES)
+            .hot_allocation(HOT_SHARE)
             .weight_capacity(cache_bytes)
             .shards(CACHE_SHARDS)
             .build()
@@ -158,8 +178,8 @@ impl Pager {
         }
     }
 
-    pub fn engine(&self) -> &dyn Engine {
-        &*self.engine
+    pub fn engine(&self) -> &Arc<dyn Engine> {
+        &self.engine
     }
 
     pub fn set_cache_bytes(&self, bytes: u64) {
@@ -184,6 +204,11 @@ impl Pager {
         self.allocated.iter().map(|count| *count.lock()).fold(0, u64::saturating_add)
     }
 
+    /// The ids in `space` that it may have used after the first `count`.
+    pub fn ids_after(&self, space: Space, count: u64) -> Range<u64> {
+        space.first_id() + count..space.first_id() + self.allocated(space) + PREPARED_AHEAD
+    }
+
     /// Goes on from what a checkpoint had allocated. Records past that are a crash's leftovers, and are
     /// written over as their ids are given out again.
     pub fn set_allocated(&self, space: Space, count: u64) {
@@ -198,12 +223,9 @@ impl Pager {
         }
     }
 
-    /// A page that is about to be replaced, and so leaves the cache.
-    pub(super) fn take_page(&self, stored: BlockRef) -> io::Result<Arc<Page>> {
-        match self.cache.remove(&stored.id) {
-            Some((_, Block::Page(page))) => Ok(page),
-            _ => self.page(stored, Access::Uncached),
-        }
+    /// Brings a page into the cache.
+    pub fn read_ahead(&self, stored: BlockRef) -> io::Result<()> {
+        self.page(stored, Access::Disk).map(drop)
     }
 
     pub fn value(&self, stored: BlockRef, access: Access) -> io::Result<Bytes> {
@@ -230,6 +252,7 @@ impl Pager {
                 Ok(block)
             }
             None if access == Access::Memory => Err(would_block()),
+            None if access == Access::Once => load(self.read(stored)?),
             None => {
                 self.misses.fetch_add(1, Relaxed);
                 let block = load(self.read(stored)?)?;
@@ -255,7 +278,7 @@ impl Pager {
 
     /// Stores a new block, which is not empty.
     pub fn write(&self, space: Space, bytes: &[u8]) -> io::Result<BlockRef> {
-        let records = bytes.len().div_ceil(RECORD_BYTES) as u64;
+        let records = bytes.len().div_ceil(record_bytes(space.first_id())) as u64;
         let id = {
             // Locked, so that no id is prepared after another writer has put it.
             let mut allocated = self.allocated[space as usize].lock();
@@ -264,23 +287,9 @@ impl Pager {
             *allocated += records;
             id
         };
-        self.put_records(id, bytes)?;
+        let mut records = (id..).zip(bytes.chunks(record_bytes(id)));
+        records.try_for_each(|(id, record)| self.engine.put(id, record))?;
         Ok(BlockRef { id, len: bytes.len() as u32, hash: xxh3_64(bytes) })
-    }
-
-    /// Stores a block under the id that it has in another copy of the state.
-    pub fn write_at(&self, id: u64, bytes: &[u8]) -> io::Result<()> {
-        // Such blocks come in no order, so only the ids within one can be prepared.
-        if let records @ 2.. = bytes.len().div_ceil(RECORD_BYTES) {
-            (id..u64::MAX).take(records).try_for_each(|id| self.engine.prepare(id))?;
-        }
-        self.put_records(id, bytes)
-    }
-
-    fn put_records(&self, id: u64, bytes: &[u8]) -> io::Result<()> {
-        (id..u64::MAX)
-            .zip(bytes.chunks(RECORD_BYTES))
-            .try_for_each(|(id, record)| self.engine.put(id, record))
     }
 
     pub fn write_value(&self, value: &[u8]) -> io::Result<BlockRef> {
@@ -289,9 +298,9 @@ impl Pager {
         Ok(stored)
     }
 
-    /// Drops a block from the cache. It can still be read.
-    pub fn forget(&self, id: u64) {
-        self.cache.remove(&id);
+    /// Drops a block from the cache, and returns whether it was there. It can still be read.
+    pub fn forget(&self, id: u64) -> bool {
+        self.cache.remove(&id).is_some()
     }
 
     /// Writes the dirty pages of a tree that no one is changing, and returns its root. `pace` is told the
@@ -303,24 +312,35 @@ impl Pager {
         written: &mut Written,
         pace: &mut impl FnMut(usize),
     ) -> io::Result<Option<BlockRef>> {
-        let page = match tree {
-            Tree::Empty => return Ok(None),
-            Tree::Stored(stored) => return Ok(Some(*stored)),
-            Tree::Dirty(page) => page,
-        };
-        if page.stored.get().is_none() {
-            let mut clean = page.clone();
-            for index in (0..page.len()).filter(|&index| page.dirty_child(index).is_some()) {
-                let stored = self.write_tree(&page.child(index), space, written, pace)?;
-                let stored = Tree::Stored(stored.expect("a child is not empty"));
-                Arc::make_mut(&mut clean).edit_child(index, |child| *child = stored);
-            }
-            let stored = self.write(space, clean.encoded())?;
-            page.stored.get_or_init(|| stored);
-            written.0.push((stored.id, clean));
-            pace(page.memory_bytes());
+        match tree {
+            Tree::Empty => Ok(None),
+            Tree::Stored(stored) => Ok(Some(*stored)),
+            Tree::Dirty(page) => self.write_page(page, space, written, pace).map(Some),
         }
-        Ok(page.stored.get().copied())
+    }
+
+    pub(super) fn write_page(
+        &self,
+        page: &Arc<Page>,
+        space: Space,
+        written: &mut Written,
+        pace: &mut impl FnMut(usize),
+    ) -> io::Result<BlockRef> {
+        if let Some(stored) = page.stored.get() {
+            return Ok(stored.block);
+        }
+        let mut clean = page.clone();
+        for (index, child) in page.dirty_children.iter().enumerate() {
+            if let Some(child) = child {
+                self.write_page(child, space, written, pace)?;
+                Arc::make_mut(&mut clean).settle_child(index);
+            }
+        }
+        let block = self.write(space, &clean.bytes)?;
+        page.stored.get_or_init(|| Address { block, filter: page.filter() });
+        written.0.push((block.id, clean));
+        pace(page.memory_bytes());
+        Ok(block)
     }
 
     pub fn cache_written(&self, written: Written) {

@@ -1,14 +1,19 @@
 //! How many entries a range of a tree has, and what they weigh.
 //!
-//! A parent holds the [`Totals`] of each child, so a range costs two searches however many entries it has.
+//! A parent holds the [`Totals`] of each child, so a range costs two searches however many entries it has. In a
+//! [stack](super::stack) it costs them in each layer.
 
 use std::{
     io,
     iter::Sum,
-    ops::{Add, Sub},
+    ops::{Add, Range, Sub},
 };
 
-use super::{Access, Entry, Pager, Tree};
+use super::{
+    Access, Entry, Pager, Tree,
+    delta::Delta,
+    page::{Kind, Page},
+};
 
 /// Gives the bytes that an entry stands for. A tree must be weighed the same way for all its life.
 pub(crate) type Weigh = fn(Entry) -> u64;
@@ -65,6 +70,17 @@ impl Sum for Totals {
     }
 }
 
+impl Page {
+    /// The totals of these entries of a leaf, or of all that lies under these children.
+    pub(super) fn totals(&self, places: Range<usize>, weigh: Weigh) -> Totals {
+        match self.kind {
+            Kind::Leaf => places.map(|index| Totals::of_one(weigh(self.raw(index)))).sum(),
+            Kind::Delta => places.map(|index| Delta::gain(self.raw(index), weigh)).sum(),
+            _ => places.map(|index| self.child_totals(index)).sum(),
+        }
+    }
+}
+
 impl Tree {
     /// The totals of the entries from `start` up to but not including `end`. An empty `end` means no end.
     pub fn totals(
@@ -77,20 +93,21 @@ impl Tree {
         let Some(page) = self.clone().into_page(pager, access)? else {
             return Ok(Totals::default());
         };
-        let places = page.places(start, end);
         if page.is_leaf() {
-            return Ok(page.totals(places, weigh));
+            return Ok(page.totals(page.places(0..page.len(), start, end), weigh));
         }
         let mut sum = Totals::default();
-        for index in places.clone() {
-            // Only the first child and the last can lie partly outside the range.
-            let start = if index == places.start { start } else { &[] };
-            let end = if index + 1 == places.end { end } else { &[] };
-            sum = sum
-                + match (start, end) {
-                    ([], []) => page.child_totals(index),
-                    bounds => page.child(index).totals(pager, access, bounds, weigh)?,
-                };
+        for places in page.layers().map(|layer| page.places(layer, start, end)) {
+            for index in places.clone() {
+                // Only the first child and the last can lie partly outside the range.
+                let start = if index == places.start { start } else { &[] };
+                let end = if index + 1 == places.end { end } else { &[] };
+                sum = sum
+                    + match (start, end) {
+                        ([], []) => page.child_totals(index),
+                        bounds => page.child(index).totals(pager, access, bounds, weigh)?,
+                    };
+            }
         }
         Ok(sum)
     }

@@ -16,9 +16,16 @@ use serde::{Deserialize, Serialize};
 use crate::host;
 pub(crate) use crate::host::Engine;
 
-/// The longest record. sled keeps up to 17 in a page of its own, and gives a page of over 128 KiB a file
-/// that it needs free space to change and often fails to remove.
-pub(crate) const RECORD_BYTES: usize = 5 << 10;
+/// The first id of the records that hold pages. Each of these is read by itself, so an engine should keep them apart.
+pub(crate) const PAGE_IDS: u64 = 4 << 56;
+/// About what a record takes, for estimates.
+pub(crate) const USUAL_RECORD_BYTES: u64 = 4 << 10;
+
+/// The longest record with this id. sled keeps up to 17 values or 5 pages in a page of its own. It gives a page of over
+/// 128 KiB a file that it needs free space to change and often fails to remove.
+pub(crate) const fn record_bytes(id: u64) -> usize {
+    if id >= PAGE_IDS { 24 << 10 } else { 5 << 10 }
+}
 
 /// Which storage engine a data directory uses.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -7,12 +7,15 @@
 //! sled splits a page of its own at 17 records, and writes both halves again. Records with rising ids would
 //! so each be written almost four times. Empty *placeholders* go ahead of them and take the splits, and a
 //! record that replaces one is written about once.
+//!
+//! sled also reads the whole of such a page to return one record. So each of Neap's pages is followed by empty
+//! *spacers*, which leaves two of them in a page of sled's where there would be eight.
 
 use std::{fs::File, io, path::Path};
 
 use bytes::Bytes;
 
-use super::Engine;
+use super::{Engine, PAGE_IDS};
 use crate::{
     host::File as _,
     storage::{
@@ -21,11 +24,15 @@ use crate::{
     },
 };
 
+const SPACERS: u8 = 3;
+
 pub(super) struct Sled {
     db: sled::Db,
     /// Open from the start: Linux tells a file that is opened later nothing of a failed write that one of sled's own
     /// syncs has met, and sled only logs some of those.
     file: File,
+    /// Why the file is not marked for synchronous writes, if it is not.
+    unmarked: Option<io::Error>,
 }
 
 pub(super) fn failure(error: sled::Error) -> io::Error {
@@ -46,31 +53,53 @@ pub(super) fn open_db(dir: &Path, cache_bytes: u64) -> io::Result<sled::Db> {
     // sled writes a summary of its log as it opens. On a full disk the reserve makes room for that.
     if let Ok(file) = File::options().write(true).open(dir.join("db")) {
         file.set_len(file.metadata()?.len())?;
-        sync_from_now_on(&file).at(dir)?;
+        mark_synchronous(&file).ok();
+        file.sync_all().at(dir)?;
     }
     let config = sled::Config::new().path(dir).cache_capacity(cache_bytes);
     config.open().map_err(failure).at(dir).map_err(unreadable)
 }
 
-fn sync_from_now_on(file: &File) -> io::Result<()> {
-    #[cfg(target_os = "linux")]
-    {
-        use rustix::fs::{IFlags, ioctl_getflags, ioctl_setflags};
-        let marked =
-            ioctl_getflags(file).and_then(|flags| ioctl_setflags(file, flags | IFlags::SYNC));
-        if let Err(error) = marked {
-            tracing::debug!(%error, "the filesystem does not mark files for synchronous writes");
-        }
+#[cfg(target_os = "linux")]
+fn mark_synchronous(file: &File) -> io::Result<()> {
+    use rustix::fs::{IFlags, StatVfsMountFlags, fstatvfs, ioctl_getflags, ioctl_setflags};
+    if fstatvfs(file)?.f_flag.contains(StatVfsMountFlags::SYNCHRONOUS) {
+        return Ok(());
     }
-    file.sync_all()
+    ioctl_setflags(file, ioctl_getflags(file)? | IFlags::SYNC)?;
+    // Some filesystems drop the attributes that they do not know.
+    match ioctl_getflags(file)?.contains(IFlags::SYNC) {
+        true => Ok(()),
+        false => Err(io::ErrorKind::Unsupported.into()),
+    }
+}
+
+/// Elsewhere sled syncs each write itself.
+#[cfg(not(target_os = "linux"))]
+fn mark_synchronous(_: &File) -> io::Result<()> {
+    Ok(())
+}
+
+/// The keys that follow the record with this id.
+fn spacers(id: u64) -> impl Iterator<Item = [u8; 9]> {
+    (0..if id >= PAGE_IDS { SPACERS } else { 0 }).map(move |spacer| {
+        let mut key = [spacer; 9];
+        key[..8].copy_from_slice(&id.to_be_bytes());
+        key
+    })
 }
 
 impl Sled {
     pub(super) fn open(dir: &Path, cache_bytes: u64) -> io::Result<Self> {
         let (db, path) = (open_db(dir, cache_bytes)?, dir.join("db"));
         let file = File::options().write(true).open(&path).at(&path)?;
-        sync_from_now_on(&file).at(&path)?;
-        Ok(Self { db, file })
+        let unmarked = mark_synchronous(&file).err();
+        file.sync_all().at(&path)?;
+        Ok(Self { db, file, unmarked })
+    }
+
+    fn add_spacers(&self, id: u64) -> io::Result<()> {
+        spacers(id).try_for_each(|key| self.db.insert(key, &[]).map(drop)).map_err(failure)
     }
 
     /// Each of the 256 parts of sled's cache evicts only at every 64th use of it. With one use for each page that
@@ -82,12 +111,15 @@ impl Sled {
 
 impl Engine for Sled {
     fn get(&self, id: u64) -> io::Result<Option<Bytes>> {
-        self.use_again(id, 3).map_err(failure)?;
+        self.use_again(id, if id >= PAGE_IDS { 1 } else { 3 }).map_err(failure)?;
         Ok(self.db.get(id.to_be_bytes()).map_err(failure)?.map(Bytes::from_owner))
     }
 
     fn put(&self, id: u64, record: &[u8]) -> io::Result<()> {
-        self.db.insert(id.to_be_bytes(), record).map(drop).map_err(failure)
+        match self.db.insert(id.to_be_bytes(), record).map_err(failure)? {
+            Some(_placeholder) => Ok(()),
+            None => self.add_spacers(id),
+        }
     }
 
     fn prepare(&self, id: u64) -> io::Result<()> {
@@ -95,8 +127,9 @@ impl Engine for Sled {
     }
 
     fn remove(&self, id: u64) -> io::Result<()> {
-        self.use_again(id, 1).map_err(failure)?;
-        self.db.remove(id.to_be_bytes()).map(drop).map_err(failure)
+        self.use_again(id, usize::from(id < PAGE_IDS)).map_err(failure)?;
+        self.db.remove(id.to_be_bytes()).map_err(failure)?;
+        spacers(id).try_for_each(|key| self.db.remove(key).map(drop)).map_err(failure)
     }
 
     fn flush(&self) -> io::Result<()> {
@@ -108,5 +141,14 @@ impl Engine for Sled {
         // sled fills a few segments at once, so the last of the file may have holes.
         let length = self.file.metadata()?.len();
         self.file.reserve(length.saturating_sub(bytes)..length + bytes)
+    }
+
+    fn power_loss_risk(&self) -> Option<String> {
+        self.unmarked.as_ref().map(|why| {
+            format!(
+                "cannot mark sled's file for synchronous writes ({why}), so a power loss may damage its state. Use \
+                 ext4 or XFS, or --engine fjall"
+            )
+        })
     }
 }

@@ -19,6 +19,7 @@ pub(crate) struct MemoryEngine {
     /// What each record that has changed since the last flush held then.
     unflushed: Mutex<BTreeMap<u64, Option<Bytes>>>,
     pub bytes_read: AtomicU64,
+    pub bytes_written: AtomicU64,
     pub writes: AtomicU64,
     pub peak_records: AtomicU64,
     /// The write or flush with this number fails, counting from 1.
@@ -69,7 +70,8 @@ impl Engine for MemoryEngine {
     }
 
     fn put(&self, id: u64, record: &[u8]) -> io::Result<()> {
-        assert!(record.len() <= RECORD_BYTES);
+        assert!(record.len() <= record_bytes(id));
+        self.bytes_written.fetch_add(record.len() as u64, Relaxed);
         self.write(id, Some(Bytes::copy_from_slice(record)))
     }
 
@@ -94,7 +96,7 @@ impl Engine for MemoryEngine {
 
 fn any_writes() -> impl Strategy<Value = Vec<(u64, Option<usize>)>> {
     let id = (0..40u64, any::<bool>()).prop_map(|(id, high)| if high { u64::MAX - id } else { id });
-    vec((id, prop::option::of(select(vec![0, 1, 300, RECORD_BYTES]))), 1..200)
+    vec((id, prop::option::of(select(vec![0, 1, 300, record_bytes(0)]))), 1..200)
 }
 
 fn matches_a_map(kind: EngineKind, writes: Vec<(u64, Option<usize>)>) -> io::Result<()> {
@@ -130,8 +132,9 @@ proptest! {
 fn the_longest_records_get_no_file_of_their_own_in_sled() -> io::Result<()> {
     let dir = tempfile::tempdir()?;
     let engine = EngineKind::Sled.open(dir.path(), 1 << 20)?;
-    (0..500).try_for_each(|id| engine.put(id, &[7; RECORD_BYTES]))?;
-    (0..500).filter(|id| id % 3 != 0).try_for_each(|id| engine.remove(id))?;
+    let ids = || (0..500).chain(PAGE_IDS..PAGE_IDS + 500);
+    ids().try_for_each(|id| engine.put(id, &vec![7; record_bytes(id)]))?;
+    ids().filter(|id| id % 3 != 0).try_for_each(|id| engine.remove(id))?;
     engine.flush()?;
     assert_eq!(std::fs::read_dir(dir.path().join("blobs"))?.count(), 0);
     Ok(())
