@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 import math
 import time
-from collections.abc import Coroutine
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from typing import Any, TypeVar
 
 import grpc
@@ -38,6 +38,24 @@ class _Flag:
 
     async def wait(self, timeout: float) -> bool:
         return await _is_done(self._set, timeout)
+
+
+class _Slot:
+    __slots__ = ("_value",)
+
+    def __init__(self) -> None:
+        self._value: asyncio.Future[object] = asyncio.get_running_loop().create_future()
+
+    def put(self, value: object) -> None:
+        if not self._value.done():
+            self._value.set_result(value)
+
+    async def take(self, timeout: float) -> object:
+        timer = self._value.get_loop().call_later(timeout, self.put, None)
+        try:
+            return await self._value
+        finally:
+            timer.cancel()
 
 
 class _Stream:
@@ -99,6 +117,17 @@ class _Channel:
         method: Any = self._channel.unary_stream(path)
         return _Stream(self._runtime, method(request, metadata=self._metadata))
 
+    def exchange(self, path: str, next_request: Callable[[], Awaitable[bytes | None]]) -> _Stream:
+        async def requests() -> AsyncIterator[bytes]:
+            while (request := await next_request()) is not None:
+                yield request
+
+        try:
+            method: Any = self._channel.stream_stream(path)
+            return _Stream(self._runtime, method(requests(), metadata=self._metadata))
+        except grpc.aio.UsageError as closed:
+            raise wire.NoAnswer(str(closed)) from None
+
     async def close(self) -> None:
         self._closed = True
         await self._channel.close(None)
@@ -113,6 +142,9 @@ class AsyncioRuntime:
 
     def flag(self) -> _Flag:
         return _Flag()
+
+    def slot(self) -> _Slot:
+        return _Slot()
 
     def mutex(self) -> asyncio.Lock:
         return asyncio.Lock()

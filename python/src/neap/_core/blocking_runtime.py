@@ -5,7 +5,7 @@ from __future__ import annotations
 import queue
 import threading
 import time
-from collections.abc import Coroutine
+from collections.abc import Awaitable, Callable, Coroutine
 from concurrent.futures import Future
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -47,6 +47,21 @@ class _Flag:
         while not self._event.is_set() and (left := deadline - time.monotonic()) > 0:
             self._event.wait(min(left, _WAIT_MAX_SECONDS))
         return self._event.is_set()
+
+
+class _Slot:
+    def __init__(self) -> None:
+        self._values: queue.SimpleQueue[object] = queue.SimpleQueue()
+
+    def put(self, value: object) -> None:
+        self._values.put(value)
+
+    async def take(self, timeout: float) -> object:
+        deadline = time.monotonic() + timeout
+        while (left := deadline - time.monotonic()) > 0:
+            with suppress(queue.Empty):
+                return self._values.get(timeout=min(left, _WAIT_MAX_SECONDS))
+        return None
 
 
 class _Mutex:
@@ -133,6 +148,18 @@ class _Channel:
         except ValueError as closed:
             raise wire.NoAnswer(str(closed)) from None
 
+    def exchange(self, path: str, next_request: Callable[[], Awaitable[bytes | None]]) -> _Stream:
+        async def wait_for_request() -> bytes | None:
+            return await next_request()
+
+        try:
+            method: Any = self._channel.stream_stream(path)
+            # gRPC takes the requests on a thread of its own.
+            requests = iter(lambda: run(wait_for_request()), None)
+            return _Stream(self._runtime, method(requests, metadata=self._metadata))
+        except ValueError as closed:
+            raise wire.NoAnswer(str(closed)) from None
+
     async def close(self) -> None:
         self._channel.close()
 
@@ -147,6 +174,9 @@ class BlockingRuntime:
 
     def flag(self) -> _Flag:
         return _Flag()
+
+    def slot(self) -> _Slot:
+        return _Slot()
 
     def mutex(self) -> _Mutex:
         return _Mutex()

@@ -1,8 +1,7 @@
 """Request ids: version 7 UUIDs that carry cluster time, however wrong the local clock is."""
 
-import secrets
+import os
 import time
-import uuid
 
 
 class RequestIds:
@@ -15,5 +14,6 @@ class RequestIds:
 
     def make(self) -> str:
         unix_ms = max(0, int((time.monotonic() + self._offset_seconds) * 1000))
-        bits = unix_ms << 80 | 7 << 76 | secrets.randbits(12) << 64 | 0b10 << 62 | secrets.randbits(62)
-        return str(uuid.UUID(int=bits))
+        when, noise = f"{unix_ms:012x}", os.urandom(10).hex()
+        variant = "89ab"[int(noise[3], 16) % 4]
+        return f"{when[:8]}-{when[8:]}-7{noise[:3]}-{variant}{noise[4:7]}-{noise[7:19]}"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Coroutine
+from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import AbstractAsyncContextManager
 from typing import Any, Protocol, TypeVar
 
@@ -20,6 +20,16 @@ class Flag(Protocol):
         """Returns whether it is set."""
 
 
+class Slot(Protocol):
+    """Hands one value to one waiter."""
+
+    def put(self, value: object) -> None:
+        """Only the first value counts."""
+
+    async def take(self, timeout: float) -> object:
+        """The value, or `None` if none came in time."""
+
+
 class Stream(Protocol):
     async def receive(self, timeout: float) -> bytes | None:
         """The next message, or `None` if none came in time. It fails as `Channel.call` does."""
@@ -35,6 +45,9 @@ class Channel(Protocol):
 
     def stream(self, path: str, request: bytes) -> Stream: ...
 
+    def exchange(self, path: str, next_request: Callable[[], Awaitable[bytes | None]]) -> Stream:
+        """A stream that sends whatever `next_request` gives, until that is `None`."""
+
     async def close(self) -> None: ...
 
 
@@ -42,6 +55,8 @@ class Runtime(Protocol):
     def channel(self, endpoint: str, settings: Settings) -> Channel: ...
 
     def flag(self) -> Flag: ...
+
+    def slot(self) -> Slot: ...
 
     def mutex(self) -> AbstractAsyncContextManager[Any]: ...
 

@@ -18,7 +18,7 @@ from typing import Protocol, TypeVar
 
 from google.protobuf.message import DecodeError, Message
 
-from neap._core import wire
+from neap._core import pipeline, wire
 from neap._core.request_ids import RequestIds
 from neap._core.runtime import Runtime
 from neap._core.settings import Settings
@@ -45,6 +45,13 @@ def backoff(first: float, longest: float) -> Iterator[float]:
     while True:
         yield random.SystemRandom().uniform(0, ceiling)
         ceiling = min(longest, 2 * ceiling)
+
+
+def _must_go_alone(request: Message) -> bool:
+    """A node refuses `begin` on a pipeline, and only a call of its own can be cancelled while it waits for a turn."""
+    if isinstance(request, kv.GetRequest):
+        return request.for_update or request.HasField("begin")
+    return isinstance(request, kv.MultiGetRequest) and request.HasField("begin")
 
 
 class Resource(Protocol):
@@ -77,11 +84,30 @@ class Node:
         self.calls = runtime.channel(endpoint, settings)
         # Watches have their own connection, so that their data never stands in front of a reply.
         self.watches = runtime.channel(endpoint, settings)
+        self.pipeline = pipeline.Pipeline(runtime, self.calls)
         self.answering = False
+        # One item for each small call that is under way. Appending and popping need no lock.
+        self._small_calls: list[None] = []
 
-    async def call(self, method: wire.Method[wire.Response], request: bytes, timeout: float) -> wire.Response:
+    async def _call_small(self, field: str, path: str, request: bytes, timeout: float) -> bytes:
+        """A call that has no company goes by itself, which is quicker for it."""
+        self._small_calls.append(None)
         try:
-            response = method.response.FromString(await self.calls.call(method.path, request, timeout))
+            reply = await self.pipeline.call(field, request, timeout) if len(self._small_calls) > 1 else None
+            return await self.calls.call(path, request, timeout) if reply is None else reply
+        finally:
+            self._small_calls.pop()
+
+    async def call(
+        self, method: wire.Method[wire.Response], request: bytes, timeout: float, field: str | None = None
+    ) -> wire.Response:
+        """With `field`, it may go on the pipeline."""
+        try:
+            if field is None:
+                reply = await self.calls.call(method.path, request, timeout)
+            else:
+                reply = await self._call_small(field, method.path, request, timeout)
+            response = method.response.FromString(reply)
         except DecodeError:
             raise wire.NoAnswer("the reply is not one of Neap's") from None
         except wire.NoAnswer:
@@ -119,6 +145,7 @@ class Transport:
         call = call or Call(self.timeout)
         encoded, commits = request.SerializeToString(), call.commits
         call.attempt_seconds += len(encoded) / _SLOW_BYTES_PER_SECOND
+        field = method.field if len(encoded) <= pipeline.REQUEST_BYTES and not _must_go_alone(request) else None
 
         async def attempt(node: Node, timeout: float) -> wire.Response:
             # gRPC does not tell whether a failed call was sent. A probe keeps a dead node from raising doubt.
@@ -126,7 +153,7 @@ class Transport:
                 began = time.monotonic()
                 await node.probe(timeout)
                 timeout = max(_RETRY_MIN_SECONDS, timeout - (time.monotonic() - began))
-            return await node.call(method, encoded, timeout)
+            return await node.call(method, encoded, timeout, field)
 
         return await self.run(attempt, call)
 
@@ -198,6 +225,8 @@ class Transport:
         if self.closed:
             return
         try:
+            for node in self.nodes:
+                node.pipeline.close()
             with self._lock:
                 resources = list(self._resources)
             for resource in resources:

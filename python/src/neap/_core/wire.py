@@ -20,12 +20,14 @@ Response = TypeVar("Response", bound=Message)
 class Method(Generic[Response]):
     path: str
     response: type[Response]
+    field: str | None = None
+    """Its field in a pipeline's `Call` and `Reply`, if it may go there."""
 
 
-GET = Method("/neap.v1.Kv/Get", kv.GetResponse)
-MULTI_GET = Method("/neap.v1.Kv/MultiGet", kv.MultiGetResponse)
+GET = Method("/neap.v1.Kv/Get", kv.GetResponse, "get")
+MULTI_GET = Method("/neap.v1.Kv/MultiGet", kv.MultiGetResponse, "multi_get")
 SCAN_PAGE = Method("/neap.v1.Kv/ScanPage", kv.ScanResponse)
-WRITE = Method("/neap.v1.Kv/Write", kv.WriteResponse)
+WRITE = Method("/neap.v1.Kv/Write", kv.WriteResponse, "write")
 BEGIN = Method("/neap.v1.Kv/Begin", kv.BeginResponse)
 COMMIT = Method("/neap.v1.Kv/Commit", kv.WriteResponse)
 ROLLBACK = Method("/neap.v1.Kv/Rollback", kv.RollbackResponse)
@@ -38,6 +40,7 @@ GRANT = Method("/neap.v1.Leases/Grant", lease.GrantLeaseResponse)
 RENEW = Method("/neap.v1.Leases/Renew", lease.RenewLeaseResponse)
 REVOKE = Method("/neap.v1.Leases/Revoke", kv.WriteResponse)
 LIST_LEASES = Method("/neap.v1.Leases/List", lease.ListLeasesResponse)
+PIPELINE = "/neap.v1.BatchPipeline/Exchange"
 
 CHANNEL_OPTIONS = [
     # A watch with previous values can pass the default of 4 MiB.
@@ -100,9 +103,10 @@ def _decode(trailer: bytes) -> errors.Error | None:
         found = [error_pb2.Error.FromString(d.value) for d in details if d.type_url.endswith("/neap.v1.Error")]
     except DecodeError:
         return None
-    if not found:
-        return None
-    error = found[0]
+    return error_of(found[0]) if found else None
+
+
+def error_of(error: error_pb2.Error) -> errors.Error:
     if error.kind == error_pb2.ERROR_KIND_OUTCOME_UNKNOWN:
         return errors.OutcomeUnknown(error.message, error.request_id)
     return _KINDS.get(error.kind, errors.Internal)(error.message, error.key or None, error.timestamp or None)
