@@ -6,14 +6,15 @@
 use std::{
     sync::{
         Arc,
-        atomic::{AtomicUsize, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
     },
     time::Duration,
 };
 
 use anyhow::{Context, Result, ensure};
 use hdrhistogram::Histogram;
-use rand::{SeedableRng, rngs::SmallRng};
+use neap_client::Bytes;
+use rand::{SeedableRng, rngs::SmallRng, seq::SliceRandom};
 use tokio::{
     task::JoinSet,
     time::{Instant, sleep, sleep_until},
@@ -116,12 +117,23 @@ impl Keys {
         Ok(Self(Arc::new(Data::new(keys, value_bytes)?)))
     }
 
+    /// Likewise, with random names, which are loaded in no order.
+    pub fn random(keys: usize, value_bytes: usize) -> Result<Self> {
+        let data = Arc::into_inner(Self::new(keys, value_bytes)?.0).expect("it has one owner");
+        Ok(Self(Arc::new(data.with_random_names())))
+    }
+
+    /// Every key, in order, and then one that is past them all.
+    pub fn names(&self) -> impl Iterator<Item = Bytes> {
+        (0..=self.0.keys).map(|number| self.0.key(number))
+    }
+
     fn parts(&self) -> impl Iterator<Item = std::ops::Range<usize>> + use<> {
         let (keys, size) = (self.0.keys, (PART_BYTES / self.0.value_bytes).clamp(1, PART_KEYS));
         (0..keys).step_by(size).map(move |start| start..keys.min(start + size))
     }
 
-    /// Writes every key, in order, each with a value of its own. An operation in the report is one key, and a
+    /// Writes every key, each with a value of its own. An operation in the report is one key, and a
     /// latency is that of a batch.
     pub async fn load<T: Target>(
         &self,
@@ -129,17 +141,22 @@ impl Keys {
         batch_keys: usize,
         callers: usize,
     ) -> Result<Report> {
-        let (start, next) = (Instant::now(), Arc::new(AtomicUsize::new(0)));
+        let mut order = Vec::from_iter(0..self.0.keys);
+        if self.0.is_random {
+            order.shuffle(&mut SmallRng::seed_from_u64(0));
+        }
+        let (start, next, order) = (Instant::now(), Arc::new(AtomicUsize::new(0)), Arc::new(order));
         let caller = |(target, seed): (&T, u64)| {
-            let (target, data, next) = (target.clone(), self.0.clone(), next.clone());
+            let (target, data) = (target.clone(), self.0.clone());
+            let (next, order) = (next.clone(), order.clone());
             async move {
                 let (mut tally, mut rng) = (Tally::new(), SmallRng::seed_from_u64(seed));
                 while let first = next.fetch_add(batch_keys, Relaxed)
                     && first < data.keys
                 {
-                    let numbers = first..data.keys.min(first + batch_keys);
+                    let numbers = order[first..data.keys.min(first + batch_keys)].iter();
                     let entries: Vec<_> =
-                        numbers.map(|key| (data.key(key), data.value(&mut rng))).collect();
+                        numbers.map(|&key| (data.key(key), data.value(&mut rng))).collect();
                     let began = Instant::now();
                     target.load(&entries).await?;
                     tally
@@ -162,17 +179,29 @@ impl Keys {
         duration: Duration,
         per_second: Option<u32>,
     ) -> Result<Report> {
+        self.measure_until(connections, workload, callers, sleep(duration), per_second).await
+    }
+
+    /// Likewise, until `end` completes.
+    pub async fn measure_until<T: Target>(
+        &self,
+        connections: &[T],
+        workload: Workload,
+        callers: usize,
+        end: impl Future<Output = ()>,
+        per_second: Option<u32>,
+    ) -> Result<Report> {
         let (start, first_seed) = (Instant::now(), rand::random::<u32>());
-        let end = start + duration;
+        let has_ended = Arc::new(AtomicBool::new(false));
         let caller = |(target, number): (&T, u32)| {
-            let (target, data) = (target.clone(), self.0.clone());
+            let (target, data, has_ended) = (target.clone(), self.0.clone(), has_ended.clone());
             // Else a measurement would find cached the very keys that the last one used.
             let mut rng = SmallRng::seed_from_u64(u64::from(first_seed) << 32 | u64::from(number));
             let gap = per_second.map(|calls| Duration::from_secs(1) / calls);
             async move {
                 let mut tally = Tally::new();
                 let mut began = gap.map_or_else(Instant::now, |gap| start + gap * number);
-                while began < end {
+                while !has_ended.load(Relaxed) {
                     if gap.is_some() {
                         sleep_until(began).await;
                     }
@@ -193,6 +222,8 @@ impl Keys {
             }
         };
         let tallies = connections.iter().cycle().take(callers).zip(0..).map(caller).collect();
+        end.await;
+        has_ended.store(true, Relaxed);
         report(workload, start, tallies).await
     }
 

@@ -42,21 +42,38 @@ pub(crate) struct Data {
     prefix: String,
     pub keys: usize,
     pub value_bytes: usize,
+    /// Whether the names look random. They still sort as their numbers do.
+    pub is_random: bool,
     popular: Zipf<f64>,
 }
 
 impl Data {
     pub fn new(keys: usize, value_bytes: usize) -> Result<Self> {
         let prefix = format!("neap-bench/{:08x}/", rand::random::<u32>());
-        Ok(Self { prefix, keys, value_bytes, popular: Zipf::new(keys as f64, ZIPF_EXPONENT)? })
+        let popular = Zipf::new(keys as f64, ZIPF_EXPONENT)?;
+        Ok(Self { prefix, keys, value_bytes, is_random: false, popular })
+    }
+
+    pub fn with_random_names(self) -> Self {
+        Self { is_random: true, ..self }
     }
 
     pub fn key(&self, number: usize) -> Bytes {
-        let mut key = Vec::with_capacity(self.prefix.len() + 10);
+        let mut key = Vec::with_capacity(self.prefix.len() + 16);
         key.extend(self.prefix.bytes());
-        key.extend(
-            (0..10).rev().map(|digit| b'0' + (number as u64 / 10_u64.pow(digit) % 10) as u8),
-        );
+        if self.is_random {
+            // Each key has a random place in its own share of the 64-bit numbers.
+            let share = u64::MAX / (self.keys as u64 + 1);
+            let name =
+                number as u64 * share + (number as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) % share;
+            key.extend(
+                (0..16).rev().map(|digit| b"0123456789abcdef"[(name >> (4 * digit)) as usize % 16]),
+            );
+        } else {
+            key.extend(
+                (0..10).rev().map(|digit| b'0' + (number as u64 / 10_u64.pow(digit) % 10) as u8),
+            );
+        }
         key.into()
     }
 
@@ -155,5 +172,7 @@ mod tests {
                 .map(|number| data.key(number))
                 .is_sorted_by(|a, b| a < b)
         );
+        let data = Data::new(1000, 8).unwrap().with_random_names();
+        assert!((0..=1000).map(|number| data.key(number)).is_sorted_by(|a, b| a < b));
     }
 }

@@ -37,7 +37,7 @@ fn new_dir() -> Result<TempDir> {
 }
 
 impl Etcd {
-    /// Starts `size` nodes with etcd's default settings, and waits until they have a leader.
+    /// Starts `size` nodes with etcd's default settings but for its quota, and waits until they have a leader.
     pub async fn start(binary: &Path, size: usize) -> Result<Self> {
         Self::start_in(new_dir()?, binary, size).await
     }
@@ -87,6 +87,8 @@ impl Etcd {
                     "--initial-advertise-peer-urls",
                     &url(peer),
                 ])
+                // The default of 2 GiB is too little for the largest comparison.
+                .arg(format!("--quota-backend-bytes={}", 8_u64 << 30))
                 .arg("--data-dir")
                 .arg(home.join(format!("n{n}")))
                 .stdout(Stdio::null())

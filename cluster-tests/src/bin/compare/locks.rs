@@ -58,11 +58,6 @@ pub async fn measure<L: Locks>(clients: &[L], duration: Duration) -> Result<Meas
         }
         Ok(waits)
     };
-    let mut waits = try_join_all(clients.iter().zip(&leases).map(contend)).await?.concat();
-    waits.sort_unstable();
-    Ok(Measured {
-        ops_per_second: (waits.len() as f64 / start.elapsed().as_secs_f64()).round(),
-        p50_us: waits[waits.len() / 2],
-        p99_us: waits[waits.len() * 99 / 100],
-    })
+    let waits = try_join_all(clients.iter().zip(&leases).map(contend)).await?.concat();
+    Ok(Measured::of(waits, start.elapsed().as_secs_f64()))
 }
