@@ -11,7 +11,7 @@ use std::{
 
 use anyhow::Result;
 use bytes::Bytes;
-use neap_client::{Batch, KeyRange, Rights, Timestamp};
+use neap_client::{Batch, Client, KeyRange, Rights, Timestamp};
 use neap_etcd_proto::{Compare, PutRequest, TxnRequest, compare::TargetUnion, kv_client::KvClient};
 use neap_proto::v1::CreateTokenRequest;
 
@@ -22,12 +22,38 @@ pub const READER_SECRET: &str = "a-secret-that-guards-only-these-fixtures";
 /// In the year 2200.
 const EXPIRY: Timestamp = Timestamp::from_unix_ms(7_258_118_400_000);
 
+const STACKED_KEYS: u32 = 3000;
+
 pub fn root() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures")
 }
 
-/// Every key, with its value and expiry.
-pub fn contents() -> Vec<(Bytes, Bytes, Option<Timestamp>)> {
+type Contents = Vec<(Bytes, Bytes, Option<Timestamp>)>;
+
+/// Every key of the fixture in the directory `format`, with its value and expiry.
+pub fn contents(format: &Path) -> Contents {
+    let has_stacks = !format.ends_with("format-1") && !format.ends_with("format-2");
+    let stacked = (0..STACKED_KEYS).filter(|n| has_stacks && n % 70 != 0);
+    let stacked = stacked.map(|n| (stacked_key(n), vec![u8::from(n % 10 == 0); 700].into(), None));
+    first_contents().into_iter().chain(stacked).collect()
+}
+
+fn stacked_key(number: u32) -> Bytes {
+    format!("stacked/{number:04}").into()
+}
+
+/// Writes enough keys for a tree of three levels, and then changes that wait in its stacks.
+async fn write_stacks(db: &Client) -> Result<()> {
+    for (step, byte) in [(1, 0), (10, 1)] {
+        let keys = (0..STACKED_KEYS).step_by(step).map(stacked_key);
+        db.write(keys.fold(Batch::new(), |batch, key| batch.put(key, [byte; 700]))).await?;
+    }
+    let keys = (0..STACKED_KEYS).step_by(70).map(stacked_key);
+    Ok(db.write(keys.fold(Batch::new(), Batch::delete)).await.map(drop)?)
+}
+
+/// What every format's fixture has.
+fn first_contents() -> Contents {
     let mut all: Vec<(&[u8], Vec<u8>, _)> = vec![
         (b"\0\xff binary", (0..=255).collect(), None),
         (b"kept/counter", b"3".into(), None),
@@ -48,7 +74,8 @@ pub async fn make(dir: &Path) -> Result<()> {
     std::fs::create_dir(dir)?;
     for engine in ENGINES {
         let builder = Cluster::of(1).tokens().flag("--engine", engine).flag("--history", "36500d");
-        let mut cluster = builder.flag("--log-retain", "64KiB").start().await;
+        let mut cluster =
+            builder.flag("--log-retain", "64KiB").flag("--cache", "4MiB").start().await;
         let db = cluster.client().await;
         let rights = Some(Rights { read: vec!["kept/".into()], ..Rights::default() });
         cluster[1]
@@ -68,7 +95,8 @@ pub async fn make(dir: &Path) -> Result<()> {
             db.put(format!("deleted/{n}"), vec![0; 2 << 20]).await?;
         }
         db.delete_range(KeyRange::prefix("deleted/")).await?;
-        let mut written = contents();
+        write_stacks(&db).await?;
+        let mut written = first_contents();
         let (last_key, last_value, _) = written.pop().expect("there are keys");
         for (key, value, expiry) in written.into_iter().filter(|(key, ..)| key != "kept/counter") {
             db.write(match expiry {

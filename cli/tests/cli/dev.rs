@@ -90,3 +90,18 @@ fn a_stopped_node_is_stood_in_for_and_started_again_when_asked() {
     assert!(dev.next_message().starts_with("started node 1"));
     eventually("all are up", || dev.run("status").ok().starts_with("healthy: 3 of 3"));
 }
+
+#[test]
+#[cfg(target_os = "linux")]
+fn its_nodes_share_the_cache_that_one_would_have() {
+    let cache_bytes = |nodes: u16| -> u64 {
+        let dir = TempDir::new().unwrap();
+        let dev = Dev::start(dir.path(), free_ports(), nodes);
+        let command =
+            std::fs::read_to_string(format!("/proc/{}/cmdline", dev.node_pids[0])).unwrap();
+        let flag =
+            command.split('\0').find_map(|flag| flag.strip_prefix("--cache=")?.strip_suffix('B'));
+        flag.unwrap().parse().unwrap()
+    };
+    assert_eq!(cache_bytes(3), cache_bytes(1) / 3);
+}

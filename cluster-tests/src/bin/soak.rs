@@ -8,7 +8,7 @@ use clap::{
     Parser,
     builder::{PossibleValuesParser, RangedU64ValueParser},
 };
-use neap_cluster_tests::suite::{Report, Run, WORKLOADS};
+use neap_cluster_tests::suite::{BULK, Report, Run, WORKLOADS};
 use neap_proto::text::parse_duration;
 
 /// Runs workloads under faults against real neap processes, and checks every history.
@@ -45,8 +45,8 @@ struct Args {
     #[arg(long, default_value_t = 600)]
     recovery_writes: u64,
 
-    /// The workloads to run together [default: all]
-    #[arg(long, value_delimiter = ',', value_parser = PossibleValuesParser::new(WORKLOADS.iter().map(|workload| workload.name)))]
+    /// The workloads to run together [default: all but bulk, which would swamp a slow link]
+    #[arg(long, value_delimiter = ',', value_parser = PossibleValuesParser::new(WORKLOADS.iter().chain([&BULK]).map(|workload| workload.name)))]
     workloads: Option<Vec<String>>,
 
     /// The faults to choose from; give the flag alone for none [default: all]
@@ -72,6 +72,8 @@ async fn main() {
     };
     run.seed = args.seed.unwrap_or(run.seed);
     run.workloads.retain(|workload| is_chosen(&args.workloads, workload.name));
+    run.workloads
+        .extend(args.workloads.iter().flatten().any(|name| name == BULK.name).then_some(BULK));
     run.faults.retain(|fault| is_chosen(&args.faults, fault.name));
     run.secured = args.secured;
     for flag in &args.serve {

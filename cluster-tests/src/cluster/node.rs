@@ -243,6 +243,15 @@ impl Node {
         String::from_utf8_lossy(&fs::read(&self.log).unwrap_or_default()).into()
     }
 
+    /// For each copy of the state that it has fetched, how many bytes that took.
+    pub fn fetched_bytes(&self) -> Vec<u64> {
+        let bytes = |line: &str| {
+            let (_, fields) = line.split_once("fetched the copy fetched_bytes=")?;
+            fields.split(' ').next()?.parse().ok()
+        };
+        self.log().lines().filter_map(bytes).collect()
+    }
+
     /// A new connection with gRPC's stock settings, made on first use.
     pub fn channel(&self) -> Wire {
         self.credentials.wire(&self.endpoint())

@@ -92,6 +92,15 @@ impl Network {
         self.adjust(|from, to| from == id || to == id, |flow| flow.bytes_per_s = Some(bytes_per_s));
     }
 
+    /// Closes the open connections to and from a node. New ones flow.
+    pub fn sever(&self, id: NodeId) {
+        let is_chosen = |&(from, to): &(NodeId, NodeId)| from == id || to == id;
+        self.proxies
+            .iter()
+            .filter(|(way, _)| is_chosen(way))
+            .for_each(|(_, proxy)| proxy.drop_held());
+    }
+
     /// Whether nothing is wrong with the link between two nodes, in either direction.
     pub fn is_sound(&self, one: NodeId, other: NodeId) -> bool {
         [(one, other), (other, one)].iter().all(|way| {

@@ -9,7 +9,7 @@ mod run;
 mod schedule;
 
 pub use neap_suite::{
-    WORKLOADS, Workload,
+    BULK, WORKLOADS, Workload,
     fault::{Fault, Needs},
 };
 pub use run::{Report, Run};

@@ -47,15 +47,17 @@ fn files(dir: &Path) -> Result<BTreeMap<PathBuf, Vec<u8>>> {
 }
 
 /// Checks the keys of a fixture's data directory, and some of their history.
-async fn assert_whole(db: &neap_client::Client) -> Result<()> {
-    ensure!(contents(db.scan(..)).await? == fixture::contents(), "the keys differ");
+async fn assert_whole(db: &neap_client::Client, format: &Path) -> Result<()> {
+    ensure!(contents(db.scan(..)).await? == fixture::contents(format), "the keys differ");
     let sizes = db.versions("deleted/0").map_ok(|version| version.value.map(|value| value.len()));
     let sizes: Vec<_> = sizes.try_collect().await?;
     ensure!(sizes == [None, Some(2 << 20)], "the versions have sizes {sizes:?}");
     // The counts come from the tree's pages, to which a migration adds them.
     let groups: Vec<_> = db.snapshot().await?.usage("", 1).try_collect().await?;
-    let bytes: u64 =
-        fixture::contents().iter().map(|(key, value, _)| (key.len() + value.len()) as u64).sum();
+    let bytes: u64 = fixture::contents(format)
+        .iter()
+        .map(|(key, value, _)| (key.len() + value.len()) as u64)
+        .sum();
     ensure!(groups.iter().map(|group| group.bytes).sum::<u64>() == bytes, "{groups:?}");
     Ok(())
 }
@@ -80,7 +82,7 @@ async fn every_released_data_directory_opens_whole_and_takes_writes() -> Result<
         fixture::unpack(&format.join(format!("{engine}.tar.zst")), cluster[1].data_dir())?;
         cluster.start_all().await;
         let db = cluster.client().await;
-        assert_whole(&db).await.with_context(|| format!("{format:?} on {engine}"))?;
+        assert_whole(&db, format).await.with_context(|| format!("{format:?} on {engine}"))?;
 
         db.add("kept/counter", 1).await?;
         let reader = cluster
@@ -109,7 +111,7 @@ async fn every_released_backup_restores_whole_and_a_newer_one_is_refused() -> Re
         assert_fails(cluster.cli(&["restore", newer.to_str().unwrap()]).await, 2, "format 200");
         cluster.cli(&["restore", backup.to_str().unwrap()]).await.success();
         assert!(
-            contents(cluster.client().await.scan(..)).await? == fixture::contents(),
+            contents(cluster.client().await.scan(..)).await? == fixture::contents(&format),
             "{format:?}"
         );
         assert_keeps_its_lease(&cluster.client().await, &format).await?;
@@ -260,7 +262,7 @@ async fn migrates_through_power_cuts(engine: &str) -> Result<()> {
     }
     assert!(cuts > 1, "no migration was cut short");
     cluster.start_all().await;
-    assert_whole(&cluster.client().await).await?;
+    assert_whole(&cluster.client().await, "".as_ref()).await?;
     let generations = fs::read_dir(dir.join("state"))?;
     assert_eq!(generations.flatten().filter(|entry| entry.path().is_dir()).count(), 1);
     Ok(())

@@ -1,9 +1,16 @@
 //! The one way from a request to the node: check the caller's rights, run it, and count it.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    task::{Poll, ready},
+    time::Duration,
+};
 
 use bytes::Bytes;
-use futures::{Stream, StreamExt, stream};
+use futures::{
+    Stream, StreamExt,
+    stream::{self, FuturesUnordered},
+};
 use neap_proto::{Error, Result, v1::Load};
 use tokio::time::Instant;
 
@@ -97,15 +104,28 @@ impl Session {
         &self,
         items: S,
     ) -> impl Stream<Item = Result<T, ApiError>> + Send + use<T, S> {
-        stream::try_unfold((items.boxed(), self.clone()), |(mut items, session)| async move {
-            let item = tokio::select! {
+        let (session, mut items) = (self.clone(), items.boxed().fuse());
+        let (stop, revoked) = (self.api.stopping.clone(), self.caller.access.revoked.clone());
+        let end = async move {
+            tokio::select! {
                 biased;
-                () = session.api.stopping.cancelled() => Some(Err(stopping().into())),
-                () = session.caller.access.revoked.cancelled() => None,
-                item = items.next() => item,
+                () = stop.cancelled() => Some(Err(stopping().into())),
+                () = revoked.cancelled() => None,
+            }
+        };
+        // This polls it only once it has been woken. Each poll takes locks that every stream shares.
+        let mut end = FuturesUnordered::from_iter([end]);
+        let mut has_failed = false;
+        stream::poll_fn(move |cx| {
+            let item = match end.poll_next_unpin(cx) {
+                _ if has_failed => return Poll::Ready(None),
+                Poll::Ready(last) => last.flatten(),
+                Poll::Pending => ready!(items.poll_next_unpin(cx)),
             };
-            session.node.authenticator.check_access(&session.caller.access)?;
-            Ok(item.transpose()?.map(|item| (item, (items, session))))
+            let access = session.node.authenticator.check_access(&session.caller.access);
+            let item = access.map_or_else(|error| Some(Err(error.into())), |()| item);
+            has_failed = matches!(item, Some(Err(_)));
+            Poll::Ready(item)
         })
     }
 }

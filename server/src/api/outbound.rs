@@ -3,11 +3,11 @@
 //! Each piece is charged to its caller until it has been sent. A stream is never ended for lack of room. If its account
 //! has none, the stream makes no further piece until its last has gone.
 
-use std::{mem, sync::Arc};
+use std::{mem, sync::Arc, task::Poll};
 
 use bytes::{BufMut, Bytes, BytesMut};
 use futures::{
-    FutureExt, Stream, StreamExt, TryStreamExt,
+    Stream, StreamExt, TryStreamExt, poll,
     stream::{self, BoxStream},
 };
 use neap_proto::Error;
@@ -224,7 +224,7 @@ impl Sender {
         };
         while frame.len() < FRAME_BYTES
             && failure.is_none()
-            && let Some(Some(chunk)) = self.chunks.next().now_or_never()
+            && let Poll::Ready(Some(chunk)) = poll!(self.chunks.next())
         {
             failure = chunk.map(|chunk| frame.append(chunk)).err();
         }

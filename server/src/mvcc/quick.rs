@@ -63,8 +63,10 @@ impl Store {
                     break;
                 };
                 drop(state);
-                if pager.read_ahead(page).is_err() {
-                    return;
+                match pager.read_ahead(page, key) {
+                    Ok(true) => break,
+                    Ok(false) => {}
+                    Err(_) => return,
                 }
             }
         }

@@ -1,5 +1,6 @@
 //! Measures how nodes with default settings bear up as data, history and watchers grow.
 
+mod catch_up;
 mod deletes;
 
 use std::{
@@ -12,7 +13,7 @@ use anyhow::{Result, ensure};
 use clap::Parser;
 use futures::{StreamExt, TryStreamExt, future::try_join_all, stream};
 use neap_bench::{Keys, Plan, Report, Workload};
-use neap_client::{Batch, Client, KeyRange, Timestamp};
+use neap_client::{Batch, Client, KeyRange};
 use neap_cluster_tests::{Cluster, ENGINES};
 use neap_proto::text::parse_duration;
 use rand::{Rng, RngCore};
@@ -33,6 +34,8 @@ enum Measure {
         #[arg(long, value_delimiter = ',', default_value = "sled,fjall")]
         engines: Vec<String>,
     },
+    /// Have a new node join a node of this size under writes, on a slow link that is cut every 20 s, and later rejoin
+    CatchUp { gibibytes: usize },
     /// On each engine, delete and collect large values, long keys and many keys, while another caller writes
     Deletes,
     /// Overwrite 10,000 keys flat out on three nodes of both engines, with a history of 10 s. An
@@ -53,6 +56,7 @@ async fn main() -> Result<()> {
         Measure::Size { keys, cache, engines } => {
             stream::iter(&engines).map(Ok).try_for_each(|engine| size(engine, keys, &cache)).await
         }
+        Measure::CatchUp { gibibytes } => catch_up::measure(gibibytes << 30).await,
         Measure::Deletes => stream::iter(ENGINES).map(Ok).try_for_each(deletes::measure).await,
         Measure::Overwrite { duration } => overwrite(duration).await,
         Measure::Shapes => stream::iter(ENGINES).map(Ok).try_for_each(shapes).await,
@@ -124,19 +128,9 @@ async fn size(engine: &str, keys: usize, cache: &str) -> Result<()> {
         let key = format!("key/{:09}", rand::rng().random_range(..keys));
         db.put(key, value()).await?;
     };
-    let (learner, start) = (cluster.add_learner().await?, Instant::now());
-    let caught_up = async {
-        loop {
-            let leader = cluster[1].status().await?.applied_timestamp;
-            let recent = Timestamp::from(leader).saturating_sub(Duration::from_millis(500)).get();
-            if cluster[learner].status().await.is_ok_and(|node| node.applied_timestamp >= recent) {
-                return anyhow::Ok(start.elapsed());
-            }
-            sleep(Duration::from_millis(250)).await;
-        }
-    };
+    let learner = cluster.add_learner().await?;
     let catching_up = tokio::select! {
-        took = caught_up => took?,
+        took = catch_up::time(&cluster, learner) => took?,
         failed = try_join_all((0..8).map(|_| writer())) => return failed.map(|_: Vec<()>| ()),
     };
     let copies = cluster[learner].log().matches("received a copy of the state").count();

@@ -61,3 +61,21 @@ async fn cutting_the_leaders_power_under_load_leaves_the_replicas_equal() -> Res
     assert_verified(&cluster).await;
     Ok(())
 }
+
+#[tokio::test]
+#[cfg(target_os = "linux")]
+async fn a_node_whose_file_cannot_be_made_safe_says_so_at_start_and_in_status() -> Result<()> {
+    // No file on a tmpfs can be marked for synchronous writes.
+    let dir = tempfile::tempdir_in("/dev/shm")?;
+    for (engine, is_at_risk) in [("sled", true), ("fjall", false)] {
+        let mut cluster = Cluster::of(1).flag("--engine", engine).stopped();
+        std::fs::create_dir(dir.path().join(engine))?;
+        std::os::unix::fs::symlink(dir.path().join(engine), cluster[1].data_dir())?;
+        cluster.start_all().await;
+        let status = cluster.cli(&["status"]).await;
+        for told in [&cluster[1].log(), status.success()] {
+            assert_eq!(told.contains("a power loss may damage its state"), is_at_risk, "{told}");
+        }
+    }
+    Ok(())
+}

@@ -3,6 +3,7 @@
 use std::{fs, time::Duration};
 
 use anyhow::{Result, ensure};
+use neap_client::status::Health;
 use neap_cluster_tests::{
     Cluster, Node, NodeId,
     stub::{batch, put},
@@ -14,24 +15,30 @@ use crate::{
     traffic::Traffic,
 };
 
+async fn load(node: &Node) -> Result<()> {
+    for group in 0..40_u8 {
+        let puts = (0..100).map(|n| put(format!("bulk/{group}/{n}"), [n; 2048]));
+        node.kv().apply(batch(puts)).await?;
+    }
+    Ok(())
+}
+
 /// A cluster under load, with a stopped node that needs a snapshot of some size.
 async fn leave_one_behind() -> Result<(Cluster, NodeId, Traffic)> {
     let mut cluster = Cluster::of(3).flag("--log-retain", "16KiB").start().await;
     let (leader, followers) = cluster.roles().await;
     cluster[followers[0]].kill();
-    let mut kv = cluster[leader].kv();
-    for group in 0..40_u8 {
-        kv.apply(batch((0..100).map(|n| put(format!("bulk/{group}/{n}"), [n; 2048])))).await?;
-    }
+    load(&cluster[leader]).await?;
     outrun_the_log(&cluster).await?;
     let traffic = Traffic::start(cluster.up().map(Node::endpoint).collect()).await?;
     Ok((cluster, followers[0], traffic))
 }
 
-/// The engines in a node's directory: the one in use, and any that is being received.
+/// The copies of the state in a node's directory: the one in use, and any that is being received. Each has a history.
 fn states(node: &Node) -> usize {
-    let entries = fs::read_dir(node.data_dir().join("state")).expect("a state directory");
-    entries.flatten().filter(|entry| entry.path().is_dir()).count()
+    let list = |dir| fs::read_dir(dir).into_iter().flatten().flatten().map(|entry| entry.path());
+    let files = list(node.data_dir().join("state")).flat_map(list);
+    files.filter(|path| path.file_stem().is_some_and(|name| name == "history")).count()
 }
 
 fn installs(node: &Node) -> usize {
@@ -91,4 +98,38 @@ async fn a_second_snapshot_from_a_new_leader_replaces_the_first() -> Result<()> 
     member(&cluster, "transfer-leader", successor).await.success();
     cluster[behind].thaw();
     assert_settles(&cluster, behind, traffic).await
+}
+
+#[tokio::test]
+async fn a_copy_goes_on_after_each_cut_and_shows_its_progress() -> Result<()> {
+    const BYTES: u64 = 4000 * 2048;
+    let mut cluster = Cluster::of(1).proxied().flag("--log-retain", "16KiB").start().await;
+    load(&cluster[1]).await?;
+    outrun_the_log(&cluster).await?;
+    let id = cluster.new_node();
+    cluster.network().slow_links_of(id, 2 << 20);
+    cluster.client_of(&[1]).await.add_member(id, &cluster.peer_address(id)).await?;
+    cluster[id].start();
+    cluster
+        .wait_for_health(1, Health::Degraded, &["is catching up: it has", "% of a copy of"])
+        .await;
+
+    let mut progress = Vec::new();
+    within_patience("the copy to end", async {
+        while installs(&cluster[id]) == 0 {
+            progress.extend(cluster[id].status().await?.catch_up.map(|copy| copy.done_bytes));
+            cluster.network().sever(id);
+            tokio::time::sleep(Duration::from_secs(1)).await;
+        }
+        anyhow::Ok(())
+    })
+    .await?;
+    assert!(progress.len() >= 3 && progress.is_sorted(), "{progress:?}");
+    let fetched = cluster[id].fetched_bytes();
+    assert!(
+        matches!(fetched[..], [bytes] if (BYTES..BYTES * 5 / 4).contains(&bytes)),
+        "{fetched:?}"
+    );
+    cluster.wait_for_health(1, Health::Healthy, &[]).await;
+    cluster.verify().await
 }

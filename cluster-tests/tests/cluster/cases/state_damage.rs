@@ -36,14 +36,18 @@ fn files_under(dir: &Path) -> Result<Vec<PathBuf>> {
     Ok(files)
 }
 
+/// A copy of the state adds a number to the name of a journal's directory.
+fn is_in_journal(file: &Path, name: &str) -> bool {
+    file.parent().and_then(Path::file_stem).is_some_and(|stem| stem == name)
+}
+
 /// Flips a bit in the written part of one of the engine's files. Half of the flips go near the end of the largest,
 /// where the newest data is, and half anywhere in any file.
 fn flip_a_bit(node: &Node, rng: &mut StdRng) -> Result<String> {
     let state = current_state(node)?;
     let mut files = Vec::new();
     for path in files_under(&state)? {
-        let is_journal =
-            ["history", "outcomes"].iter().any(|dir| path.starts_with(state.join(dir)));
+        let is_journal = is_in_journal(&path, "history") || is_in_journal(&path, "outcomes");
         let file = fs::File::open(&path)?;
         if !is_journal && let Ok(written) = rustix::fs::seek(&file, rustix::fs::SeekFrom::Hole(0)) {
             let mut tail = vec![0; written.min(1 << 20) as usize];
@@ -143,7 +147,8 @@ async fn flipped_bits_in_an_engines_files_give_no_wrong_answer() -> Result<()> {
 /// Stops the node, and damages an old version that only a read in the past would need.
 async fn damage_the_history(node: &mut Node) -> Result<()> {
     node.terminate().await;
-    let path = files_under(&current_state(node)?.join("history"))?.remove(0);
+    let mut files = files_under(&current_state(node)?)?.into_iter();
+    let path = files.find(|file| is_in_journal(file, "history")).context("there is no history")?;
     let mut bytes = fs::read(&path)?;
     let at =
         bytes.windows(3).position(|window| window == b"old").context("it is in the history")?;

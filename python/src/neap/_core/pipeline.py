@@ -27,6 +27,10 @@ _MESSAGE_CALLS = 256
 _CALL_OVERHEAD_BYTES = 32
 # Further calls go by themselves, so that a node that hangs cannot make the queue grow.
 _QUEUED_MESSAGES = 64
+# A message costs as much as several calls, and short ones breed short ones: each reply brings the next call. So while
+# a message has less than this share of the calls under way, it waits a moment for more.
+_RIPE_SHARE = 1 / 3
+_RIPENING_SECONDS = 0.001
 _IDLE_SECONDS = 2.0
 # After an attempt to open a stream, there is no other for this long.
 _OPEN_INTERVAL_SECONDS = 2.0
@@ -88,9 +92,10 @@ class _Session:
                 if self._is_stopping or len(self._unsent) > _QUEUED_MESSAGES:
                     return None
                 self._waiting[number] = slot
-                call = self._message_for(len(request)).calls.add(id=number, timeout_ms=_milliseconds(timeout))
-                setattr(call, field, request)
-                self._wake_sender()
+                calls = self._message_for(len(request)).calls
+                setattr(calls.add(id=number, timeout_ms=_milliseconds(timeout)), field, request)
+                if len(calls) == 1 or self._is_ripe():
+                    self._wake_sender()
             reply = await slot.take(timeout)
         finally:
             self._waiting.pop(number, None)
@@ -112,6 +117,9 @@ class _Session:
             self._last_message_bytes = request_bytes + _CALL_OVERHEAD_BYTES
         return self._unsent[-1]
 
+    def _is_ripe(self) -> bool:
+        return len(self._unsent) > 1 or len(self._unsent[0].calls) >= _RIPE_SHARE * len(self._waiting)
+
     def _wake_sender(self) -> None:
         if self._sender is not None:
             self._sender.put(True)
@@ -124,14 +132,17 @@ class _Session:
 
     async def _next_message(self) -> bytes | None:
         """All the calls that are waiting, as far as they fit. `None` at the end."""
+        has_waited = False
         while True:
             with self._lock:
-                if self._unsent and not self.has_ended:
+                has_calls = bool(self._unsent) and not self.has_ended
+                if has_calls and (has_waited or self._is_ripe()):
                     return self._unsent.pop(0).SerializeToString()
-                if self._is_stopping:
+                if self._is_stopping and not has_calls:
                     return None
                 sender = self._sender = self._runtime.slot()
-            await sender.take(_IDLE_SECONDS)
+            await sender.take(_RIPENING_SECONDS if has_calls else _IDLE_SECONDS)
+            has_waited = has_calls
 
     async def run(self, channel: Channel) -> None:
         """Hands out the replies until the stream ends, and then fails the calls that are left."""

@@ -48,7 +48,7 @@ impl Page {
         let mut start = 0;
         std::iter::from_fn(move || {
             let rest = if self.kind == Kind::Stack { start + 1..self.len() } else { 0..0 };
-            let end = rest.into_iter().find(|&index| self.raw(index).key.is_empty());
+            let end = rest.into_iter().find(|&index| self.slots.has_empty_key(index));
             let layer = start..end.unwrap_or(self.len());
             start = layer.end;
             (!layer.is_empty()).then_some(layer)

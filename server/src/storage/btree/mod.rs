@@ -32,6 +32,7 @@ mod editor;
 mod format2;
 mod page;
 mod pager;
+mod slots;
 mod stack;
 #[cfg(test)]
 mod tests;

@@ -17,6 +17,7 @@ use super::{
     BlockRef,
     children::{Address, CHILD_BYTES},
     delta::Delta,
+    slots::{Slots, common_prefix},
 };
 use crate::storage::damage::damaged;
 
@@ -86,8 +87,7 @@ impl Entry<'_> {
 pub(crate) struct Page {
     pub(super) kind: Kind,
     pub(super) bytes: Vec<u8>,
-    /// Where each entry starts.
-    offsets: Vec<u32>,
+    pub(super) slots: Slots,
     /// In an inner page, for each entry, the child if it is dirty.
     pub(super) dirty_children: Vec<Option<Arc<Page>>>,
     /// The index after the last entry that was inserted, and how many in a row have gone in ascending order.
@@ -106,7 +106,7 @@ impl Clone for Page {
         bytes.extend_from_slice(&self.bytes);
         Self {
             bytes,
-            offsets: self.offsets.clone(),
+            slots: self.slots.clone(),
             dirty_children: self.dirty_children.clone(),
             stored: OnceLock::new(),
             ..*self
@@ -122,7 +122,8 @@ impl Page {
     fn of(bytes: Vec<u8>, kind: Kind, offsets: Vec<u32>, epoch: u64) -> Self {
         let children = if matches!(kind, Kind::Leaf | Kind::Delta) { 0 } else { offsets.len() };
         let (dirty_children, stored) = (vec![None; children], OnceLock::new());
-        Self { kind, bytes, offsets, dirty_children, run: (0, 0), epoch, stored }
+        let slots = Slots::new(offsets.into_iter(), keys_in(&bytes));
+        Self { kind, bytes, slots, dirty_children, run: (0, 0), epoch, stored }
     }
 
     pub(super) fn decode(bytes: Vec<u8>) -> io::Result<Self> {
@@ -145,8 +146,8 @@ impl Page {
     }
 
     pub(super) fn memory_bytes(&self) -> usize {
-        const OVERHEAD_BYTES: usize = 384;
-        let indexes = 4 * self.offsets.capacity() + 8 * self.dirty_children.capacity();
+        const OVERHEAD_BYTES: usize = 448;
+        let indexes = self.slots.memory_bytes() + 8 * self.dirty_children.capacity();
         OVERHEAD_BYTES + self.bytes.capacity() + indexes
     }
 
@@ -155,7 +156,7 @@ impl Page {
     }
 
     pub(super) fn len(&self) -> usize {
-        self.offsets.len()
+        self.slots.len()
     }
 
     /// An entry as the tree's user gave it.
@@ -168,31 +169,28 @@ impl Page {
 
     /// An entry as it is stored.
     pub(super) fn raw(&self, index: usize) -> Entry<'_> {
-        self.raw_at(self.offsets[index])
+        entry_at(&self.bytes, self.offset(index))
     }
 
-    fn raw_at(&self, offset: u32) -> Entry<'_> {
-        let (header, rest) =
-            self.bytes[offset as usize..].split_first_chunk().expect("an entry has a header");
-        let (key, value) = lengths(header);
-        let stamp = u64::from_le_bytes(*header.last_chunk().expect("a header ends in a stamp"));
-        Entry { key: &rest[..key], stamp, value: &rest[key..key + value] }
+    /// Where the entry at `index` starts, or the page ends.
+    fn offset(&self, index: usize) -> usize {
+        self.slots.offset(index).unwrap_or(self.bytes.len())
     }
 
     /// The start of the value at `index`, and all that follows it.
     pub(super) fn value_mut(&mut self, index: usize) -> &mut [u8] {
-        let at = self.offsets[index] as usize + HEADER_BYTES + self.raw(index).key.len();
+        let at = self.offset(index) + HEADER_BYTES + self.raw(index).key.len();
         &mut self.bytes[at..]
     }
 
     pub(super) fn search(&self, key: &[u8]) -> Result<usize, usize> {
-        self.offsets.binary_search_by(|&offset| self.raw_at(offset).key.cmp(key))
+        self.slots.search(0..self.len(), key, keys_in(&self.bytes))
     }
 
     /// The child in `layer` under which `key` belongs.
     pub(super) fn child_in(&self, layer: Range<usize>, key: &[u8]) -> usize {
-        let bounded = &self.offsets[layer.start + 1..layer.end];
-        layer.start + bounded.partition_point(|&offset| self.raw_at(offset).key <= key)
+        let place = self.slots.search(layer.start + 1..layer.end, key, keys_in(&self.bytes));
+        place.unwrap_or_else(|next| next - 1)
     }
 
     /// The entries from `start` up to but not including `end`, or the children in `layer` that may have such. An
@@ -208,7 +206,7 @@ impl Page {
     }
 
     pub(super) fn set_stamp(&mut self, index: usize, stamp: u64) {
-        let at = self.offsets[index] as usize + HEADER_BYTES;
+        let at = self.offset(index) + HEADER_BYTES;
         self.bytes[at - 8..at].copy_from_slice(&stamp.to_le_bytes());
     }
 
@@ -226,12 +224,13 @@ impl Page {
             self.bytes[at..at + part.len()].copy_from_slice(part);
             at += part.len();
         }
+        self.slots.note_key(index, keys_in(&self.bytes));
     }
 
     /// Makes a place for an entry of no bytes, and returns its span.
     fn open_place(&mut self, index: usize) -> Range<usize> {
-        let at = self.offsets.get(index).map_or(self.bytes.len(), |&offset| offset as usize);
-        self.offsets.insert(index, at as u32);
+        let at = self.offset(index);
+        self.slots.insert(index, at);
         if !self.is_leaf() {
             self.dirty_children.insert(index, None);
         }
@@ -241,15 +240,14 @@ impl Page {
 
     pub(super) fn remove(&mut self, index: usize) {
         self.resize(index, self.span(index), 0);
-        self.offsets.remove(index);
+        self.slots.remove(index);
         if !self.is_leaf() {
             self.dirty_children.remove(index);
         }
     }
 
     fn span(&self, index: usize) -> Range<usize> {
-        let end = self.offsets.get(index + 1).map_or(self.bytes.len(), |&next| next as usize);
-        self.offsets[index] as usize..end
+        self.offset(index)..self.offset(index + 1)
     }
 
     /// Makes the `span` of the entry at `index` this many bytes long.
@@ -265,9 +263,7 @@ impl Page {
         self.bytes.resize(before.max(after), 0);
         self.bytes.copy_within(span.end..before, span.start + bytes);
         self.bytes.truncate(after);
-        for offset in &mut self.offsets[index + 1..] {
-            *offset = *offset + bytes as u32 - span.len() as u32;
-        }
+        self.slots.resize(index, span.len(), bytes);
     }
 
     /// With fewer, long keys would take more room as separators than in the leaves.
@@ -295,7 +291,8 @@ impl Page {
 
     /// Moves its later entries to a new page, and returns that with a key that separates the two.
     pub(super) fn split(&mut self) -> (Vec<u8>, Self) {
-        let middle = self.offsets.partition_point(|&at| (at as usize) < self.bytes.len() / 2);
+        let middle =
+            self.slots.offsets().filter(|&at| (at as usize) < self.bytes.len() / 2).count();
         // Keys that come in order will not come back to fill a page that is left half empty.
         let ascending = if self.run.1 >= 3 { (self.run.0 as usize).saturating_sub(1) } else { 0 };
         let least = self.least_entries();
@@ -306,8 +303,8 @@ impl Page {
         right.run = (self.run.0.saturating_sub(first as u32), self.run.1);
         let (last, next) = (self.raw(first - 1).key, right.raw(0).key);
         let separator = if self.is_leaf() { separator(last, next) } else { next }.to_vec();
-        self.bytes = self.bytes[..self.offsets[first] as usize].to_vec();
-        self.offsets.truncate(first);
+        self.bytes = self.bytes[..self.offset(first)].to_vec();
+        self.slots = Slots::new(self.slots.offsets().take(first), keys_in(&self.bytes));
         self.dirty_children.truncate(first);
         self.forget_order();
         (separator, right)
@@ -325,17 +322,29 @@ impl Page {
 
     /// Adds the entries of `other` from the index `first` on.
     fn append(&mut self, other: &Self, first: usize) {
-        let (start, end) = (other.offsets[first], self.bytes.len() as u32);
-        self.offsets.extend(other.offsets[first..].iter().map(|offset| offset - start + end));
-        self.bytes.reserve_exact(other.bytes.len() - start as usize);
-        self.bytes.extend_from_slice(&other.bytes[start as usize..]);
+        let (start, end) = (other.offset(first), self.bytes.len() as u32);
+        self.bytes.reserve_exact(other.bytes.len() - start);
+        self.bytes.extend_from_slice(&other.bytes[start..]);
+        let added = other.slots.offsets().skip(first).map(|offset| offset - start as u32 + end);
+        self.slots = Slots::new(self.slots.offsets().chain(added), keys_in(&self.bytes));
         self.dirty_children.extend(other.dirty_children.iter().skip(first).cloned());
     }
 }
 
 /// The shortest key that is above `last`, and not above `next`.
 pub(super) fn separator<'a>(last: &[u8], next: &'a [u8]) -> &'a [u8] {
-    &next[..=last.iter().zip(next).take_while(|(a, b)| a == b).count()]
+    &next[..=common_prefix(last, next).len()]
+}
+
+fn entry_at(bytes: &[u8], offset: usize) -> Entry<'_> {
+    let (header, rest) = bytes[offset..].split_first_chunk().expect("an entry has a header");
+    let (key, value) = lengths(header);
+    let stamp = u64::from_le_bytes(*header.last_chunk().expect("a header ends in a stamp"));
+    Entry { key: &rest[..key], stamp, value: &rest[key..key + value] }
+}
+
+fn keys_in<'a>(bytes: &'a [u8]) -> impl Fn(u32) -> &'a [u8] {
+    |offset| entry_at(bytes, offset as usize).key
 }
 
 fn lengths(&[k0, k1, v0, v1, v2, v3, ..]: &[u8; HEADER_BYTES]) -> (usize, usize) {

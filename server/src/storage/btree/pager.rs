@@ -223,9 +223,9 @@ impl Pager {
         }
     }
 
-    /// Brings a page into the cache.
-    pub fn read_ahead(&self, stored: BlockRef) -> io::Result<()> {
-        self.page(stored, Access::Disk).map(drop)
+    /// Brings a page into the cache. Returns whether it has `key`, so that a search for that ends there.
+    pub fn read_ahead(&self, stored: BlockRef, key: &[u8]) -> io::Result<bool> {
+        self.page(stored, Access::Disk).map(|page| page.is_leaf() && page.search(key).is_ok())
     }
 
     pub fn value(&self, stored: BlockRef, access: Access) -> io::Result<Bytes> {
