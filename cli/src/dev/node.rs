@@ -58,7 +58,7 @@ impl Node {
                 command.env_remove(name);
             }
             if env::var_os("NEAP_CACHE").is_none() {
-                command.arg(format!("--cache={}B", cache_bytes(layout.ids().count())));
+                command.env("NEAP_CACHE", format!("{}B", cache_bytes(layout.ids().count())));
             }
             let child = command
                 .args(["serve", "--exit-on-stdin-close", "--id", &id.to_string()])

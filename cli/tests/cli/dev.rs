@@ -97,11 +97,11 @@ fn its_nodes_share_the_cache_that_one_would_have() {
     let cache_bytes = |nodes: u16| -> u64 {
         let dir = TempDir::new().unwrap();
         let dev = Dev::start(dir.path(), free_ports(), nodes);
-        let command =
-            std::fs::read_to_string(format!("/proc/{}/cmdline", dev.node_pids[0])).unwrap();
-        let flag =
-            command.split('\0').find_map(|flag| flag.strip_prefix("--cache=")?.strip_suffix('B'));
-        flag.unwrap().parse().unwrap()
+        let settings =
+            std::fs::read_to_string(format!("/proc/{}/environ", dev.node_pids[0])).unwrap();
+        let size =
+            settings.split('\0').find_map(|one| one.strip_prefix("NEAP_CACHE=")?.strip_suffix('B'));
+        size.unwrap().parse().unwrap()
     };
     assert_eq!(cache_bytes(3), cache_bytes(1) / 3);
 }
