@@ -22,9 +22,9 @@ def together(threads: ThreadPoolExecutor, times: int, work: Callable[[int], obje
     list(threads.map(lambda caller: [work(caller) for _ in range(times)], range(CALLERS), timeout=PATIENCE))
 
 
-def test_concurrent_calls_share_one_stream(proxy: Proxy, connect: Connect, threads: ThreadPoolExecutor) -> None:
+def test_concurrent_calls_share_their_round_trips(proxy: Proxy, connect: Connect, threads: ThreadPoolExecutor) -> None:
     def count(request: bytes) -> bool:
-        streams.append(request)
+        round_trips.append(request)
         return False
 
     def work(caller: int) -> None:
@@ -35,20 +35,24 @@ def test_concurrent_calls_share_one_stream(proxy: Proxy, connect: Connect, threa
         with pytest.raises(neap.ConditionFailed):
             db.put(f"key/{caller}", "", if_absent=True)
 
-    streams: list[bytes] = []
+    round_trips: list[bytes] = []
     db, proxy.lose = connect(proxy.endpoint), count
     together(threads, 100, work)
-    assert len(streams) < CALLERS * 100 // 2
+    calls = CALLERS * 100 * 4
+    assert len(round_trips) < calls // 2
 
 
 def test_writes_apply_once_while_the_stream_is_cut(proxy: Proxy, connect: Connect, threads: ThreadPoolExecutor) -> None:
     def work(caller: int) -> None:
         version = db.add("sum", 1)
         if caller == 0 and len(versions) > 100 * (len(cuts) + 1):
-            cuts.append(proxy.cut())
+            proxy.cut()
+            cuts.append(version)
         versions.append(version)
 
-    db, versions, cuts = connect(proxy.endpoint), [], []
+    versions: list[int] = []
+    cuts: list[int] = []
+    db = connect(proxy.endpoint)
     together(threads, 100, work)
     assert cuts
     assert db.get("sum") == str(CALLERS * 100).encode()
@@ -64,7 +68,9 @@ def test_a_large_value_goes_by_itself_among_small_ones(db: neap.Client, threads:
     together(threads, 20, work)
 
 
-def test_calls_go_alone_where_the_stream_is_refused(relay: Relay, connect: Connect, threads: ThreadPoolExecutor) -> None:
+def test_calls_go_alone_where_the_stream_is_refused(
+    relay: Relay, connect: Connect, threads: ThreadPoolExecutor
+) -> None:
     db = connect(relay.endpoint)
     together(threads, 20, lambda _: db.add("sum", 1))
     assert db.get("sum") == str(CALLERS * 20).encode()

@@ -262,7 +262,7 @@ async fn migrates_through_power_cuts(engine: &str) -> Result<()> {
     }
     assert!(cuts > 1, "no migration was cut short");
     cluster.start_all().await;
-    assert_whole(&cluster.client().await, "".as_ref()).await?;
+    assert_whole(&cluster.client().await, "format-1".as_ref()).await?;
     let generations = fs::read_dir(dir.join("state"))?;
     assert_eq!(generations.flatten().filter(|entry| entry.path().is_dir()).count(), 1);
     Ok(())

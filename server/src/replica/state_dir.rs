@@ -28,7 +28,7 @@ const SPARE_BYTES: u64 = 128 << 20;
 
 pub(super) struct StateDir {
     pub generations: Generations,
-    kind: EngineKind,
+    pub kind: EngineKind,
     cache_bytes: u64,
 }
 

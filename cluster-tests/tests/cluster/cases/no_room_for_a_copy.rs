@@ -34,9 +34,9 @@ async fn replace_values(cluster: &Cluster, count: usize) -> Result<()> {
         })
         .await;
     }
-    let (mut value, mut rng) = (vec![0; MIB as usize], StdRng::seed_from_u64(count as u64));
+    let mut value = vec![0; MIB as usize];
+    StdRng::seed_from_u64(count as u64).fill_bytes(&mut value);
     for n in 0..count {
-        rng.fill_bytes(&mut value);
         db.put(format!("key/{n}"), &value).await?;
     }
     Ok(())
@@ -50,18 +50,18 @@ async fn stop_one(cluster: &mut Cluster) -> Result<(NodeId, NodeId, NodeId)> {
     Ok((leader, followers[0], followers[1]))
 }
 
-/// Returns a cluster, its leader, a follower that is down and has no room to hold its values twice, and the other.
-async fn before_the_log_is_outrun() -> Result<(Cluster, NodeId, NodeId, NodeId)> {
-    let mut cluster = on_volumes(384 * MIB).start().await;
-    replace_values(&cluster, 48).await?;
+/// Returns a cluster, its leader, a follower that is down and has little free space, and the other.
+async fn before_the_log_is_outrun(engine: &str) -> Result<(Cluster, NodeId, NodeId, NodeId)> {
+    let mut cluster = on_volumes(384 * MIB).flag("--engine", engine).start().await;
+    replace_values(&cluster, 96).await?;
     let (leader, short, other) = stop_one(&mut cluster).await?;
-    cluster[short].fill_disk(60 * MIB);
+    cluster[short].fill_disk(28 * MIB);
     Ok((cluster, leader, short, other))
 }
 
-async fn short_of_room() -> Result<(Cluster, NodeId, NodeId)> {
-    let (cluster, leader, short, _) = before_the_log_is_outrun().await?;
-    replace_values(&cluster, 48).await?;
+async fn short_of_room(engine: &str) -> Result<(Cluster, NodeId, NodeId)> {
+    let (cluster, leader, short, _) = before_the_log_is_outrun(engine).await?;
+    replace_values(&cluster, 40).await?;
     outrun_the_log(&cluster).await?;
     Ok((cluster, leader, short))
 }
@@ -81,7 +81,7 @@ async fn interrupt_its_copy(cluster: &mut Cluster, short: NodeId) {
 #[tokio::test]
 #[ignore = "needs root"]
 async fn it_drops_its_old_state_and_rejoins_while_the_others_refuse_no_write() -> Result<()> {
-    let (mut cluster, leader, short) = short_of_room().await?;
+    let (mut cluster, leader, short) = short_of_room("fjall").await?;
     cluster[short].start();
     let mut kv = cluster[leader].kv();
     let mut rejoined = std::pin::pin!(cluster.wait_for_health(leader, Health::Healthy, &[]));
@@ -95,7 +95,7 @@ async fn it_drops_its_old_state_and_rejoins_while_the_others_refuse_no_write() -
 #[tokio::test]
 #[ignore = "needs root"]
 async fn without_its_state_it_serves_no_read_and_survives_a_power_cut() -> Result<()> {
-    let (mut cluster, leader, short) = short_of_room().await?;
+    let (mut cluster, leader, short) = short_of_room("sled").await?;
     interrupt_its_copy(&mut cluster, short).await;
     cluster.cut_power(&[short]);
     cluster[short].start();
@@ -114,14 +114,14 @@ async fn without_its_state_it_serves_no_read_and_survives_a_power_cut() -> Resul
 #[tokio::test]
 #[ignore = "needs root"]
 async fn without_its_state_it_gives_no_snapshot_though_the_quorum_needs_it() -> Result<()> {
-    let (mut cluster, leader, short, other) = before_the_log_is_outrun().await?;
+    let (mut cluster, leader, short, other) = before_the_log_is_outrun("sled").await?;
     // As a leader, this one will have the entries, and see no need for a copy.
     cluster[other].terminate().await;
     cluster[other].set_flag("--log-retain", "128MiB");
     cluster[other].start();
     let db = cluster.client_of(&[leader, other]).await;
     db.transfer_leader(Some(leader)).await?;
-    replace_values(&cluster, 48).await?;
+    replace_values(&cluster, 40).await?;
     let last = cluster[leader].status().await?.applied_index;
     wait_for("the leader's log to be trimmed", async || {
         db.put("filler", vec![0; 64 << 10]).await?;
@@ -150,9 +150,9 @@ async fn without_its_state_it_gives_no_snapshot_though_the_quorum_needs_it() -> 
 #[tokio::test]
 #[ignore = "needs root"]
 async fn it_keeps_a_state_that_it_could_not_replace() -> Result<()> {
-    let (mut cluster, leader, short, _) = before_the_log_is_outrun().await?;
-    // The values alone would fit in its place, but not with what the engine adds to them.
-    replace_values(&cluster, 80).await?;
+    let (mut cluster, leader, short, _) = before_the_log_is_outrun("fjall").await?;
+    // The values alone would fit in its place, but not with the engine's journal.
+    replace_values(&cluster, 100).await?;
     outrun_the_log(&cluster).await?;
     cluster[short].start();
     wait_for("the copy to be refused", async || {
@@ -161,7 +161,7 @@ async fn it_keeps_a_state_that_it_could_not_replace() -> Result<()> {
     })
     .await;
     let own = cluster[short].status().await?;
-    assert!(own.keys == 48 && !cluster[short].log().contains(DROPPED), "{own:?}");
+    assert!(own.keys == 96 && !cluster[short].log().contains(DROPPED), "{own:?}");
     cluster[short].free_disk();
     cluster.wait_for_health(leader, Health::Healthy, &[]).await;
     cluster.verify().await

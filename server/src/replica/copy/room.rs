@@ -3,6 +3,7 @@
 use std::{io, sync::Arc, time::Duration};
 
 use crate::{
+    EngineKind,
     host::{blocking, joined},
     pb,
     replica::{Replica, state_dir::StateDir},
@@ -10,8 +11,8 @@ use crate::{
 
 /// How long a node that has dropped its state waits for the leader to send a copy, before it asks for one.
 const COPY_PATIENCE: Duration = Duration::from_secs(15);
-/// What an engine's files take however little they hold.
-const ENGINE_BYTES: u64 = 16 << 20;
+/// What the empty state that stands in for a dropped one sets aside, and what an engine takes however little it holds.
+const FIXED_BYTES: u64 = 32 << 20;
 
 impl pb::Manifest {
     /// About how large the copy is.
@@ -22,13 +23,14 @@ impl pb::Manifest {
     }
 
     /// A generous estimate of the disk space that the copy takes. Values in pages cost more than large ones.
-    fn disk_bytes(&self) -> u64 {
+    fn disk_bytes(&self, engine: EngineKind) -> u64 {
         let versions = self.meta.as_ref().map_or(0, |meta| meta.versions_written);
         let versions = versions.saturating_sub(self.collected.unwrap_or_default().versions) as f64;
         let history = self.history.map_or(0, |span| span.end.saturating_sub(span.start));
         let bytes = self.copy_bytes() as f64;
         let pages = bytes.min(versions * 1024.0) / 4.0 + versions * 32.0;
-        (1.1 * bytes + pages + history as f64 + ENGINE_BYTES as f64) as u64
+        let besides = FIXED_BYTES + engine.journal_bytes().min(bytes as u64);
+        (1.1 * bytes + pages + history as f64 + besides as f64) as u64
     }
 }
 
@@ -41,7 +43,7 @@ pub(in crate::replica) enum OwnState {
 }
 
 pub(super) fn too_full(dir: &StateDir, copy: &pb::Manifest) -> io::Error {
-    let (path, mib) = (dir.path().display(), copy.disk_bytes() >> 20);
+    let (path, mib) = (dir.path().display(), copy.disk_bytes(dir.kind) >> 20);
     let message = format!("the disk of {path} is too full for it: it takes up to {mib} MiB");
     io::Error::new(io::ErrorKind::StorageFull, message)
 }
@@ -53,7 +55,7 @@ impl OwnState {
         dir: &Arc<StateDir>,
         copy: &pb::Manifest,
     ) -> io::Result<()> {
-        let (measured, bytes) = (dir.clone(), copy.disk_bytes());
+        let (measured, bytes) = (dir.clone(), copy.disk_bytes(dir.kind));
         let has_dropped = blocking(move || measured.could_hold(bytes)).await?
             && match self.clone() {
                 Self::InUse(replica) => {

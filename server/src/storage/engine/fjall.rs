@@ -22,7 +22,7 @@ use crate::{
 const MEMTABLE_BYTES: u64 = 8 << 20;
 const BLOB_FILE_BYTES: u64 = 8 << 20;
 /// The least that fjall allows.
-const JOURNAL_BYTES: u64 = 64 << 20;
+pub(super) const JOURNAL_BYTES: u64 = 64 << 20;
 
 pub(super) struct Fjall {
     records: Keyspace,

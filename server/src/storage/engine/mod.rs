@@ -40,6 +40,15 @@ pub enum EngineKind {
 }
 
 impl EngineKind {
+    /// How much of the newest data it may hold twice.
+    pub(crate) fn journal_bytes(self) -> u64 {
+        match self {
+            Self::Sled => 0,
+            // A full journal stays until its records are in tables, and the next grows meanwhile.
+            Self::Fjall => 2 * fjall::JOURNAL_BYTES,
+        }
+    }
+
     /// Opens or creates an engine that takes about `cache_bytes` for a cache of its own.
     pub(crate) fn open(self, dir: &Path, cache_bytes: u64) -> io::Result<Arc<dyn Engine>> {
         if let Some(simulator) = host::simulator() {
