@@ -14,9 +14,9 @@ use tokio::time::{interval, sleep};
 
 use crate::LONG;
 
-const VALUE_BYTES: usize = 1000;
-/// A batch is about 1 MiB.
-const BATCH_KEYS: usize = 1024;
+const VALUE_BYTES: usize = 4 << 10;
+/// A batch is 1 MiB.
+const BATCH_KEYS: usize = 256;
 const WRITE_MIB_PER_S: u32 = 12;
 const LINK_BYTES_PER_S: u32 = 40 << 20;
 const CUT_INTERVAL: Duration = Duration::from_secs(20);
@@ -45,7 +45,7 @@ async fn write(db: &Client, keys: impl Iterator<Item = usize>) -> Result<()> {
 
 pub async fn measure(bytes: usize) -> Result<()> {
     let builder = Cluster::of(1).default_timeouts().proxied().flag("--engine", "sled");
-    let mut cluster = builder.flag("--history", "30s").start().await;
+    let mut cluster = builder.flag("--history", "30s").flag("--cache", "1GiB").start().await;
     let (db, keys) = (cluster.client().await.with_timeout(LONG), bytes / VALUE_BYTES);
     let load = |start| write(&db, start..keys.min(start + BATCH_KEYS));
     stream::iter((0..keys).step_by(BATCH_KEYS)).map(load).buffered(2).try_collect::<()>().await?;

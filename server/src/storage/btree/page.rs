@@ -148,7 +148,8 @@ impl Page {
     pub(super) fn memory_bytes(&self) -> usize {
         const OVERHEAD_BYTES: usize = 448;
         let indexes = self.slots.memory_bytes() + 8 * self.dirty_children.capacity();
-        OVERHEAD_BYTES + self.bytes.capacity() + indexes
+        // An allocator rounds sizes up by as much as an eighth.
+        OVERHEAD_BYTES + (self.bytes.capacity() + indexes) / 8 * 9
     }
 
     pub(super) fn is_leaf(&self) -> bool {

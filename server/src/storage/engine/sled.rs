@@ -111,7 +111,7 @@ impl Sled {
 
 impl Engine for Sled {
     fn get(&self, id: u64) -> io::Result<Option<Bytes>> {
-        self.use_again(id, if id >= PAGE_IDS { 1 } else { 3 }).map_err(failure)?;
+        self.use_again(id, 3).map_err(failure)?;
         Ok(self.db.get(id.to_be_bytes()).map_err(failure)?.map(Bytes::from_owner))
     }
 
