@@ -264,6 +264,20 @@ impl Editor {
         hand: &[u8],
         keep_bytes: usize,
     ) -> io::Result<Option<Vec<u8>>> {
+        let mut next = self.spill_below(tree, hand, keep_bytes)?;
+        // A parent grows by its children's filters, which is counted only afterwards.
+        while let Some(hand) = next.take_if(|_| self.dirty_bytes > keep_bytes) {
+            next = self.spill_below(tree, &hand, keep_bytes)?;
+        }
+        Ok(next)
+    }
+
+    fn spill_below(
+        &mut self,
+        tree: &mut Tree,
+        hand: &[u8],
+        keep_bytes: usize,
+    ) -> io::Result<Option<Vec<u8>>> {
         if !matches!(tree, Tree::Dirty(page) if page.epoch == self.epoch && !page.is_leaf()) {
             return Ok(None);
         }
@@ -277,7 +291,7 @@ impl Editor {
                 if editor.dirty_bytes <= keep_bytes && index > first {
                     return Ok(Some(page.raw(index).key.to_vec()));
                 }
-                let spill = |child: &mut Tree| editor.spill(child, hand, keep_bytes);
+                let spill = |child: &mut Tree| editor.spill_below(child, hand, keep_bytes);
                 if let Some(next) = page.edit_child(index, spill)? {
                     return Ok(Some(next));
                 }
