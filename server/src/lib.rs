@@ -27,7 +27,6 @@ mod config;
 mod credentials;
 mod error;
 mod etcd;
-mod feed;
 mod gc;
 mod grpc;
 mod histogram;
@@ -42,6 +41,7 @@ mod peer;
 mod raft;
 mod recover;
 mod replica;
+mod watches;
 
 mod serve;
 mod snapshots;

@@ -18,7 +18,6 @@ use crate::{
         Reports, Router, Space,
     },
     credentials::Credentials,
-    feed::Feed,
     gc::{Collector, HistorySetting, Rewriter, Scrubber, Watermark, write_checkpoints},
     kv::{Commits, Expiry, Proposer, ReadBarrier, StoreReader, TurnQueues, Turns},
     lease::{LeaseKeeper, Leases},
@@ -28,6 +27,7 @@ use crate::{
     storage::data_dir::DataDir,
     transport::Peers,
     txn::{Transactions, TxnRouter},
+    watches::Watches,
 };
 
 const TIMEOUT_CHECK_INTERVAL: Duration = Duration::from_millis(250);
@@ -63,7 +63,7 @@ pub(crate) struct Node {
     pub transactions: Arc<Transactions>,
     pub txn_router: Arc<TxnRouter>,
     pub snapshots: Arc<OpenSnapshots>,
-    pub feed: Arc<Feed>,
+    pub watches: Arc<Watches>,
     pub history: Arc<HistorySetting>,
     pub watermark: Arc<Watermark>,
     pub collector: Arc<Collector>,
@@ -151,7 +151,7 @@ impl Node {
         let transactions = part!(Transactions: cluster, replica, config, time, snapshots, gossip,
             barrier, reader, turns, commits, authenticator);
         let txn_router = part!(TxnRouter: router, transactions);
-        let feed = part!(Feed: replica);
+        let watches = part!(Watches: replica);
 
         let history = part!(HistorySetting: replica, proposer, barrier, config.history);
         let watermark =
@@ -170,12 +170,12 @@ impl Node {
         let verifier = part!(Verifier: replica, router, snapshots, barrier, reader);
         let restorer = part!(Restorer: space, protocol_switch, commits);
         let metrics = part!(Metrics: cluster, consensus, vitals, replica, credentials, time, health,
-            feed, accounts, history, scrubber, activity, node_status);
+            watches, accounts, history, scrubber, activity, node_status);
         let overview = part!(Overview: router, activity, status, open_transactions);
         let node = part!(Node: cluster.id, config, replica, cluster, consensus, vitals, raft, router,
             health, addresses, gossip, leadership, members, proposer, barrier, reader, time, turns,
             commits, lease_keeper, leases, authenticator, tokens, pins, transactions, txn_router,
-            snapshots, feed, history, watermark, collector, rewriter, activity, node_status, readiness,
+            snapshots, watches, history, watermark, collector, rewriter, activity, node_status, readiness,
             status, open_transactions, verifier, restorer, metrics, overview);
 
         history.warn_if_flag_is_ignored();
@@ -211,7 +211,7 @@ impl Node {
             write_checkpoints(replica).boxed(),
             scrubber.run().boxed(),
             rewriter.run().boxed(),
-            feed.run().boxed(),
+            watches.run().boxed(),
             activity.run(time).boxed(),
         ];
         Ok((node, tasks))

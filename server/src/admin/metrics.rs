@@ -21,11 +21,11 @@ use crate::{
     caller::{Accounts, Resource},
     cluster::{ClusterTime, Health},
     credentials::Credentials,
-    feed::Feed,
     gc::{HistorySetting, Scrubber},
     histogram::{BOUNDS_US, Histogram},
     raft::{Cluster, Consensus, Vitals},
     replica::Replica,
+    watches::Watches,
 };
 
 #[derive(derive_new::new)]
@@ -38,7 +38,7 @@ pub(crate) struct Metrics {
     credentials: Arc<Credentials>,
     time: Arc<ClusterTime>,
     health: Arc<Health>,
-    feed: Arc<Feed>,
+    watches: Arc<Watches>,
     accounts: Arc<Accounts>,
     history: Arc<HistorySetting>,
     scrubber: Arc<Scrubber>,
@@ -148,14 +148,14 @@ impl Metrics {
             ("cache_hits", "Reads of stored pages and values that the cache answered.", hits),
             ("cache_misses", "Reads of stored pages and values that went to the engine.", misses),
             (
-                "feed_versions_read",
-                "Versions that the change feed has read from the history.",
-                self.feed.versions_read(),
+                "watch_versions_read",
+                "Versions that watches have read from the history.",
+                self.watches.versions_read(),
             ),
             (
-                "feed_events_encoded",
-                "Events that the change feed has encoded.",
-                self.feed.events_encoded(),
+                "watch_events_encoded",
+                "Events that have been encoded for watches.",
+                self.watches.events_encoded(),
             ),
         ] {
             count(out.encode_descriptor(name, help, None, Counter)?, value)?;

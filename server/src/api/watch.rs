@@ -10,9 +10,9 @@ use prost::{Message, encoding::encoded_len_varint};
 use super::{ApiError, Call, Chunks, Outbound, Session, Wire, call::Context};
 use crate::{
     caller::Resource,
-    feed::{Encoding, Filter, Page},
     kv::{ReadAt, ToRange},
     mvcc::ChangeKind::{Delete, IdleDelete, Put},
+    watches::{Encoding, Filter, Page},
 };
 
 impl Call for WatchRequest {
@@ -54,7 +54,7 @@ async fn pages(
     check::range(&range)?;
     let after =
         cx.node.barrier.wait_for(ReadAt::new(false, request.after, false)?, cx.deadline).await?;
-    let watch = cx.node.feed.watch(
+    let watch = cx.node.watches.watch(
         after,
         Filter { range, kinds: &[Put, Delete, IdleDelete] },
         &cx.caller.account,

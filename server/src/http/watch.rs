@@ -1,6 +1,6 @@
 //! `/v1/watch`: a watch as server-sent events, one for each commit, with its timestamp as the id.
 //!
-//! A large commit comes from the feed in parts, and goes out as they come, as one long line. Its id follows that line,
+//! A large commit is read in parts, and goes out as they come, as one long line. Its id follows that line,
 //! so a caller that is cut off in the middle gets the commit again from its start.
 
 use futures::{StreamExt, future, stream::BoxStream};
@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     api::{ApiError, Chunks, Wire},
-    feed::{Encoding, Page},
+    watches::{Encoding, Page},
 };
 
 pub(super) async fn open(call: Exchange<'_>) -> Reply {

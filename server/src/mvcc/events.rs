@@ -1,4 +1,4 @@
-//! What the change feed reads: the keys that the history has changes of, and each change's values.
+//! What watches read: the keys that the history has changes of, and each change's values.
 
 use std::ops::ControlFlow;
 

@@ -5,10 +5,10 @@
 mod accounting;
 mod bulk;
 mod caller;
-mod feed;
 mod large_answers;
 mod revocation;
 mod rights_and_limits;
+mod shared_watches;
 
 use anyhow::Result;
 use bytes::Bytes;

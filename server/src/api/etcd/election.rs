@@ -20,7 +20,7 @@ use super::{
 use crate::{
     api::{ApiError, Call, Outbound, Session},
     caller::Resource,
-    feed::Watch,
+    watches::Watch,
 };
 
 fn still_leads(leader: &LeaderKey) -> Vec<Compare> {

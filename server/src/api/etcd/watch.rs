@@ -25,9 +25,9 @@ use super::{Cause, Moment, header, header_now, pages::key_value, translate::key_
 use crate::{
     api::{ApiError, Inbound, Outbound, Session, Wire, inbound::CONTROL_BYTES},
     caller::Resource,
-    feed::{Encoding, Filter, Page, Watch},
     kv::ReadAt,
     mvcc::ChangeKind::{Delete, Put},
+    watches::{Encoding, Filter, Page, Watch},
 };
 
 /// Far more often than in etcd, as a watcher that reconnects must have heard of a revision that is still kept.
@@ -63,7 +63,11 @@ impl Inbound {
 impl Session {
     /// A watch of the puts and the deletes of present keys.
     pub(super) fn watch_changes(&self, after: Timestamp, range: KeyRange) -> Result<Watch> {
-        self.node.feed.watch(after, Filter { range, kinds: &[Put, Delete] }, &self.caller.account)
+        self.node.watches.watch(
+            after,
+            Filter { range, kinds: &[Put, Delete] },
+            &self.caller.account,
+        )
     }
 
     /// As [`Watch::wait`]. It outlasts a loss of the leader, unless the caller has asked otherwise.
@@ -414,8 +418,9 @@ impl Watches {
             [true, false] => &[Delete],
             [true, true] => &[],
         };
-        let open =
-            |after| node.feed.watch(after, Filter { range, kinds }, &self.session.caller.account);
+        let open = |after| {
+            node.watches.watch(after, Filter { range, kinds }, &self.session.caller.account)
+        };
         let watch = match after.and_then(open) {
             _ if start.is_some_and(|start| start < node.replica.store().compacted()) => None,
             Ok(watch) => Some(watch),

@@ -1,4 +1,4 @@
-//! The change feed, which every watch of every way in reads.
+//! Serves the watches of every way in.
 //!
 //! A watch is only a position in the history. It reads its next page when its connection can take one, so a slow
 //! watcher queues nothing and delays no one. If the watermark passes it, it has expired.
@@ -63,7 +63,7 @@ type Segments = Cache<Place, Arc<Segment>, { 32 << 20 }>;
 type Events = Cache<(Place, &'static str, bool), Bytes, { 64 << 20 }>;
 
 #[derive(derive_new::new)]
-pub(crate) struct Feed {
+pub(crate) struct Watches {
     replica: Arc<Replica>,
     #[new(default)]
     dispatcher: Dispatcher,
@@ -81,7 +81,7 @@ pub(crate) struct Feed {
     events_encoded: AtomicU64,
 }
 
-impl Feed {
+impl Watches {
     pub fn versions_read(&self) -> u64 {
         self.versions_read.load(Relaxed)
     }
@@ -99,9 +99,11 @@ impl Feed {
         let cached = move |segments: &Segments| {
             segments.at_or_before(&place).filter(|segment| place < segment.end).cloned()
         };
-        let read = move |feed: &Self, limit, access| {
-            let segment = Segment::read(&feed.replica.store(), place, limit, access)?;
-            feed.versions_read.fetch_add(segment.as_ref().map_or(0, Segment::len) as u64, Relaxed);
+        let read = move |watches: &Self, limit, access| {
+            let segment = Segment::read(&watches.replica.store(), place, limit, access)?;
+            watches
+                .versions_read
+                .fetch_add(segment.as_ref().map_or(0, Segment::len) as u64, Relaxed);
             Ok::<_, Error>(segment.map(Arc::new))
         };
         let from_memory = {
@@ -119,13 +121,13 @@ impl Feed {
             }
             return Ok(segment);
         }
-        let from_disk = move |feed: &Self| {
-            let limit = feed.segments.lock().key_after(&place);
-            let segment = read(feed, limit, Access::Disk)?.ok_or_else(unread)?;
-            feed.segments.lock().insert(place, segment.clone(), segment.bytes());
+        let from_disk = move |watches: &Self| {
+            let limit = watches.segments.lock().key_after(&place);
+            let segment = read(watches, limit, Access::Disk)?.ok_or_else(unread)?;
+            watches.segments.lock().insert(place, segment.clone(), segment.bytes());
             Ok(segment)
         };
-        self.fill(account, move |feed| cached(&feed.segments.lock()), from_disk).await
+        self.fill(account, move |watches| cached(&watches.segments.lock()), from_disk).await
     }
 
     /// The event of the first of `changes`, which are indexes in `segment`. A read from the disk caches the next too.
@@ -153,13 +155,13 @@ impl Feed {
         }
         let (segment, changes) =
             (segment.clone(), changes[..changes.len().min(EVENTS_READ_TOGETHER)].to_vec());
-        let from_disk = move |feed: &Self| {
-            let (store, mut first, mut bytes) = (feed.replica.store(), None, 0);
+        let from_disk = move |watches: &Self| {
+            let (store, mut first, mut bytes) = (watches.replica.store(), None, 0);
             for change in changes {
-                let event = feed
+                let event = watches
                     .encode(&store, &segment, change, encoding, Access::Disk)?
                     .ok_or_else(unread)?;
-                feed.events.lock().insert(id(segment.place(change)), event.clone(), event.len());
+                watches.events.lock().insert(id(segment.place(change)), event.clone(), event.len());
                 bytes += event.len();
                 first.get_or_insert(event);
                 if bytes >= PAGE_BYTES {
@@ -168,8 +170,12 @@ impl Feed {
             }
             first.ok_or_else(unread)
         };
-        self.fill(Some(account), move |feed| feed.events.lock().get(&first).cloned(), from_disk)
-            .await
+        self.fill(
+            Some(account),
+            move |watches| watches.events.lock().get(&first).cloned(),
+            from_disk,
+        )
+        .await
     }
 
     /// Returns `None` if that would be slow, and `access` allows only memory.
@@ -200,14 +206,15 @@ impl Feed {
         cached: impl FnOnce(&Self) -> Option<T> + Send + 'static,
         from_disk: impl FnOnce(&Self) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let (feed, places) = (self.clone(), account.map(|account| account.read_places(Work::Bulk)));
+        let (watches, places) =
+            (self.clone(), account.map(|account| account.read_places(Work::Bulk)));
         detached(async move {
             let _place = match &places {
                 Some(places) => places.acquire().await.ok(),
                 None => None,
             };
-            let (_turn, filled) = (feed.filling.lock().await, feed.clone());
-            match cached(&feed) {
+            let (_turn, filled) = (watches.filling.lock().await, watches.clone());
+            match cached(&watches) {
                 Some(found) => Ok(found),
                 None => blocking(move || from_disk(&filled)).await,
             }

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use neap_proto::{KeyRange, Result, Timestamp};
 use tokio::{task::consume_budget, time::sleep};
 
-use super::{Encoding, Feed, PAGE_BYTES, segment::Segment};
+use super::{Encoding, PAGE_BYTES, Watches, segment::Segment};
 use crate::{
     caller::{Account, Resource},
     mvcc::{ChangeKind, Place},
@@ -57,7 +57,7 @@ impl Page {
 
 #[derive(Clone)]
 pub(super) struct Cursor {
-    pub feed: Arc<Feed>,
+    pub watches: Arc<Watches>,
     pub account: Arc<Account>,
     pub filter: Filter,
     /// The first change that has not been passed.
@@ -70,7 +70,7 @@ impl Cursor {
     /// The segment at `place`, and in order, its wanted changes from there up to the commit at `until`.
     async fn changes(&self, place: Place, until: Timestamp) -> Result<(Arc<Segment>, Vec<u32>)> {
         consume_budget().await;
-        let segment = self.feed.segment(place, Some(&self.account)).await?;
+        let segment = self.watches.segment(place, Some(&self.account)).await?;
         let is_wanted = |&change: &u32| {
             (place..Place::after(until)).contains(&segment.place(change))
                 && self.filter.kinds.contains(&segment.kind(change))
@@ -90,7 +90,7 @@ impl Cursor {
     ) -> Result<Bytes> {
         let must_wait = || self.account.is_far_overdrawn(Resource::WatchBytes);
         loop {
-            match self.feed.event(segment, changes, encoding, &self.account).await? {
+            match self.watches.event(segment, changes, encoding, &self.account).await? {
                 event if event.len() <= SMALL_PAGE_BYTES || !must_wait() => return Ok(event),
                 event => drop(event),
             }
@@ -102,7 +102,7 @@ impl Cursor {
 
     /// Moves towards `until`. Returns true if it has stopped at a wanted change.
     pub async fn seek(&mut self, until: Timestamp) -> Result<bool> {
-        self.feed.replica.store().check(self.next.through())?;
+        self.watches.replica.store().check(self.next.through())?;
         for _ in 0..SEGMENTS_PER_STEP {
             if self.next.through() >= until {
                 break;
@@ -119,7 +119,7 @@ impl Cursor {
 
     /// Reads the next page, of the commits up to `until`. If it fails, the cursor has not moved.
     pub async fn read(&mut self, until: Timestamp, encoding: Encoding) -> Result<Page> {
-        self.feed.replica.store().check(self.next.through())?;
+        self.watches.replica.store().check(self.next.through())?;
         let until = if self.is_in_commit { self.next.timestamp.into() } else { until };
         let has_room = self.account.has_room(Resource::WatchBytes, PAGE_BYTES);
         let page_bytes = if has_room { PAGE_BYTES } else { SMALL_PAGE_BYTES };

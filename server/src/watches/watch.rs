@@ -7,7 +7,7 @@ use neap_proto::{Error, ErrorKind, Result, Timestamp, text};
 use tokio::time::{Instant, timeout_at};
 
 use super::{
-    Encoding, Feed,
+    Encoding, Watches,
     cursor::{Cursor, Filter, Page},
     dispatcher::Subscription,
 };
@@ -30,7 +30,7 @@ pub(crate) struct Watch {
     _slot: Charge,
 }
 
-impl Feed {
+impl Watches {
     /// Opens a watch of the commits after a timestamp, which may lie in the future.
     pub fn watch(
         self: &Arc<Self>,
@@ -43,9 +43,9 @@ impl Feed {
         let store = self.replica.store();
         let until = store.applied();
         store.check(after.min(until)).map_err(|error| fallen_behind(error, after))?;
-        let (feed, account) = (self.clone(), account.clone());
+        let (watches, account) = (self.clone(), account.clone());
         let cursor =
-            Cursor { feed, account, filter, next: Place::after(after), is_in_commit: false };
+            Cursor { watches, account, filter, next: Place::after(after), is_in_commit: false };
         Ok(Watch { cursor, subscription, until, moved: Instant::now(), _slot })
     }
 }
@@ -107,7 +107,7 @@ impl Watch {
         if self.has_caught_up() {
             let (quiet, has_news) = self.subscription.take_news();
             let applied =
-                (has_news || is_hurried).then(|| self.cursor.feed.replica.store().applied());
+                (has_news || is_hurried).then(|| self.cursor.watches.replica.store().applied());
             self.cursor.next = self.cursor.next.max(Place::after(quiet));
             self.until = self.until.max(applied.unwrap_or(quiet));
         }

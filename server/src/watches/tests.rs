@@ -13,7 +13,7 @@ const PLAIN: Encoding =
     Encoding { name: "plain", with_previous: false, encode: |_, event, _| event.encode_to_vec() };
 
 struct Scene {
-    feed: Arc<Feed>,
+    watches: Arc<Watches>,
     account: Arc<Account>,
     _dir: tempfile::TempDir,
 }
@@ -21,15 +21,15 @@ struct Scene {
 impl Scene {
     fn new() -> Self {
         let _dir = tempfile::tempdir().unwrap();
-        let feed = Arc::new(Feed::new(Replica::for_tests(_dir.path())));
-        tokio::spawn(feed.clone().run());
-        Self { feed, account: Caller::for_tests().account, _dir }
+        let watches = Arc::new(Watches::new(Replica::for_tests(_dir.path())));
+        tokio::spawn(watches.clone().run());
+        Self { watches, account: Caller::for_tests().account, _dir }
     }
 
     async fn apply(&self, kind: command::Kind) -> Timestamp {
         let batch = pb::Batch { stamp: 0, commands: vec![pb::Command { kind: Some(kind) }] };
-        self.feed.replica.apply(vec![batch], pb::Position::default()).await.unwrap();
-        self.feed.replica.store().applied()
+        self.watches.replica.apply(vec![batch], pb::Position::default()).await.unwrap();
+        self.watches.replica.store().applied()
     }
 
     async fn put(&self, keys: impl Iterator<Item = String>, value_bytes: usize) -> Timestamp {
@@ -46,7 +46,7 @@ impl Scene {
 
     fn watch(&self, after: Timestamp, prefix: &str) -> Result<Watch> {
         let filter = Filter { range: KeyRange::prefix(prefix), kinds: &[Put, Delete] };
-        self.feed.watch(after, filter, &self.account)
+        self.watches.watch(after, filter, &self.account)
     }
 }
 
@@ -103,5 +103,5 @@ async fn current_and_late_watches_share_one_read_and_one_encoding_of_each_change
     for pages in futures::future::join_all(read).await {
         assert_eq!(pages.iter().map(|page| page.events.len()).sum::<usize>(), 5);
     }
-    assert_eq!((scene.feed.versions_read(), scene.feed.events_encoded()), (10_005, 5));
+    assert_eq!((scene.watches.versions_read(), scene.watches.events_encoded()), (10_005, 5));
 }

@@ -15,7 +15,7 @@ use neap_proto::{KeyRange, Timestamp, buffer::Spans};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::{Feed, segment::Segment};
+use super::{Watches, segment::Segment};
 use crate::mvcc::Place;
 
 #[derive(Default)]
@@ -44,12 +44,12 @@ struct Interest {
 
 /// One watch's place with the dispatcher, given up when dropped.
 pub(super) struct Subscription {
-    feed: Arc<Feed>,
+    watches: Arc<Watches>,
     id: u64,
     interest: Arc<Interest>,
 }
 
-impl Feed {
+impl Watches {
     /// The subscription is told of every commit that is not applied yet.
     pub(super) fn subscribe(self: &Arc<Self>, range: KeyRange) -> Subscription {
         let interest =
@@ -60,7 +60,7 @@ impl Feed {
         registry.open.insert(id, interest.clone());
         registry.union.insert(range);
         self.dispatcher.first_opened.notify_one();
-        Subscription { feed: self.clone(), id, interest }
+        Subscription { watches: self.clone(), id, interest }
     }
 
     pub async fn run(self: Arc<Self>) -> crate::Error {
@@ -113,7 +113,7 @@ impl Subscription {
     /// Returns a timestamp up to which nothing in the range has changed since the last call, and whether something
     /// may have changed after it.
     pub fn take_news(&self) -> (Timestamp, bool) {
-        let dispatched = self.feed.dispatcher.dispatched.load(SeqCst);
+        let dispatched = self.watches.dispatcher.dispatched.load(SeqCst);
         let mark = self.interest.mark.swap(u64::MAX, SeqCst);
         (dispatched.min(mark).into(), mark != u64::MAX)
     }
@@ -125,7 +125,7 @@ impl Subscription {
 
 impl Drop for Subscription {
     fn drop(&mut self) {
-        let registry = &mut *self.feed.dispatcher.registry.lock();
+        let registry = &mut *self.watches.dispatcher.registry.lock();
         registry.open.remove(&self.id);
         registry.closed += 1;
         if registry.closed > registry.open.len() {

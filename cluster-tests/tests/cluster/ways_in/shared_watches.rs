@@ -1,4 +1,4 @@
-//! Watchers share one change feed, so their number multiplies neither its work nor its memory.
+//! Watchers share their reads, so their number multiplies neither the work nor the memory.
 
 use anyhow::{Context, Result, ensure};
 use futures::future::try_join_all;
@@ -11,8 +11,8 @@ use super::{
     store, value,
 };
 
-const VERSIONS_READ: &str = "neap_feed_versions_read_total";
-const EVENTS_ENCODED: &str = "neap_feed_events_encoded_total";
+const VERSIONS_READ: &str = "neap_watch_versions_read_total";
+const EVENTS_ENCODED: &str = "neap_watch_events_encoded_total";
 
 async fn wait_for_watchers(node: &Node, count: usize) {
     wait_for(&format!("{count} watchers"), async || {
