@@ -2,10 +2,11 @@
 
 use std::{env, error::Error, fs, path::PathBuf};
 
-const FILES: [&str; 5] = [
+const FILES: [&str; 6] = [
     "neap/v1/kv.proto",
     "neap/v1/pipeline.proto",
     "neap/v1/lease.proto",
+    "neap/v1/feed.proto",
     "neap/v1/admin.proto",
     "neap/v1/error.proto",
 ];

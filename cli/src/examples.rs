@@ -26,8 +26,22 @@ const EXAMPLES: &[(&str, &[&str])] = &[
         ],
     ),
     ("add", &["add visits 1", "add stock/apples -3 --sum"]),
+    ("min", &["min lowest/apples 3"]),
+    ("max", &["max highest/apples 12"]),
+    ("append", &["append ledger/ paid", "append photos/ --file cat.png"]),
+    (
+        "feed",
+        &["feed create mailer --prefix orders/ --keep 6h", "feed read mailer --ack", "feed list"],
+    ),
     ("del", &["del greeting", "del --prefix cart/7/"]),
-    ("scan", &["scan --prefix orders/", "scan --prefix orders/ --reverse --limit 10 --json"]),
+    (
+        "scan",
+        &[
+            "scan --prefix orders/",
+            "scan --prefix orders/ --reverse --limit 10 --json",
+            "scan --tuples",
+        ],
+    ),
     ("count", &["count --prefix orders/", "count --at -5m"]),
     ("usage", &["usage", "usage --prefix /registry/ --depth 2 --limit 10"]),
     ("lease", &["lease grant 30s", "lease renew 4109384711", "lease list"]),

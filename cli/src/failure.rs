@@ -94,7 +94,7 @@ impl fmt::Display for Failure {
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         let exit = match error.kind() {
-            ErrorKind::Invalid | ErrorKind::Limit => Exit::Usage,
+            ErrorKind::Invalid | ErrorKind::Limit | ErrorKind::ReusedRequestId => Exit::Usage,
             ErrorKind::Conflict | ErrorKind::ConditionFailed => Exit::Conflict,
             ErrorKind::Expired => Exit::Expired,
             ErrorKind::Unavailable | ErrorKind::Busy | ErrorKind::OutOfSpace => Exit::Unavailable,

@@ -15,10 +15,10 @@ use crate::{
         self,
         arguments::BYTES_HELP,
         begin::Begin,
-        lease, lock, member,
+        feed, lease, lock, member,
         read::{Count, Get, Scan},
         token, txn,
-        write::{Add, Del, Put},
+        write::{Add, Append, Bound, Del, Put},
     },
     dev,
     failure::{Failure, Outcome},
@@ -73,6 +73,12 @@ pub enum Command {
     Put(Put),
     /// Add to the integer at a key; an absent key counts as 0
     Add(Add),
+    /// Lower the integer at a key to a number, if it is higher or absent
+    Min(Bound),
+    /// Raise the integer at a key to a number, if it is lower or absent
+    Max(Bound),
+    /// Set a new key at the end of a prefix, and print that key
+    Append(Append),
     /// Delete a key, a prefix or a range
     Del(Del),
     /// Print keys and values in key order
@@ -93,6 +99,9 @@ pub enum Command {
     /// Grant, renew, revoke or list leases
     #[command(subcommand)]
     Lease(lease::Command),
+    /// Create, read, acknowledge, list or delete feeds, which keep a consumer's place in the history
+    #[command(subcommand)]
+    Feed(feed::Command),
     /// Report the health of the cluster and of each node
     Status,
     /// Show calls, bytes, conflicts and waits, by caller and by hot key; live at a terminal
@@ -188,8 +197,8 @@ fn parse<S: FromArgMatches>(
         }
     };
     let (name, inner) = matches.subcommand().expect("a subcommand is required");
-    if name == "put" {
-        refuse_mistyped_flag(inner, words)?;
+    if matches!(name, "put" | "append") {
+        refuse_mistyped_flag(name, inner, words)?;
     }
     let options = |matches: &clap::ArgMatches| match matches.try_contains_id("json") {
         Ok(true) => Options::from_arg_matches(matches).map_err(misuse),
@@ -218,12 +227,12 @@ fn unknown_command(
 }
 
 /// A value may start with a hyphen, but `put KEY --flie=PATH` must not overwrite the key with that.
-fn refuse_mistyped_flag(put: &clap::ArgMatches, words: &[OsString]) -> Outcome {
-    let value = put.get_raw("value").and_then(|mut values| values.next()).unwrap_or_default();
+fn refuse_mistyped_flag(name: &str, matches: &clap::ArgMatches, words: &[OsString]) -> Outcome {
+    let value = matches.get_raw("value").and_then(|mut values| values.next()).unwrap_or_default();
     match value.as_encoded_bytes() {
         flag @ [b'-', b'-', b'a'..=b'z', ..] if !words.iter().any(|word| word == "--") => {
             Err(Failure::usage(format!(
-                "put has no flag {}; to store that as the value, write -- before it",
+                "{name} has no flag {}; to store that as the value, write -- before it",
                 text::quote(flag)
             )))
         }
@@ -284,6 +293,9 @@ mod tests {
             "put k",
             "put k --flie=x",
             "put k v --file x",
+            "append log/ --flie=x",
+            "get k --peek --for-update",
+            "feed create f --keep 1",
             "del",
             "del k --prefix p",
             "del k --to z",

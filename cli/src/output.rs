@@ -6,7 +6,10 @@ use std::{
 };
 
 use neap_client::{Bytes, Entry, Event, Timestamp};
-use neap_proto::{json as to_json, text, v1};
+use neap_proto::{
+    json::{self as to_json, Encoding::Text},
+    text, v1,
+};
 use serde_json::{Value, json};
 
 use crate::failure::{Failure, Outcome};
@@ -66,17 +69,22 @@ fn on_wire(entry: &Entry) -> v1::Entry {
 }
 
 pub fn entry_json(entry: &Entry) -> Value {
-    to_json::entry(&on_wire(entry), true)
+    json!(to_json::Entry::new(&on_wire(entry), true, Text))
 }
 
 /// All of an entry but its value.
 pub fn key_json(entry: &Entry) -> Value {
-    to_json::entry(&on_wire(entry), false)
+    json!(to_json::Entry::new(&on_wire(entry), false, Text))
 }
 
 /// A put, or with no value a delete.
 pub fn event_json(key: &[u8], value: Option<&Bytes>, expires_at: Option<Timestamp>) -> Value {
-    to_json::change(key, value.map(|value| &value[..]), expires_at.map_or(0, Timestamp::get))
+    let (key, expires_at) = (Bytes::copy_from_slice(key), expires_at.map_or(0, Timestamp::get));
+    to_json::event(
+        &v1::Event { key, value: value.cloned(), expires_at, ..Default::default() },
+        false,
+        Text,
+    )
 }
 
 pub fn watched_json(event: &Event, with_previous: bool) -> Value {
@@ -90,7 +98,7 @@ pub fn watched_json(event: &Event, with_previous: bool) -> Value {
         previous: event.previous.as_ref().map(on_wire),
         ..Default::default()
     };
-    to_json::event(&event, with_previous)
+    to_json::event(&event, with_previous, Text)
 }
 
 pub fn event_text(event: &Event) -> String {
@@ -104,6 +112,17 @@ pub fn event_text(event: &Event) -> String {
 /// Tells the user something on standard error. If that is closed, there is no one left to tell.
 pub fn note(message: impl Display) {
     let _ = writeln!(io::stderr(), "{}", harmless(&message.to_string()));
+}
+
+/// Asks whether to go ahead with what the notes before it have said. Anything but a yes is a failure.
+pub fn confirm() -> Outcome {
+    note("Go ahead? [y/N]");
+    let mut answer = String::new();
+    io::stdin().read_line(&mut answer).ok();
+    match answer.trim().to_lowercase().as_str() {
+        "y" | "yes" => Ok(()),
+        _ => Err(Failure::other("called off; nothing was written")),
+    }
 }
 
 /// Escapes the control characters in a message, which may quote an argument, a path or a node.

@@ -4,13 +4,17 @@
 //! Invariant: only `rollback` or a commit that succeeded ends the open transaction. If an error
 //! ended it, the rest of a pasted transaction would commit line by line.
 
-use neap_client::{Bytes, Client, Error, Isolation, RequestId, ServerTransaction};
-use neap_proto::{buffer::TxnBuffer, v1::Mutation};
+use neap_client::{Client, Error, Isolation, RequestId, ServerTransaction};
+use neap_proto::{buffer::TxnBuffer, counter::Update};
 
 use crate::{
     commands::{
-        Job, admin, backup, begin::Begin, lease, lock::Fenced, member, read, status, token, top,
-        txn, verify, write,
+        Job, admin, backup,
+        begin::Begin,
+        feed, lease,
+        lock::Fenced,
+        member, read, status, token, top, txn, verify,
+        write::{self, Change, Manner},
     },
     failure::{Exit, Failure, Outcome},
     grammar::Command,
@@ -23,6 +27,8 @@ pub struct Session {
     /// The client, with the options that it was made with.
     connection: Option<(Options, Client)>,
     open: Option<Open>,
+    /// Someone is there to answer a question.
+    pub is_at_prompt: bool,
 }
 
 /// The transaction that commands act in when they name none.
@@ -49,14 +55,14 @@ impl Open {
 
 impl Session {
     pub fn new(options: Options) -> Self {
-        Self { options, connection: None, open: None }
+        Self { options, connection: None, open: None, is_at_prompt: false }
     }
 
     /// A session that starts inside the transaction that `options` names, if any, and can leave it.
     pub fn for_shell(mut options: Options) -> Outcome<Self> {
         let open = options.token()?.map(|token| Open::new(Some(token.into())));
         options.txn = None;
-        Ok(Self { options, connection: None, open })
+        Ok(Self { options, connection: None, open, is_at_prompt: false })
     }
 
     pub fn open(&self) -> Option<&Open> {
@@ -121,20 +127,37 @@ impl Session {
                 self.observe(options, outcome)
             }
             Command::Lease(command) => lease::run(&self.client(options).await?, command, out).await,
-            Command::Put(put) => {
-                self.write(put.fenced, write::Change::put(put)?, options, out).await
+            Command::Put(put) => self.write(put.fenced, Change::put(put)?, options, out).await,
+            Command::Append(append) => {
+                self.write(append.fenced, Change::append(append)?, options, out).await
             }
-            Command::Add(add) => {
-                self.write(add.fenced, write::Change::add(add)?, options, out).await
+            Command::Add(add) => self.write(add.fenced, Change::add(add)?, options, out).await,
+            Command::Min(min) => {
+                self.write(min.fenced, Change::bound(Update::Min, min)?, options, out).await
+            }
+            Command::Max(max) => {
+                self.write(max.fenced, Change::bound(Update::Max, max)?, options, out).await
+            }
+            Command::Del(del) => {
+                let (fenced, asks, change) =
+                    (del.fenced, self.is_at_prompt && !del.yes, Change::del(del)?);
+                // In a transaction there is still `rollback`.
+                if asks && self.token(options)?.is_none() {
+                    change.confirm(&self.client(options).await?).await?;
+                }
+                self.write(fenced, change, options, out).await
+            }
+            Command::Feed(feed::Command::Ack(ack)) => {
+                self.write(ack.fenced, ack.change()?, options, out).await
+            }
+            Command::Feed(feed::Command::Manage(command)) => {
+                feed::run(&self.client(options).await?, command, out).await
             }
             Command::Job(Job::Backup(args)) if args.check => backup::check(args, out).await,
             Command::Job(_) if self.token(options)?.is_some() => Err(Failure::usage(
                 "this command cannot be part of a transaction: commit or rollback first, or outside the shell leave out --txn and unset NEAP_TXN",
             )),
             Command::Job(job) => job.run(&self.client(options).await?, options, out).await,
-            Command::Del(del) => {
-                self.write(del.fenced, write::Change::del(del)?, options, out).await
-            }
             Command::Resolve { id } => admin::resolve(&self.client(options).await?, id, out).await,
             Command::Status => status::run(&self.client(options).await?, out).await,
             Command::Top => top::run(&self.client(options).await?, out).await,
@@ -175,7 +198,7 @@ impl Session {
     async fn write(
         &mut self,
         fenced: Fenced,
-        change: write::Change,
+        change: Change,
         options: &Options,
         out: &mut Output,
     ) -> Outcome {
@@ -189,16 +212,9 @@ impl Session {
         let outcome = change.buffer(&txn).await;
         self.observe(options, outcome)?;
         if let Some(open) = self.addressed(options) {
-            let written = match change.clone() {
-                write::Change::Put { key, .. } | write::Change::Add { key, .. } => {
-                    Mutation::put(key, Bytes::new())
-                }
-                write::Change::Delete { key, .. } => Mutation::delete(key),
-                write::Change::DeleteRange { range, .. } => Mutation::delete_range(range),
-            };
-            open.writes.write(written)?;
+            open.writes.write(change.outline())?;
         }
-        if let write::Change::Add { key, sum: true, .. } = change {
+        if let (Manner::Sum, Some(key)) = (change.manner, change.mutation.key()) {
             let sum = txn.get(key).await.map_err(Failure::from);
             let outcome = sum.and_then(|sum| write::print_sum(sum, None, out));
             let added = |failure: Failure| failure.with_advice("The transaction holds the add.");

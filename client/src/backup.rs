@@ -1,4 +1,4 @@
-//! Backups: every key and lease at one timestamp, in a file, and loading such a file into an empty cluster.
+//! Backups: every key, lease and feed at one timestamp, in a file, and loading such a file into an empty cluster.
 //!
 //! The file is read and written on a blocking thread, a block ahead of or behind the cluster.
 
@@ -12,12 +12,9 @@ use bytes::Bytes;
 use futures::TryStreamExt;
 use neap_proto::{
     Error, ErrorKind, KeyRange, Result, Timestamp,
-    backup::{BLOCK_ENTRIES, Part, Reader, Summary, Writer},
+    backup::{BLOCK_ENTRIES, Header, Part, Reader, Summary, Writer},
     limits,
-    v1::{
-        self, RestoreRequest, TakeSnapshotRequest,
-        restore_request::{Load, Step},
-    },
+    v1::{self, ListFeedsRequest, RestoreRequest, TakeSnapshotRequest, restore_request::Step},
 };
 use tokio::{
     sync::mpsc,
@@ -49,8 +46,8 @@ impl Backup {
     pub async fn check(path: impl AsRef<Path>, mut progress: impl FnMut(u64)) -> Result<Self> {
         let (mut blocks, reading) = read(path.as_ref());
         let mut keys = 0;
-        while let Some(load) = blocks.recv().await {
-            keys += load.entries.len() as u64;
+        while let Some(step) = blocks.recv().await {
+            keys += keys_in(&step);
             progress(keys);
         }
         reading.await.map_err(Error::internal)?
@@ -67,7 +64,11 @@ impl Backup {
     }
 }
 
-fn read(path: &Path) -> (mpsc::Receiver<Load>, JoinHandle<Result<Backup>>) {
+fn keys_in(step: &Step) -> u64 {
+    if let Step::Load(load) = step { load.entries.len() as u64 } else { 0 }
+}
+
+fn read(path: &Path) -> (mpsc::Receiver<Step>, JoinHandle<Result<Backup>>) {
     let ((sender, blocks), path) = (mpsc::channel(1), path.to_owned());
     let reading = spawn_blocking(move || {
         let read = || {
@@ -95,9 +96,7 @@ fn read(path: &Path) -> (mpsc::Receiver<Load>, JoinHandle<Result<Backup>>) {
 
 /// What goes into a backup.
 struct Contents {
-    timestamp: Timestamp,
-    revision: u64,
-    leases: Vec<v1::Lease>,
+    header: Header,
     /// An empty block comes last, unless the scan has failed.
     blocks: mpsc::Receiver<Vec<v1::Entry>>,
 }
@@ -105,7 +104,7 @@ struct Contents {
 impl Contents {
     /// Returns the sink with the backup's summary and checksum.
     fn write_to<W: Write>(mut self, sink: W) -> io::Result<(W, Summary, u128)> {
-        let mut writer = Writer::new(sink, self.timestamp, self.revision, self.leases)?;
+        let mut writer = Writer::new(sink, self.header)?;
         loop {
             match self.blocks.blocking_recv().ok_or(io::ErrorKind::Interrupted)? {
                 block if block.is_empty() => return writer.finish(),
@@ -187,10 +186,12 @@ impl Snapshot {
         mut progress: impl FnMut(u64),
     ) -> Result<T> {
         let (timestamp, revision) = (self.timestamp(), self.highest_revision().await?);
-        let ((sender, blocks), leases) =
-            (mpsc::channel(1), self.client().list_leases(Some(timestamp.get())).await?);
-        let writing =
-            spawn_blocking(move || write(Contents { timestamp, revision, leases, blocks }));
+        let (client, at) = (self.client(), Some(timestamp.get()));
+        let feeds =
+            client.call(ListFeedsRequest { name: String::new(), for_backup_at: at }).await?.feeds;
+        let header = Header { timestamp, revision, leases: client.list_leases(at).await?, feeds };
+        let (sender, blocks) = mpsc::channel(1);
+        let writing = spawn_blocking(move || write(Contents { header, blocks }));
         let scanned = async move {
             let (mut entries, mut keys) = (self.scan(KeyRange::all()).on_wire(), 0);
             loop {
@@ -248,9 +249,9 @@ impl Client {
         progress(0);
         let (mut blocks, reading) = read(&backup.path);
         let mut keys = 0;
-        while let Some(load) = blocks.recv().await {
-            keys += load.entries.len() as u64;
-            self.restore_step(&id, Step::Load(load)).await?;
+        while let Some(step) = blocks.recv().await {
+            keys += keys_in(&step);
+            self.restore_step(&id, step).await?;
             progress(keys);
         }
         if reading.await.map_err(Error::internal)??.checksum != backup.checksum {

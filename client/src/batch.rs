@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use neap_proto::{
     KeyRange, RequestId, Result, Timestamp,
+    counter::Update,
     v1::{Condition, Mutation, WriteRequest},
 };
 
@@ -33,48 +34,58 @@ impl Batch {
     }
 
     /// Sets `key`.
-    pub fn put(mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Self {
-        self.mutations.push(Mutation::put(owned(key), owned(value)));
-        self
+    pub fn put(self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Self {
+        self.with(Mutation::put(owned(key), owned(value)))
     }
 
     /// Sets `key`, and has it deleted `ttl` after the commit unless it is set again before.
     pub fn put_with_ttl(
-        mut self,
+        self,
         key: impl AsRef<[u8]>,
         value: impl AsRef<[u8]>,
         ttl: Duration,
     ) -> Self {
-        self.mutations.push(Mutation::put_with_ttl(owned(key), owned(value), ttl));
-        self
+        self.with(Mutation::put_with_ttl(owned(key), owned(value), ttl))
     }
 
     /// Sets `key`, and has it deleted at `expires_at`, or at once if that has passed.
     pub fn put_until(
-        mut self,
+        self,
         key: impl AsRef<[u8]>,
         value: impl AsRef<[u8]>,
         expires_at: Timestamp,
     ) -> Self {
-        self.mutations.push(Mutation::put_until(owned(key), owned(value), expires_at.get().max(1)));
-        self
+        self.with(Mutation::put_until(owned(key), owned(value), expires_at.get().max(1)))
     }
 
     /// Sets `key`, and has it deleted when the lease ends unless it is set again before.
     pub fn put_with_lease(
-        mut self,
+        self,
         key: impl AsRef<[u8]>,
         value: impl AsRef<[u8]>,
         lease: u64,
     ) -> Self {
-        self.mutations.push(Mutation::put_with_lease(owned(key), owned(value), lease));
-        self
+        self.with(Mutation::put_with_lease(owned(key), owned(value), lease))
     }
 
     /// Adds to the integer at `key`. See [`Client::add`].
-    pub fn add(mut self, key: impl AsRef<[u8]>, delta: i64) -> Self {
-        self.mutations.push(Mutation::add(owned(key), delta));
-        self
+    pub fn add(self, key: impl AsRef<[u8]>, delta: i64) -> Self {
+        self.with(Mutation::add(owned(key), delta))
+    }
+
+    /// Lowers the integer at `key` to `number`. See [`Client::min`].
+    pub fn min(self, key: impl AsRef<[u8]>, number: i64) -> Self {
+        self.with(Update::Min(number).to_mutation(owned(key)))
+    }
+
+    /// Raises the integer at `key` to `number`. See [`Client::max`].
+    pub fn max(self, key: impl AsRef<[u8]>, number: i64) -> Self {
+        self.with(Update::Max(number).to_mutation(owned(key)))
+    }
+
+    /// Sets a new key at the end of `prefix`. See [`Client::append`].
+    pub fn append(self, prefix: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Self {
+        self.with(Mutation::append(owned(prefix), owned(value)))
     }
 
     /// Fails the batch with [`ConditionFailed`](crate::ErrorKind::ConditionFailed) if `key` is present.
@@ -111,14 +122,19 @@ impl Batch {
     }
 
     /// Deletes `key`, present or not.
-    pub fn delete(mut self, key: impl AsRef<[u8]>) -> Self {
-        self.mutations.push(Mutation::delete(owned(key)));
-        self
+    pub fn delete(self, key: impl AsRef<[u8]>) -> Self {
+        self.with(Mutation::delete(owned(key)))
     }
 
     /// Deletes the keys in `range`, which needs a start or an end.
-    pub fn delete_range(mut self, range: impl Into<KeyRange>) -> Self {
-        self.mutations.push(Mutation::delete_range(range.into()));
+    pub fn delete_range(self, range: impl Into<KeyRange>) -> Self {
+        self.with(Mutation::delete_range(range.into()))
+    }
+
+    /// For the CLI.
+    #[doc(hidden)]
+    pub fn with(mut self, mutation: Mutation) -> Self {
+        self.mutations.push(mutation);
         self
     }
 

@@ -3,7 +3,7 @@
 use std::{fmt, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use neap_proto::{KeyRange, Result, Timestamp, v1::TakeSnapshotRequest};
+use neap_proto::{KeyRange, Result, Timestamp, append, v1::TakeSnapshotRequest};
 
 use crate::{
     Batch, Entry, Scan,
@@ -110,6 +110,25 @@ impl Client {
     /// such integer, is [`Invalid`](crate::ErrorKind::Invalid).
     pub async fn add(&self, key: impl AsRef<[u8]>, delta: i64) -> Result<Timestamp> {
         self.write(Batch::new().add(key, delta)).await
+    }
+
+    /// Lowers the integer at `key` to `number`, if it is higher. An absent key takes `number`. In all else it is as
+    /// [`Client::add`].
+    pub async fn min(&self, key: impl AsRef<[u8]>, number: i64) -> Result<Timestamp> {
+        self.write(Batch::new().min(key, number)).await
+    }
+
+    /// Raises the integer at `key` to `number`, if it is lower. In all else it is as [`Client::min`].
+    pub async fn max(&self, key: impl AsRef<[u8]>, number: i64) -> Result<Timestamp> {
+        self.write(Batch::new().max(key, number)).await
+    }
+
+    /// Sets a new key at the end of `prefix`, and returns that key: `prefix`, and then a
+    /// [`Versionstamp`](crate::Versionstamp) as a tuple holds it. So the keys under a prefix rise in commit order, and a
+    /// reader that scans on from its last key misses none. Appends never conflict.
+    pub async fn append(&self, prefix: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<Bytes> {
+        let prefix = read::owned(prefix);
+        Ok(append::key(&prefix, self.write(Batch::new().append(&prefix, value)).await?, 0))
     }
 
     /// Deletes `key`, present or not, and returns the commit's timestamp.

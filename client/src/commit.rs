@@ -65,7 +65,7 @@ macro_rules! once {
 }
 
 once!(WriteRequest, RestoreRequest, CreateTokenRequest, RevokeTokenRequest);
-once!(GrantLeaseRequest, RevokeLeaseRequest);
+once!(GrantLeaseRequest, RevokeLeaseRequest, CreateFeedRequest, DeleteFeedRequest);
 
 /// Makes request ids that carry cluster time, however wrong the local clock is.
 #[derive(Default)]
@@ -79,9 +79,15 @@ impl RequestIds {
         self.offset_ms.store(cluster_time.unix_ms() as i64 - local_ms(), Relaxed);
     }
 
+    /// Cluster time, as far as it is known.
+    pub fn now(&self) -> Timestamp {
+        Timestamp::from_unix_ms(
+            local_ms().saturating_add(self.offset_ms.load(Relaxed)).max(0) as u64
+        )
+    }
+
     pub fn make(&self) -> RequestId {
-        let now_ms = local_ms().saturating_add(self.offset_ms.load(Relaxed));
-        RequestId::new(Timestamp::from_unix_ms(now_ms.max(0) as u64))
+        RequestId::new(self.now())
     }
 }
 

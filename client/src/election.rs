@@ -12,7 +12,7 @@ use futures::{
     Stream, StreamExt, TryStreamExt,
     stream::{self, BoxStream},
 };
-use neap_proto::{Error, ErrorKind, KeyRange, Result};
+use neap_proto::{Error, ErrorKind, KeyRange, Result, lock::contends};
 
 use crate::{
     Client, Commit, Entry, Event, Watch,
@@ -37,11 +37,17 @@ struct Observer {
     told: Option<Option<Entry>>,
 }
 
+fn first_in<'a>(queue: &KeyRange, entries: impl IntoIterator<Item = &'a Entry>) -> Option<Entry> {
+    let candidates = entries.into_iter().filter(|entry| contends(queue, &entry.key));
+    candidates.min_by_key(|entry| place(entry)).cloned()
+}
+
 impl Client {
     /// The key and value of whoever leads the [election](crate::Session::campaign), or holds the lock, with this name.
     pub async fn leader(&self, name: impl AsRef<[u8]>) -> Result<Option<Entry>> {
-        let candidates: Vec<_> = self.scan(contenders(name.as_ref())?).try_collect().await?;
-        Ok(candidates.into_iter().min_by_key(place))
+        let queue = contenders(name.as_ref())?;
+        let entries: Vec<_> = self.scan(queue.clone()).try_collect().await?;
+        Ok(first_in(&queue, &entries))
     }
 
     /// Follows the election with this name.
@@ -66,7 +72,7 @@ impl Observer {
                 Err(error) if error.kind() == ErrorKind::Expired => self.watch = None,
                 advanced => advanced?,
             }
-            let leader = self.candidates.values().min_by_key(|entry| place(entry)).cloned();
+            let leader = first_in(&self.queue, self.candidates.values());
             if self.watch.is_some() && self.told.as_ref() != Some(&leader) {
                 return Ok(self.told.insert(leader).clone());
             }
@@ -84,7 +90,7 @@ impl Observer {
                 Some(self.client.watch_after(self.queue.clone(), snapshot.timestamp()).await?);
             return Ok(());
         };
-        let Commit { timestamp: version, events } =
+        let Commit { timestamp: version, events, .. } =
             watch.try_next().await?.ok_or_else(|| Error::internal("the watch has ended"))?;
         for Event { key, value, expires_at, created, writes, lease, .. } in events {
             match value {

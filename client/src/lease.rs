@@ -31,7 +31,7 @@ impl Client {
     /// Makes a lease, and returns its id. Unless it is [renewed](Client::renew_lease) within each `ttl` it lapses, and
     /// the keys that were [put on it](Client::put_with_lease) are deleted in one commit.
     pub async fn grant_lease(&self, ttl: Duration) -> Result<u64> {
-        let ttl_ms = ttl.as_nanos().div_ceil(1_000_000).try_into().unwrap_or(u64::MAX);
+        let ttl_ms = neap_proto::whole_ms(ttl);
         check::lease_ttl(ttl_ms)?;
         // It fits a JSON number.
         let id = rand::random_range(1..1 << 53);

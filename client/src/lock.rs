@@ -5,7 +5,7 @@ use std::fmt;
 
 use bytes::Bytes;
 use futures::TryStreamExt;
-use neap_proto::{Error, ErrorKind, KeyRange, Result, Timestamp, text};
+use neap_proto::{Error, ErrorKind, KeyRange, Result, Timestamp, lock, text};
 use tokio::{sync::oneshot, task::JoinHandle, time::sleep};
 
 use crate::{
@@ -40,11 +40,11 @@ pub struct Lock {
     keeper: JoinHandle<()>,
 }
 
-/// The keys of the contenders for a lock.
+/// The range that has the contenders for a lock. See [`lock::contends`] for which of its keys they are.
 pub(crate) fn contenders(name: &[u8]) -> Result<KeyRange> {
     match name {
         [] => Err(Error::invalid("the name of a lock or an election is empty")),
-        _ => Ok(KeyRange::prefix([name, b"/"].concat())),
+        _ => Ok(lock::queue(name)),
     }
 }
 
@@ -225,6 +225,9 @@ impl Lock {
         let mut entries = Scan::new(reader.clone(), None, queue.clone()).keys_only();
         let (own, mut is_there, mut ahead) = ((self.fence, self.key.clone()), false, None);
         while let Some(entry) = entries.try_next().await? {
+            if !lock::contends(queue, &entry.key) {
+                continue;
+            }
             let place = place(&entry);
             is_there |= place == own;
             ahead = ahead.max(Some(place).filter(|place| *place < own));

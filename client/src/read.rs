@@ -9,7 +9,7 @@ use std::sync::{
 use bytes::Bytes;
 use neap_proto::{
     Error, KeyRange, Result, Timestamp,
-    buffer::{Detail, Page, PageQuery},
+    buffer::{Detail, Page, PageQuery, Reading},
     check, limits,
     v1::{self, GetRequest, MultiGetRequest, ScanRequest, TakeSnapshotRequest, scan_request::Keys},
 };
@@ -58,17 +58,7 @@ impl Entry {
     }
 
     pub(crate) fn found(key: Bytes, lookup: v1::Lookup) -> Option<Self> {
-        let v1::Lookup { value, version, expires_at, created, writes, lease } = lookup;
-        Some(Self::from_wire(v1::Entry {
-            key,
-            value: value?,
-            version,
-            expires_at,
-            created,
-            writes,
-            lease,
-            ..Default::default()
-        }))
+        lookup.into_entry(key).map(Self::from_wire)
     }
 }
 
@@ -89,6 +79,8 @@ pub(crate) fn all_owned(keys: impl IntoIterator<Item: AsRef<[u8]>>) -> Vec<Bytes
 #[derive(Clone)]
 pub(crate) struct Reader {
     pub client: Client,
+    /// Whether a transaction comes to depend on what this reads.
+    pub reading: Reading,
     view: View,
 }
 
@@ -119,12 +111,20 @@ impl Fixed {
 }
 
 impl Reader {
+    fn new(client: &Client, view: View) -> Self {
+        Self { client: client.clone(), reading: Reading::Depend, view }
+    }
+
     pub fn latest(client: &Client) -> Self {
-        Self { client: client.clone(), view: View::Latest }
+        Self::new(client, View::Latest)
+    }
+
+    pub fn peeking(&self) -> Self {
+        Self { reading: Reading::Peek, ..self.clone() }
     }
 
     pub fn at_first_read(client: &Client, usage: Option<Arc<Usage>>) -> Self {
-        Self { client: client.clone(), view: View::Fixed(Arc::default(), usage) }
+        Self::new(client, View::Fixed(Arc::default(), usage))
     }
 
     pub async fn at_now(client: &Client, stale: bool, usage: Option<Arc<Usage>>) -> Result<Self> {
@@ -145,12 +145,12 @@ impl Reader {
     }
 
     pub fn on_server(client: &Client, token: String) -> Self {
-        Self { client: client.clone(), view: View::Server(token) }
+        Self::new(client, View::Server(token))
     }
 
     fn holding(client: &Client, hold: Hold) -> Self {
         let fixed = Fixed { hold: hold.into(), ..Fixed::default() };
-        Self { client: client.clone(), view: View::Fixed(fixed.into(), None) }
+        Self::new(client, View::Fixed(fixed.into(), None))
     }
 
     /// The snapshot that every read is made at, if there is one yet.
@@ -177,7 +177,7 @@ impl Reader {
     /// A reader for an operation of several calls, which must all see one snapshot.
     pub fn steady(self) -> Self {
         match self.view {
-            View::Latest => Self::at_first_read(&self.client, None),
+            View::Latest => Self { view: View::Fixed(Arc::default(), None), ..self },
             View::Server(token) => Self { view: View::ServerPages(token, Arc::default()), ..self },
             View::Fixed(..) | View::ServerPages(..) => self,
         }
@@ -242,9 +242,11 @@ impl Reader {
     async fn read<R: Read>(&self, request: R) -> Result<R::Response> {
         let (fixed, usage) = match &self.view {
             View::Latest => return self.client.call(request).await,
-            View::Server(token) => return self.client.call(request.inside(token.clone())).await,
+            View::Server(token) => {
+                return self.client.call(request.inside(token.clone(), self.reading)).await;
+            }
             View::ServerPages(token, snapshot) => {
-                let mut request = request.inside(token.clone());
+                let mut request = request.inside(token.clone(), self.reading);
                 if let Some(&snapshot) = snapshot.get() {
                     request = request.at(snapshot);
                 }
@@ -290,7 +292,7 @@ fn one_request_of(keys: &[Bytes]) -> &[Bytes] {
 /// The fields that all read calls share.
 trait Read: Rpc {
     fn at(self, snapshot: Timestamp) -> Self;
-    fn inside(self, token: String) -> Self;
+    fn inside(self, token: String, reading: Reading) -> Self;
     fn snapshot(response: &Self::Response) -> Timestamp;
 }
 
@@ -301,8 +303,8 @@ macro_rules! reads {
                 Self { at: Some(snapshot.get()), ..self }
             }
 
-            fn inside(self, token: String) -> Self {
-                Self { txn: Some(token), ..self }
+            fn inside(self, token: String, reading: Reading) -> Self {
+                Self { txn: Some(token), peek: reading == Reading::Peek, ..self }
             }
 
             fn snapshot(response: &Self::Response) -> Timestamp {

@@ -7,9 +7,10 @@ use std::{
     task::{Context, Poll, ready},
 };
 
-use futures::{Stream, future::BoxFuture};
+use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
+use futures::{Stream, TryStreamExt, future::BoxFuture};
 use neap_proto::{
-    KeyRange, Result,
+    Error, KeyRange, Result,
     buffer::{Detail, Page, PageQuery},
     check, v1,
 };
@@ -81,6 +82,41 @@ impl Scan {
         self.detail = Detail::Keys;
         self
     }
+
+    /// Reads up to `size` entries: the first ones, or those after an earlier page's [`cursor`](ScanPage::cursor).
+    ///
+    /// A cursor is only a position, so it never expires, and any process can use it with the same range and direction.
+    /// Each page has its own snapshot, unless the scans are those of one [`Snapshot`](crate::Snapshot).
+    pub async fn page(mut self, size: usize, cursor: Option<&str>) -> Result<ScanPage> {
+        if size == 0 {
+            return Err(Error::invalid("a page must have room for an entry"));
+        }
+        if let Some((cursor, unread)) = cursor.zip(self.unread.take_if(|_| cursor.is_some())) {
+            let last = BASE64_URL_SAFE_NO_PAD.decode(cursor).ok();
+            let last = last.filter(|key| !key.is_empty() && unread.range.contains(key));
+            let last =
+                last.ok_or_else(|| Error::invalid("the cursor is not from a scan of this range"))?;
+            self.unread =
+                unread.range.past(&last, self.reverse).map(|range| Unread { range, ..unread });
+        }
+        // One more entry tells whether this page is the last.
+        self.limit = self.limit.min(size.saturating_add(1));
+        let mut entries: Vec<_> = self.try_collect().await?;
+        let cursor =
+            (entries.len() > size).then(|| BASE64_URL_SAFE_NO_PAD.encode(&entries[size - 1].key));
+        entries.truncate(size);
+        Ok(ScanPage { entries, cursor })
+    }
+}
+
+/// Some entries of a scan, from [`Scan::page`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ScanPage {
+    /// The entries, in scan order.
+    pub entries: Vec<Entry>,
+    /// Where the next page starts, as text that fits in a URL; `None` after the last. It holds the last key, unencrypted.
+    pub cursor: Option<String>,
 }
 
 impl Unread {

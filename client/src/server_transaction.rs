@@ -12,15 +12,22 @@ use std::{
 use bytes::Bytes;
 use neap_proto::{
     Error, Isolation, KeyRange, RequestId, Result, Timestamp, check,
-    v1::{self, BeginRequest, CommitRequest, GetRequest, Mutation, RollbackRequest, WriteRequest},
+    counter::Update,
+    v1::{
+        self, BeginRequest, CommitRequest, GetRequest, Mutation, RollbackLostRequest,
+        RollbackRequest, WriteRequest, mutation::Kind,
+    },
 };
+use tokio::sync::oneshot;
 
 use crate::{
-    Client, Entry, Scan,
+    Client, Commit, Entry, Feed, Scan,
     commit::if_sent_before,
     read::{Reader, owned, unless_zero},
     transport::{Call, is_transient},
 };
+
+const CLEAN_UP_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// A transaction that a node holds, so that several processes can take part in it by its token.
 ///
@@ -58,7 +65,14 @@ impl Client {
         at: Option<Timestamp>,
     ) -> Result<ServerTransaction> {
         let isolation = v1::Isolation::from(isolation).into();
-        let begun = self.call(BeginRequest { isolation, at: at.map(Timestamp::get) }).await?;
+        let request = BeginRequest {
+            isolation,
+            at: at.map(Timestamp::get),
+            id: rand::random_range(1..=u64::MAX),
+        };
+        let (report, begun) = oneshot::channel();
+        tokio::spawn(self.clone().begin_only_one(request, report));
+        let begun = begun.await.map_err(Error::internal)??;
         Ok(ServerTransaction {
             client: self.clone(),
             token: begun.txn,
@@ -66,6 +80,25 @@ impl Client {
             request_id: Some(begun.request_id.parse()?),
             maybe_sent: Arc::default(),
         })
+    }
+
+    /// Begins a transaction, and ends those that attempts with no answer may have begun. It is a task of its own, so that
+    /// a caller who goes away leaves none open either.
+    async fn begin_only_one(
+        self,
+        request: BeginRequest,
+        report: oneshot::Sender<Result<v1::BeginResponse>>,
+    ) {
+        let mut call = Call::new(self.timeout);
+        let begun = self.shared.transport.run(&request, &mut call).await;
+        let (id, hasty) = (request.id, self.with_timeout(self.timeout.min(CLEAN_UP_TIMEOUT)));
+        if call.in_doubt {
+            let keep = begun.as_ref().map(|begun| begun.txn.clone()).unwrap_or_default();
+            hasty.call(RollbackLostRequest { id, keep }).await.ok();
+        }
+        if let Err(Ok(unwanted)) = report.send(begun) {
+            hasty.call(RollbackRequest { txn: unwanted.txn }).await.ok();
+        }
     }
 
     /// A handle to the server-held transaction with this token. It makes no call.
@@ -125,6 +158,16 @@ impl ServerTransaction {
         Scan::new(self.reader(), None, range.into())
     }
 
+    /// Reads `key` without depending on it. See [`Transaction::peek`](crate::Transaction::peek).
+    pub async fn peek(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
+        Ok(self.reader().peeking().look_up(owned(key)).await?.value)
+    }
+
+    /// Scans `range` without depending on it.
+    pub fn peek_scan(&self, range: impl Into<KeyRange>) -> Scan {
+        Scan::new(self.reader().peeking(), None, range.into())
+    }
+
     /// Sets `key`. After [`Unavailable`](crate::ErrorKind::Unavailable) the transaction may or may
     /// not hold the write, so repeat it or roll back. The same goes for deletes.
     pub async fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
@@ -155,6 +198,26 @@ impl ServerTransaction {
     /// [`Unavailable`](crate::ErrorKind::Unavailable) roll back, since repeating it may add twice.
     pub async fn add(&self, key: impl AsRef<[u8]>, delta: i64) -> Result<()> {
         self.write(Mutation::add(owned(key), delta)).await
+    }
+
+    /// See [`Transaction::min`](crate::Transaction::min).
+    pub async fn min(&self, key: impl AsRef<[u8]>, number: i64) -> Result<()> {
+        self.write(Update::Min(number).to_mutation(owned(key))).await
+    }
+
+    /// See [`Transaction::max`](crate::Transaction::max).
+    pub async fn max(&self, key: impl AsRef<[u8]>, number: i64) -> Result<()> {
+        self.write(Update::Max(number).to_mutation(owned(key))).await
+    }
+
+    /// See [`Transaction::append`](crate::Transaction::append). Like [`add`](Self::add), it must not be repeated.
+    pub async fn append(&self, prefix: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
+        self.write(Mutation::append(owned(prefix), owned(value))).await
+    }
+
+    /// See [`Transaction::ack`](crate::Transaction::ack). Like [`add`](Self::add), it must not be repeated.
+    pub async fn ack(&self, feed: &Feed, commit: &Commit) -> Result<()> {
+        self.write(feed.ack_of(commit)).await
     }
 
     /// Deletes `key`, present or not.
@@ -188,10 +251,12 @@ impl ServerTransaction {
         Reader::on_server(&self.client, self.token.clone())
     }
 
-    async fn write(&self, mutation: Mutation) -> Result<()> {
+    /// For the CLI.
+    #[doc(hidden)]
+    pub async fn write(&self, mutation: Mutation) -> Result<()> {
         let mut call = Call::new(self.client.timeout).carrying(check::mutation(&mutation)?);
         let remedy = match mutation.kind {
-            Some(v1::mutation::Kind::Add(_)) => "roll back",
+            Some(Kind::Add(_) | Kind::Append(_) | Kind::Ack(_)) => "roll back",
             _ => "repeat it or roll back",
         };
         let txn = Some(self.token.clone());

@@ -5,13 +5,15 @@ use std::{fmt, time::Duration};
 
 use bytes::Bytes;
 use neap_proto::{
-    Error, ErrorKind, Isolation, KeyRange, Result, Timestamp, check, limits,
+    Error, ErrorKind, Isolation, KeyRange, Result, Timestamp, check,
+    counter::Update,
+    limits,
     v1::{Condition, Mutation, ReadSet, WriteRequest},
 };
 use parking_lot::Mutex;
 
 use crate::{
-    Client, Entry, Lock, Scan,
+    Client, Commit, Entry, Feed, Lock, Scan,
     read::{self, Reader, owned},
     workspace::Workspace,
 };
@@ -143,6 +145,19 @@ impl Transaction {
         Scan::new(self.reader.clone(), Some(self.workspace.clone()), range.into())
     }
 
+    /// Reads `key` without depending on it: another commit that writes it causes no conflict, unless this transaction
+    /// writes it too. So use it only where a stale value does no harm.
+    pub async fn peek(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
+        let key = owned(key);
+        check::key(&key)?;
+        Ok(self.workspace.look_up(&self.reader.peeking(), &key).await?.value)
+    }
+
+    /// Scans `range` without depending on it. See [`peek`](Self::peek).
+    pub fn peek_scan(&self, range: impl Into<KeyRange>) -> Scan {
+        Scan::new(self.reader.peeking(), Some(self.workspace.clone()), range.into())
+    }
+
     /// Sets `key`. Past a limit it fails, and leaves the transaction as it was.
     pub fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
         self.write(Mutation::put(owned(key), owned(value)))
@@ -180,6 +195,29 @@ impl Transaction {
         self.write(Mutation::add(owned(key), delta))
     }
 
+    /// Lowers the integer that `key` holds at the commit to `number`. It conflicts as little as [`add`](Self::add).
+    pub fn min(&self, key: impl AsRef<[u8]>, number: i64) -> Result<()> {
+        self.write(Update::Min(number).to_mutation(owned(key)))
+    }
+
+    /// Raises the integer that `key` holds at the commit to `number`. It conflicts as little as [`add`](Self::add).
+    pub fn max(&self, key: impl AsRef<[u8]>, number: i64) -> Result<()> {
+        self.write(Update::Max(number).to_mutation(owned(key)))
+    }
+
+    /// Sets a new key at the end of `prefix`, as [`Client::append`] does. The key depends on the commit's timestamp, so
+    /// the transaction's own reads do not see it.
+    pub fn append(&self, prefix: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
+        self.write(Mutation::append(owned(prefix), owned(value)))
+    }
+
+    /// Moves `feed` past `commit`, together with this transaction's writes. If another consumer has done so first, the
+    /// transaction fails with a [`Conflict`](ErrorKind::Conflict) that names the [feed](Error::feed), and
+    /// [`Client::transact`] does not run it again. Acknowledge each commit that the feed gives, in order.
+    pub fn ack(&self, feed: &Feed, commit: &Commit) -> Result<()> {
+        self.write(feed.ack_of(commit))
+    }
+
     /// Deletes `key`, present or not.
     pub fn delete(&self, key: impl AsRef<[u8]>) -> Result<()> {
         self.write(Mutation::delete(owned(key)))
@@ -195,6 +233,11 @@ impl Transaction {
     ///
     /// If this future is dropped before it finishes, the commit may or may not apply.
     pub async fn commit(self) -> Result<Timestamp> {
+        self.commit_within(Duration::MAX).await
+    }
+
+    /// Commits within `time`, or within the client's timeout if that is shorter.
+    pub(crate) async fn commit_within(self, time: Duration) -> Result<Timestamp> {
         let snapshot = self.snapshot();
         // With no snapshot nothing was read, so the writes are a plain batch.
         let (mutations, reads) = self.workspace.with(|buffer| {
@@ -206,7 +249,8 @@ impl Transaction {
             return Ok(snapshot.unwrap_or(self.began));
         }
         let request = WriteRequest { mutations, reads, conditions, turn_id, ..Default::default() };
-        let outcome = self.reader.client.commit(request, None).await;
+        let client = &self.reader.client;
+        let outcome = client.with_timeout(time.min(client.timeout)).commit(request, None).await;
         if outcome.as_ref().err().is_none_or(|error| error.kind() == ErrorKind::Conflict) {
             self.workspace.note_turns_ended();
         }
@@ -219,6 +263,16 @@ impl Transaction {
     /// Waits for a turn at `key`, and takes the snapshot there. The key does not count as read.
     pub(crate) async fn begin_in_turn(&self, key: Bytes) -> Result<()> {
         self.workspace.begin_in_turn(&self.reader, key).await
+    }
+
+    pub(crate) fn isolation(&self) -> Result<Isolation> {
+        self.workspace.with(|buffer| buffer.isolation())
+    }
+
+    /// Has every later call fail with `error`, which it returns.
+    pub(crate) fn fail(&self, error: Error) -> Error {
+        self.workspace.fail(&error);
+        error
     }
 
     /// Whether no call has yet failed it for good.

@@ -86,6 +86,14 @@ pub struct Commit {
     pub timestamp: Timestamp,
     /// The events, in key order.
     pub events: Vec<Event>,
+    /// In a feed, the commit that must be acknowledged before this one.
+    pub(crate) after: Timestamp,
+}
+
+impl Commit {
+    fn new(timestamp: Timestamp, events: Vec<Event>) -> Self {
+        Self { timestamp, events, after: Timestamp::ZERO }
+    }
 }
 
 /// A stream of the commits that write a range: in commit order, each whole, with no gap and no repeat.
@@ -155,7 +163,7 @@ impl Client {
         self.start_watch(range.into(), after, true).await
     }
 
-    async fn start_watch(
+    pub(crate) async fn start_watch(
         &self,
         range: KeyRange,
         through: Option<Timestamp>,
@@ -245,12 +253,12 @@ impl Follower {
             self.parts.extend(commit.events.into_iter().map(Event::from_wire));
             if !commit.more {
                 let events = std::mem::take(&mut self.parts);
-                self.received.push_back(Commit { timestamp: commit.timestamp.into(), events });
+                self.received.push_back(Commit::new(commit.timestamp.into(), events));
             }
         }
         let timestamp = response.through.into();
         if self.through.replace(timestamp).is_some_and(|before| quiet && before < timestamp) {
-            self.received.push_back(Commit { timestamp, events: Vec::new() });
+            self.received.push_back(Commit::new(timestamp, Vec::new()));
         }
     }
 }

@@ -39,12 +39,17 @@ enum Ended {
 }
 
 /// What `key` reads as, given what is `stored` for it.
-fn note_read(buffer: &mut TxnBuffer, key: &[u8], stored: Lookup) -> Result<Lookup> {
+fn note_read(
+    buffer: &mut TxnBuffer,
+    reader: &Reader,
+    key: &[u8],
+    stored: Lookup,
+) -> Result<Lookup> {
     if let Some(value) = buffer.own_write(key) {
         return Ok(Lookup { value, ..Lookup::default() });
     }
-    buffer.note_key(key);
-    buffer.with_adds(key, stored)
+    buffer.note_key(key, reader.reading);
+    buffer.with_updates(key, stored)
 }
 
 impl Workspace {
@@ -84,15 +89,20 @@ impl Workspace {
         self.observe(self.with(action)?)
     }
 
-    /// Passes `result` on. An expiry, a conflict or a failed add in it fails the transaction for good.
+    /// Passes `result` on. An expiry, a conflict or a failed update in it fails the transaction for good.
     fn observe<T>(&self, result: Result<T>) -> Result<T> {
         if let Err(error) = &result
             && error.ends_transaction()
-            && let buffer @ Ok(_) = &mut *self.0.buffer.lock()
         {
-            *buffer = Err(Ended::Failed(error.clone()));
+            self.fail(error);
         }
         result
+    }
+
+    pub fn fail(&self, error: &Error) {
+        if let buffer @ Ok(_) = &mut *self.0.buffer.lock() {
+            *buffer = Err(Ended::Failed(error.clone()));
+        }
     }
 
     /// Has `note` take into the buffer what `fetch` reads from the cluster.
@@ -124,7 +134,7 @@ impl Workspace {
                 None => reader.look_up(key.clone()).await,
             }
         };
-        self.read(reader, fetch, |buffer, stored| note_read(buffer, key, stored)).await
+        self.read(reader, fetch, |buffer, stored| note_read(buffer, reader, key, stored)).await
     }
 
     pub async fn multi_get(&self, reader: &Reader, keys: Vec<Bytes>) -> Result<Vec<Option<Bytes>>> {
@@ -137,7 +147,7 @@ impl Workspace {
             .collect();
         let note = |buffer: &mut TxnBuffer, stored: Vec<_>| {
             let read = |(key, value): (&Bytes, _)| {
-                Ok(note_read(buffer, key, Lookup { value, ..Lookup::default() })?.value)
+                Ok(note_read(buffer, reader, key, Lookup { value, ..Lookup::default() })?.value)
             };
             unwritten.iter().zip(stored).map(read).collect::<Result<Vec<_>>>()
         };
@@ -158,7 +168,10 @@ impl Workspace {
         let part = self.with(|buffer| buffer.to_scan(&query))?;
         let note = |buffer: &mut TxnBuffer, stored| {
             let page = buffer.merge(&query, stored)?;
-            buffer.note_span(query.range.covered(page.remaining.as_ref(), query.reverse));
+            buffer.note_span(
+                query.range.covered(page.remaining.as_ref(), query.reverse),
+                reader.reading,
+            );
             Ok(page)
         };
         self.read(reader, || reader.page(part.clone()), note).await
@@ -204,7 +217,9 @@ impl Workspace {
         let (reads, turn_id) = (self.with(reads_so_far)?, self.id_for_turn());
         let Some(at) = reads.as_ref().map(|reads| reads.snapshot) else {
             let fetch = || reader.look_up_for_update(key.clone(), turn_id);
-            return self.read(reader, fetch, |buffer, stored| note_read(buffer, key, stored)).await;
+            return self
+                .read(reader, fetch, |buffer, stored| note_read(buffer, reader, key, stored))
+                .await;
         };
         let request = GetRequest {
             key: key.clone(),
@@ -220,7 +235,7 @@ impl Workspace {
                 return Ok(None);
             }
             reader.move_to(found.snapshot.into());
-            note_read(buffer, key, found.into()).map(Some)
+            note_read(buffer, reader, key, found.into()).map(Some)
         })?;
         match moved {
             Some(lookup) => Ok(lookup),

@@ -18,13 +18,17 @@ use xxhash_rust::xxh3::Xxh3;
 
 use crate::{
     Timestamp, check, limits,
-    v1::{Entry, Lease, Mutation, restore_request::Load},
+    v1::{
+        Entry, Feed, Lease, ListFeedsResponse, Mutation,
+        restore_request::{Load, Step},
+    },
 };
 
 const MAGIC: &[u8; 11] = b"NEAPBACKUP\n";
-/// A backup with no leases has the first, which every release reads.
-const VERSION_WITHOUT_LEASES: u32 = 1;
-const VERSION: u32 = 2;
+/// A backup has the oldest version that can hold it, so that as many releases as possible read it.
+const VERSION_WITH_KEYS: u32 = 1;
+const VERSION_WITH_LEASES: u32 = 2;
+const VERSION: u32 = 3;
 /// Above a full page with one more entry of the largest size, and the most that one call can load.
 const BLOCK_BYTES: usize = 4_000_000;
 /// Small enough that a replica applies a block well within a call's timeout.
@@ -43,6 +47,21 @@ struct Block {
     summary: Option<Summary>,
     #[prost(message, repeated, tag = "3")]
     leases: Vec<Lease>,
+    /// A block with feeds has nothing else.
+    #[prost(message, repeated, tag = "4")]
+    feeds: Vec<Feed>,
+}
+
+/// What a backup holds besides the keys.
+#[derive(Default)]
+pub struct Header {
+    pub timestamp: Timestamp,
+    /// See `RestoreRequest.revision`.
+    pub revision: u64,
+    /// They must have been listed no earlier than `timestamp`.
+    pub leases: Vec<Lease>,
+    /// See `ListFeedsRequest.for_backup_at`.
+    pub feeds: Vec<Feed>,
 }
 
 impl Block {
@@ -72,20 +91,22 @@ pub struct Writer<W> {
 }
 
 impl<W: Write> Writer<W> {
-    /// Begins a backup as of `timestamp`. `leases` must have been listed no earlier.
-    pub fn new(
-        sink: W,
-        timestamp: Timestamp,
-        revision: u64,
-        mut leases: Vec<Lease>,
-    ) -> io::Result<Self> {
+    pub fn new(sink: W, header: Header) -> io::Result<Self> {
+        let Header { timestamp, revision, mut leases, feeds } = header;
         leases.retain(|lease| lease.granted <= timestamp.get());
         let summary = Summary { timestamp: timestamp.get(), keys: 0, revision };
         let ids = leases.iter().map(|lease| lease.id).chain([0]).collect();
         let mut writer = Self { sink, hash: Box::default(), bytes: 0, summary, leases: ids };
         writer.put(MAGIC)?;
-        writer
-            .put(&if leases.is_empty() { VERSION_WITHOUT_LEASES } else { VERSION }.to_be_bytes())?;
+        let version = match (feeds.is_empty(), leases.is_empty()) {
+            (true, true) => VERSION_WITH_KEYS,
+            (true, false) => VERSION_WITH_LEASES,
+            (false, _) => VERSION,
+        };
+        writer.put(&version.to_be_bytes())?;
+        if !feeds.is_empty() {
+            writer.put_frame(&Block { feeds, ..Block::default() }.compress()?)?;
+        }
         for leases in leases.chunks(BLOCK_ENTRIES).map(Vec::from) {
             writer.put_frame(&Block { leases, ..Block::default() }.compress()?)?;
         }
@@ -99,7 +120,7 @@ impl<W: Write> Writer<W> {
         let leases =
             ended.map(|id| Lease { id, ttl_ms: ENDED_LEASE_TTL_MS, ..Lease::default() }).collect();
         self.summary.keys += entries.len() as u64;
-        self.put_frame(&Block { entries, leases, summary: None }.compress()?)
+        self.put_frame(&Block { entries, leases, ..Block::default() }.compress()?)
     }
 
     pub fn sink(&mut self) -> &mut W {
@@ -133,7 +154,8 @@ impl<W: Write> Writer<W> {
 }
 
 pub enum Part {
-    Load(Load),
+    /// The step of a restore that loads the block.
+    Load(Step),
     /// With the file's checksum.
     End(Summary, u128),
 }
@@ -160,7 +182,7 @@ impl<R: Read> Reader<R> {
             _ => return Err(refuse("it is not a Neap backup")),
         }
         match reader.number()? {
-            VERSION_WITHOUT_LEASES | VERSION => Ok(reader),
+            VERSION_WITH_KEYS..=VERSION => Ok(reader),
             other => Err(refuse(format!(
                 "it has format {other}, and this release reads up to {VERSION}: it is from a newer \
                  release, or is damaged"
@@ -193,7 +215,12 @@ impl<R: Read> Reader<R> {
             self.keys += 1;
         }
         match block.summary {
-            None => Ok(Part::Load(Load { entries: block.entries, leases: block.leases })),
+            None if !block.feeds.is_empty() => {
+                Ok(Part::Load(Step::LoadFeeds(ListFeedsResponse { feeds: block.feeds })))
+            }
+            None => {
+                Ok(Part::Load(Step::Load(Load { entries: block.entries, leases: block.leases })))
+            }
             Some(summary) if summary.keys != self.keys || !block.entries.is_empty() => {
                 Err(damaged())
             }
@@ -235,7 +262,11 @@ mod tests {
     }
 
     fn write(blocks: &[&[&'static str]], keys: u64) -> Vec<u8> {
-        let mut writer = Writer::new(Vec::new(), 7.into(), 5, Vec::new()).unwrap();
+        let mut writer = Writer::new(
+            Vec::new(),
+            Header { timestamp: 7.into(), revision: 5, ..Header::default() },
+        )
+        .unwrap();
         for block in blocks {
             writer.add(block.iter().copied().map(entry).collect()).unwrap();
         }
@@ -247,7 +278,7 @@ mod tests {
 
     fn read(file: &[u8]) -> io::Result<Vec<Entry>> {
         let (mut reader, mut all) = (Reader::new(file)?, Vec::new());
-        while let Part::Load(Load { entries, .. }) = reader.next_part()? {
+        while let Part::Load(Step::Load(Load { entries, .. })) = reader.next_part()? {
             all.extend(entries);
         }
         Ok(all)

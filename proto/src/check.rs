@@ -4,10 +4,10 @@
 use std::time::Duration;
 
 use crate::{
-    Error, KeyRange, Result, counter, limits, text,
+    Error, KeyRange, Result, append, counter, limits, text,
     v1::{
         Condition, Mutation,
-        mutation::{Kind, Put},
+        mutation::{Add, Append, Bound, Kind, Put},
     },
 };
 
@@ -40,7 +40,20 @@ pub fn mutation(mutation: &Mutation) -> Result<usize> {
                 .map_err(|error| error.with_key(&put.key))?;
             ttl(put).map(|()| put.key.len() + put.value.len())
         }
-        Some(Kind::Add(add)) => key(&add.key).map(|()| add.key.len() + counter::BYTES),
+        Some(
+            Kind::Add(Add { key: updated, .. })
+            | Kind::Min(Bound { key: updated, .. })
+            | Kind::Max(Bound { key: updated, .. }),
+        ) => key(updated).map(|()| updated.len() + counter::BYTES),
+        Some(Kind::Append(Append { prefix, value })) => {
+            if prefix.is_empty() {
+                return Err(Error::invalid("the prefix to append to is empty"));
+            }
+            let key_bytes = prefix.len() + append::SUFFIX_BYTES;
+            length("appended key", key_bytes, limits::KEY_BYTES)?;
+            length("value", value.len(), limits::VALUE_BYTES).map(|()| key_bytes + value.len())
+        }
+        Some(Kind::Ack(ack)) => feed_name(&ack.feed).map(|()| ack.feed.len()),
         Some(Kind::Delete(deleted)) => key(deleted).map(|()| deleted.len()),
         Some(Kind::DeleteRange(keys)) if *keys == KeyRange::all() => Err(Error::invalid(
             "refusing to delete with an empty prefix or a range without bounds, which would remove \
@@ -131,4 +144,34 @@ pub fn token_name(name: &str) -> Result<()> {
     Err(Error::invalid(format!(
         "the name that starts {start} is not up to 64 letters, digits, '.', '_' and '-'"
     )))
+}
+
+pub fn feed_name(name: &str) -> Result<()> {
+    let plain = |byte: u8| byte.is_ascii_alphanumeric() || b"._-:/".contains(&byte);
+    if (1..=limits::FEED_NAME_BYTES).contains(&name.len()) && name.bytes().all(plain) {
+        return Ok(());
+    }
+    Err(Error::invalid(format!(
+        "{} is not the name of a feed: use up to {} letters, digits, '.', '_', '-', ':' and '/'",
+        text::quote(name.as_bytes()),
+        limits::FEED_NAME_BYTES
+    )))
+}
+
+pub fn feed(name: &str, keys: &KeyRange) -> Result<()> {
+    feed_name(name).and_then(|()| range(keys))?;
+    length(
+        "bound of the feed's range",
+        keys.start.len().max(keys.end.len()),
+        limits::FEED_BOUND_BYTES,
+    )
+}
+
+/// Checks the `keep_ms` that a user has chosen. On the wire, 0 would mean that none was.
+pub fn feed_keep(keep_ms: u64) -> Result<u64> {
+    if keep_ms == 0 {
+        Err(Error::invalid("a feed's `keep` must be above zero"))
+    } else {
+        Ok(keep_ms)
+    }
 }

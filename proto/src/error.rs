@@ -71,6 +71,8 @@ error_kinds! {
     Unauthenticated => Unauthenticated,
     /// The access token does not allow this. Nothing was written.
     PermissionDenied => PermissionDenied,
+    /// The request id was used for a different write. This call wrote nothing.
+    ReusedRequestId => InvalidArgument,
     /// A fault in Neap or its machine.
     Internal => Internal,
 }
@@ -97,9 +99,14 @@ impl Error {
     }
 
     /// The winning commit of a conflict, the version of a key that failed a condition, the watermark
-    /// that a snapshot fell below, or the cluster time that a request id fell behind.
+    /// that a snapshot fell below, the position of a feed, or the cluster time that a request id fell behind.
     pub fn timestamp(&self) -> Option<Timestamp> {
         (self.0.timestamp != 0).then_some(self.0.timestamp.into())
+    }
+
+    /// The feed at fault, if there is one. Running the transaction again would not help then.
+    pub fn feed(&self) -> Option<&str> {
+        (!self.0.feed.is_empty()).then_some(&self.0.feed)
     }
 
     /// The id to resolve, for an unknown outcome.
@@ -165,7 +172,7 @@ impl Error {
     pub fn ends_transaction(&self) -> bool {
         match self.kind() {
             ErrorKind::Conflict | ErrorKind::Expired => true,
-            // Only a failed add is invalid because of what a key holds.
+            // Only a failed add, min or max is invalid because of what a key holds.
             ErrorKind::Invalid => self.key().is_some(),
             _ => false,
         }
@@ -178,6 +185,11 @@ impl Error {
 
     pub fn with_key(mut self, key: &[u8]) -> Self {
         self.0.key = Bytes::copy_from_slice(&key[..key.len().min(Self::KEY_BYTES)]);
+        self
+    }
+
+    pub fn with_feed(mut self, name: &str) -> Self {
+        self.0.feed = name.into();
         self
     }
 

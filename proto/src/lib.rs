@@ -5,6 +5,7 @@
 //! build them with `..Default::default()`.
 
 mod error;
+mod feed;
 mod isolation;
 pub mod limits;
 mod messages;
@@ -12,6 +13,8 @@ mod range;
 mod request_id;
 mod timestamp;
 
+#[doc(hidden)]
+pub mod append;
 #[doc(hidden)]
 pub mod backup;
 #[doc(hidden)]
@@ -24,6 +27,8 @@ pub mod counter;
 #[doc(hidden)]
 pub mod json;
 #[doc(hidden)]
+pub mod lock;
+#[doc(hidden)]
 pub mod net;
 #[doc(hidden)]
 pub mod pending;
@@ -34,6 +39,8 @@ pub mod text;
 
 pub use error::{Error, ErrorKind, Result};
 pub use isolation::Isolation;
+#[doc(hidden)]
+pub use messages::whole_ms;
 pub use range::KeyRange;
 pub use request_id::RequestId;
 pub use timestamp::Timestamp;

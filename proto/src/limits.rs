@@ -15,7 +15,7 @@ pub const TTL_MAX: Duration = Duration::from_secs(100 * 365 * 24 * 60 * 60);
 
 /// The keys and values that one transaction writes.
 pub const TXN_BYTES: usize = 16 * MIB;
-/// The puts, adds, deletes, range deletes and conditions in one transaction.
+/// The writes of any kind, and the conditions, in one transaction.
 pub const TXN_WRITES: usize = 100_000;
 /// The keys that one transaction's range deletes remove. Each becomes a version, and they are
 /// written in one atomic step. Their bytes are bounded by [`TXN_BYTES`].
@@ -80,6 +80,15 @@ pub const TURN: Duration = Duration::from_millis(500);
 /// The calls on one node that wait for a turn. Past it a call goes on without one.
 pub const TURN_WAITS: usize = 2048;
 
+/// The feeds of a cluster.
+pub const FEEDS: usize = 1000;
+/// The longest name of a feed.
+pub const FEED_NAME_BYTES: usize = 128;
+/// The longest bound of a feed's range.
+pub const FEED_BOUND_BYTES: usize = KIB;
+/// How far a feed may lag, by default.
+pub const FEED_KEEP: Duration = Duration::from_secs(24 * 60 * 60);
+
 /// The access tokens of a cluster.
 pub const TOKENS: usize = 1000;
 /// One access token's rights, as they are encoded.
@@ -99,6 +108,8 @@ pub const REQUEST_ID_LEAD: Duration = Duration::from_secs(TXN_LIFETIME_MAX.as_se
 pub const REQUEST_IDS_PER_INSTANT: usize = 250_000;
 /// How long an outcome is kept, at least.
 pub const OUTCOME_RETENTION: Duration = Duration::from_secs(10 * 60);
+/// How long the outcome of a request with an `Idempotency-Key` is kept, at least.
+pub const IDEMPOTENCY_KEY_RETENTION: Duration = Duration::from_secs(60 * 60);
 
 /// The compares and operations of one transaction through etcd's API.
 pub const ETCD_TXN_OPERATIONS: usize = 4096;

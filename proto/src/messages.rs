@@ -7,10 +7,28 @@ use bytes::Bytes;
 use crate::{
     KeyRange,
     v1::{
-        GetResponse, Lookup, Mutation,
-        mutation::{Add, Kind, Put},
+        Entry, GetResponse, Lookup, Mutation, ScanRequest, ScanResponse,
+        mutation::{Ack, Add, Append, Kind, Put},
+        scan_request::Keys,
     },
 };
+
+/// A duration in milliseconds. A part of one counts as a whole one, so that nothing expires early.
+pub fn whole_ms(duration: Duration) -> u64 {
+    duration.as_nanos().div_ceil(1_000_000).try_into().unwrap_or(u64::MAX)
+}
+
+#[doc(hidden)]
+impl ScanRequest {
+    /// The request for the page after `page`, if there is one.
+    pub fn after(self, page: &ScanResponse) -> Option<Self> {
+        let returned = page.entries.len() as u64 + page.count;
+        let remaining =
+            page.remaining.clone().filter(|_| self.limit == 0 || returned < self.limit)?;
+        let (keys, limit) = (Some(Keys::Range(remaining)), self.limit.saturating_sub(returned));
+        Some(Self { keys, limit, at: Some(page.snapshot), stale: false, ..self })
+    }
+}
 
 #[doc(hidden)]
 impl crate::v1::Condition {
@@ -27,10 +45,8 @@ impl Mutation {
         Put { key, value, ..Put::default() }.into()
     }
 
-    /// A part of a millisecond counts as a whole one, so that the key never expires early.
     pub fn put_with_ttl(key: Bytes, value: Bytes, ttl: Duration) -> Self {
-        let ttl_ms = ttl.as_nanos().div_ceil(1_000_000).try_into().unwrap_or(u64::MAX);
-        Put { key, value, ttl_ms: Some(ttl_ms), ..Put::default() }.into()
+        Put { key, value, ttl_ms: Some(whole_ms(ttl)), ..Put::default() }.into()
     }
 
     /// An `expires_at` of 0 means never.
@@ -46,6 +62,34 @@ impl Mutation {
 
     pub fn add(key: Bytes, delta: i64) -> Self {
         Self { kind: Some(Kind::Add(Add { key, delta })) }
+    }
+
+    #[doc(hidden)]
+    pub fn append(prefix: Bytes, value: Bytes) -> Self {
+        Self { kind: Some(Kind::Append(Append { prefix, value })) }
+    }
+
+    #[doc(hidden)]
+    pub fn ack(ack: Ack) -> Self {
+        Self { kind: Some(Kind::Ack(ack)) }
+    }
+
+    /// The one key that it writes, if it names that.
+    #[doc(hidden)]
+    pub fn key(&self) -> Option<&Bytes> {
+        match self.kind.as_ref()? {
+            Kind::Put(put) => Some(&put.key),
+            Kind::Delete(key) => Some(key),
+            Kind::Add(add) => Some(&add.key),
+            Kind::Min(bound) | Kind::Max(bound) => Some(&bound.key),
+            Kind::DeleteRange(_) | Kind::Append(_) | Kind::Ack(_) => None,
+        }
+    }
+
+    /// The key that it puts or deletes. Unlike an update, that conflicts with another commit's write of the key.
+    #[doc(hidden)]
+    pub fn overwritten_key(&self) -> Option<&Bytes> {
+        self.key().filter(|_| matches!(self.kind, Some(Kind::Put(_) | Kind::Delete(_))))
     }
 
     pub fn delete(key: Bytes) -> Self {
@@ -69,5 +113,23 @@ impl From<GetResponse> for Lookup {
     fn from(response: GetResponse) -> Self {
         let GetResponse { value, version, expires_at, created, writes, lease, .. } = response;
         Self { value, version, expires_at, created, writes, lease }
+    }
+}
+
+#[doc(hidden)]
+impl Lookup {
+    /// What was found for `key`; `None` if it is absent.
+    pub fn into_entry(self, key: Bytes) -> Option<Entry> {
+        let Self { value, version, expires_at, created, writes, lease } = self;
+        Some(Entry {
+            key,
+            value: value?,
+            version,
+            expires_at,
+            created,
+            writes,
+            lease,
+            ..Entry::default()
+        })
     }
 }

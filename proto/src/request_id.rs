@@ -1,6 +1,6 @@
 use std::{fmt, str::FromStr};
 
-use uuid::{Builder, Uuid};
+use uuid::{Builder, Uuid, Version};
 
 use crate::{Error, Timestamp, text};
 
@@ -38,6 +38,12 @@ impl RequestId {
     #[doc(hidden)]
     pub fn from_bytes(bytes: [u8; 16]) -> Self {
         Self(Uuid::from_bytes(bytes))
+    }
+
+    /// An id that is the same for the same hash. Its time means nothing.
+    #[doc(hidden)]
+    pub fn from_hash(hash: [u8; 16]) -> Self {
+        Self(Builder::from_bytes(hash).with_version(Version::SortRand).into_uuid())
     }
 
     #[doc(hidden)]

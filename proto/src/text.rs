@@ -122,6 +122,14 @@ pub fn parse_duration(text: &str) -> Result<Duration> {
         })
 }
 
+/// Reads a decimal number above 0.
+pub fn parse_positive(text: &str) -> Result<u64> {
+    let number = text.parse().ok().filter(|&number| number > 0);
+    number.ok_or_else(|| {
+        Error::invalid(format!("{} is not a number above 0", quote(text.as_bytes())))
+    })
+}
+
 /// A past time, as a user writes it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum When {

@@ -27,6 +27,7 @@ mod config;
 mod credentials;
 mod error;
 mod etcd;
+mod feeds;
 mod gc;
 mod grpc;
 mod histogram;

@@ -18,6 +18,7 @@ use crate::{
         Reports, Router, Space,
     },
     credentials::Credentials,
+    feeds::Feeds,
     gc::{Collector, HistorySetting, Rewriter, Scrubber, Watermark, write_checkpoints},
     kv::{Commits, Expiry, Proposer, ReadBarrier, StoreReader, TurnQueues, Turns},
     lease::{LeaseKeeper, Leases},
@@ -47,6 +48,7 @@ pub(crate) struct Node {
     pub health: Arc<Health>,
     pub addresses: Arc<Addresses>,
     pub gossip: Arc<Gossip>,
+    pub protocol_switch: Arc<ProtocolSwitch>,
     pub leadership: Arc<Leadership>,
     pub members: Arc<Members>,
     pub proposer: Arc<Proposer>,
@@ -57,6 +59,7 @@ pub(crate) struct Node {
     pub commits: Arc<Commits>,
     pub lease_keeper: Arc<LeaseKeeper>,
     pub leases: Arc<Leases>,
+    pub feeds: Arc<Feeds>,
     pub authenticator: Arc<Authenticator>,
     pub tokens: Arc<AccessTokens>,
     pub pins: Arc<Pins>,
@@ -140,10 +143,12 @@ impl Node {
             part!(ReadBarrier: consensus, replica, router, time, health, proposer, round_timeout);
         let reader = part!(StoreReader: replica);
         let turns = part!(Turns: consensus, replica, router, barrier, reader, turn_queues);
-        let commits = part!(Commits: time, health, space, proposer, barrier, reader, turns);
+        let commits =
+            part!(Commits: time, health, space, protocol_switch, proposer, barrier, reader, turns);
         let lease_keeper =
             part!(LeaseKeeper: cluster, consensus, replica, proposer, barrier, reader);
         let leases = part!(Leases: router, barrier, commits, lease_keeper);
+        let feeds = part!(Feeds: replica, protocol_switch, barrier, reader, commits);
         let expiry = part!(Expiry: cluster, replica, time, proposer);
         let authenticator = part!(Authenticator: replica, credentials, barrier);
         let tokens = part!(AccessTokens: replica, credentials, barrier, commits);
@@ -155,7 +160,7 @@ impl Node {
 
         let history = part!(HistorySetting: replica, proposer, barrier, config.history);
         let watermark =
-            part!(Watermark: cluster, replica, time, reports, gossip, proposer, history);
+            part!(Watermark: cluster, replica, time, reports, gossip, proposer, history, space);
         let collector = part!(Collector: replica, router, watermark);
         let rewriter = part!(Rewriter: replica, space);
         let scrubber = part!(Scrubber: replica);
@@ -173,8 +178,9 @@ impl Node {
             watches, accounts, history, scrubber, activity, node_status);
         let overview = part!(Overview: router, activity, status, open_transactions);
         let node = part!(Node: cluster.id, config, replica, cluster, consensus, vitals, raft, router,
-            health, addresses, gossip, leadership, members, proposer, barrier, reader, time, turns,
-            commits, lease_keeper, leases, authenticator, tokens, pins, transactions, txn_router,
+            health, addresses, gossip, protocol_switch, leadership, members, proposer,
+            barrier, reader, time, turns,
+            commits, lease_keeper, leases, feeds, authenticator, tokens, pins, transactions, txn_router,
             snapshots, watches, history, watermark, collector, rewriter, activity, node_status, readiness,
             status, open_transactions, verifier, restorer, metrics, overview);
 

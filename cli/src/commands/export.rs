@@ -4,10 +4,7 @@ use std::io::{self, IsTerminal};
 
 use futures::TryStreamExt;
 use neap_client::{Client, KeyRange};
-use neap_proto::{
-    json::with_number,
-    text::{self, When},
-};
+use neap_proto::text::{self, When};
 use serde_json::json;
 
 use super::{arguments::Keys, etcd, read};
@@ -39,8 +36,12 @@ pub async fn run(client: &Client, args: Args, options: &Options, out: &mut Outpu
     let bar = (!io::stdout().is_terminal()).then(|| progress::keys("exporting", total));
     let (mut entries, mut keys, mut leased) = (snapshot.scan(range), 0, 0);
     while let Some(entry) = entries.try_next().await? {
-        let line = json!({ "key": text::print(&entry.key), "value": text::print(&entry.value) });
-        out.line(with_number(line, "expires_at", entry.expires_at.map_or(0, |at| at.get())))?;
+        let mut line =
+            json!({ "key": text::print(&entry.key), "value": text::print(&entry.value) });
+        if let Some(at) = entry.expires_at {
+            line["expires_at"] = at.to_string().into();
+        }
+        out.line(line)?;
         keys += 1;
         leased += u64::from(entry.lease.is_some());
         if let Some(bar) = bar.as_ref().filter(|_| keys % 1024 == 0) {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use clap::builder::RangedU64ValueParser;
 use neap_client::{Client, Lease};
-use neap_proto::text;
+use neap_proto::{json, text, whole_ms};
 use serde_json::json;
 
 use crate::{
@@ -41,17 +41,16 @@ pub fn id() -> RangedU64ValueParser {
 }
 
 pub async fn run(client: &Client, command: Command, out: &mut Output) -> Outcome {
-    let to_json =
-        |id: u64, ttl: Duration| json!({ "lease": id.to_string(), "ttl_ms": ttl.as_millis() });
+    let to_json = |id, ttl| json::Lease { lease: json::Number(id), ttl_ms: whole_ms(ttl) };
     match command {
         Command::Grant { ttl } => {
             let id = client.grant_lease(ttl).await?;
-            out.result(id, || to_json(id, ttl))
+            out.result(id, || json!(to_json(id, ttl)))
         }
         Command::Renew { id } => {
             let ttl = client.renew_lease(id).await?;
             out.result(format_args!("renewed for {}", text::print_duration(ttl)), || {
-                to_json(id, ttl)
+                json!(to_json(id, ttl))
             })
         }
         Command::Revoke { id } => out.committed(client.revoke_lease(id).await?),
@@ -66,12 +65,11 @@ pub async fn run(client: &Client, command: Command, out: &mut Output) -> Outcome
                     lease.owner.clone().unwrap_or_else(|| "-".into()),
                 ]
             };
-            let in_full = |lease: &Lease| {
-                let mut json = to_json(lease.id, lease.ttl);
-                json["remaining_ms"] = json!(lease.remaining.as_millis());
-                json["keys"] = lease.keys.into();
-                json["owner"] = lease.owner.clone().into();
-                json
+            let in_full = |lease: &Lease| json::ListedLease {
+                lease: to_json(lease.id, lease.ttl),
+                remaining_ms: whole_ms(lease.remaining),
+                keys: lease.keys,
+                owner: lease.owner.clone(),
             };
             out.result(
                 output::table(["ID", "TTL", "LEFT", "KEYS", "OWNER"], leases.iter().map(row)),

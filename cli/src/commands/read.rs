@@ -1,11 +1,17 @@
 //! `get`, `scan` and `count`.
 
-use futures::{FutureExt, StreamExt};
+use futures::{FutureExt, StreamExt, TryStreamExt};
 use neap_client::{Bytes, Client, KeyRange, ServerTransaction, Snapshot, Timestamp};
-use neap_proto::text::{self, When};
+use neap_proto::{
+    check,
+    text::{self, When},
+};
 use serde_json::json;
 
-use super::arguments::{Keys, bytes};
+use super::{
+    arguments::{Keys, bytes},
+    tuples,
+};
 use crate::{
     failure::{Exit, Failure, Outcome},
     output::{self, Output},
@@ -24,6 +30,9 @@ pub struct Get {
     /// In a transaction: first wait for its turn at the key, so that others who do so too do not conflict with it
     #[arg(long, conflicts_with_all = ["at", "stale"])]
     pub for_update: bool,
+    /// In a transaction: do not depend on the key, so that another commit that writes it causes no conflict
+    #[arg(long, conflicts_with = "for_update")]
+    pub peek: bool,
 }
 
 #[derive(Debug, clap::Args)]
@@ -39,6 +48,12 @@ pub struct Scan {
     /// Print the keys without their values
     #[arg(long)]
     pub keys_only: bool,
+    /// Print a key that is a tuple, or text and then a tuple, as such
+    #[arg(long)]
+    pub tuples: bool,
+    /// In a transaction: do not depend on these keys, so that other commits that write them cause no conflict
+    #[arg(long)]
+    pub peek: bool,
     #[command(flatten)]
     pub moment: Moment,
 }
@@ -83,6 +98,10 @@ pub async fn get(
         }
         Source::Latest => client.get_entry(&get.key).await?,
         Source::Snapshot(snapshot) => snapshot.get_entry(&get.key).await?,
+        Source::Transaction(txn) if get.peek => {
+            check::key(&get.key)?;
+            txn.peek_scan(KeyRange::key(&get.key)).try_next().await?
+        }
         Source::Transaction(txn) => txn.get_entry(&get.key).await?,
     };
     match entry {
@@ -105,6 +124,7 @@ pub async fn scan(
     let mut entries = match source(client, txn, scan.moment).await? {
         Source::Latest => client.scan(range),
         Source::Snapshot(snapshot) => snapshot.scan(range),
+        Source::Transaction(txn) if scan.peek => txn.peek_scan(range),
         Source::Transaction(txn) => txn.scan(range),
     };
     if let Some(limit) = scan.limit {
@@ -126,10 +146,19 @@ pub async fn scan(
             }
         };
         let Some(entry) = next.transpose()? else { return Ok(()) };
-        let (key, value) = (text::print(&entry.key), text::print(&entry.value));
+        let tuple = scan.tuples.then(|| tuples::print(&entry.key)).flatten();
+        let key = tuple.as_deref().map_or_else(|| text::print(&entry.key), Into::into);
+        let to_json = || {
+            let mut json =
+                if scan.keys_only { output::key_json(&entry) } else { output::entry_json(&entry) };
+            if scan.tuples {
+                json["tuple"] = json!(tuple);
+            }
+            json
+        };
         match scan.keys_only {
-            true => out.result(key, || output::key_json(&entry))?,
-            false => out.result(format_args!("{key}\t{value}"), || output::entry_json(&entry))?,
+            true => out.result(key, to_json)?,
+            false => out.result(format_args!("{key}\t{}", text::print(&entry.value)), to_json)?,
         }
     }
 }

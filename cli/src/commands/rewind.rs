@@ -85,13 +85,7 @@ fn confirm(doomed: &[Bytes], put: &str, to: Timestamp) -> Outcome {
     if doomed.len() > KEYS_SHOWN {
         output::note("  and more, which --dry-run lists");
     }
-    output::note("Go ahead? [y/N]");
-    let mut answer = String::new();
-    io::stdin().read_line(&mut answer).ok();
-    match answer.trim().to_lowercase().as_str() {
-        "y" | "yes" => Ok(()),
-        _ => Err(Failure::other("called off; nothing was written")),
-    }
+    output::confirm()
 }
 
 fn print(plan: &Rewind, out: &mut Output) -> Outcome {

@@ -9,6 +9,7 @@ use neap_client::{
 use neap_proto::text;
 use serde_json::{Value, json};
 
+use super::feed;
 use crate::{
     failure::{Exit, Failure, Outcome},
     output::{self, Output},
@@ -34,6 +35,9 @@ fn report(status: &ClusterStatus) -> String {
     lines.push(String::new());
     lines.push(output::table(COLUMNS, status.nodes.iter().map(row)));
     lines.push(String::new());
+    if !status.feeds.is_empty() {
+        lines.extend([feed::table(&status.feeds), String::new()]);
+    }
     let watermark = match Timestamp::from(status.watermark) {
         Timestamp::ZERO => "0".into(),
         watermark => format!("{watermark} ({})", text::print_time(watermark)),
@@ -91,6 +95,7 @@ fn to_json(status: &ClusterStatus) -> Value {
         "cluster_time": status.cluster_time.to_string(),
         "history_ms": status.history_ms,
         "nodes": status.nodes.iter().map(node_json).collect::<Vec<_>>(),
+        "feeds": feed::to_json(&status.feeds),
     })
 }
 

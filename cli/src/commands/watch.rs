@@ -1,15 +1,16 @@
 //! `watch`.
 
-use std::io;
+use std::{io, time::Duration};
 
-use futures::StreamExt;
-use neap_client::{Bytes, Client, ErrorKind, KeyRange};
+use futures::{Stream, TryStreamExt};
+use neap_client::{Bytes, Client, Commit, Error, ErrorKind, KeyRange, Timestamp};
 use neap_proto::{
     check,
     text::{self, When},
 };
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use serde_json::json;
+use tokio::time::timeout;
 
 use super::{
     arguments::{Keys, bytes},
@@ -19,6 +20,8 @@ use crate::{
     failure::{Failure, Outcome},
     output::{self, Output},
 };
+
+const OUTPUT_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -49,46 +52,61 @@ pub async fn run(client: &Client, args: Args, out: &mut Output) -> Outcome {
         None => client.watch(range).await?,
     };
     output::note(format_args!("watching after {}", watch.position()));
-    let mut stalled = false;
-    while let Some(next) = watch.next().await {
-        let commit = match next {
-            Ok(commit) => commit,
-            Err(error) if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Busy) => {
-                if !std::mem::replace(&mut stalled, true) {
-                    output::note(format_args!("{error}; still trying, from {}", watch.position()));
-                }
-                continue;
-            }
-            Err(error) => return Err(error.into()),
-        };
-        if std::mem::take(&mut stalled) {
-            output::note("the watch has resumed");
-        }
-        let timestamp = commit.timestamp;
-        if commit.events.is_empty() && !args.progress {
-            check_output_is_open()?;
-        } else if out.is_json() {
-            let events =
-                commit.events.iter().map(|event| output::watched_json(event, args.previous));
-            out.line(
-                json!({ "timestamp": timestamp.to_string(), "events": events.collect::<Vec<_>>() }),
-            )?;
-        } else if commit.events.is_empty() {
-            out.line(format_args!("{timestamp}\tprogress"))?;
+    while let Some(commit) = next_commit(watch.position(), &mut watch).await? {
+        if args.progress || !commit.events.is_empty() {
+            print(&commit, args.previous, out)?;
         } else {
-            for event in &commit.events {
-                let previous =
-                    event.previous.as_ref().map(|entry| format!("\t{}", text::print(&entry.value)));
-                out.line(format_args!(
-                    "{timestamp}\t{}{}",
-                    output::event_text(event),
-                    previous.unwrap_or_default()
-                ))?;
-            }
+            check_output_is_open()?;
         }
-        out.flush()?;
     }
     Ok(())
+}
+
+/// The next commit of a watch or a feed. It waits through an outage, and says so.
+pub async fn next_commit(
+    position: Timestamp,
+    commits: &mut (impl Stream<Item = Result<Commit, Error>> + Unpin),
+) -> Outcome<Option<Commit>> {
+    let mut stalled = false;
+    loop {
+        match timeout(OUTPUT_CHECK_INTERVAL, commits.try_next()).await {
+            Err(_) => check_output_is_open()?,
+            Ok(Err(error)) if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Busy) => {
+                if !std::mem::replace(&mut stalled, true) {
+                    output::note(format_args!("{error}; still trying, from {position}"));
+                }
+            }
+            Ok(next) => {
+                if stalled && next.is_ok() {
+                    output::note("the watch has resumed");
+                }
+                return Ok(next?);
+            }
+        }
+    }
+}
+
+pub fn print(commit: &Commit, with_previous: bool, out: &mut Output) -> Outcome {
+    let timestamp = commit.timestamp;
+    if out.is_json() {
+        let events = commit.events.iter().map(|event| output::watched_json(event, with_previous));
+        out.line(
+            json!({ "timestamp": timestamp.to_string(), "events": events.collect::<Vec<_>>() }),
+        )?;
+    } else if commit.events.is_empty() {
+        out.line(format_args!("{timestamp}\tprogress"))?;
+    } else {
+        for event in &commit.events {
+            let previous =
+                event.previous.as_ref().map(|entry| format!("\t{}", text::print(&entry.value)));
+            out.line(format_args!(
+                "{timestamp}\t{}{}",
+                output::event_text(event),
+                previous.unwrap_or_default()
+            ))?;
+        }
+    }
+    out.flush()
 }
 
 /// Lets `neap watch | head -1` end without waiting for a second commit.

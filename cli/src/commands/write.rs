@@ -1,4 +1,4 @@
-//! `put`, `add` and `del`.
+//! `put`, `append`, `add`, `min`, `max` and `del`.
 
 use std::{
     fs::File,
@@ -12,7 +12,16 @@ use futures::TryStreamExt;
 use neap_client::{
     Batch, Bytes, Client, ErrorKind, KeyRange, ServerTransaction, Timestamp, limits,
 };
-use neap_proto::{check, text, v1::Mutation};
+use neap_proto::{
+    append, check,
+    counter::Update,
+    text,
+    v1::{
+        Mutation,
+        mutation::{self, Kind},
+    },
+    whole_ms,
+};
 use serde_json::json;
 
 use super::{
@@ -56,6 +65,35 @@ pub struct Put {
 }
 
 #[derive(Debug, clap::Args)]
+#[command(group = ArgGroup::new("source").required(true).args(["value", "file"]))]
+#[command(override_usage = "append PREFIX VALUE\n       append PREFIX --file PATH", after_help = BYTES_HELP)]
+pub struct Append {
+    /// The start of the key. The commit's timestamp follows it, so keys rise in commit order
+    #[arg(allow_negative_numbers = true, value_parser = bytes())]
+    pub prefix: Bytes,
+    /// The value
+    #[arg(allow_hyphen_values = true, value_parser = bytes())]
+    pub value: Option<Bytes>,
+    /// Take the value from this file, or from standard input if it is -
+    #[arg(long, value_name = "PATH")]
+    pub file: Option<PathBuf>,
+    #[command(flatten)]
+    pub fenced: Fenced,
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Bound {
+    /// The key
+    #[arg(allow_negative_numbers = true, value_parser = bytes())]
+    pub key: Bytes,
+    /// The number
+    #[arg(value_name = "N", allow_negative_numbers = true)]
+    pub number: i64,
+    #[command(flatten)]
+    pub fenced: Fenced,
+}
+
+#[derive(Debug, clap::Args)]
 pub struct Add {
     /// The key
     #[arg(allow_negative_numbers = true, value_parser = bytes())]
@@ -85,9 +123,15 @@ pub struct Del {
     /// Delete the key only if the commit at this timestamp wrote its present value
     #[arg(long, value_name = "TS", conflicts_with_all = ["prefix", "from", "to"])]
     pub if_version: Option<Timestamp>,
+    /// At the shell's prompt, delete many keys without asking first
+    #[arg(long)]
+    pub yes: bool,
     #[command(flatten)]
     pub fenced: Fenced,
 }
+
+/// At the shell's prompt, a delete of more keys than this asks first.
+const FEW_KEYS: u64 = 10;
 
 /// Far enough under the limits that keys inserted meanwhile still fit, and that other commits do
 /// not wait long.
@@ -95,54 +139,60 @@ const PART_KEYS: usize = limits::RANGE_DELETE_KEYS / 10;
 const PART_BYTES: usize = limits::TXN_BYTES / 4;
 
 /// A write that has passed every check that needs no cluster.
-#[derive(Clone)]
-pub enum Change {
-    /// An `if_version` of zero asks for an absent key.
-    Put {
-        key: Bytes,
-        value: Bytes,
-        ttl: Option<Duration>,
-        lease: Option<u64>,
-        if_version: Option<Timestamp>,
-    },
-    Add {
-        key: Bytes,
-        delta: i64,
-        sum: bool,
-    },
-    Delete {
-        key: Bytes,
-        if_version: Option<Timestamp>,
-    },
-    DeleteRange {
-        range: KeyRange,
-        in_parts: bool,
-    },
+pub struct Change {
+    pub mutation: Mutation,
+    pub manner: Manner,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Manner {
+    Plain,
+    /// The key must have this version, or with zero be absent.
+    IfVersion(Timestamp),
+    /// An add that prints its sum.
+    Sum,
+    /// A range delete in several commits.
+    InParts,
 }
 
 impl Change {
+    pub fn new(mutation: Mutation, manner: Manner) -> Outcome<Self> {
+        check::mutation(&mutation)?;
+        Ok(Self { mutation, manner })
+    }
+
+    fn guarded(mutation: Mutation, if_version: Option<Timestamp>) -> Outcome<Self> {
+        Self::new(mutation, if_version.map_or(Manner::Plain, Manner::IfVersion))
+    }
+
     pub fn put(put: Put) -> Outcome<Self> {
-        let value = match put.file {
-            Some(path) => read_value(&path)?,
-            None => put.value.expect("the grammar requires a value or a file"),
-        };
-        check::mutation(&match put.ttl {
-            Some(ttl) => Mutation::put_with_ttl(put.key.clone(), value.clone(), ttl),
-            None => Mutation::put(put.key.clone(), value.clone()),
-        })?;
-        let if_version = put.if_version.or(put.if_absent.then_some(Timestamp::ZERO));
-        Ok(Self::Put { key: put.key, value, ttl: put.ttl, lease: put.lease, if_version })
+        let (key, value) = (put.key, value_from(put.value, put.file)?);
+        let (ttl_ms, lease) = (put.ttl.map(whole_ms), put.lease.unwrap_or(0));
+        let mutation = mutation::Put { key, value, ttl_ms, lease, expires_at: 0 }.into();
+        Self::guarded(mutation, put.if_version.or(put.if_absent.then_some(Timestamp::ZERO)))
+    }
+
+    pub fn append(append: Append) -> Outcome<Self> {
+        Self::new(
+            Mutation::append(append.prefix, value_from(append.value, append.file)?),
+            Manner::Plain,
+        )
     }
 
     pub fn add(add: Add) -> Outcome<Self> {
-        check::key(&add.key)?;
-        Ok(Self::Add { key: add.key, delta: add.delta, sum: add.sum })
+        Self::new(
+            Mutation::add(add.key, add.delta),
+            if add.sum { Manner::Sum } else { Manner::Plain },
+        )
+    }
+
+    pub fn bound(update: fn(i64) -> Update, bound: Bound) -> Outcome<Self> {
+        Self::new(update(bound.number).to_mutation(bound.key), Manner::Plain)
     }
 
     pub fn del(del: Del) -> Outcome<Self> {
         if let Some(key) = del.key {
-            check::key(&key)?;
-            return Ok(Self::Delete { key, if_version: del.if_version });
+            return Self::guarded(Mutation::delete(key), del.if_version);
         }
         let keys = del.keys;
         if keys.from.is_some() != keys.to.is_some() {
@@ -157,84 +207,91 @@ impl Change {
                 )));
             }
         }
-        let range = read::range(keys);
-        check::range(&range)?;
-        Ok(Self::DeleteRange { range, in_parts: del.in_parts })
+        let manner = if del.in_parts { Manner::InParts } else { Manner::Plain };
+        Self::new(Mutation::delete_range(read::range(keys)), manner)
+    }
+
+    /// If this would delete many keys, asks the user whether to go ahead.
+    pub async fn confirm(&self, client: &Client) -> Outcome {
+        let Some(Kind::DeleteRange(range)) = &self.mutation.kind else { return Ok(()) };
+        match client.count(range.clone()).await {
+            Ok(..=FEW_KEYS) => return Ok(()),
+            Ok(keys) => output::note(format_args!("This deletes {keys} keys.")),
+            Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+                output::note("This deletes keys that your access token may not count.")
+            }
+            Err(error) => return Err(error.into()),
+        }
+        output::confirm()
     }
 
     /// Commits the change by itself, as the writes of `batch`.
     pub async fn commit(self, client: &Client, batch: Batch, out: &mut Output) -> Outcome {
-        let guarded = |key: &Bytes, if_version| match if_version {
-            Some(version) => batch.clone().if_version(key, version),
-            None => batch.clone(),
+        let key = self.mutation.key().cloned().unwrap_or_default();
+        let batch = match self.manner {
+            Manner::IfVersion(version) => batch.if_version(&key, version),
+            _ => batch,
         };
-        let timestamp = match self {
-            Self::Put { key, value, ttl, lease, if_version } => {
-                let batch = guarded(&key, if_version);
-                client
-                    .write(match (ttl, lease) {
-                        (Some(ttl), _) => batch.put_with_ttl(key, value, ttl),
-                        (None, Some(lease)) => batch.put_with_lease(key, value, lease),
-                        (None, None) => batch.put(key, value),
-                    })
-                    .await?
+        let write = client.write(batch.with(self.mutation.clone()));
+        match (self.mutation.kind, self.manner) {
+            (Some(Kind::DeleteRange(range)), Manner::InParts) => {
+                out.committed(delete_in_parts(client, range).await?)
             }
-            Self::Add { key, delta, sum: false } => client.write(batch.add(key, delta)).await?,
-            Self::Add { key, delta, sum: true } => {
-                let timestamp = client.write(batch.add(&key, delta)).await?;
+            (Some(Kind::DeleteRange(range)), _) => {
+                let timestamp = write.await.map_err(advise_on_parts)?;
+                // The delete is done, whether or not the token may read what it removed.
+                if let Ok(keys) = count_deleted(client, range, timestamp).await {
+                    output::note(format_args!("deleted {}", output::count(keys, "key")));
+                }
+                out.committed(timestamp)
+            }
+            (Some(Kind::Append(new)), _) => {
+                let timestamp = write.await?;
+                let key = append::key(&new.prefix, timestamp, 0);
+                let key = text::print(&key);
+                out.result(&key, || json!({ "timestamp": timestamp.to_string(), "key": key }))
+            }
+            (_, Manner::Sum) => {
+                let timestamp = write.await?;
                 let sum = async { client.snapshot_at(timestamp).await?.get(key).await }.await;
                 let added =
                     format!("The add committed at {timestamp}, but its sum could not be read.");
                 let sum = sum.map_err(|error| Failure::from(error).after_writing(added))?;
-                return print_sum(sum, Some(timestamp), out);
+                print_sum(sum, Some(timestamp), out)
             }
-            Self::Delete { key, if_version } => {
-                client.write(guarded(&key, if_version).delete(key)).await?
-            }
-            Self::DeleteRange { range, in_parts: true } => delete_in_parts(client, range).await?,
-            Self::DeleteRange { range, .. } => {
-                match client.write(batch.delete_range(range.clone())).await {
-                    Err(error) if error.kind() == ErrorKind::Limit => {
-                        let advice = "Nothing was deleted. To delete any number of keys in several \
-                        commits, add --in-parts.";
-                        return Err(Failure::from(error).with_advice(advice));
-                    }
-                    outcome => {
-                        let timestamp = outcome?;
-                        // The delete is done, whether or not the token may read what it removed.
-                        if let Ok(keys) = count_deleted(client, range, timestamp).await {
-                            output::note(format_args!("deleted {}", output::count(keys, "key")));
-                        }
-                        timestamp
-                    }
-                }
-            }
-        };
-        out.committed(timestamp)
+            _ => out.committed(write.await?),
+        }
     }
 
     /// Adds the change to a transaction.
     pub async fn buffer(&self, txn: &ServerTransaction) -> Outcome {
-        match self {
-            Self::Put { if_version: Some(_), .. } | Self::Delete { if_version: Some(_), .. } => {
-                Err(Failure::usage(
-                    "a write in a transaction cannot have a condition: `get` the key in the transaction instead",
-                ))
-            }
-            Self::Put { key, value, ttl: Some(ttl), .. } => {
-                Ok(txn.put_with_ttl(key, value, *ttl).await?)
-            }
-            Self::Put { key, value, lease: Some(lease), .. } => {
-                Ok(txn.put_with_lease(key, value, *lease).await?)
-            }
-            Self::Put { key, value, .. } => Ok(txn.put(key, value).await?),
-            Self::Add { key, delta, .. } => Ok(txn.add(key, *delta).await?),
-            Self::Delete { key, .. } => Ok(txn.delete(key).await?),
-            Self::DeleteRange { in_parts: true, .. } => Err(Failure::usage(
+        match self.manner {
+            Manner::IfVersion(_) => Err(Failure::usage(
+                "a write in a transaction cannot have a condition: `get` the key in the transaction instead",
+            )),
+            Manner::InParts => Err(Failure::usage(
                 "--in-parts makes several commits, so no transaction can hold it",
             )),
-            Self::DeleteRange { range, .. } => Ok(txn.delete_range(range.clone()).await?),
+            Manner::Plain | Manner::Sum => Ok(txn.write(self.mutation.clone()).await?),
         }
+    }
+
+    /// A mutation with no value that counts as this one does among a transaction's pending writes.
+    pub fn outline(&self) -> Mutation {
+        match (self.mutation.key(), &self.mutation.kind) {
+            (Some(key), _) => Mutation::delete(key.clone()),
+            (_, Some(Kind::Append(new))) => Mutation::append(new.prefix.clone(), Bytes::new()),
+            _ => self.mutation.clone(),
+        }
+    }
+}
+
+fn advise_on_parts(error: neap_client::Error) -> Failure {
+    match error.kind() {
+        ErrorKind::Limit => Failure::from(error).with_advice(
+            "Nothing was deleted. To delete any number of keys in several commits, add --in-parts.",
+        ),
+        _ => error.into(),
     }
 }
 
@@ -252,6 +309,13 @@ async fn count_deleted(
     timestamp: Timestamp,
 ) -> neap_client::Result<u64> {
     client.snapshot_at(Timestamp::from(timestamp.get() - 1)).await?.count(range).await
+}
+
+fn value_from(given: Option<Bytes>, file: Option<PathBuf>) -> Outcome<Bytes> {
+    file.map_or_else(
+        || Ok(given.expect("the grammar requires a value or a file")),
+        |path| read_value(&path),
+    )
 }
 
 fn read_value(path: &Path) -> Outcome<Bytes> {

@@ -13,6 +13,7 @@ use std::{
 use tokio::runtime::Runtime;
 
 use crate::{
+    commands::write::{Append, Put},
     failure::{Failure, Outcome},
     grammar::{self, Command, Line},
     options::Options,
@@ -23,7 +24,8 @@ use crate::{
 /// At a prompt, the line `restart` calls `restart`, if there is one.
 pub fn run(runtime: &Runtime, options: Options, restart: Option<&dyn Fn()>) -> Outcome {
     let mut session = Session::for_shell(options)?;
-    let outcome = match io::stdin().is_terminal() {
+    session.is_at_prompt = io::stdin().is_terminal();
+    let outcome = match session.is_at_prompt {
         true => prompt::run(runtime, &mut session, restart),
         false => script::run(runtime, &mut session),
     };
@@ -43,8 +45,11 @@ pub fn run(runtime: &Runtime, options: Options, restart: Option<&dyn Fn()>) -> O
 /// Reads one command. `None` means that there is nothing to run: it was a comment, or asked for help.
 fn parse(grammar: &mut clap::Command, words: &[OsString]) -> Outcome<Option<(Line, Options)>> {
     let parsed = if words.is_empty() { None } else { grammar::parse_line(grammar, words)? };
-    if let Some((Line::Client(Command::Put(put)), _)) = &parsed
-        && put.file.as_ref().is_some_and(|path| path.as_os_str() == "-")
+    if let Some((
+        Line::Client(Command::Put(Put { file, .. }) | Command::Append(Append { file, .. })),
+        _,
+    )) = &parsed
+        && file.as_ref().is_some_and(|path| path.as_os_str() == "-")
     {
         return Err(Failure::usage("--file - cannot be used here: the shell reads standard input"));
     }

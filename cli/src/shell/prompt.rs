@@ -14,6 +14,7 @@ use tokio::runtime::Runtime;
 
 use super::{completion::Completion, words::Statement};
 use crate::{
+    commands::feed,
     failure::{Exit, Failure, Outcome},
     grammar::{self, Command, Line},
     options::Options,
@@ -175,6 +176,7 @@ async fn execute(session: &mut Session, command: Command, options: Options) -> O
         Command::Get(_)
         | Command::Scan(_)
         | Command::Count(_)
+        | Command::Feed(feed::Command::Manage(feed::Manage::Read { .. }))
         | Command::Status
         | Command::Top
         | Command::Gc => true,

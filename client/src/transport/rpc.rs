@@ -2,7 +2,8 @@
 
 use futures::future::BoxFuture;
 use neap_proto::v1::{
-    admin_client::AdminClient, kv_client::KvClient, leases_client::LeasesClient, *,
+    admin_client::AdminClient, feeds_client::FeedsClient, kv_client::KvClient,
+    leases_client::LeasesClient, *,
 };
 use tonic::{Code, Request, Status, transport::Channel};
 
@@ -132,4 +133,8 @@ newer_rpcs! {
     LeasesClient::renew(RenewLeaseRequest) -> RenewLeaseResponse, else needs_upgrade();
     LeasesClient::revoke(RevokeLeaseRequest) -> WriteResponse, else needs_upgrade();
     LeasesClient::list(ListLeasesRequest) -> ListLeasesResponse, else Ok(ListLeasesResponse::default());
+    KvClient::rollback_lost(RollbackLostRequest) -> RollbackResponse, else Ok(RollbackResponse {});
+    FeedsClient::create(CreateFeedRequest) -> WriteResponse, else needs_upgrade();
+    FeedsClient::delete(DeleteFeedRequest) -> WriteResponse, else needs_upgrade();
+    FeedsClient::list(ListFeedsRequest) -> ListFeedsResponse, else Ok(ListFeedsResponse::default());
 }

@@ -264,6 +264,10 @@ impl Kv for Node {
         not_mocked()
     }
 
+    async fn rollback_lost(&self, _: Request<RollbackLostRequest>) -> Reply<RollbackResponse> {
+        not_mocked()
+    }
+
     async fn rollback(&self, _: Request<RollbackRequest>) -> Reply<RollbackResponse> {
         not_mocked()
     }

@@ -77,10 +77,10 @@ impl Store {
         for mutation in request.mutations {
             match mutation.kind.unwrap() {
                 Kind::Put(put) => writes.push((put.key, Some(put.value))),
-                Kind::Add(_) => return Err(Error::internal("the mock does not add")),
                 Kind::Delete(key) => writes.push((key, None)),
                 Kind::DeleteRange(range) => writes
                     .extend(self.entries(&range, self.applied).into_iter().map(|e| (e.key, None))),
+                _ => return Err(Error::internal("the mock only puts and deletes")),
             }
         }
         if let Some(ReadSet { snapshot, keys, mut ranges }) = request.reads {

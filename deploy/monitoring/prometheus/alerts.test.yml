@@ -38,9 +38,18 @@ tests:
       - { series: 'neap_certificate_left_seconds{instance="well"}', values: 31536000x40 }
       - { series: 'neap_renewal_refused{instance="sick"}', values: 1x40 }
       - { series: 'neap_renewal_refused{instance="well"}', values: 0x40 }
+      - { series: 'neap_feed_lag_seconds{instance="sick",feed="slow"}', values: 50000x40 }
+      - { series: 'neap_feed_lag_seconds{instance="sick",feed="lost"}', values: 90000x40 }
+      - { series: 'neap_feed_lag_seconds{instance="well",feed="quick"}', values: 1x40 }
+      - { series: 'neap_feed_keep_seconds{instance="sick",feed="slow"}', values: 86400x40 }
+      - { series: 'neap_feed_keep_seconds{instance="sick",feed="lost"}', values: 86400x40 }
+      - { series: 'neap_feed_keep_seconds{instance="well",feed="quick"}', values: 86400x40 }
+      - { series: 'neap_feed_expired{instance="sick",feed="slow"}', values: 0x40 }
+      - { series: 'neap_feed_expired{instance="sick",feed="lost"}', values: 1x40 }
+      - { series: 'neap_feed_expired{instance="well",feed="quick"}', values: 0x40 }
     promql_expr_test:
       - expr: count by (instance, member) (ALERTS{alertstate="firing"})
         eval_time: 30m
         exp_samples:
-          - { labels: '{instance="sick"}', value: 13 }
+          - { labels: '{instance="sick"}', value: 15 }
           - { labels: '{member="sick"}', value: 1 }

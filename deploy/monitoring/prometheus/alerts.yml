@@ -55,7 +55,7 @@ groups:
         expr: neap_watermark_age_seconds > neap_history_seconds + 900
         for: 5m
         labels: { severity: warning }
-        annotations: { summary: "Collection is held back; see `neap txn list`." }
+        annotations: { summary: "Collection is held back; see `neap txn list` and `neap feed list`." }
       - alert: NeapTimestampsAhead
         expr: neap_timestamps_ahead_seconds > 60
         for: 5m
@@ -71,3 +71,13 @@ groups:
         for: 5m
         labels: { severity: warning }
         annotations: { summary: "{{ $labels.instance }} keeps its earlier TLS files or root token; see `neap status`." }
+      - alert: NeapFeedLagging
+        expr: neap_feed_lag_seconds > neap_feed_keep_seconds / 2 and neap_feed_expired == 0
+        for: 1m
+        labels: { severity: warning }
+        annotations: { summary: "Feed {{ $labels.feed }} is over halfway to expiring; check its consumer." }
+      - alert: NeapFeedExpired
+        expr: neap_feed_expired == 1
+        for: 30s
+        labels: { severity: critical }
+        annotations: { summary: "Feed {{ $labels.feed }} has expired, so its consumer has missed commits; see `neap status`." }

@@ -3,10 +3,11 @@
 //! Client-held and server-held transactions both use it. It does no I/O. The holder asks it first
 //! ([`TxnBuffer::own_write`]), reads from the cluster what it cannot answer, and tells it what was
 //! read ([`TxnBuffer::note_key`], [`TxnBuffer::note_span`]). What was read goes through
-//! [`TxnBuffer::with_adds`] or [`TxnBuffer::merge`].
+//! [`TxnBuffer::with_updates`] or [`TxnBuffer::merge`].
 //!
 //! Invariant: a point write is newer than every range delete around it, because a range delete
-//! drops the point writes inside it. So a commit sends the range deletes first.
+//! drops the point writes inside it. So a commit sends the range deletes first. The keys of appends are not known
+//! yet, so a range delete that follows an append is also sent again after it.
 
 mod page;
 mod spans;
@@ -22,37 +23,81 @@ pub use self::{
     spans::Spans,
 };
 use crate::{
-    Isolation, KeyRange, Result, Timestamp, check, counter, limits,
+    Isolation, KeyRange, Result, Timestamp, check,
+    counter::{self, Update},
+    limits,
     v1::{
         Entry, Lookup, Mutation, ReadSet,
         mutation::{Kind, Put},
     },
 };
 
+/// Whether a read joins the transaction's read set.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reading {
+    Depend,
+    Peek,
+}
+
+impl Reading {
+    pub fn peek_if(peek: bool) -> Self {
+        if peek { Self::Peek } else { Self::Depend }
+    }
+}
+
 #[derive(Clone, Debug)]
 enum Write {
     Put(Put),
     Delete,
-    /// To whatever the key holds at the commit.
-    Add(i64),
+    /// To apply in order to whatever the key holds at the commit.
+    Updates(Vec<Update>),
 }
 
 impl Write {
-    fn bytes(&self, key: &[u8]) -> usize {
-        key.len()
-            + match self {
-                Self::Put(put) => put.value.len(),
-                Self::Delete => 0,
-                Self::Add(_) => counter::BYTES,
-            }
+    fn size(&self, key: &[u8]) -> Size {
+        let (writes, value_bytes) = match self {
+            Self::Put(put) => (1, put.value.len()),
+            Self::Delete => (1, 0),
+            Self::Updates(updates) => (updates.len(), counter::BYTES),
+        };
+        Size { writes, bytes: writes * (key.len() + value_bytes) }
     }
+}
+
+/// What some writes count for against the limits of a transaction.
+#[derive(Clone, Copy, Debug, Default)]
+struct Size {
+    writes: usize,
+    bytes: usize,
+}
+
+impl Size {
+    fn plus(self, other: Self) -> Self {
+        Self { writes: self.writes + other.writes, bytes: self.bytes + other.bytes }
+    }
+
+    fn minus(self, other: Self) -> Self {
+        Self { writes: self.writes - other.writes, bytes: self.bytes - other.bytes }
+    }
+
+    fn check(self) -> Result<()> {
+        check::transaction(self.writes, self.bytes)
+    }
+}
+
+/// The value of `key` after `updates`, which are not empty.
+fn updated(key: &[u8], stored: Option<Bytes>, updates: &[Update]) -> Result<Option<Bytes>> {
+    updates.iter().try_fold(stored, |value, update| update.apply(key, value.as_deref()).map(Some))
 }
 
 #[derive(Clone, Debug, Default)]
 pub struct TxnBuffer {
     isolation: Isolation,
     writes: BTreeMap<Bytes, Write>,
-    write_bytes: usize,
+    /// The appends and acks, and the range deletes that came after the first of them, in order.
+    keyless: Vec<Mutation>,
+    /// Of `writes` and `keyless`.
+    size: Size,
     deleted: Spans,
     reads: Spans,
     has_read: bool,
@@ -69,7 +114,11 @@ impl TxnBuffer {
 
     /// How many writes the commit would carry.
     pub fn pending_writes(&self) -> usize {
-        self.writes.len() + self.deleted.len()
+        self.with_deleted(self.size).writes
+    }
+
+    fn with_deleted(&self, size: Size) -> Size {
+        size.plus(Size { writes: self.deleted.len(), bytes: self.deleted.bytes() })
     }
 
     /// The keys that it writes one by one.
@@ -81,46 +130,68 @@ impl TxnBuffer {
     pub fn memory_bytes(&self) -> usize {
         const ITEM_BYTES: usize = 192;
         let items = self.pending_writes() + self.reads.len();
-        self.write_bytes + self.deleted.bytes() + self.reads.bytes() + items * ITEM_BYTES
+        self.with_deleted(self.size).bytes + self.reads.bytes() + items * ITEM_BYTES
     }
 
     /// Buffers one mutation. On an error the buffer is unchanged.
     pub fn write(&mut self, mutation: Mutation) -> Result<()> {
-        let bytes = check::mutation(&mutation)?;
-        let (key, write) = match mutation.kind.expect("an empty mutation fails its check") {
-            Kind::Put(put) => (put.key.clone(), Write::Put(put)),
-            Kind::Add(add) => (add.key.clone(), self.after_adding(add.key, add.delta)?),
-            Kind::Delete(key) => (key, Write::Delete),
-            Kind::DeleteRange(range) => return self.delete_range(range, bytes),
-        };
-        let replaced = self.writes.get(&key).map(|old| old.bytes(&key));
-        let total = self.write_bytes - replaced.unwrap_or(0) + write.bytes(&key);
-        let count = self.pending_writes() + usize::from(replaced.is_none());
-        check::transaction(count, total + self.deleted.bytes())?;
-        self.write_bytes = total;
+        let own = Size { writes: 1, bytes: check::mutation(&mutation)? };
+        if let Some((key, update)) = Update::of(&mutation) {
+            return self.update(key, update);
+        }
+        match mutation.kind {
+            Some(Kind::Put(put)) => self.set(put.key.clone(), Write::Put(put)),
+            Some(Kind::Delete(key)) => self.set(key, Write::Delete),
+            Some(Kind::DeleteRange(range)) => self.delete_range(range, own),
+            _ => self.resize(self.size.plus(own)).map(|()| self.keyless.push(mutation)),
+        }
+    }
+
+    fn resize(&mut self, size: Size) -> Result<()> {
+        self.with_deleted(size).check().map(|()| self.size = size)
+    }
+
+    fn set(&mut self, key: Bytes, write: Write) -> Result<()> {
+        let replaced = self.writes.get(&key).map(|old| old.size(&key)).unwrap_or_default();
+        self.resize(self.size.minus(replaced).plus(write.size(&key)))?;
         self.writes.insert(key, write);
         Ok(())
     }
 
-    fn after_adding(&self, key: Bytes, delta: i64) -> Result<Write> {
-        Ok(match self.writes.get(&key) {
-            Some(Write::Put(put)) => Write::Put(Put {
-                value: counter::add(&key, Some(&put.value), delta)?,
-                ..put.clone()
-            }),
-            Some(Write::Add(earlier)) => Write::Add(counter::sum(&key, *earlier, delta)?),
-            None if !self.deleted.contains(&key) => Write::Add(delta),
-            Some(Write::Delete) | None => {
-                Write::Put(Put { value: counter::add(&key, None, delta)?, key, ..Put::default() })
+    fn update(&mut self, key: &Bytes, update: Update) -> Result<()> {
+        let grown = self.size.plus(Size { writes: 1, bytes: key.len() + counter::BYTES });
+        let fits = self.with_deleted(grown);
+        let write = match self.writes.get_mut(key) {
+            Some(Write::Updates(earlier)) => {
+                let last = earlier.last_mut().expect("the list is never empty");
+                match last.followed_by(key, update)? {
+                    Some(both) => *last = both,
+                    None => {
+                        fits.check()?;
+                        earlier.push(update);
+                        self.size = grown;
+                    }
+                }
+                return Ok(());
             }
-        })
+            Some(Write::Put(put)) => {
+                Write::Put(Put { value: update.apply(key, Some(&put.value))?, ..put.clone() })
+            }
+            None if !self.deleted.contains(key) => Write::Updates(vec![update]),
+            Some(Write::Delete) | None => Write::Put(Put {
+                value: update.apply(key, None)?,
+                key: key.clone(),
+                ..Put::default()
+            }),
+        };
+        self.set(key.clone(), write)
     }
 
     /// Buffers all of the mutations, or none if the error is one that the transaction survives.
     pub fn write_all(&mut self, mutations: Vec<Mutation>) -> Result<()> {
-        let bytes = check::mutations(&mutations)? + self.write_bytes + self.deleted.bytes();
-        // Past this estimate they may still fit, by replacing earlier writes.
-        let may_fail = check::transaction(self.pending_writes() + mutations.len(), bytes).is_err();
+        let added = Size { writes: mutations.len(), bytes: check::mutations(&mutations)? };
+        // A range delete may count twice. Past this estimate they may still fit, by replacing earlier writes.
+        let may_fail = self.with_deleted(self.size).plus(added).plus(added).check().is_err();
         let before = (may_fail && mutations.len() > 1).then(|| self.clone());
         let result = mutations.into_iter().try_for_each(|mutation| self.write(mutation));
         if let (Err(_), Some(before)) = (&result, before) {
@@ -129,16 +200,18 @@ impl TxnBuffer {
         result
     }
 
-    fn delete_range(&mut self, range: KeyRange, bytes: usize) -> Result<()> {
+    fn delete_range(&mut self, range: KeyRange, own: Size) -> Result<()> {
         let inside = self.writes.range::<[u8], _>(range.bounds());
-        let dropped: Vec<_> = inside.map(|(key, old)| (key.clone(), old.bytes(key))).collect();
-        let total = self.write_bytes - dropped.iter().map(|(_, bytes)| bytes).sum::<usize>();
-        let count = self.pending_writes() - dropped.len() + 1;
-        check::transaction(count, total + self.deleted.bytes() + bytes)?;
+        let dropped: Vec<_> = inside.map(|(key, old)| (key.clone(), old.size(key))).collect();
+        let is_sent_twice = !self.keyless.is_empty();
+        let size = if is_sent_twice { self.size.plus(own) } else { self.size };
+        let size = dropped.iter().fold(size, |size, (_, old)| size.minus(*old));
+        self.with_deleted(size).plus(own).check()?;
         for (key, _) in dropped {
             self.writes.remove(&key);
         }
-        self.write_bytes = total;
+        self.size = size;
+        self.keyless.extend(is_sent_twice.then(|| Mutation::delete_range(range.clone())));
         self.deleted.insert(range);
         Ok(())
     }
@@ -149,27 +222,26 @@ impl TxnBuffer {
         match self.writes.get(key) {
             Some(Write::Put(put)) => Some(Some(put.value.clone())),
             Some(Write::Delete) => Some(None),
-            Some(Write::Add(_)) => None,
+            Some(Write::Updates(_)) => None,
             None => self.deleted.contains(key).then_some(None),
         }
     }
 
-    /// What `key` reads as, given what is `stored` for it and the transaction's own adds.
-    pub fn with_adds(&self, key: &[u8], stored: Lookup) -> Result<Lookup> {
-        let Some(Write::Add(delta)) = self.writes.get(key) else { return Ok(stored) };
-        let value = counter::add(key, stored.value.as_deref(), *delta)?;
-        Ok(Lookup { value: Some(value), ..Lookup::default() })
+    /// What `key` reads as, given what is `stored` for it and the transaction's own updates.
+    pub fn with_updates(&self, key: &[u8], stored: Lookup) -> Result<Lookup> {
+        let Some(Write::Updates(updates)) = self.writes.get(key) else { return Ok(stored) };
+        Ok(Lookup { value: updated(key, stored.value, updates)?, ..Lookup::default() })
     }
 
     /// Records that `key` was read from the cluster, present or absent.
-    pub fn note_key(&mut self, key: &[u8]) {
-        self.note_span(KeyRange::key(key));
+    pub fn note_key(&mut self, key: &[u8], reading: Reading) {
+        self.note_span(KeyRange::key(key), reading);
     }
 
     /// Records that a scan covered `span`.
-    pub fn note_span(&mut self, span: KeyRange) {
+    pub fn note_span(&mut self, span: KeyRange, reading: Reading) {
         self.has_read = true;
-        if self.isolation == Isolation::Serializable {
+        if self.isolation == Isolation::Serializable && reading == Reading::Depend {
             self.reads.insert(span);
             self.reads.widen_to(limits::READ_SET_SPANS, limits::READ_SET_BYTES);
         }
@@ -236,7 +308,9 @@ impl TxnBuffer {
                         Write::Delete => continue,
                         _ if detail != Detail::Values => Bytes::new(),
                         Write::Put(put) => put.value.clone(),
-                        Write::Add(delta) => counter::add(key, under.as_deref(), *delta)?,
+                        Write::Updates(updates) => {
+                            updated(key, under, updates)?.unwrap_or_default()
+                        }
                     };
                     Entry { key: key.clone(), value, ..Entry::default() }
                 }
@@ -249,12 +323,19 @@ impl TxnBuffer {
 
     /// The mutations of the commit.
     pub fn mutations(&self) -> Vec<Mutation> {
-        let points = self.writes.iter().map(|(key, write)| match write {
-            Write::Put(put) => put.clone().into(),
-            Write::Delete => Mutation::delete(key.clone()),
-            Write::Add(delta) => Mutation::add(key.clone(), *delta),
-        });
-        self.deleted.iter().map(Mutation::delete_range).chain(points).collect()
+        let mut mutations = Vec::with_capacity(self.pending_writes());
+        mutations.extend(self.deleted.iter().map(Mutation::delete_range));
+        mutations.extend(self.keyless.iter().cloned());
+        for (key, write) in &self.writes {
+            match write {
+                Write::Put(put) => mutations.push(put.clone().into()),
+                Write::Delete => mutations.push(Mutation::delete(key.clone())),
+                Write::Updates(updates) => {
+                    mutations.extend(updates.iter().map(|update| update.to_mutation(key.clone())))
+                }
+            }
+        }
+        mutations
     }
 
     /// What must be unchanged for the snapshot to move to a later one; `None` if there is no telling, because
@@ -270,8 +351,8 @@ impl TxnBuffer {
             return None;
         }
         let mut reads = self.reads.to_read_set(snapshot);
-        // Written keys are validated anyway, but not those that are only added to.
-        reads.keys.retain(|key| matches!(self.writes.get(key), None | Some(Write::Add(_))));
+        // Written keys are validated anyway, but not those that are only updated.
+        reads.keys.retain(|key| matches!(self.writes.get(key), None | Some(Write::Updates(_))));
         Some(reads)
     }
 }

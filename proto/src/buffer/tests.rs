@@ -36,10 +36,37 @@ fn a_refused_batch_leaves_the_buffer_as_it_was() {
 }
 
 #[test]
+fn updates_of_one_key_keep_their_order_and_neighbours_of_a_kind_are_joined() {
+    use Update::{Add, Max, Min};
+    let mut buffer = TxnBuffer::default();
+    for update in [Add(5), Add(5), Min(12), Min(20), Max(3), Add(1)] {
+        buffer.write(update.to_mutation("k".into())).unwrap();
+    }
+    let sent = [Add(10), Min(12), Max(3), Add(1)].map(|update| update.to_mutation("k".into()));
+    assert!(buffer.mutations() == sent && buffer.pending_writes() == sent.len());
+    for (stored, read) in [(None, "11"), (Some("7"), "13"), (Some("-50"), "4")] {
+        let stored = Lookup { value: stored.map(Bytes::from), ..Lookup::default() };
+        assert_eq!(buffer.with_updates(b"k", stored).unwrap().value.unwrap(), read);
+    }
+    buffer.write(put("k", "1")).unwrap();
+    assert_eq!(buffer.pending_writes(), 1);
+}
+
+#[test]
+fn a_range_delete_removes_the_appends_before_it_and_not_those_after() {
+    let append = |value: &'static str| Mutation::append("log/".into(), value.into());
+    let (mut buffer, clear) =
+        (TxnBuffer::default(), Mutation::delete_range(KeyRange::prefix("log/")));
+    buffer.write_all(vec![append("old"), clear.clone(), append("new")]).unwrap();
+    assert_eq!(buffer.mutations(), [clear.clone(), append("old"), clear, append("new")]);
+    assert_eq!(buffer.pending_writes(), 4);
+}
+
+#[test]
 fn a_large_read_set_is_widened_and_loses_no_key() {
     let key = |n: u32| [&n.to_be_bytes()[..], &[7; 1000]].concat();
     let mut buffer = TxnBuffer::default();
-    (0..10_000).for_each(|n| buffer.note_key(&key(n)));
+    (0..10_000).for_each(|n| buffer.note_key(&key(n), Reading::Depend));
     assert!(buffer.reads.bytes() <= limits::READ_SET_BYTES);
     assert!((0..10_000).all(|n| buffer.reads.contains(&key(n))));
     assert!(!buffer.reads.contains(&key(10_000)));

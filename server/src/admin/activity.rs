@@ -39,13 +39,13 @@ macro_rules! methods {
 methods! {
     Get MultiGet Scan History Write Commit Begin Rollback Resolve TakeSnapshot Pin Watch Status Collect
     Configure ChangeMembers Verify Restore CreateToken ListTokens RevokeToken ListTransactions AbortTransaction
-    GrantLease RenewLease RevokeLease ListLeases Login
+    GrantLease RenewLease RevokeLease ListLeases CreateFeed DeleteFeed ListFeeds Login
 }
 
 impl Method {
-    /// Whether its answer tells of keys or leases, and it changes neither.
+    /// Whether its answer tells of keys, leases or feeds, and it changes none.
     pub fn tells_of_data(self) -> bool {
-        self.is_read() || self == Self::ListLeases
+        self.is_read() || matches!(self, Self::ListLeases | Self::ListFeeds)
     }
 
     fn is_read(self) -> bool {

@@ -99,6 +99,27 @@ impl Metrics {
         Ok(())
     }
 
+    fn write_feeds(&self, out: &mut DescriptorEncoder<'_>) -> fmt::Result {
+        let feeds = self.replica.store().list_feeds();
+        let families = [
+            ("feed_lag_seconds", "How far the feed's position is behind the newest commit."),
+            ("feed_keep_seconds", "The most that the feed may lag."),
+            ("feed_expired", "Whether the feed has expired."),
+        ];
+        for (field, (name, help)) in families.into_iter().enumerate() {
+            let mut family = out.encode_descriptor(name, help, None, Gauge)?;
+            for feed in &feeds {
+                let has_expired = u8::from(feed.expiry() != v1::feed::Expiry::None);
+                let values =
+                    [feed.lag_ms as f64 / 1e3, feed.keep_ms as f64 / 1e3, has_expired.into()];
+                family
+                    .encode_family(&[("feed", feed.name.as_str())])?
+                    .encode_gauge(&values[field])?;
+            }
+        }
+        Ok(())
+    }
+
     fn write(
         &self,
         status: &NodeStatus,
@@ -161,6 +182,7 @@ impl Metrics {
             count(out.encode_descriptor(name, help, None, Counter)?, value)?;
         }
         self.write_callers(&mut out)?;
+        self.write_feeds(&mut out)?;
         let help = "Connections that are open to this node.";
         let mut family = out.encode_descriptor("connections", help, None, Gauge)?;
         for (port, open) in ["client", "peer"].into_iter().zip(connections) {

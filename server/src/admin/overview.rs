@@ -4,7 +4,9 @@ use std::{cmp::Reverse, collections::BTreeMap, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use neap_proto::{
-    Timestamp, text,
+    Timestamp,
+    json::{Encoding, Feed},
+    text,
     v1::{ActivityResponse, node_status::Role},
 };
 use serde_json::{Value, json};
@@ -107,6 +109,7 @@ impl Overview {
             "watermark_age_ms": watermark.map(|watermark| now_ms.saturating_sub(watermark.unix_ms())),
             "history_ms": status.history_ms,
             "holders": holders.take(HOLDERS_SHOWN).collect::<Vec<_>>(),
+            "feeds": status.feeds.iter().map(|feed| Feed::new(feed, Encoding::Text)).collect::<Vec<_>>(),
             "seconds": seconds(&activity, now_ms),
             "hot_keys": hot_keys(&activity, access),
             "callers": callers(&activity),

@@ -44,7 +44,9 @@ impl Restorer {
                 return Err(Error::invalid(format!("no backup can have been taken at {taken_at}")));
             }
             Some(Step::Load(load)) => self.check_load(load.entries.iter(), &load.leases)?,
-            Some(Step::BeginImport(_)) => self.protocol_switch.require_protocol(PROTOCOL_3)?,
+            Some(Step::BeginImport(_) | Step::LoadFeeds(_)) => {
+                self.protocol_switch.require_protocol(PROTOCOL_3)?
+            }
             Some(Step::Replay(replay)) => {
                 self.protocol_switch.require_protocol(PROTOCOL_3)?;
                 self.check_load(

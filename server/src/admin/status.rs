@@ -81,7 +81,12 @@ impl ClusterStatus {
         status.history_ms = self.history.get().as_millis() as u64;
         status.protocol = self.replica.store().protocol();
         status.restoring = self.replica.store().is_restoring();
+        // The right to monitor does not include seeing keys.
+        status.feeds = self.replica.store().list_feeds();
+        status.feeds.iter_mut().for_each(|feed| feed.range = None);
         if !local {
+            let expired = status.feeds.iter().filter_map(|feed| feed.check_live().err());
+            status.problems.extend(expired.map(|error| error.to_string()));
             status.problems.extend(status.restoring.then(|| unfinished_restore().to_string()));
             status
                 .problems

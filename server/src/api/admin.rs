@@ -1,4 +1,4 @@
-//! The calls of operators, and those on leases.
+//! The calls of operators, and those on leases and feeds.
 
 use neap_proto::{Result, v1};
 
@@ -41,6 +41,13 @@ calls! {
         |cx, request| written(cx.node.leases.revoke(request, cx.caller, cx.deadline).await?);
     v1::ListLeasesRequest => v1::ListLeasesResponse, in ControlBytes,
         |cx, request| cx.afford(cx.node.leases.list(request, &cx.caller.access, cx.deadline).await?)?;
+
+    v1::CreateFeedRequest => v1::WriteResponse, in ControlBytes,
+        |cx, request| written(cx.node.feeds.create(request, cx.caller, cx.deadline).await?);
+    v1::DeleteFeedRequest => v1::WriteResponse, in ControlBytes,
+        |cx, request| written(cx.node.feeds.delete(request, cx.caller, cx.deadline).await?);
+    v1::ListFeedsRequest => v1::ListFeedsResponse, in ControlBytes,
+        |cx, request| cx.afford(cx.node.feeds.list(request, cx.caller, cx.deadline).await?)?;
 }
 
 impl Session {

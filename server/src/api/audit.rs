@@ -38,6 +38,14 @@ pub(super) fn revoke_token(request: &v1::RevokeTokenRequest) -> Option<String> {
     Some(format!("revoke token {}", quoted(&request.name)))
 }
 
+pub(super) fn create_feed(request: &v1::CreateFeedRequest) -> Option<String> {
+    Some(format!("create feed {}", quoted(&request.name)))
+}
+
+pub(super) fn delete_feed(request: &v1::DeleteFeedRequest) -> Option<String> {
+    Some(format!("delete feed {}", quoted(&request.name)))
+}
+
 pub(super) fn configure(request: &v1::ConfigureRequest) -> Option<String> {
     let history = std::time::Duration::from_millis(request.history_ms?);
     Some(format!("set history to {}", text::print_duration(history)))
@@ -65,7 +73,7 @@ pub(super) fn restore(request: &v1::RestoreRequest) -> Option<String> {
         }
         Step::BeginImport(revision) => format!("begin importing from etcd at revision {revision}"),
         Step::Replay(replay) if replay.is_last => "end the import from etcd".into(),
-        Step::Load(_) | Step::Replay(_) => return None,
+        Step::Load(_) | Step::LoadFeeds(_) | Step::Replay(_) => return None,
         Step::Finish(keys) => format!("finish restoring {keys} keys"),
         Step::Abort(_) => "abort the restore".into(),
     })

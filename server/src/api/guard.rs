@@ -2,8 +2,12 @@
 
 use bytes::Bytes;
 use neap_proto::{
-    KeyRange, Result,
-    v1::{self, mutation::Kind, scan_request, watch_request},
+    KeyRange, Result, append,
+    v1::{
+        self,
+        mutation::{Add, Bound, Kind},
+        scan_request, watch_request,
+    },
 };
 
 use super::audit;
@@ -119,8 +123,14 @@ impl Guarded for v1::WriteRequest {
                 Kind::Put(v1::mutation::Put { key, .. }) | Kind::Delete(key) => {
                     access.write(key)?
                 }
-                // Which adds overflow would tell the value.
-                Kind::Add(add) => access.write(&add.key).and_then(|()| access.read(&add.key))?,
+                // Which updates fail would tell about the value.
+                Kind::Add(Add { key, .. })
+                | Kind::Min(Bound { key, .. })
+                | Kind::Max(Bound { key, .. }) => {
+                    access.write(key).and_then(|()| access.read(key))?
+                }
+                Kind::Append(new) => access.write_range(&append::range(&new.prefix))?,
+                Kind::Ack(ack) => access.change_feed(&ack.feed)?,
                 Kind::DeleteRange(range) => access.write_range(range)?,
             }
         }
@@ -139,12 +149,11 @@ impl Guarded for v1::WriteRequest {
 }
 
 fn named_key(mutation: &v1::Mutation) -> Option<&Bytes> {
-    Some(match mutation.kind.as_ref()? {
-        Kind::Put(put) => &put.key,
-        Kind::Add(add) => &add.key,
-        Kind::Delete(key) => key,
-        Kind::DeleteRange(range) => &range.start,
-    })
+    match mutation.kind.as_ref()? {
+        Kind::DeleteRange(range) => Some(&range.start),
+        Kind::Append(new) => Some(&new.prefix),
+        _ => mutation.key(),
+    }
 }
 
 impl Guarded for v1::CommitRequest {
@@ -182,6 +191,7 @@ guards! {
     UsageRequest: Scan, false, |access, request| access.read_range(&KeyRange::prefix(&request.prefix));
     BeginRequest: Begin, false, |_, _| Ok(());
     RollbackRequest: Rollback, false, |access, request| owns(access, &request.txn);
+    RollbackLostRequest: Rollback, false, |_, _| Ok(());
     ResolveRequest: Resolve, false, |_, _| Ok(());
     TakeSnapshotRequest: TakeSnapshot, false, |_, _| Ok(());
     PinRequest: Pin, false, |_, _| Ok(());
@@ -189,6 +199,11 @@ guards! {
     RenewLeaseRequest: RenewLease, false, |_, _| Ok(());
     RevokeLeaseRequest: RevokeLease, false, |_, _| Ok(());
     ListLeasesRequest: ListLeases, false, |_, _| Ok(());
+    CreateFeedRequest: CreateFeed, false, |access, request| {
+        access.change_feed(&request.name).and_then(|()| access.read_range(&request.range.clone().unwrap_or_default()))
+    }, audit::create_feed;
+    DeleteFeedRequest: DeleteFeed, false, |access, request| access.change_feed(&request.name), audit::delete_feed;
+    ListFeedsRequest: ListFeeds, false, |_, _| Ok(());
     StatusRequest: Status, false, |access, _| access.monitor();
     ActivityRequest: Status, false, |access, _| access.monitor();
     ListTransactionsRequest: ListTransactions, false, |access, _| access.monitor();

@@ -215,13 +215,13 @@ impl Inbound {
         Ok(stream::iter(first.map(Ok)).chain(rest).boxed())
     }
 
-    /// Reads a body that is no message but a value, and need not announce its length.
-    pub async fn value(&mut self) -> Result<Bytes> {
+    /// Reads a body that has no messages, and need not announce its length. `what` it holds is for the error.
+    pub async fn whole(&mut self, what: &str, max_bytes: usize) -> Result<Bytes> {
         let (account, body) = (&self.session.caller.account, &mut self.body);
         let read = async {
             let (mut charge, mut value) =
                 (account.charge(Resource::CallBytes, self.head_bytes)?, BytesMut::new());
-            while value.len().saturating_add(body.announced()) <= limits::VALUE_BYTES {
+            while value.len().saturating_add(body.announced()) <= max_bytes {
                 let Some(piece) = body.peek(1).await?.cloned() else {
                     return Ok((value.freeze(), charge));
                 };
@@ -229,9 +229,9 @@ impl Inbound {
                 value.extend_from_slice(&piece);
                 body.consume(piece.len());
             }
-            let (mib, bytes) = (limits::VALUE_BYTES >> 20, limits::VALUE_BYTES);
+            let mib = max_bytes >> 20;
             Err(Error::limit(format!(
-                "the body is too long; the limit on a value is {mib} MiB ({bytes} bytes)"
+                "the body is too long; the limit on {what} is {mib} MiB ({max_bytes} bytes)"
             )))
         };
         let (value, charge) = read.await.map_err(|error| self.session.refuse(error))?;
@@ -273,15 +273,19 @@ pub(crate) fn too_deep() -> Error {
 /// A short item takes far more memory decoded than on the wire.
 fn charge_for_items(message: &[u8], shape: Shape, mut allowance: Allowance) -> Result<Charge> {
     if message.len() > CALL_OVERHEAD_BYTES / DECODED_ITEM_BYTES {
-        let (items, limit) = (count_items(message, shape, 0)?, limits::REQUEST_ITEMS);
-        if items > limit {
-            return Err(Error::limit(format!(
-                "the request has {items} keys, ranges and mutations; the limit is {limit}"
-            )));
-        }
-        allowance.take_memory(items * DECODED_ITEM_BYTES)?;
+        allowance.take_memory(memory_for(count_items(message, shape, 0)?)?)?;
     }
     Ok(allowance.charge)
+}
+
+/// What so many items take once they are decoded, unless they are too many.
+pub(super) fn memory_for(items: usize) -> Result<usize> {
+    match limits::REQUEST_ITEMS {
+        limit if items <= limit => Ok(items * DECODED_ITEM_BYTES),
+        limit => Err(Error::limit(format!(
+            "the request has {items} keys, ranges and mutations; the limit is {limit}"
+        ))),
+    }
 }
 
 /// Counts a message's fields, and those nested in it. It stops at a fault, as decoding will.

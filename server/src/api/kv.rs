@@ -16,7 +16,7 @@ use crate::{
     caller::Work,
     kv::{ReadAt, Resolution, bounded, got, page_query, parse_id},
     mvcc::Store,
-    pb::{Empty, txn_call},
+    pb::{Empty, RollbackLost, txn_call},
     txn::{Begun, FirstRead, Handle},
 };
 
@@ -69,6 +69,10 @@ calls! {
     };
     v1::RollbackRequest => v1::RollbackResponse, |cx, request| {
         cx.node.txn_router.call::<()>(request.txn, txn_call::Kind::Rollback(Empty {}), cx.deadline).await?;
+        v1::RollbackResponse {}
+    };
+    v1::RollbackLostRequest => v1::RollbackResponse, |cx, v1::RollbackLostRequest { id, keep }| {
+        cx.node.txn_router.roll_back_lost(RollbackLost { id, keep, owner: cx.caller.access.id.get() }, cx.deadline).await;
         v1::RollbackResponse {}
     };
     v1::ResolveRequest => v1::ResolveResponse, |cx, request| {
@@ -162,7 +166,7 @@ pub(super) fn written(timestamp: Timestamp) -> v1::WriteResponse {
 impl Session {
     /// Tells a transaction that a write with the commit flag was refused, perhaps before it got there. A plain commit
     /// must then fail, or it would commit the transaction without its last writes.
-    pub(super) async fn note_refused_commit(&self, txn: String, refusal: &Error) {
+    pub async fn note_refused_commit(&self, txn: String, refusal: &Error) {
         // Only the transaction's node gives these, so it has seen the write.
         let has_arrived = matches!(refusal.kind(), ErrorKind::Conflict | ErrorKind::Expired);
         if !has_arrived
@@ -192,9 +196,9 @@ impl Context<'_> {
                 "`turn_id` and `reads` go only with `for_update`, and not with `txn`",
             ));
         }
-        let v1::GetRequest { key, txn, at, stale, .. } = request;
+        let v1::GetRequest { key, txn, at, stale, peek, .. } = request;
         let mut found = self
-            .multi_get(v1::MultiGetRequest { keys: vec![key], txn, at, stale, begin: None })
+            .multi_get(v1::MultiGetRequest { keys: vec![key], txn, at, stale, peek, begin: None })
             .await?;
         let lookup = found.results.pop().ok_or_else(|| Error::internal("no result"))?;
         Ok(got(lookup, found.snapshot.into()))
@@ -203,12 +207,13 @@ impl Context<'_> {
     async fn get_for_update(self, request: v1::GetRequest) -> Result<v1::GetResponse> {
         let (
             Self { node, deadline, .. },
-            v1::GetRequest { key, txn, at, stale, turn_id, reads, .. },
+            v1::GetRequest { key, txn, at, stale, turn_id, reads, peek, .. },
         ) = (self, request);
         check::key(&key)?;
         let refuse = |why| Err(Error::invalid(format!("a read for update {why}")));
         match txn {
             _ if stale => refuse("cannot be stale"),
+            _ if peek => refuse("cannot be a peek"),
             None if turn_id == 0 => refuse("needs a transaction: give `txn`, `begin` or `turn_id`"),
             None if reads.as_ref().is_some_and(|reads| at != Some(reads.snapshot)) => {
                 refuse("with `reads` needs their snapshot as `at`")

@@ -10,6 +10,7 @@ mod body;
 mod call;
 pub(crate) mod etcd;
 mod guard;
+mod idempotency;
 mod inbound;
 mod kv;
 mod outbound;
@@ -30,6 +31,7 @@ use tokio_util::sync::CancellationToken;
 pub(crate) use self::{
     body::RequestBody,
     call::{ApiError, Call, Session},
+    idempotency::hash,
     inbound::{Allowance, CALL_OVERHEAD_BYTES, Framing, Inbound, Route, too_deep},
     outbound::{Admitted, Chunks, Outbound, PREFIX_BYTES, Wire},
     peer::Member,

@@ -17,7 +17,7 @@ use prost::{
 };
 use tokio::sync::oneshot;
 
-use super::{ApiError, CALL_OVERHEAD_BYTES};
+use super::{ApiError, CALL_OVERHEAD_BYTES, inbound::memory_for};
 use crate::caller::{Account, Charge, Resource};
 
 /// Each message is preceded by a zero byte and its length, as in gRPC.
@@ -166,6 +166,12 @@ pub(crate) struct Admitted {
 }
 
 impl Admitted {
+    /// Charges for a request that has been read and is about to be decoded.
+    pub fn charge_for_items(&mut self, items: usize) -> Result<(), Error> {
+        let bytes = memory_for(items)?;
+        self.charge.iter_mut().try_for_each(|charge| charge.grow(bytes))
+    }
+
     /// Charges for memory that the answer takes before it is sent.
     pub fn hold(&self, bytes: usize) -> Charge {
         self.account.overdraw(Resource::CallBytes, bytes)

@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures::{StreamExt, stream};
 use neap_proto::{
     Result, Timestamp, limits,
-    v1::{ScanRequest, ScanResponse, open_transaction::Kind, scan_request::Keys},
+    v1::{ScanRequest, open_transaction::Kind},
 };
 use prost::Message;
 use tokio::time::Instant;
@@ -39,7 +39,7 @@ impl Session {
         // Only the first page can be refused. Each later one takes the place of one that has been sent.
         cx.caller.account.charge(Resource::ScanBytes, first.encoded_len())?;
         first.begun = begun.map(|begun| begun.hand_over(first.snapshot));
-        let rest = request_after(request, &first).map(|request| {
+        let rest = request.after(&first).map(|request| {
             let open = cx.node.snapshots.open(Kind::Scan, cx.caller, || first.snapshot.into());
             (self.clone(), request, OpenScan::new(open, &cx.node.config))
         });
@@ -48,7 +48,7 @@ impl Session {
             open.touch()?;
             let (reader, next) = (session.clone(), request.clone());
             let page = detached(async move { reader.step(None).scan_page(next).await }).await?;
-            let rest = request_after(request, &page).map(|request| (session, request, open));
+            let rest = request.after(&page).map(|request| (session, request, open));
             Ok(Some((page, rest)))
         });
         let pages = stream::iter([Ok(first)]).chain(rest).map(move |page| (&slot, page).1);
@@ -65,13 +65,4 @@ async fn hold_if_near_watermark(cx: Context<'_>, at: Option<Timestamp>) -> Optio
     let confirmed =
         cx.node.gossip.confirm_snapshot(at, cx.deadline.min(Instant::now() + CONFIRM_TIMEOUT));
     confirmed.await.ok().map(|()| open)
-}
-
-/// The request for the page after `page`, if there is one.
-fn request_after(request: ScanRequest, page: &ScanResponse) -> Option<ScanRequest> {
-    let returned = page.entries.len() as u64 + page.count;
-    let remaining =
-        page.remaining.clone().filter(|_| request.limit == 0 || returned < request.limit)?;
-    let (keys, limit) = (Some(Keys::Range(remaining)), request.limit.saturating_sub(returned));
-    Some(ScanRequest { keys, limit, at: Some(page.snapshot), stale: false, ..request })
 }

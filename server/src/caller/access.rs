@@ -92,6 +92,14 @@ impl Access {
         self.require(self.write.covers(range), || format!("write {}", describe(range)))
     }
 
+    /// A feed's name counts as a key, so that a prefix gives a program its feeds along with its data.
+    pub fn change_feed(&self, name: &str) -> Result<()> {
+        self.require(self.can_write(name.as_bytes()), || {
+            let name = text::quote(name.as_bytes());
+            format!("change feed {name}: that needs the right to write a key of that name")
+        })
+    }
+
     pub fn write_some(&self) -> Result<()> {
         self.require(!self.write.is_empty(), || "write any key".into())
     }
@@ -119,7 +127,7 @@ impl Access {
         }
     }
 
-    fn require(&self, granted: bool, what: impl FnOnce() -> String) -> Result<()> {
+    pub fn require(&self, granted: bool, what: impl FnOnce() -> String) -> Result<()> {
         let denied = || {
             Error::new(
                 ErrorKind::PermissionDenied,

@@ -13,12 +13,15 @@ pub(crate) use self::{
     access::{Access, ROOT_NAME},
     account::{Account, Accounts, Charge, Resource, Work},
 };
+use crate::pb::IdempotencyKey;
 
 #[derive(Clone)]
 pub(crate) struct Caller {
     pub access: Arc<Access>,
     pub account: Arc<Account>,
     pub address: SocketAddr,
+    /// Set for the one write of an HTTP request that has an `Idempotency-Key`.
+    pub idempotency_key: Option<Arc<IdempotencyKey>>,
 }
 
 /// The connection that a call came on.
@@ -42,7 +45,7 @@ impl Caller {
             true => origin.account.get_or_init(|| accounts.open("", origin.address.to_string())),
             false => access.account.get_or_init(|| accounts.open(&access.name, String::new())),
         };
-        Self { account: account.clone(), access, address: origin.address }
+        Self { account: account.clone(), access, address: origin.address, idempotency_key: None }
     }
 
     #[cfg(test)]

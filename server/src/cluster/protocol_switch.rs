@@ -40,7 +40,10 @@ impl ProtocolSwitch {
         let started = Instant::now();
         while self.replica.store().protocol() < Protocols::OWN.newest {
             if let Some(protocol) = self.due(started.elapsed() > FOUNDERS_PATIENCE) {
-                let switch = pb::Command { kind: Some(command::Kind::SwitchProtocol(protocol)) };
+                let switch = pb::Command {
+                    kind: Some(command::Kind::SwitchProtocol(protocol)),
+                    idempotency_key: None,
+                };
                 let batch = pb::Batch { stamp: 0, commands: vec![switch] };
                 // After a failure the switch is still due, and applying it twice changes nothing.
                 self.consensus.propose(batch.encode_to_vec().into()).await.ok();

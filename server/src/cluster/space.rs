@@ -15,13 +15,15 @@ use std::{
 };
 
 use neap_proto::{
-    Error, ErrorKind, Result,
+    Error, ErrorKind, Result, append,
+    counter::{self, Update},
+    limits,
     v1::{Mutation, mutation::Kind},
 };
 
 use super::{health::Health, reports::Reports};
 use crate::{
-    Config,
+    Config, NodeId,
     host::{blocking, disk},
     raft::Cluster,
     replica::Replica,
@@ -139,23 +141,36 @@ impl Space {
         if self.health.is_needless() { u64::MAX } else { self.usage.room() }
     }
 
-    /// Fails if the mutations add values that some voter has no room for.
-    pub fn check_space<'a>(&self, mutations: impl IntoIterator<Item = &'a Mutation>) -> Result<()> {
-        let added = mutations.into_iter().map(|mutation| match &mutation.kind {
-            Some(Kind::Put(put)) => (put.key.len() + put.value.len()) as u64,
-            Some(Kind::Add(add)) => (add.key.len() + neap_proto::counter::BYTES) as u64,
-            _ => 0,
-        });
-        let needed = added.sum::<u64>() * DISK_BYTES_PER_BYTE;
-        if needed == 0 {
-            return Ok(());
-        }
+    /// The room of the fullest voter, and which that is.
+    fn least_room(&self) -> Option<(u64, NodeId)> {
         let view = self.cluster.view();
         let rooms = view.voters.iter().filter_map(|&id| match id == self.cluster.id {
             true => Some((self.room_to_report(), id)),
             false => self.reports.within(REPORT_LIFE, id, |report| (report.room_bytes, id)),
         });
-        match rooms.min() {
+        rooms.min()
+    }
+
+    /// Whether some voter is so full that the largest commit would be refused.
+    pub fn is_short(&self) -> bool {
+        let needed = limits::TXN_BYTES as u64 * DISK_BYTES_PER_BYTE;
+        self.least_room().is_some_and(|(room, _)| room < needed)
+    }
+
+    /// Fails if the mutations add values that some voter has no room for.
+    pub fn check_space<'a>(&self, mutations: impl IntoIterator<Item = &'a Mutation>) -> Result<()> {
+        let added = mutations.into_iter().map(|mutation| match &mutation.kind {
+            Some(Kind::Put(put)) => (put.key.len() + put.value.len()) as u64,
+            Some(Kind::Append(new)) => {
+                (new.prefix.len() + append::SUFFIX_BYTES + new.value.len()) as u64
+            }
+            _ => Update::of(mutation).map_or(0, |(key, _)| (key.len() + counter::BYTES) as u64),
+        });
+        let needed = added.sum::<u64>() * DISK_BYTES_PER_BYTE;
+        if needed == 0 {
+            return Ok(());
+        }
+        match self.least_room() {
             Some((room, id)) if room < needed => Err(Error::new(
                 ErrorKind::OutOfSpace,
                 format!(

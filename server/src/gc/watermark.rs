@@ -1,7 +1,7 @@
 //! Moves the watermark, behind which garbage is collected.
 //!
-//! Once a second the leader proposes `min(cluster time - history, every node's floor)`. That entry is
-//! also what moves time on in an idle cluster.
+//! Once a second the leader proposes `min(cluster time - history, every node's floor, every feed's position)`. That
+//! entry is also what moves time on in an idle cluster, and what tends the feeds.
 
 use std::{sync::Arc, time::Duration};
 
@@ -10,16 +10,20 @@ use tokio::time::timeout;
 
 use super::history::HistorySetting;
 use crate::{
-    cluster::{ClusterTime, Gossip, RETRY_DELAY, Reports},
+    cluster::{ClusterTime, Gossip, RETRY_DELAY, Reports, Space},
     kv::Proposer,
-    pb::command,
+    pb::{TendFeeds, command},
     raft::Cluster,
     replica::Replica,
+    throttle::Throttle,
 };
 
 const TICK_INTERVAL: Duration = Duration::from_secs(1);
+/// After a feed has expired for lack of space, collection gets this long to free some before the next one must go.
+const EVICTION_INTERVAL: Duration = Duration::from_secs(10);
 
 #[derive(derive_new::new)]
+#[allow(clippy::too_many_arguments)]
 pub(crate) struct Watermark {
     cluster: Arc<Cluster>,
     replica: Arc<Replica>,
@@ -28,6 +32,9 @@ pub(crate) struct Watermark {
     gossip: Arc<Gossip>,
     proposer: Arc<Proposer>,
     history: Arc<HistorySetting>,
+    space: Arc<Space>,
+    #[new(value = "Throttle::new(EVICTION_INTERVAL)")]
+    evictions: Throttle,
 }
 
 impl Watermark {
@@ -49,25 +56,49 @@ impl Watermark {
         if self.replica.store().history_setting().is_none() {
             commands.push(command::Kind::DefaultHistoryMs(self.history.get().as_millis() as u64));
         }
-        commands.push(command::Kind::AdvanceWatermark(self.choose()?.get()));
-        self.proposer.propose_internal(commands).await
+        let feeds = self.replica.store().feeds();
+        let history_start = self.history_start()?;
+        if !feeds.is_empty() {
+            let is_short_of_space = feeds.oldest_position() < history_start
+                && self.space.is_short()
+                && self.evictions.pass().is_some();
+            let history_start = history_start.get();
+            commands.push(command::Kind::TendFeeds(TendFeeds { history_start, is_short_of_space }));
+        }
+        let watermark = self.choose(history_start.min(feeds.oldest_position()));
+        commands.push(command::Kind::AdvanceWatermark(watermark.get()));
+        self.proposer.propose_internal(commands).await?;
+
+        let was_live = |name: &str| feeds.live().any(|feed| feed.name == name);
+        for feed in self.replica.store().list_feeds() {
+            if let Err(expired) = feed.check_live()
+                && was_live(&feed.name)
+            {
+                tracing::warn!("{expired}");
+            }
+        }
+        Ok(())
     }
 
-    fn choose(&self) -> Result<Timestamp> {
-        let view = self.cluster.view();
+    /// Where the `history` setting alone would put the watermark.
+    fn history_start(&self) -> Result<Timestamp> {
         let now = self
             .time
             .if_known()
             .ok_or_else(|| Error::unavailable("cluster time is not known yet"))?;
-        let own_limit = || match self.replica.has_applied_term(view.term) {
-            true => Timestamp::from(self.gossip.report().floor)
-                .min(now.saturating_sub(self.history.get())),
+        Ok(match self.replica.has_applied_term(self.cluster.view().term) {
+            true => now.saturating_sub(self.history.get()),
             // Until it has applied an entry of its own, a new leader may not have seen a longer history set.
             false => Timestamp::ZERO,
-        };
+        })
+    }
+
+    fn choose(&self, limit: Timestamp) -> Timestamp {
+        let view = self.cluster.view();
+        let own_limit = || limit.min(self.gossip.report().floor.into());
         let others: Vec<_> =
             view.members.keys().copied().filter(|&id| id != self.cluster.id).collect();
-        Ok(self.reports.choose_watermark(view.term, &others, own_limit))
+        self.reports.choose_watermark(view.term, &others, own_limit)
     }
 
     /// Advances the watermark on fresh reports, on the leader, and returns it.

@@ -1,13 +1,18 @@
 //! How a request to the API fails: with a status, and JSON that has a `kind` and a `message`.
 
-use neap_proto::{Error, ErrorKind, json::with_number, text, v1};
-use serde_json::{Value, json};
+use neap_proto::{
+    Error, ErrorKind,
+    json::{Encoding, Number},
+    text, v1,
+};
+use schemars::JsonSchema;
+use serde::Serialize;
 use tonic::{
     body::Body,
     codegen::http::{HeaderValue, Response, StatusCode, header},
 };
 
-use super::respond_json;
+use super::{JSON, json_line, respond};
 use crate::api::ApiError;
 
 pub(super) type Reply = Result<Response<Body>, Failure>;
@@ -17,8 +22,70 @@ pub(super) enum Failure {
     KeyNotFound(bytes::Bytes),
     NoSuchPath,
     /// With the methods that the path takes.
-    WrongMethod(&'static str),
+    WrongMethod(String),
 }
+
+/// Why a request failed.
+#[derive(Default, Serialize, JsonSchema)]
+#[schemars(rename = "Error")]
+pub(super) struct Description {
+    /// A word for programs, such as `conflict` or `limit`.
+    kind: String,
+    /// The cause, for people.
+    message: String,
+    /// The key at fault.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    key: Option<String>,
+    /// The feed at fault.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    feed: Option<String>,
+    /// For an unknown outcome, the id to resolve.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    request_id: Option<String>,
+    /// The commit that conflicted, the version that failed a condition, or the feed's position.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    timestamp: Option<Number>,
+}
+
+/// The status of each kind of error, with what it means. Any other kind is a 500.
+pub(super) const STATUSES: [(&[ErrorKind], StatusCode, &str); 13] = {
+    use ErrorKind::*;
+    [
+        (&[Invalid, StaleRequestId], StatusCode::BAD_REQUEST, "The request is wrong."),
+        (&[Unauthenticated], StatusCode::UNAUTHORIZED, "The access token is missing or unknown."),
+        (
+            &[PermissionDenied],
+            StatusCode::FORBIDDEN,
+            "The access token lacks the right, or a web page asked.",
+        ),
+        (&[Conflict], StatusCode::CONFLICT, "Another commit came first."),
+        (&[Expired], StatusCode::GONE, "The snapshot, transaction, lease or feed is gone."),
+        (&[ConditionFailed], StatusCode::PRECONDITION_FAILED, "A condition did not hold."),
+        (&[Limit], StatusCode::PAYLOAD_TOO_LARGE, "The request is past a limit."),
+        (
+            &[ReusedRequestId],
+            StatusCode::UNPROCESSABLE_ENTITY,
+            "The Idempotency-Key was used for another request.",
+        ),
+        (&[Busy], StatusCode::TOO_MANY_REQUESTS, "The node is busy. Nothing was written."),
+        (&[Internal], StatusCode::INTERNAL_SERVER_ERROR, "The node has a fault."),
+        (
+            &[Unavailable],
+            StatusCode::SERVICE_UNAVAILABLE,
+            "The node cannot serve now. Nothing was written.",
+        ),
+        (
+            &[OutcomeUnknown],
+            StatusCode::GATEWAY_TIMEOUT,
+            "The write may or may not have committed.",
+        ),
+        (
+            &[OutOfSpace],
+            StatusCode::INSUFFICIENT_STORAGE,
+            "The cluster is full. Nothing was written.",
+        ),
+    ]
+};
 
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
@@ -33,63 +100,51 @@ impl From<ApiError> for Failure {
 }
 
 impl Failure {
-    pub fn to_json(&self) -> Value {
-        let invalid = |message: String| json!({ "kind": "invalid", "message": message });
+    pub fn describe(&self, encoding: Encoding) -> Description {
+        let plain =
+            |kind: &str, message| Description { kind: kind.into(), message, ..Default::default() };
         match self {
-            Self::Call(error) => error_json(error),
-            Self::KeyNotFound(key) => {
-                let message = format!("key {} not found", text::quote(key));
-                json!({ "kind": "not_found", "message": message })
+            Self::Call(error) => {
+                let wire = v1::Error::from(error.clone());
+                Description {
+                    kind: wire
+                        .kind()
+                        .as_str_name()
+                        .trim_start_matches("ERROR_KIND_")
+                        .to_ascii_lowercase(),
+                    message: wire.message,
+                    key: error.key().map(|key| encoding.print(key)),
+                    feed: error.feed().map(String::from),
+                    request_id: error.request_id().map(|id| id.to_string()),
+                    timestamp: Number::unless_zero(wire.timestamp),
+                }
             }
-            Self::NoSuchPath => invalid(
-                "the paths are /v1/kv, /v1/kv/KEY, /v1/watch, /v1/txn, /v1/txn/TXN/commit and /v1/txn/TXN/rollback".into(),
-            ),
-            Self::WrongMethod(allowed) => invalid(format!("this path takes {allowed}")),
+            Self::KeyNotFound(key) => {
+                plain("not_found", format!("key {} not found", text::quote(key)))
+            }
+            Self::NoSuchPath => {
+                plain("invalid", "there is no such path: /v1/openapi.json lists them".into())
+            }
+            Self::WrongMethod(allowed) => plain("invalid", format!("this path takes {allowed}")),
         }
     }
 
-    pub fn into_response(self) -> Response<Body> {
+    pub fn into_response(self, encoding: Encoding) -> Response<Body> {
         let status = match &self {
-            Self::Call(error) => status_of(error.kind()),
+            Self::Call(error) => {
+                let row = STATUSES.iter().find(|(kinds, ..)| kinds.contains(&error.kind()));
+                row.map_or(StatusCode::INTERNAL_SERVER_ERROR, |&(_, status, _)| status)
+            }
             Self::KeyNotFound(_) => StatusCode::NOT_FOUND,
             // Not 404, which a program would take for an absent key.
             Self::NoSuchPath => StatusCode::BAD_REQUEST,
             Self::WrongMethod(_) => StatusCode::METHOD_NOT_ALLOWED,
         };
-        let mut response = respond_json(status, self.to_json());
+        let mut response = respond(status, JSON, json_line(&self.describe(encoding)));
         if let Self::WrongMethod(allowed) = self {
-            response.headers_mut().insert(header::ALLOW, HeaderValue::from_static(allowed));
+            let allowed = HeaderValue::try_from(allowed).expect("it names methods");
+            response.headers_mut().insert(header::ALLOW, allowed);
         }
         response
-    }
-}
-
-fn error_json(error: &Error) -> Value {
-    let wire = v1::Error::from(error.clone());
-    let kind = wire.kind().as_str_name().trim_start_matches("ERROR_KIND_").to_ascii_lowercase();
-    let mut json = json!({ "kind": kind, "message": wire.message });
-    if let Some(key) = error.key() {
-        json["key"] = text::print(key).into();
-    }
-    if let Some(id) = error.request_id() {
-        json["request_id"] = id.to_string().into();
-    }
-    with_number(json, "timestamp", wire.timestamp)
-}
-
-fn status_of(kind: ErrorKind) -> StatusCode {
-    match kind {
-        ErrorKind::Invalid | ErrorKind::StaleRequestId => StatusCode::BAD_REQUEST,
-        ErrorKind::Unauthenticated => StatusCode::UNAUTHORIZED,
-        ErrorKind::PermissionDenied => StatusCode::FORBIDDEN,
-        ErrorKind::Conflict => StatusCode::CONFLICT,
-        ErrorKind::Expired => StatusCode::GONE,
-        ErrorKind::ConditionFailed => StatusCode::PRECONDITION_FAILED,
-        ErrorKind::Limit => StatusCode::PAYLOAD_TOO_LARGE,
-        ErrorKind::Busy => StatusCode::TOO_MANY_REQUESTS,
-        ErrorKind::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
-        ErrorKind::OutcomeUnknown => StatusCode::GATEWAY_TIMEOUT,
-        ErrorKind::OutOfSpace => StatusCode::INSUFFICIENT_STORAGE,
-        _ => StatusCode::INTERNAL_SERVER_ERROR,
     }
 }

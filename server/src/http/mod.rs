@@ -1,12 +1,20 @@
 //! Plain HTTP as a way in: the API under `/v1/`, and the pages for operators.
 
+mod batch;
 mod browsers;
+mod exchange;
 mod failure;
+mod feeds;
+mod idempotency;
 mod keys;
+mod leases;
+mod openapi;
 mod pages;
+mod parameters;
 mod preconditions;
 mod query;
 mod routes;
+mod scans;
 mod txn;
 mod watch;
 
@@ -17,6 +25,7 @@ use bytes::Bytes;
 use futures::{Stream, TryStreamExt};
 use http_body::{Body as _, Frame};
 use http_body_util::{Full, StreamBody};
+use serde::Serialize;
 use tonic::{
     Status,
     body::Body,
@@ -27,13 +36,16 @@ use tonic::{
 };
 
 pub(crate) use self::browsers::OwnNames;
-use self::failure::Failure;
+use self::failure::Reply;
 use crate::{
     api::{Api, ApiError, RequestBody, Session},
     caller::Origin,
 };
 
 pub(crate) const JSON: &str = "application/json";
+/// A browser saves a response of this type, and never shows it.
+const BYTES: &str = "application/octet-stream";
+const EVENTS: &str = "text/event-stream";
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; \
     img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 
@@ -51,7 +63,7 @@ impl Http {
         let (head, body) = request.into_parts();
         let mut body = RequestBody::new(body);
         let response = match head.uri.path().starts_with("/v1/") {
-            true => self.route(&head, &mut body).await.unwrap_or_else(Failure::into_response),
+            true => self.serve_api(&head, &mut body).await,
             false => self.serve_page(&head).await,
         };
         finish(&head, body, response).await
@@ -136,7 +148,11 @@ pub(crate) fn respond_in_pieces(
     response
 }
 
-/// One line of JSON.
-fn respond_json(status: StatusCode, json: serde_json::Value) -> Response<Body> {
-    respond(status, JSON, format!("{json}\n"))
+fn json_line(json: &impl Serialize) -> Bytes {
+    (serde_json::to_string(json).expect("its maps have strings as keys") + "\n").into()
+}
+
+/// A short answer.
+fn ok(json: impl Serialize) -> Reply {
+    Ok(respond(StatusCode::OK, JSON, json_line(&json)))
 }

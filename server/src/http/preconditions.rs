@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use neap_proto::{Error, Result, text, v1};
 
-use super::{failure::Failure, routes::Exchange};
+use super::{exchange::Exchange, failure::Failure};
 
 /// No key has this version, so a write that requires it fails, unless it is a copy of one that has applied.
 pub(super) const NO_VERSION: u64 = u64::MAX;

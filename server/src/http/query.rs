@@ -1,9 +1,9 @@
 //! The parameters of a URL, and percent-decoding.
 
-use std::{collections::BTreeMap, str::FromStr};
+use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use neap_proto::{Error, KeyRange, Result, text};
+use neap_proto::{Error, KeyRange, Result, json::Encoding, text, whole_ms};
 use percent_encoding::percent_decode_str;
 
 /// A stray `%` is refused: the text around it was most likely never encoded, and so names another key than was meant.
@@ -52,11 +52,22 @@ impl Query {
     }
 
     pub fn positive(&self, name: &str) -> Result<Option<u64>> {
-        self.read(name, |text| {
-            u64::from_str(text).ok().filter(|&number| number > 0).ok_or_else(|| {
-                Error::invalid(format!("{} is not a number above 0", text::quote(text.as_bytes())))
-            })
-        })
+        self.read(name, text::parse_positive)
+    }
+
+    pub fn milliseconds(&self, name: &str) -> Result<Option<u64>> {
+        Ok(self.read(name, text::parse_duration)?.map(whole_ms))
+    }
+
+    pub fn encoding(&self) -> Result<Encoding> {
+        match self.bytes("encoding").as_deref() {
+            None | Some(b"text") => Ok(Encoding::Text),
+            Some(b"base64") => Ok(Encoding::Base64),
+            Some(other) => Err(Error::invalid(format!(
+                "`encoding`: {} is neither text nor base64",
+                text::quote(other)
+            ))),
+        }
     }
 
     pub fn flag(&self, name: &str) -> Result<bool> {

@@ -1,35 +1,67 @@
 //! `/v1/txn`: server-held transactions.
 
-use neap_proto::{Isolation, json::number, v1};
-use serde_json::json;
-use tonic::{
-    body::Body,
-    codegen::http::{Response, StatusCode},
+use neap_proto::{Isolation, json::Number, v1};
+use schemars::JsonSchema;
+use serde::Serialize;
+
+use super::{
+    exchange::Exchange,
+    failure::{Failure, Reply},
+    ok,
 };
 
-use super::{failure::Reply, respond_json, routes::Exchange};
+/// An open transaction.
+#[derive(Serialize, JsonSchema)]
+pub(super) struct Begun {
+    /// The token that names it, on any node.
+    txn: String,
+    /// The timestamp at which it reads.
+    snapshot: Number,
+    /// The request id of its commit.
+    request_id: String,
+}
+
+/// A write that has been accepted.
+#[derive(Serialize, JsonSchema)]
+pub(super) struct Written {
+    /// The commit's timestamp; null for a write that waits in a transaction.
+    timestamp: Option<Number>,
+}
+
+impl Written {
+    pub fn at(timestamp: u64) -> Self {
+        Self { timestamp: Number::unless_zero(timestamp) }
+    }
+}
+
+/// A transaction that has been discarded.
+#[derive(Serialize, JsonSchema)]
+pub(super) struct RolledBack {
+    rolled_back: bool,
+}
+
+impl Exchange<'_> {
+    pub async fn begin_request(&self) -> Result<v1::BeginRequest, Failure> {
+        let isolation: Isolation = self.query.read("isolation", str::parse)?.unwrap_or_default();
+        Ok(v1::BeginRequest {
+            isolation: v1::Isolation::from(isolation).into(),
+            at: self.timestamp("at").await?,
+            id: self.number_from_key()?,
+        })
+    }
+}
 
 pub(super) async fn begin(call: Exchange<'_>) -> Reply {
-    let isolation: Isolation = call.query.read("isolation", str::parse)?.unwrap_or_default();
-    let request = v1::BeginRequest {
-        isolation: v1::Isolation::from(isolation).into(),
-        at: call.timestamp("at").await?,
-    };
-    let v1::BeginResponse { txn, snapshot, request_id } = call.call(request).await?;
-    let begun = json!({ "txn": txn, "snapshot": snapshot.to_string(), "request_id": request_id });
-    Ok(respond_json(StatusCode::OK, begun))
+    let begun = call.call(call.begin_request().await?).await?;
+    call.roll_back_lost(&begun);
+    ok(Begun { txn: begun.txn, snapshot: Number(begun.snapshot), request_id: begun.request_id })
 }
 
-pub(super) async fn commit(call: Exchange<'_>, txn: String) -> Reply {
-    Ok(written(call.call(v1::CommitRequest { txn }).await?.timestamp))
+pub(super) async fn commit(call: Exchange<'_>) -> Reply {
+    ok(Written::at(call.call(v1::CommitRequest { txn: call.subject_text() }).await?.timestamp))
 }
 
-pub(super) async fn rollback(call: Exchange<'_>, txn: String) -> Reply {
-    call.call(v1::RollbackRequest { txn }).await?;
-    Ok(respond_json(StatusCode::OK, json!({ "rolled_back": true })))
-}
-
-/// The answer to a commit, or with 0, to a write that waits for one.
-pub(super) fn written(timestamp: u64) -> Response<Body> {
-    respond_json(StatusCode::OK, json!({ "timestamp": number(timestamp) }))
+pub(super) async fn rollback(call: Exchange<'_>) -> Reply {
+    call.call(v1::RollbackRequest { txn: call.subject_text() }).await?;
+    ok(RolledBack { rolled_back: true })
 }

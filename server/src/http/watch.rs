@@ -3,16 +3,22 @@
 //! A large commit is read in parts, and goes out as they come, as one long line. Its id follows that line,
 //! so a caller that is cut off in the middle gets the commit again from its start.
 
+use bytes::Bytes;
 use futures::{StreamExt, future, stream::BoxStream};
 use neap_proto::{
-    Error, Timestamp, json,
+    Error, KeyRange, Timestamp,
+    json::{
+        self,
+        Encoding::{Base64, Text},
+    },
     v1::{self, watch_request::Keys},
 };
 
 use super::{
+    EVENTS,
+    exchange::Exchange,
     failure::{Failure, Reply},
-    respond_in_pieces,
-    routes::Exchange,
+    json_line, respond_in_pieces,
 };
 use crate::{
     api::{ApiError, Chunks, Wire},
@@ -21,34 +27,51 @@ use crate::{
 
 pub(super) async fn open(call: Exchange<'_>) -> Reply {
     // A client that resumes sends its first URL again, so the header overrides `after`.
-    let after = match call.header("last-event-id").map(|id| id.parse::<Timestamp>()) {
-        Some(id) => {
-            Some(id.map_err(|error| Error::invalid(format!("Last-Event-ID: {error}")))?.get())
-        }
+    let after = match last_event_id(&call)? {
+        Some(id) => Some(id),
         None => call.timestamp("after").await?,
     };
-    let (keys, previous) = (Some(Keys::Range(call.query.range()?)), call.query.flag("previous")?);
-    let encode =
-        |_, event, with_previous| json::event(&event, with_previous).to_string().into_bytes();
-    let encoding = Encoding { name: "json", with_previous: previous, encode };
-    let events =
-        call.session.watch(v1::WatchRequest { keys, after, previous }, encoding, events).await?;
-    Ok(respond_in_pieces("text/event-stream", call.admitted.send(events)))
+    let range = call.query.range()?;
+    follow(call, range, after).await
 }
 
-fn events(pages: BoxStream<'static, Result<Page, ApiError>>) -> Chunks {
-    let texts = pages.scan(false, |is_in_commit, page| {
+pub(super) fn last_event_id(call: &Exchange<'_>) -> Result<Option<u64>, Error> {
+    let id = call.header("last-event-id").map(|id| id.parse().map(Timestamp::get)).transpose();
+    id.map_err(|error| Error::invalid(format!("Last-Event-ID: {error}")))
+}
+
+pub(super) async fn follow(call: Exchange<'_>, range: KeyRange, after: Option<u64>) -> Reply {
+    fn encode(event: v1::Event, with_previous: bool, encoding: json::Encoding) -> Vec<u8> {
+        json::event(&event, with_previous, encoding).to_string().into_bytes()
+    }
+    let (previous, in_json) = (call.query.flag("previous")?, call.encoding);
+    let encoding = match in_json {
+        Text => Encoding {
+            name: "json",
+            with_previous: previous,
+            encode: |_, event, with| encode(event, with, Text),
+        },
+        Base64 => Encoding {
+            name: "base64",
+            with_previous: previous,
+            encode: |_, event, with| encode(event, with, Base64),
+        },
+    };
+    let request = v1::WatchRequest { keys: Some(Keys::Range(range)), after, previous };
+    let events = call.session.watch(request, encoding, |pages| events(pages, in_json)).await?;
+    Ok(respond_in_pieces(EVENTS, call.admitted.send(events)))
+}
+
+fn events(pages: BoxStream<'static, Result<Page, ApiError>>, encoding: json::Encoding) -> Chunks {
+    let texts = pages.scan(false, move |is_in_commit, page| {
         future::ready(match page {
             Ok(page) => Some(print(&page, std::mem::replace(is_in_commit, page.is_partial()))),
             // The blank line after an error would pass a part of a commit for the whole.
             Err(_) if *is_in_commit => None,
-            Err(failure) => Some(
-                bytes::Bytes::from(format!(
-                    "event: error\ndata: {}\n\n",
-                    Failure::from(failure).to_json()
-                ))
-                .into(),
-            ),
+            Err(failure) => {
+                let line = json_line(&Failure::from(failure).describe(encoding));
+                Some(Bytes::from([b"event: error\ndata: ", &line[..], b"\n"].concat()).into())
+            }
         })
     });
     texts.map(Ok).boxed()

@@ -25,7 +25,8 @@ use super::{
 };
 use crate::{
     caller::Caller,
-    cluster::{ClusterTime, Health, Space},
+    cluster::{ClusterTime, Health, ProtocolSwitch, Space},
+    mvcc::PROTOCOL_3,
     pb::{self, command, outcome},
 };
 
@@ -41,10 +42,12 @@ pub(crate) enum Resolution {
 }
 
 #[derive(derive_new::new)]
+#[allow(clippy::too_many_arguments)]
 pub(crate) struct Commits {
     time: Arc<ClusterTime>,
     health: Arc<Health>,
     space: Arc<Space>,
+    protocol_switch: Arc<ProtocolSwitch>,
     proposer: Arc<Proposer>,
     barrier: Arc<ReadBarrier>,
     reader: Arc<StoreReader>,
@@ -113,15 +116,18 @@ impl Commits {
         caller: &Caller,
         deadline: Instant,
     ) -> Result<Timestamp> {
+        self.check_protocol(&commit)?;
         if let Err(no_room) = self.space.check_space(commit.possible_mutations()) {
-            return Box::pin(self.earlier_outcome(id, deadline)).await?.unwrap_or(Err(no_room));
+            return Box::pin(self.earlier_outcome(id, caller, deadline))
+                .await?
+                .unwrap_or(Err(no_room));
         }
         // The log may hold a copy already, and each retry would keep the links busy for as long again.
         if commit.encoded_len() > LARGE_COMMIT_BYTES && self.health.keeps_up() {
             Box::pin(self.proposer.propose(None, deadline))
                 .await
                 .map_err(|unanswered| unanswered.cause)?;
-            if let Some(outcome) = Box::pin(self.earlier_outcome(id, deadline)).await? {
+            if let Some(outcome) = Box::pin(self.earlier_outcome(id, caller, deadline)).await? {
                 return outcome;
             }
         }
@@ -133,6 +139,16 @@ impl Commits {
         match Proposed::new(id, copy, answer) {
             Proposed::Decided(result) => result,
             Proposed::HeldBack(held) => Box::pin(self.resume(*held, caller, deadline)).await,
+        }
+    }
+
+    /// Fails if the commit has a kind of mutation that some member may not know yet.
+    fn check_protocol(&self, commit: &pb::Commit) -> Result<()> {
+        use v1::mutation::Kind::{Ack, Append, Max, Min};
+        let mut kinds = commit.mutations.iter().map(|mutation| &mutation.kind);
+        match kinds.any(|kind| matches!(kind, Some(Min(_) | Max(_) | Append(_) | Ack(_)))) {
+            true => self.protocol_switch.require_protocol(PROTOCOL_3),
+            false => Ok(()),
         }
     }
 
@@ -185,10 +201,16 @@ impl Commits {
     async fn earlier_outcome(
         &self,
         id: RequestId,
+        caller: &Caller,
         deadline: Instant,
     ) -> Result<Option<Result<Timestamp>>> {
         self.barrier.pass(deadline).await?;
-        Ok(self.reader.with_engine(move |store| store.outcome(id)).await.unwrap_or(None))
+        let key = caller.idempotency_key.clone();
+        Ok(self
+            .reader
+            .with_engine(move |store| store.outcome(id, key.as_deref()))
+            .await
+            .unwrap_or(None))
     }
 
     /// Gets the outcome of a command that carries `id`.
@@ -209,10 +231,11 @@ impl Commits {
         caller: &Caller,
         deadline: Instant,
     ) -> Vec<Proposed> {
-        if commits
-            .iter()
-            .any(|(_, commit)| self.space.check_space(commit.possible_mutations()).is_err())
-        {
+        let is_refused = |commit: &pb::Commit| {
+            self.check_protocol(commit).is_err()
+                || self.space.check_space(commit.possible_mutations()).is_err()
+        };
+        if commits.iter().any(|(_, commit)| is_refused(commit)) {
             let each =
                 commits.into_iter().map(|(id, commit)| self.commit(id, commit, caller, deadline));
             return join_all(each).await.into_iter().map(Proposed::Decided).collect();

@@ -5,7 +5,7 @@
 //! delayed, and the node that it came from waits for that turn to end and proposes it again.
 
 use bytes::Bytes;
-use neap_proto::{Error, ErrorKind, v1::mutation::Kind};
+use neap_proto::{Error, ErrorKind, v1::Mutation};
 use prost::Message;
 
 use super::turn_queues::{Flight, KeyHash, TurnQueues};
@@ -27,7 +27,9 @@ impl HeldBack {
                     held.push((place, key.clone()));
                     continue;
                 }
-                writes.extend(named_keys(commit).map(|(key, _)| KeyHash::of(key)));
+                writes.extend(
+                    commit.mutations.iter().filter_map(Mutation::key).map(|key| KeyHash::of(key)),
+                );
                 ending.extend((commit.turn_id != 0).then_some(commit.turn_id));
             }
             kept.push(command);
@@ -66,17 +68,7 @@ pub(super) fn may_be_held_back(commit: &pb::Commit) -> bool {
 }
 
 fn key_to_wait_at<'a>(commit: &'a pb::Commit, queues: &TurnQueues) -> Option<&'a Bytes> {
-    let must_wait = |key| queues.turn_ahead_of(KeyHash::of(key), commit.turn_id).is_some();
-    let mut keys = named_keys(commit).take_while(|_| may_be_held_back(commit));
-    keys.find(|(key, is_add)| !is_add && must_wait(key)).map(|(key, _)| key)
-}
-
-/// The keys that it writes one by one, each with whether that is an add.
-fn named_keys(commit: &pb::Commit) -> impl Iterator<Item = (&Bytes, bool)> {
-    commit.mutations.iter().filter_map(|mutation| match mutation.kind.as_ref()? {
-        Kind::Put(put) => Some((&put.key, false)),
-        Kind::Delete(key) => Some((key, false)),
-        Kind::Add(add) => Some((&add.key, true)),
-        Kind::DeleteRange(_) => None,
-    })
+    let must_wait = |key: &Bytes| queues.turn_ahead_of(KeyHash::of(key), commit.turn_id).is_some();
+    let keys = commit.mutations.iter().filter_map(Mutation::overwritten_key);
+    keys.take_while(|_| may_be_held_back(commit)).find(|key| must_wait(key))
 }

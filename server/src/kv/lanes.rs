@@ -42,7 +42,7 @@ pub(super) fn lane_of<'a>(commands: impl Iterator<Item = &'a command::Kind>, byt
                 kinds.any(|kind| matches!(kind, Some(mutation::Kind::DeleteRange(_))));
             if deletes_range { Lane::Bulk } else { Lane::Small }
         }
-        command::Kind::ChangeLease(_) => Lane::Small,
+        command::Kind::ChangeLease(_) | command::Kind::ChangeFeed(_) => Lane::Small,
         _ => Lane::Background,
     };
     commands.map(lane).max().unwrap_or(Lane::Background)

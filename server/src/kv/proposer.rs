@@ -58,11 +58,10 @@ pub(crate) struct Unanswered {
     pub in_doubt: bool,
 }
 
-fn proposal(commands: Vec<Option<command::Kind>>) -> pb::Proposal {
-    let batch = pb::Batch {
-        stamp: 0,
-        commands: commands.into_iter().map(|kind| pb::Command { kind }).collect(),
-    };
+fn proposal(commands: Vec<Option<command::Kind>>, caller: Option<&Caller>) -> pb::Proposal {
+    let key = caller.and_then(|caller| caller.idempotency_key.as_deref());
+    let command = |kind| pb::Command { kind, idempotency_key: key.cloned() };
+    let batch = pb::Batch { stamp: 0, commands: commands.into_iter().map(command).collect() };
     let commands = Bytes::from(batch.encode_to_vec());
     let lane =
         lane_of(batch.commands.iter().filter_map(|command| command.kind.as_ref()), commands.len());
@@ -98,7 +97,7 @@ impl Proposer {
         commands: Vec<Option<command::Kind>>,
         deadline: Instant,
     ) -> Result<(Vec<outcome::Kind>, bool), Unanswered> {
-        let proposal = proposal(commands);
+        let proposal = proposal(commands, caller);
         let mut in_doubt = false;
         loop {
             let attempt = async {
@@ -145,7 +144,7 @@ impl Proposer {
     pub async fn propose_internal(&self, commands: Vec<command::Kind>) -> Result<()> {
         self.consensus.check_leading()?;
         self.submit(
-            proposal(commands.into_iter().map(Some).collect()),
+            proposal(commands.into_iter().map(Some).collect(), None),
             Sender::ForLeader(self.consensus.id),
         )
         .await?;

@@ -14,7 +14,7 @@ use super::{
     effects::Effects,
     outcomes,
     quick::is_quick,
-    state::{Reader, Table, time_key},
+    state::{Reader, State, Table, time_key},
     well_formed::{self, LATEST_TIMESTAMP},
     writer::Writer,
 };
@@ -148,16 +148,21 @@ impl Applier<'_> {
             && let Some(id) = well_formed::request_id(kind)
         {
             return match id {
-                Ok(id) => self.recorded_command(id, kind),
+                Ok(id) => match &command.idempotency_key {
+                    Some(key) => self.keyed_command(key, id, kind),
+                    None => self.recorded_command(id, kind),
+                },
                 Err(malformed) => Ok(outcome::Kind::Refused(malformed.into())),
             };
         }
-        let meta = &mut self.writer.state.meta;
+        let State { meta, feeds, .. } = &mut self.writer.state;
         match &command.kind {
+            Some(command::Kind::TendFeeds(order)) => self.tend_feeds(order)?,
             Some(command::Kind::Expire(expire)) => self.expire(expire)?,
             Some(command::Kind::Lapse(lapse)) => self.lapse(lapse)?,
             Some(command::Kind::AdvanceWatermark(to)) => {
-                meta.watermark = meta.watermark.max(meta.applied.min(*to));
+                let limit = meta.applied.min(feeds.oldest_position().get());
+                meta.watermark = meta.watermark.max(limit.min(*to));
                 if let Some(digest) = &mut meta.digest {
                     digest.ticks += 1;
                     self.digests.push(*digest);
@@ -185,6 +190,28 @@ impl Applier<'_> {
         Ok(outcome::Kind::Applied(self.meta().applied))
     }
 
+    /// Answers with the outcome that `key` has, or else runs the command and gives `key` its outcome.
+    fn keyed_command(
+        &mut self,
+        key: &pb::IdempotencyKey,
+        id: RequestId,
+        command: &command::Kind,
+    ) -> io::Result<outcome::Kind> {
+        if let Err(malformed) = well_formed::check_idempotency_key(key) {
+            return Ok(outcome::Kind::Refused(malformed.into()));
+        }
+        if let Some(first) = self.reader().keyed_outcome(key)? {
+            return Ok(decided(first));
+        }
+        let verdict = self.recorded_command(id, command)?;
+        let outcome = match &verdict {
+            outcome::Kind::Applied(timestamp) => Ok((*timestamp).into()),
+            outcome::Kind::Failed(error) => Err(error.clone().into()),
+            outcome::Kind::Refused(_) => return Ok(verdict),
+        };
+        self.writer.record_keyed_outcome(key, outcome).map(|()| verdict)
+    }
+
     fn recorded_command(
         &mut self,
         id: RequestId,
@@ -204,6 +231,7 @@ impl Applier<'_> {
                 command::Kind::Restore(request) => applier.restore(request),
                 command::Kind::ChangeTokens(change) => applier.change_tokens(change),
                 command::Kind::ChangeLease(change) => applier.change_lease(change),
+                command::Kind::ChangeFeed(change) => applier.change_feed(change),
                 _ => Ok(Err(fenced(id))),
             }
         })
@@ -248,10 +276,7 @@ impl Applier<'_> {
                 outcome
             }
         };
-        Ok(match outcome {
-            Ok(timestamp) => outcome::Kind::Applied(timestamp.get()),
-            Err(error) => outcome::Kind::Failed(error.into()),
-        })
+        Ok(decided(outcome))
     }
 
     /// Fails if `token` has been revoked, or a restore or an import is under way.
@@ -267,6 +292,11 @@ impl Applier<'_> {
         if let Err(refusal) = self.check_writable(commit.token.into()) {
             return Ok(Err(refusal));
         }
+        // A consumer that another has overtaken is told so first, since running again would not help it.
+        let acked = match self.check_acks(&commit.mutations) {
+            Ok(acked) => acked,
+            Err(error) => return Ok(Err(error)),
+        };
         if let Some(reads) = &commit.reads
             && let Some(error) = self.reader().validate(reads, &commit.mutations)?
         {
@@ -275,13 +305,17 @@ impl Applier<'_> {
         if let Some(error) = self.reader().failed_condition(&commit.conditions)? {
             return Ok(Err(error));
         }
-        let Some(branch) = &commit.branch else {
-            return self.mutate(&commit.mutations, commit.token.into());
+        let outcome = match &commit.branch {
+            None => self.mutate(&commit.mutations, commit.token.into())?,
+            Some(branch) => match self.choose(branch)? {
+                Ok(mutations) => self.mutate(&mutations, commit.token.into())?,
+                Err(error) => Err(error),
+            },
         };
-        match self.choose(branch)? {
-            Ok(mutations) => self.mutate(&mutations, commit.token.into()),
-            Err(error) => Ok(Err(error)),
+        if let Ok(timestamp) = outcome {
+            self.acknowledge(acked, timestamp)?;
         }
+        Ok(outcome)
     }
 
     /// Commits the mutations, with no validation, for the stored access token with this id.
@@ -323,6 +357,13 @@ impl Applier<'_> {
             self.meta().last_range_delete = timestamp;
         }
         Ok(timestamp.into())
+    }
+}
+
+fn decided(outcome: Result<Timestamp>) -> outcome::Kind {
+    match outcome {
+        Ok(timestamp) => outcome::Kind::Applied(timestamp.get()),
+        Err(error) => outcome::Kind::Failed(error.into()),
     }
 }
 

@@ -12,7 +12,7 @@ use std::io;
 use super::{
     Store,
     changes::{Change, READ_BYTES},
-    outcomes,
+    idempotency, outcomes,
     state::{Reader, Table, time_key},
     version::Value,
     writer::Writer,
@@ -70,6 +70,9 @@ impl Step {
         step.read_history(reader)?;
         let above_watermark = time_key(state.meta.watermark.saturating_add(1), 0);
         step.remove_front(reader, Table::DeletedRanges, &above_watermark, |_| true)?;
+        step.remove_front(reader, Table::Acks, &above_watermark, |_| true)?;
+        let remembered = idempotency::removable_below(state.meta.applied);
+        step.remove_front(reader, Table::IdempotencyKeys, &remembered, |_| true)?;
         step.remove_front(reader, Table::Revisions, &reader.collectable_runs_end()?, |_| true)?;
         let history_end = step.history_end;
         step.remove_front(reader, Table::Marks, &[], |mark| mark.stamp < history_end)?;

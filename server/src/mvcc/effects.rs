@@ -5,9 +5,10 @@ use std::{collections::BTreeMap, io, ops::ControlFlow, time::Duration};
 
 use bytes::Bytes;
 use neap_proto::{
-    Error, KeyRange, Result, Timestamp,
+    Error, KeyRange, Result, Timestamp, append,
     buffer::Spans,
-    counter, limits,
+    counter::Update,
+    limits,
     v1::{
         Mutation,
         mutation::{Kind, Put},
@@ -46,20 +47,29 @@ impl Applier<'_> {
         }
 
         let (mut writes, mut deleted) = (BTreeMap::new(), Spans::default());
+        let mut appends = 0;
         for mutation in mutations {
             let (key, version) = match &mutation.kind {
                 Some(Kind::Put(put)) => self.version_of(put),
-                Some(Kind::Add(add)) => {
-                    let before = match writes.remove(&add.key) {
+                Some(Kind::Add(_) | Kind::Min(_) | Kind::Max(_)) => {
+                    let (key, update) = Update::of(mutation).expect("these kinds are updates");
+                    let before = match writes.remove(key) {
                         Some(own) => own,
-                        None if deleted.contains(&add.key) => NewVersion::default(),
-                        None => self.reader().to_rewrite(&add.key)?,
+                        None if deleted.contains(key) => NewVersion::default(),
+                        None => self.reader().to_rewrite(key)?,
                     };
-                    match counter::add(&add.key, before.value.as_deref(), add.delta) {
-                        Ok(sum) => (add.key.clone(), NewVersion { value: Some(sum), ..before }),
+                    match update.apply(key, before.value.as_deref()) {
+                        Ok(value) => (key.clone(), NewVersion { value: Some(value), ..before }),
                         Err(error) => return Ok(Err(error)),
                     }
                 }
+                Some(Kind::Append(new)) => {
+                    let timestamp = self.writer.state.meta.next_timestamp().into();
+                    let key = append::key(&new.prefix, timestamp, appends);
+                    appends += 1;
+                    (key, NewVersion { value: Some(new.value.clone()), ..NewVersion::default() })
+                }
+                Some(Kind::Ack(_)) => continue,
                 Some(Kind::Delete(key)) => (key.clone(), NewVersion::default()),
                 Some(Kind::DeleteRange(range)) => {
                     let inside = writes.range::<[u8], _>(range.bounds());

@@ -53,9 +53,11 @@ mod dropped;
 mod effects;
 mod events;
 mod expiry;
+mod feeds;
 pub(crate) mod format1;
 mod garbage;
 mod history;
+mod idempotency;
 mod leases;
 mod open;
 mod outcomes;
@@ -119,7 +121,7 @@ use crate::{
 /// The switch to this protocol starts the digest and the counting of each key's writes, and allows leases.
 /// No node speaks protocol 1, but an old directory's log can hold entries from before the switch.
 const PROTOCOL_2: u32 = 2;
-/// The switch to this protocol starts the counting of [revisions].
+/// The switch to this protocol starts the counting of [revisions], and allows [feeds], appends, min and max.
 pub(crate) const PROTOCOL_3: u32 = 3;
 
 pub(crate) struct Store {

@@ -137,7 +137,8 @@ impl Store {
             journals_number: manifest.journals,
             summaries: Default::default(),
         });
-        state.tokens = Reader { state: &state, files: &files, access: Access::Disk }.tokens()?;
+        let reader = Reader { state: &state, files: &files, access: Access::Disk };
+        (state.tokens, state.feeds) = (reader.tokens()?, reader.feeds()?);
 
         let mut writer = Writer::new(files.clone(), state, cache_bytes);
         replaced.into_iter().for_each(|page| writer.free(page));

@@ -34,7 +34,7 @@ use super::{
     writer::Writer,
 };
 use crate::{
-    pb::{Failure, OutcomeBlock},
+    pb::{Failure, IdempotencyKey, OutcomeBlock},
     storage::{
         btree::{Access, Entry},
         damage::{damaged, decode},
@@ -167,13 +167,21 @@ impl Reader<'_> {
 }
 
 impl super::Store {
-    /// The outcome that `id` has been given here so far, if it is remembered.
-    pub fn outcome(&self, id: RequestId) -> Result<Option<Result<Timestamp>>> {
+    /// The outcome that `key`, or else `id`, has been given here so far, if it is remembered.
+    pub fn outcome(
+        &self,
+        id: RequestId,
+        key: Option<&IdempotencyKey>,
+    ) -> Result<Option<Result<Timestamp>>> {
         let state = self.state();
         let now = Timestamp::from(state.meta.applied);
-        self.read(&state, now, Access::Disk, |reader| match id.time() < horizon(now) {
-            true => Ok(None),
-            false => Ok(reader.bucket(bucket_of(id.time()))?.get(id)),
+        self.read(&state, now, Access::Disk, |reader| {
+            match key.map_or(Ok(None), |key| reader.keyed_outcome(key))? {
+                None if id.time() >= horizon(now) => {
+                    Ok(reader.bucket(bucket_of(id.time()))?.get(id))
+                }
+                keyed => Ok(keyed),
+            }
         })
     }
 }

@@ -1,7 +1,10 @@
 //! Keeps the disk out of an apply: reads the pages of a batch ahead, and tells whether memory has all that it needs.
 
 use bytes::Bytes;
-use neap_proto::v1::mutation::Kind;
+use neap_proto::{
+    append,
+    v1::{Mutation, mutation::Kind},
+};
 
 use super::{
     Store, outcomes,
@@ -28,14 +31,9 @@ impl pb::Batch {
             _ => None,
         });
         commits.flat_map(|commit| {
-            let written =
-                commit.possible_mutations().filter_map(|one| match one.kind.as_ref()? {
-                    Kind::Put(put) => Some(&put.key),
-                    Kind::Add(add) => Some(&add.key),
-                    Kind::Delete(key) => Some(key),
-                    Kind::DeleteRange(_) => None,
-                });
-            written
+            commit
+                .possible_mutations()
+                .filter_map(Mutation::key)
                 .chain(commit.reads.iter().flat_map(|reads| &reads.keys))
                 .chain(commit.conditions.iter().map(|condition| &condition.key))
                 .chain(commit.tests().map(|test| &test.key))
@@ -79,6 +77,7 @@ pub(super) fn is_quick(writer: &Writer, batches: &[pb::Batch]) -> bool {
     let mut check = Check { writer, keys: 0 };
     let mut commands = batches.iter().flat_map(|batch| &batch.commands);
     let all_cached = commands.all(|command| match &command.kind {
+        _ if command.idempotency_key.is_some() => false,
         None | Some(command::Kind::AdvanceWatermark(_)) => true,
         Some(command::Kind::Commit(commit)) => check.commit(commit),
         Some(_) => false,
@@ -110,6 +109,7 @@ impl Check<'_> {
     }
 
     fn mutation(&mut self, mutation: Option<&Kind>) -> bool {
+        let appended;
         let (key, table) = match mutation {
             Some(Kind::Put(put)) if put.ttl_ms.is_some() || put.expires_at != 0 => return false,
             Some(Kind::Put(put)) if put.lease != 0 || put.value.len() > INLINE_BYTES => {
@@ -117,8 +117,15 @@ impl Check<'_> {
             }
             Some(Kind::Put(put)) => (&put.key, Table::Live),
             Some(Kind::Add(add)) => (&add.key, Table::Live),
+            Some(Kind::Min(bound) | Kind::Max(bound)) => (&bound.key, Table::Live),
+            Some(Kind::Append(new)) if new.value.len() <= INLINE_BYTES => {
+                // The real key is a little later, which puts it on the same page.
+                appended =
+                    append::key(&new.prefix, self.writer.state.meta.next_timestamp().into(), 0);
+                (&appended, Table::Live)
+            }
             Some(Kind::Delete(key)) => (key, Table::Deleted),
-            Some(Kind::DeleteRange(_)) | None => return false,
+            Some(Kind::DeleteRange(_) | Kind::Append(_) | Kind::Ack(_)) | None => return false,
         };
         let writer = self.writer;
         self.key(key, |newest| {

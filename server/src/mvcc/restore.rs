@@ -58,7 +58,7 @@ impl Applier<'_> {
         let Some(step) = &request.step else { return Ok(Err(unknown("restore step"))) };
         match step {
             // The last release takes these for a step of an unknown kind.
-            Step::BeginImport(_) | Step::Replay(_) if !is_counting => {
+            Step::BeginImport(_) | Step::Replay(_) | Step::LoadFeeds(_) if !is_counting => {
                 return Ok(Err(unknown("restore step")));
             }
             Step::Replay(replay) => return self.replay(&request.backup_id, replay),
@@ -72,7 +72,7 @@ impl Applier<'_> {
                     "{what} only into an empty cluster; this one holds {keys} of its own keys"
                 ));
             }
-            Step::Load(_) | Step::Finish(_) | Step::Abort(_) if idle => {
+            Step::Load(_) | Step::LoadFeeds(_) | Step::Finish(_) | Step::Abort(_) if idle => {
                 return refuse("no restore is under way");
             }
             Step::Abort(_) => return self.unload(),
@@ -89,7 +89,7 @@ impl Applier<'_> {
                 self.begin_restore(
                     &request.backup_id,
                     if is_counting { reached.max(revision) + 1 } else { 0 },
-                );
+                )?;
             }
             Step::BeginImport(base) if *base < revision => {
                 return refuse(&format!(
@@ -97,29 +97,36 @@ impl Applier<'_> {
                 ));
             }
             Step::BeginImport(base) => {
-                self.begin_restore(&request.backup_id, *base);
+                self.begin_restore(&request.backup_id, *base)?;
                 let source = self.meta().restoring.clone();
                 self.meta().import =
                     Some(EtcdImport { source, revision: *base, exclusive_until: 0 });
             }
             Step::Load(load) => return self.load(load),
+            Step::LoadFeeds(loaded) => {
+                if let Err(error) = self.load_feeds(&loaded.feeds)? {
+                    return Ok(Err(error));
+                }
+            }
             Step::Finish(expected) if *expected != keys => {
                 return refuse(&format!("the backup has {expected} keys, but {keys} were loaded"));
             }
             Step::Finish(_) => {
                 let revision = self.meta().restoring_revision.max(revision);
                 self.end_restore(revision)?;
+                self.resume_loaded_feeds()?;
                 self.extend_import();
             }
         }
         Ok(Ok(self.meta().applied.into()))
     }
 
-    fn begin_restore(&mut self, id: &[u8], revision: u64) {
+    fn begin_restore(&mut self, id: &[u8], revision: u64) -> io::Result<()> {
         let meta = self.meta();
         (meta.restoring, meta.restoring_revision, meta.import) =
             (Bytes::copy_from_slice(id), revision, None);
         meta.tick();
+        self.expire_feeds_for_restore()
     }
 
     fn load(&mut self, Load { entries, leases }: &Load) -> io::Result<Result<Timestamp>> {
@@ -167,6 +174,7 @@ impl Applier<'_> {
         if flow.is_continue() {
             let revision = self.meta().revision();
             self.meta().import = None;
+            self.remove_all_feeds()?;
             self.end_restore(revision)?;
         }
         Ok(Ok(deleted))

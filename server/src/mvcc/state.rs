@@ -34,10 +34,16 @@ pub(super) enum Table {
     LeasedKeys,
     /// The first [revision](super::revisions) of each run. The stamp is its timestamp.
     Revisions,
+    /// A [feed](super::feeds)'s name, with the feed.
+    Feeds,
+    /// A timestamp and a place (4), with the position before an ack of that commit, and the feed's name.
+    Acks,
+    /// A period and the hash of an [`Idempotency-Key`](super::idempotency), with the request's outcome.
+    IdempotencyKeys,
 }
 
 impl Table {
-    pub const ALL: [Self; 10] = [
+    pub const ALL: [Self; 13] = [
         Self::Live,
         Self::Deleted,
         Self::Expiries,
@@ -48,6 +54,9 @@ impl Table {
         Self::Leases,
         Self::LeasedKeys,
         Self::Revisions,
+        Self::Feeds,
+        Self::Acks,
+        Self::IdempotencyKeys,
     ];
 
     pub fn weigh_at(index: usize) -> Weigh {
@@ -116,6 +125,8 @@ pub(super) struct State {
     pub collected: Collected,
     /// The same as its table. It is one allocation until they change.
     pub tokens: Arc<Tokens>,
+    /// The same as their table.
+    pub feeds: super::feeds::Feeds,
     /// The memory of the pages that no checkpoint has begun to write, and of all that are not written.
     pub dirty_bytes: u64,
     pub held_bytes: u64,

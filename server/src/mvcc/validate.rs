@@ -4,14 +4,14 @@
 //! 2. A range is checked for any key in it with a newer version, which may not have existed before.
 //! 3. Both are checked against the [ranges that others have deleted](super::range_deletes), which cover absent keys too.
 //!
-//! A key that is only added to is not checked: the add goes to whatever it holds at the commit.
+//! A key that is only updated, by an add, a min or a max, is not checked: the update goes to whatever the key holds
+//! at the commit. Nor is an appended key, which is new.
 //!
 //! The snapshot is at or above the watermark, so collection has touched none of that. Replicas record
 //! the error and must agree on it, so the checks go in a fixed order and name the least key.
 
 use std::io;
 
-use bytes::Bytes;
 use neap_proto::{
     Error, ErrorKind, KeyRange, RequestId, Result, Timestamp,
     buffer::Spans,
@@ -51,7 +51,7 @@ impl Store {
         let newest = self.read(&state, snapshot, Access::Disk, |reader| reader.newest(key))?;
         // A copy that is applied after `newest` fails, and one that was applied before has an outcome.
         let is_foregone = newest > snapshot
-            && self.outcome(id)?.is_none()
+            && self.outcome(id, None)?.is_none()
             && id.time() >= self.applied().saturating_sub(limits::REQUEST_ID_AGE);
         Ok(is_foregone.then(|| Error::conflict(key, newest)))
     }
@@ -84,7 +84,7 @@ impl Reader<'_> {
             return Ok(Some(Error::invalid(message)));
         }
 
-        let keys = || mutations.iter().filter_map(written_key).chain(&reads.keys);
+        let keys = || mutations.iter().filter_map(Mutation::overwritten_key).chain(&reads.keys);
         for key in keys() {
             let newest = self.newest(key)?;
             if newest > snapshot {
@@ -131,7 +131,11 @@ impl Reader<'_> {
 
     /// The conflict on the least key in `spans` that has a version after `snapshot`. It costs a search for
     /// each span, however many keys that holds and however old the snapshot is.
-    fn first_written(self, spans: &Spans, snapshot: Timestamp) -> io::Result<Option<Error>> {
+    pub(super) fn first_written(
+        self,
+        spans: &Spans,
+        snapshot: Timestamp,
+    ) -> io::Result<Option<Error>> {
         for range in spans.iter() {
             let later =
                 |table| self.range(table, &range.start, &range.end).later_than(snapshot.get());
@@ -142,14 +146,6 @@ impl Reader<'_> {
             }
         }
         Ok(None)
-    }
-}
-
-fn written_key(mutation: &Mutation) -> Option<&Bytes> {
-    match mutation.kind.as_ref()? {
-        Kind::Put(put) => Some(&put.key),
-        Kind::Delete(key) => Some(key),
-        Kind::Add(_) | Kind::DeleteRange(_) => None,
     }
 }
 

@@ -5,11 +5,11 @@
 //! storage relies on, and no more: they are part of the verdict, so they can never be tightened.
 
 use neap_proto::{
-    Error, RequestId, Result, check, limits,
-    v1::{mutation::Kind, restore_request::Step},
+    Error, RequestId, Result, append, check, limits,
+    v1::{Feed, mutation::Kind, restore_request::Step},
 };
 
-use crate::pb::command;
+use crate::pb::{IdempotencyKey, change_feed::Change, command};
 
 /// In the year 6429. It leaves room for every later commit.
 pub(crate) const LATEST_TIMESTAMP: u64 = i64::MAX as u64;
@@ -29,6 +29,7 @@ pub(super) fn request_id(command: &command::Kind) -> Option<Result<RequestId>> {
         command::Kind::Resolve(id) => id,
         command::Kind::ChangeTokens(change) => &change.request_id,
         command::Kind::ChangeLease(change) => &change.request_id,
+        command::Kind::ChangeFeed(change) => &change.request_id,
         command::Kind::Restore(request) => return Some(request.request_id.parse()),
         _ => return None,
     };
@@ -36,16 +37,34 @@ pub(super) fn request_id(command: &command::Kind) -> Option<Result<RequestId>> {
     Some(id.map_err(|_| Error::invalid("a request id is not 16 bytes")))
 }
 
+pub(super) fn check_idempotency_key(key: &IdempotencyKey) -> Result<()> {
+    match key.id.len().max(key.fingerprint.len()) {
+        ..=64 => Ok(()),
+        _ => Err(Error::invalid("the hash of an idempotency key is too long")),
+    }
+}
+
 pub(super) fn check(command: &command::Kind) -> Result<()> {
     let entry = |key: &[u8], value: &[u8]| match value.len() > limits::VALUE_BYTES {
         true => Err(Error::limit("a value is too long")),
         false => check::key(key),
     };
+    let feed = |feed: &Feed| check::feed(&feed.name, &feed.range.clone().unwrap_or_default());
     match command {
+        command::Kind::ChangeFeed(change) => match &change.change {
+            Some(Change::Create(new)) => feed(new),
+            Some(Change::Delete(name)) => check::feed_name(name),
+            None => Ok(()),
+        },
         command::Kind::Commit(commit) => {
             commit.possible_mutations().try_for_each(|mutation| match &mutation.kind {
                 Some(Kind::Put(put)) => entry(&put.key, &put.value),
                 Some(Kind::Add(add)) => check::key(&add.key),
+                Some(Kind::Min(bound) | Kind::Max(bound)) => check::key(&bound.key),
+                Some(Kind::Append(new)) => {
+                    entry(&append::key(&new.prefix, 0.into(), 0), &new.value)
+                }
+                Some(Kind::Ack(ack)) => check::feed_name(&ack.feed),
                 Some(Kind::Delete(key)) => check::key(key),
                 Some(Kind::DeleteRange(range)) => check::range(range),
                 None => Err(unknown("mutation")),
@@ -62,6 +81,7 @@ pub(super) fn check(command: &command::Kind) -> Result<()> {
                 revision.puts.iter().try_for_each(|put| entry(&put.key, &put.value))?;
                 revision.deletes.iter().try_for_each(|key| check::key(key))
             }),
+            Some(Step::LoadFeeds(loaded)) => loaded.feeds.iter().try_for_each(feed),
             Some(Step::Load(load)) => {
                 load.entries.iter().try_for_each(|loaded| entry(&loaded.key, &loaded.value))
             }

@@ -1,6 +1,13 @@
 //! Many calls to one peer over one long-lived stream, which is far cheaper than a gRPC call each.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    io,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use futures::TryFutureExt;
 use neap_proto::{Error, pending::Pending};
@@ -39,6 +46,7 @@ pub(crate) struct Link {
     peer: NodeId,
     client: Client,
     session: tokio::sync::Mutex<Option<Session>>,
+    was_refused: AtomicBool,
 }
 
 #[derive(Clone)]
@@ -49,7 +57,12 @@ struct Session {
 
 impl Link {
     pub(super) fn new(peer: NodeId, client: Client) -> Self {
-        Self { peer, client, session: tokio::sync::Mutex::default() }
+        Self { peer, client, session: tokio::sync::Mutex::default(), was_refused: false.into() }
+    }
+
+    /// Whether the last attempt to connect found nothing listening at the peer's address.
+    pub fn was_refused(&self) -> bool {
+        self.was_refused.load(Relaxed)
     }
 
     /// Makes a call whose reply is a `T`.
@@ -95,8 +108,10 @@ impl Link {
             return Ok(live.clone());
         }
         // A channel keeps a dial whose caller gave up, and hands its failure to the next caller, however much later.
-        let fresh = self.open().or_else(|_| self.open()).await?;
-        Ok(session.insert(fresh).clone())
+        self.was_refused.store(false, Relaxed);
+        let fresh = self.open().or_else(|_| self.open()).await;
+        self.was_refused.store(fresh.as_ref().is_err_and(is_refusal), Relaxed);
+        Ok(session.insert(fresh?).clone())
     }
 
     async fn open(&self) -> Result<Session, tonic::Status> {
@@ -118,10 +133,15 @@ impl Link {
     }
 }
 
+fn is_refusal(status: &tonic::Status) -> bool {
+    let causes =
+        std::iter::successors(Some(status as &dyn std::error::Error), |error| error.source());
+    let mut causes = causes.filter_map(|cause| cause.downcast_ref::<io::Error>());
+    causes.any(|cause| cause.kind() == io::ErrorKind::ConnectionRefused)
+}
+
 #[cfg(test)]
 mod tests {
-    use std::io;
-
     use hyper_util::rt::TokioIo;
     use tokio::{io::DuplexStream, sync::Notify};
     use tonic::transport::Endpoint;

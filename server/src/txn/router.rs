@@ -12,8 +12,8 @@ use super::{
 };
 use crate::{
     cluster::{RETRY_DELAY, Router, time_left},
-    pb::{TxnCall, call, reply, txn_call},
-    transport::{CallError, FromReply},
+    pb::{RollbackLost, TxnCall, call, reply, txn_call},
+    transport::{CallError, FromReply, Lane},
 };
 
 /// How long a transaction's node may be out of reach before the transaction is given up.
@@ -35,6 +35,14 @@ impl TxnRouter {
         deadline: Instant,
     ) -> Result<T> {
         Ok(T::from_reply(Box::pin(self.route(token, call, deadline)).await?)?)
+    }
+
+    /// Has every node that can be reached roll back the transactions whose tokens never got to their caller.
+    pub async fn roll_back_lost(&self, request: RollbackLost, deadline: Instant) {
+        self.transactions.roll_back_lost(&request);
+        let (call, timeout) =
+            (call::Kind::RollbackLost(request), HOLDER_PATIENCE.min(time_left(deadline)));
+        self.router.ask_others::<()>(Lane::Data, call, timeout).await;
     }
 
     async fn route(
@@ -62,7 +70,11 @@ impl TxnRouter {
                         error => return Err(error),
                     },
                     Ok(reply) => return Ok(reply),
-                    Err(CallError::Lost(_)) => in_doubt = true,
+                    // It is tried again at once, since its process may have ended.
+                    Err(CallError::Lost(_)) if !std::mem::replace(&mut in_doubt, true) => continue,
+                    Err(CallError::Lost(_)) => {}
+                    // The transaction was only in the memory of a process that is gone.
+                    Err(CallError::Failed(_)) if holder.data.was_refused() => break,
                     Err(CallError::Failed(_)) => {}
                 }
             }

@@ -4,15 +4,12 @@
 //! ended one only the result is kept, for a while. After that, and after a restart, its request id
 //! still tells whether it committed.
 
-use std::{
-    collections::{HashMap, HashSet},
-    sync::Arc,
-};
+use std::{collections::HashMap, sync::Arc};
 
 use bytes::Bytes;
 use neap_proto::{
     Error, ErrorKind, Isolation, RequestId, Result, Timestamp,
-    buffer::TxnBuffer,
+    buffer::{Reading, TxnBuffer},
     limits, text,
     v1::{self, open_transaction::Kind},
 };
@@ -20,6 +17,8 @@ use parking_lot::Mutex;
 use prost::Message;
 use quick_cache::sync::Cache;
 use tokio::time::{Instant, timeout_at};
+use tokio_util::sync::CancellationToken;
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::{
     ending::{answer_after_end, doubt},
@@ -42,6 +41,13 @@ const ENDED_TXNS: usize = 20_000;
 /// `None` inside means that it ended while a call was waiting for it.
 type Slot = Arc<tokio::sync::Mutex<Option<Txn>>>;
 
+struct Open {
+    slot: Slot,
+    /// See `BeginRequest.id`.
+    begin_id: u64,
+    aborted: CancellationToken,
+}
+
 #[derive(derive_new::new)]
 #[allow(clippy::too_many_arguments)]
 pub(crate) struct Transactions {
@@ -57,7 +63,7 @@ pub(crate) struct Transactions {
     commits: Arc<Commits>,
     authenticator: Arc<Authenticator>,
     #[new(default)]
-    open: Mutex<HashMap<Handle, Slot>>,
+    open: Mutex<HashMap<Handle, Open>>,
     #[new(value = "Cache::new(ENDED_TXNS)")]
     ended: Cache<Handle, Result<Timestamp>>,
 }
@@ -75,8 +81,8 @@ struct Txn {
     sealed: bool,
     /// A write with the commit flag was refused, so the buffer may lack the last writes until they are sent again.
     is_incomplete: bool,
-    /// The writes buffered so far, so that a late copy of one is ignored.
-    write_ids: HashSet<RequestId>,
+    /// The writes buffered so far, each with a hash of its mutations, so that a late copy of one is ignored.
+    write_ids: HashMap<RequestId, u64>,
     began: Instant,
     used: Instant,
     bytes: Charge,
@@ -138,6 +144,7 @@ impl Transactions {
             self.time.once_known(deadline).await?.saturating_add(self.config.txn_lifetime),
         );
         let handle = Handle::new(self.cluster.id, id, caller.access.id);
+        let aborted = open.owner.aborted.clone();
         let txn = Txn {
             buffer: TxnBuffer::new(isolation),
             snapshot,
@@ -146,13 +153,14 @@ impl Transactions {
             turn_id: 0,
             sealed: false,
             is_incomplete: false,
-            write_ids: HashSet::new(),
+            write_ids: HashMap::new(),
             began: Instant::now(),
             used: Instant::now(),
             bytes,
             _count: count,
         };
-        self.open.lock().insert(handle, Arc::new(Some(txn).into()));
+        let slot = Arc::new(Some(txn).into());
+        self.open.lock().insert(handle, Open { slot, begin_id: request.id, aborted });
         Ok(v1::BeginResponse {
             txn: handle.to_string(),
             snapshot: snapshot.get(),
@@ -167,7 +175,7 @@ impl Transactions {
         call: txn_call::Kind,
         deadline: Instant,
     ) -> Result<reply::Kind> {
-        let Some(slot) = self.open.lock().get(&handle).cloned() else {
+        let Some(slot) = self.open.lock().get(&handle).map(|open| open.slot.clone()) else {
             return self.call_after_end(handle, &call, deadline).await;
         };
         let mut slot = timeout_at(deadline, slot.lock()).await.map_err(|_| {
@@ -297,8 +305,8 @@ impl Transactions {
             self.reader.look_up(keys.collect(), snapshot, &txn.open.owner.caller.account).await?;
         for (key, lookup) in request.keys.iter().zip(&mut found.results) {
             if txn.buffer.own_write(key).is_none() {
-                txn.buffer.note_key(key);
-                *lookup = txn.buffer.with_adds(key, std::mem::take(lookup))?;
+                txn.buffer.note_key(key, Reading::peek_if(request.peek));
+                *lookup = txn.buffer.with_updates(key, std::mem::take(lookup))?;
             }
         }
         Ok(found)
@@ -324,8 +332,8 @@ impl Transactions {
         let lookup = match txn.buffer.own_write(&key) {
             Some(value) => v1::Lookup { value, ..Default::default() },
             None => {
-                txn.buffer.note_key(&key);
-                txn.buffer.with_adds(&key, found.into())?
+                txn.buffer.note_key(&key, Reading::Depend);
+                txn.buffer.with_updates(&key, found.into())?
             }
         };
         Ok(got(lookup, txn.snapshot))
@@ -345,7 +353,8 @@ impl Transactions {
             .read_page(txn.buffer.to_scan(&query), snapshot, &txn.open.owner.caller.account)
             .await?;
         let page = txn.buffer.merge(&query, stored)?;
-        txn.buffer.note_span(query.range.covered(page.remaining.as_ref(), query.reverse));
+        let covered = query.range.covered(page.remaining.as_ref(), query.reverse);
+        txn.buffer.note_span(covered, Reading::peek_if(request.peek));
         Ok(page.into_response(query.detail, snapshot))
     }
 
@@ -404,9 +413,21 @@ impl Transactions {
         result.map(Into::into)
     }
 
+    /// Ends the transactions here that the request names.
+    pub fn roll_back_lost(&self, request: &pb::RollbackLost) {
+        let kept = request.keep.parse().ok();
+        for (handle, open) in self.open.lock().iter() {
+            let is_named = open.begin_id == request.id && handle.owner.get() == request.owner;
+            if request.id != 0 && is_named && kept != Some(*handle) {
+                open.aborted.cancel();
+            }
+        }
+        self.expire();
+    }
+
     pub fn expire(&self) {
         let open: Vec<_> =
-            self.open.lock().iter().map(|(handle, slot)| (*handle, slot.clone())).collect();
+            self.open.lock().iter().map(|(handle, open)| (*handle, open.slot.clone())).collect();
         for (handle, slot) in open {
             let Ok(mut slot) = slot.try_lock() else { continue };
             let Some(txn) = slot.as_ref() else { continue };
@@ -467,17 +488,24 @@ impl Transactions {
 
 fn write_in(txn: &mut Txn, request: v1::WriteRequest) -> Result<()> {
     let id = request.request_id.parse()?;
-    if txn.write_ids.contains(&id) {
-        return Ok(());
+    let (commits, mutations) = (request.commit, request.mutations);
+    let encoded = v1::WriteRequest { mutations, ..Default::default() }.encode_to_vec();
+    let hash = xxh3_64(&encoded);
+    match txn.write_ids.get(&id) {
+        Some(&first) if first == hash => return Ok(()),
+        Some(_) => {
+            let message = "the request id or Idempotency-Key was used for a different write of this transaction";
+            return Err(Error::new(ErrorKind::ReusedRequestId, message));
+        }
+        None => {}
     }
-    txn.bytes.grow(request.encoded_len())?;
+    txn.bytes.grow(encoded.len())?;
     // Decoded afresh, so that the buffer does not keep the connection's larger buffers alive.
-    let copy =
-        v1::WriteRequest::decode(request.encode_to_vec().as_slice()).map_err(Error::internal)?;
+    let copy = v1::WriteRequest::decode(encoded.as_slice()).map_err(Error::internal)?;
     txn.buffer.write_all(copy.mutations)?;
     // A copy of the last writes finds the transaction sealed, ended, or without them.
-    if !request.commit {
-        txn.write_ids.insert(id);
+    if !commits {
+        txn.write_ids.insert(id, hash);
         txn.is_incomplete = false;
     }
     Ok(())

@@ -27,7 +27,10 @@ impl Scene {
     }
 
     async fn apply(&self, kind: command::Kind) -> Timestamp {
-        let batch = pb::Batch { stamp: 0, commands: vec![pb::Command { kind: Some(kind) }] };
+        let batch = pb::Batch {
+            stamp: 0,
+            commands: vec![pb::Command { kind: Some(kind), idempotency_key: None }],
+        };
         self.watches.replica.apply(vec![batch], pb::Position::default()).await.unwrap();
         self.watches.replica.store().applied()
     }

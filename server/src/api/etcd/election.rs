@@ -2,19 +2,18 @@
 
 use futures::{future, stream};
 use neap_etcd_proto::{
-    Compare, PutRequest, RangeRequest,
+    Compare, PutRequest,
     compare::TargetUnion,
     election::{
         CampaignRequest, CampaignResponse, LeaderKey, LeaderRequest, LeaderResponse,
         ProclaimRequest, ProclaimResponse, ResignRequest, ResignResponse,
     },
-    range_request::SortOrder,
 };
-use neap_proto::Timestamp;
+use neap_proto::{Timestamp, lock};
 
 use super::{
     Cause, Moment, header,
-    lock::{at_one_end, contenders, delete, revision_in},
+    lock::{by_age, contenders, delete, last_range, revision_in},
     range::View,
 };
 use crate::{
@@ -75,8 +74,9 @@ impl Call for ResignRequest {
 }
 
 async fn leader(session: &Session, name: &[u8]) -> Result<LeaderResponse, ApiError> {
-    let found = session.txn(Vec::new(), vec![at_one_end(name, SortOrder::Ascend).into()]).await?;
-    Ok(LeaderResponse { header: found.header, kv: found.firsts().flatten().next().cloned() })
+    let found = session.txn(Vec::new(), vec![by_age(name).into()]).await?;
+    let kv = contenders(name, last_range(&found).unwrap_or_default()).next().cloned();
+    Ok(LeaderResponse { header: found.header, kv })
 }
 
 impl Session {
@@ -86,10 +86,9 @@ impl Session {
     ) -> Result<Outbound, ApiError> {
         let revision = revision_in(leader(self, &name).await?.header);
         let now = self.node.reader.snapshot_of(revision).await?;
-        let (watch, oldest) =
-            (self.watch_changes(now, contenders(&name))?, at_one_end(&name, SortOrder::Ascend));
+        let watch = self.watch_changes(now, lock::queue(&name))?;
         let observer =
-            Observer { session: self.clone(), oldest, watch, unseen: Some(now), last: None };
+            Observer { session: self.clone(), name, watch, unseen: Some(now), last: None };
         let next = async |mut observer: Observer| Ok(Some((observer.next().await?, observer)));
         Ok(Outbound::messages(Resource::WatchBytes, self.guard(stream::try_unfold(observer, next))))
     }
@@ -98,7 +97,7 @@ impl Session {
 /// Looks at who leads after each commit that touches the queue.
 struct Observer {
     session: Session,
-    oldest: RangeRequest,
+    name: bytes::Bytes,
     watch: Watch,
     unseen: Option<Timestamp>,
     /// The key and revision that the caller was last told of.
@@ -110,8 +109,8 @@ impl Observer {
         loop {
             if let Some(at) = self.unseen.take() {
                 let (node, at) = (&self.session.node, Moment::at(&self.session.node, at).await?);
-                if let Some(kv) =
-                    View::at(self.session.step(None), at).read(&self.oldest).await?.kvs.pop()
+                let found = View::at(self.session.step(None), at).read(&by_age(&self.name)).await?;
+                if let Some(kv) = contenders(&self.name, &found.kvs).next().cloned()
                     && self.last.replace((kv.key.clone(), kv.mod_revision)) != self.last
                 {
                     return Ok(LeaderResponse { header: header(node, at.revision), kv: Some(kv) });

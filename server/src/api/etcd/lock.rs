@@ -10,8 +10,9 @@ use neap_etcd_proto::{
     compare::TargetUnion,
     lock::{LockRequest, LockResponse, UnlockRequest, UnlockResponse},
     range_request::{SortOrder, SortTarget},
+    response_op::Response,
 };
-use neap_proto::{Error, ErrorKind, KeyRange};
+use neap_proto::{Error, ErrorKind, KeyRange, lock};
 use tokio::time::{Instant, sleep};
 
 use super::{Cause, kv, lease};
@@ -54,21 +55,27 @@ pub(super) fn delete(key: Bytes) -> RequestOp {
     DeleteRangeRequest { key, ..DeleteRangeRequest::default() }.into()
 }
 
-pub(super) fn contenders(name: &[u8]) -> KeyRange {
-    KeyRange::prefix([name, b"/"].concat())
+/// Asks for the keys in the lock's queue, oldest first. Those of locks with longer names are among them.
+pub(super) fn by_age(name: &[u8]) -> RangeRequest {
+    let KeyRange { start, end } = lock::queue(name);
+    let (sort_target, sort_order) = (SortTarget::Create.into(), SortOrder::Ascend.into());
+    RangeRequest { key: start, range_end: end, sort_target, sort_order, ..RangeRequest::default() }
 }
 
-/// Asks for the oldest or the newest contender.
-pub(super) fn at_one_end(name: &[u8], order: SortOrder) -> RangeRequest {
-    let KeyRange { start, end } = contenders(name);
-    let (sort_target, sort_order) = (SortTarget::Create.into(), order.into());
-    RangeRequest {
-        key: start,
-        range_end: end,
-        limit: 1,
-        sort_target,
-        sort_order,
-        ..RangeRequest::default()
+/// The contenders among the keys that [`by_age`] has found.
+pub(super) fn contenders<'a>(
+    name: &[u8],
+    found: &'a [KeyValue],
+) -> impl DoubleEndedIterator<Item = &'a KeyValue> + use<'a> {
+    let queue = lock::queue(name);
+    found.iter().filter(move |kv| lock::contends(&queue, &kv.key))
+}
+
+/// The keys that the last operation of a transaction has found; `None` unless that was a range.
+pub(super) fn last_range(response: &TxnResponse) -> Option<&[KeyValue]> {
+    match response.responses.last()?.response.as_ref()? {
+        Response::ResponseRange(range) => Some(&range.kvs),
+        _ => None,
     }
 }
 
@@ -144,7 +151,7 @@ impl Session {
 
     /// A key that the lease has in the queue already keeps its place.
     async fn line_up(self, name: Bytes, mut lease: i64, value: Bytes) -> Result<Place> {
-        let queue = contenders(&name);
+        let queue = lock::queue(&name);
         self.caller.access.read_range(&queue)?;
         if lease == 0 {
             let request = LeaseGrantRequest { ttl: DEFAULT_TTL_SECONDS, id: 0 };
@@ -152,14 +159,14 @@ impl Session {
         }
         let key = Bytes::from([&queue.start, format!("{lease:x}").as_bytes()].concat());
         let put = PutRequest { lease, ..PutRequest::new(key.clone(), value) };
-        let oldest = RangeRequest { keys_only: true, ..at_one_end(&name, SortOrder::Ascend) };
+        let all = RangeRequest { keys_only: true, ..by_age(&name) };
         let written = self
-            .txn(Vec::new(), vec![put.into(), RangeRequest::key(key).into(), oldest.into()])
+            .txn(Vec::new(), vec![put.into(), RangeRequest::key(key).into(), all.into()])
             .await?;
-        let mut found = written.firsts().flatten();
-        let own = found.next().ok_or(Cause::SessionExpired)?.clone();
+        let own = written.firsts().next().flatten().ok_or(Cause::SessionExpired)?.clone();
+        let oldest = contenders(&name, last_range(&written).unwrap_or_default()).next();
         // Whatever becomes of this call, it must not release a lock that an earlier one was given.
-        let is_kept = own.version > 1 && found.next().is_some_and(|oldest| oldest.key == own.key);
+        let is_kept = own.version > 1 && oldest.is_some_and(|oldest| oldest.key == own.key);
         Ok(Place { session: self, own, is_kept })
     }
 
@@ -169,7 +176,7 @@ impl Session {
         let ahead = RangeRequest {
             max_create_revision: own.create_revision - 1,
             keys_only: true,
-            ..at_one_end(name, SortOrder::Descend)
+            ..by_age(name)
         };
         loop {
             let seen = match self.txn(vec![is_there.clone()], vec![ahead.clone().into()]).await {
@@ -179,11 +186,8 @@ impl Session {
                 }
                 seen => seen?,
             };
-            let ahead = seen
-                .firsts()
-                .next()
-                .ok_or(Cause::SessionExpired)?
-                .map(|ahead| KeyRange::key(&ahead.key));
+            let older = last_range(&seen).ok_or(Cause::SessionExpired)?;
+            let ahead = contenders(name, older).next_back().map(|ahead| KeyRange::key(&ahead.key));
             let Some(ahead) = ahead else { return Ok(seen.header) };
             let changed = async {
                 let after = self.node.reader.snapshot_of(revision_in(seen.header)).await?;

@@ -4,8 +4,9 @@ use futures::stream;
 use neap_etcd_proto::{SnapshotRequest, SnapshotResponse};
 use neap_proto::{
     Error, KeyRange, Result,
-    backup::{BLOCK_ENTRIES, Writer},
+    backup::{BLOCK_ENTRIES, Header, Writer},
     buffer::PageQuery,
+    v1::ListFeedsRequest,
 };
 
 use super::{Moment, header, lease, pages::Hold};
@@ -23,8 +24,11 @@ impl Call for SnapshotRequest {
             let at = Moment::latest(cx).await?;
             let (hold, leases) =
                 (Hold::new(cx, at.snapshot)?, lease::all(cx, Some(at.snapshot)).await?);
-            let writer =
-                blocking(move || Writer::new(Vec::new(), at.snapshot, at.revision, leases)).await;
+            let as_of =
+                ListFeedsRequest { for_backup_at: Some(at.snapshot.get()), ..Default::default() };
+            let feeds = cx.node.feeds.list(as_of, cx.caller, cx.deadline).await?.feeds;
+            let header = Header { timestamp: at.snapshot, revision: at.revision, leases, feeds };
+            let writer = blocking(move || Writer::new(Vec::new(), header)).await;
             let (writer, unread) = (writer.map_err(Error::internal)?, KeyRange::all());
             let backup = Backup { session: session.clone(), at, hold, writer, unread };
             let blobs = stream::try_unfold(Some(backup), async |backup| match backup {

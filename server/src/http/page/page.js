@@ -76,11 +76,13 @@ function chart(id, samples, series, print) {
   byId(id).replaceChildren(legend, svg);
 }
 
-function watermark({ watermark_time: time, watermark_age_ms: age, history_ms: history, holders, nodes }) {
+function watermark({ watermark_time: time, watermark_age_ms: age, history_ms: history, holders, feeds, nodes }) {
   if (time === null) return "It has not moved yet.";
   const where = `Reads can go back ${duration(age)}, to ${time}.`;
   if (age <= history + 3000) return `${where} Only the history setting of ${duration(history)} holds it back.`;
-  const cause = holders[0]?.snapshot_age_ms > history ? `${holders[0].kind} ${holders[0].id}`
+  const feed = feeds.find((feed) => !feed.expired && feed.lag_ms >= age - 3000);
+  const cause = feed ? `feed ${feed.name}`
+    : holders[0]?.snapshot_age_ms > history ? `${holders[0].kind} ${holders[0].id}`
     : nodes.some((node) => node.role === "unreachable") ? "a node that does not answer" : "a recent restart, election or reader";
   return `${where} That is more than the history setting of ${duration(history)}: ${cause} holds it back.`;
 }
@@ -110,6 +112,9 @@ function show(overview) {
   fill("holders", holders.map((open) => [
     open.kind, open.id, `${open.token} ${open.address}`.trim(), figure(open.snapshot_age_ms, duration),
   ]), "No snapshot is held.");
+  fill("feeds", overview.feeds.map((feed) => [
+    feed.name, feed.expired ? ["expired", "unreachable"] : "live", figure(feed.lag_ms, duration), figure(feed.keep_ms, duration),
+  ]), "There is no feed.");
   fill("callers", overview.callers.map((caller) => [
     caller.name, figure(caller.calls, count), figure(caller.bytes, size), figure(caller.conflicts, count),
     figure(caller.mean_wait_us, micros), figure(caller.held_bytes, size),

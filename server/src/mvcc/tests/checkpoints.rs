@@ -93,7 +93,7 @@ fn a_failed_apply_is_never_shown_or_stored() {
     let mutations = vec![put("a", "short"), put("b", vec![0; 9000])];
     let kind = Some(commit(RequestId::new(bench.now), mutations, None));
     bench.memory.failing_write.store(bench.memory.writes.load(Relaxed) + 1, Relaxed);
-    let batch = pb::Batch { stamp: 0, commands: vec![pb::Command { kind }] };
+    let batch = pb::Batch { stamp: 0, commands: vec![pb::Command { kind, idempotency_key: None }] };
     assert!(bench.store.apply(&[batch], &"2".into()).is_err());
     assert!(bench.store.get(b"a", first).is_err() && bench.store.checkpoint().is_err());
     assert_eq!(bench.store.damage(), None, "a full disk is not damage");

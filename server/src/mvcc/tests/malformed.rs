@@ -99,7 +99,7 @@ proptest! {
             command::Kind::SetHistoryMs(u64::MAX),
             command::Kind::AdvanceWatermark(u64::MAX),
         ];
-        let commands = commands.into_iter().map(|kind| pb::Command { kind: Some(kind) }).collect();
+        let commands = commands.into_iter().map(|kind| pb::Command { kind: Some(kind), idempotency_key: None }).collect();
         let mut bytes = pb::Batch { stamp: NOW.get(), commands }.encode_to_vec();
         for damage in damages {
             bytes = if bytes.is_empty() { bytes } else { damage.to(bytes) };

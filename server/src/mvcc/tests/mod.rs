@@ -86,7 +86,10 @@ impl Bench {
     }
 
     fn apply(&self, commands: Vec<command::Kind>) -> Vec<Result<Timestamp>> {
-        let commands = commands.into_iter().map(|kind| pb::Command { kind: Some(kind) }).collect();
+        let commands = commands
+            .into_iter()
+            .map(|kind| pb::Command { kind: Some(kind), idempotency_key: None })
+            .collect();
         let batch = pb::Batch { stamp: self.now.get(), commands };
         self.log.lock().push(batch);
         let outcomes = self.apply_entry(self.logged() - 1);
@@ -125,7 +128,10 @@ impl Bench {
     }
 
     fn count_revisions(&self) {
-        let switch = pb::Command { kind: Some(command::Kind::SwitchProtocol(PROTOCOL_3)) };
+        let switch = pb::Command {
+            kind: Some(command::Kind::SwitchProtocol(PROTOCOL_3)),
+            idempotency_key: None,
+        };
         // Like a leader's, it has no stamp.
         self.log.lock().push(pb::Batch { stamp: 0, commands: vec![switch] });
         self.apply_entry(self.logged() - 1);

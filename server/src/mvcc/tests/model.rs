@@ -11,6 +11,7 @@ use neap_proto::{
     buffer::{Detail, TxnBuffer},
     v1::mutation::Kind,
 };
+use neap_proto::{buffer::Reading, counter::Update};
 use proptest::{collection::vec, prelude::*, sample::select, test_runner::RngSeed};
 
 use super::*;
@@ -67,6 +68,8 @@ fn any_mutation() -> impl Strategy<Value = Mutation> {
     prop_oneof![
         8 => (any_key(), 0..100u8).prop_map(|(key, value)| put(key, value.to_string())),
         3 => (any_key(), -5..5i64).prop_map(|(key, delta)| Mutation::add(key, delta)),
+        2 => (any_key(), 0..100i64, select(vec![Update::Min as fn(_) -> _, Update::Max]))
+            .prop_map(|(key, number, update)| update(number).to_mutation(key)),
         3 => any_key().prop_map(Mutation::delete),
         1 => any_range().prop_map(Mutation::delete_range),
     ]
@@ -116,10 +119,8 @@ struct World {
 
 fn span(mutation: &Mutation) -> KeyRange {
     match mutation.kind.as_ref().unwrap() {
-        Kind::Put(put) => KeyRange::key(&put.key),
-        Kind::Delete(key) => KeyRange::key(key),
-        Kind::Add(add) => KeyRange::key(&add.key),
         Kind::DeleteRange(range) => range.clone(),
+        _ => KeyRange::key(mutation.key().unwrap()),
     }
 }
 
@@ -129,10 +130,15 @@ fn overlap(a: &KeyRange, b: &KeyRange) -> bool {
 }
 
 fn mutate(map: &mut Map, mutation: &Mutation) {
-    if let Some(Kind::Add(add)) = &mutation.kind {
-        let old: i64 =
-            map.get(&add.key).map_or(0, |old| str::from_utf8(old).unwrap().parse().unwrap());
-        map.insert(add.key.clone(), (old + add.delta).to_string().into());
+    if let Some((key, update)) = Update::of(mutation) {
+        let old: Option<i64> =
+            map.get(key).map(|old| str::from_utf8(old).unwrap().parse().unwrap());
+        let new = match update {
+            Update::Add(delta) => old.unwrap_or(0) + delta,
+            Update::Min(number) => old.unwrap_or(i64::MAX).min(number),
+            Update::Max(number) => old.unwrap_or(i64::MIN).max(number),
+        };
+        map.insert(key.clone(), new.to_string().into());
         return;
     }
     let written = span(mutation);
@@ -163,8 +169,7 @@ impl World {
             }
             let mut since =
                 self.history[txn.snapshot as usize + 1..].iter().flat_map(|(_, spans)| spans);
-            let overwrites =
-                writes.iter().filter(|write| !matches!(write.kind, Some(Kind::Add(_))));
+            let overwrites = writes.iter().filter(|write| Update::of(write).is_none());
             let depends: Vec<_> = overwrites.map(span).chain(txn.reads.clone()).collect();
             if since.any(|theirs| depends.iter().any(|ours| overlap(ours, theirs))) {
                 return Err(ErrorKind::Conflict);
@@ -173,9 +178,8 @@ impl World {
         let mut map = self.history[self.now() as usize].0.clone();
         writes.iter().for_each(|mutation| mutate(&mut map, mutation));
         let puts = |mutation: &Mutation| match &mutation.kind {
-            Some(Kind::Put(put)) => map.contains_key(&put.key),
-            Some(Kind::Add(add)) => map.contains_key(&add.key),
-            _ => false,
+            Some(Kind::Delete(_)) => false,
+            _ => mutation.key().is_some_and(|key| map.contains_key(key)),
         };
         let changes = writes.iter().any(puts) || map != self.history[self.now() as usize].0;
         if let Some(&last) = self.revisions.get(&self.now()) {
@@ -231,8 +235,8 @@ impl World {
                 }
                 Ok(version) => {
                     assert!(txn.snapshot >= self.watermark);
-                    txn.buffer.note_key(&key);
-                    txn.buffer.with_adds(&key, version.into()).unwrap().value
+                    txn.buffer.note_key(&key, Reading::Depend);
+                    txn.buffer.with_updates(&key, version.into()).unwrap().value
                 }
             },
         };
@@ -271,7 +275,7 @@ impl World {
                 .unwrap();
             let page =
                 txn.buffer.merge(&PageQuery::new(range.clone(), reverse, wanted), stored).unwrap();
-            txn.buffer.note_span(range.covered(page.remaining.as_ref(), reverse));
+            txn.buffer.note_span(range.covered(page.remaining.as_ref(), reverse), Reading::Depend);
             found.extend(page.entries.into_iter().map(|entry| (entry.key, entry.value)));
             rest = page.remaining;
         }

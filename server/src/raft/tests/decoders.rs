@@ -36,7 +36,8 @@ fn batch() -> pb::Batch {
     let mutations = ["a", "b\0", "c"].map(|key| Mutation::put(key.into(), "value".into())).into();
     let commit =
         pb::Commit { request_id: request_id.to_vec().into(), mutations, ..Default::default() };
-    let command = pb::Command { kind: Some(pb::command::Kind::Commit(commit)) };
+    let command =
+        pb::Command { kind: Some(pb::command::Kind::Commit(commit)), idempotency_key: None };
     pb::Batch { stamp: NOW.get(), commands: vec![command] }
 }
 
