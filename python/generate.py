@@ -34,7 +34,7 @@ def _privatize(proto: str) -> str:
 
 
 def _generate() -> dict[str, str]:
-    names = ("error", "kv", "lease", "pipeline")
+    names = ("error", "feed", "kv", "lease", "pipeline")
     protos = {name: (HERE / f"../proto/neap/v1/{name}.proto").read_text() for name in names}
     # The client encodes a request once, however it is sent. On the wire a message and its bytes are the same.
     protos["pipeline"] = re.sub(r"\w+Re(quest|sponse) (?=\w+ =)", "bytes ", protos["pipeline"])

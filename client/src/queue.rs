@@ -1,13 +1,7 @@
-//! A job queue, built on appends, peeks and watches. Python's has the same layout, under the queue's subspace:
+//! A job queue, built on appends, peeks and watches. `docs/building-blocks.md` has its layout, which Python shares.
 //!
-//! | key | value | meaning |
-//! | --- | --- | --- |
-//! | `("due", id)` | payload | A job that has not been taken. Its id is the versionstamp of its append. |
-//! | `("due", until, id, attempt)` | payload | A job that has been taken, and is hidden until that versionstamp. |
-//! | `("taken", id)` | `(until, attempt)` | The claim of the worker that took it last. |
-//! | `("dead", id)` | payload | A job that has run out of attempts. |
-//!
-//! So the jobs that can be taken are the first keys of `"due"`, up to the present.
+//! Each job has one key under `"due"`, which starts with the time from which it can be taken. So the jobs to take are
+//! the first keys there, up to the present. To take one moves its key ahead, and records a *claim* under `"taken"`.
 //!
 //! Workers that all took the very first would conflict. So a worker picks at random among the first few, and widens that
 //! *spread* when it conflicts. When there are fewer jobs than that, the workers take turns at the key `("turn",)`.

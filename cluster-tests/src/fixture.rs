@@ -28,11 +28,21 @@ pub fn root() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures")
 }
 
+/// The version of the fixture in the directory `format`.
+pub fn number(format: &Path) -> u32 {
+    format
+        .to_string_lossy()
+        .rsplit('-')
+        .next()
+        .and_then(|number| number.parse().ok())
+        .expect("it is format-N")
+}
+
 type Contents = Vec<(Bytes, Bytes, Option<Timestamp>)>;
 
 /// Every key of the fixture in the directory `format`, with its value and expiry.
 pub fn contents(format: &Path) -> Contents {
-    let has_stacks = !format.ends_with("format-1") && !format.ends_with("format-2");
+    let has_stacks = number(format) >= 3;
     let stacked = (0..STACKED_KEYS).filter(|n| has_stacks && n % 70 != 0);
     let stacked = stacked.map(|n| (stacked_key(n), vec![u8::from(n % 10 == 0); 700].into(), None));
     first_contents().into_iter().chain(stacked).collect()
@@ -68,6 +78,9 @@ fn first_contents() -> Contents {
 
 /// From format 2 on, this key is on a lease with this TTL.
 pub const LEASED: (&str, Duration) = ("kept/empty", Duration::from_secs(86_400));
+
+/// From format 3 on, this feed has the last commit waiting, and the backup has it as expired.
+pub const FEED: &str = "kept";
 
 /// Fills `dir`, which must not exist, with what this release stores.
 pub async fn make(dir: &Path) -> Result<()> {
@@ -109,6 +122,8 @@ pub async fn make(dir: &Path) -> Result<()> {
             .await?;
         }
         cluster.wait_until_older(db.cluster_time().await?, Duration::from_secs(3)).await;
+        db.create_feed(FEED, KeyRange::key(&last_key), Some(Duration::from_secs(36_500 * 86_400)))
+            .await?;
         // Through etcd's API, so that the log has a commit with branches.
         let last = TxnRequest {
             compare: vec![Compare::equal(last_key.clone(), TargetUnion::Version(0))],

@@ -55,6 +55,12 @@ class Blocking:
 
         return self._loop.call(self.target.transact, in_a_thread, **named)
 
+    def process(self, body: Callable[[Any, Any], Any], **named: Any) -> Any:
+        def in_a_thread(txn: neap.aio.Transaction, commit: neap.Commit) -> Awaitable[Any]:
+            return asyncio.to_thread(body, Blocking(self._loop, txn), commit)
+
+        return self._loop.call(self.target.process, in_a_thread, **named)
+
     def __enter__(self) -> Any:
         return self._loop.call(self.target.__aenter__)
 

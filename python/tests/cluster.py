@@ -7,6 +7,7 @@ import os
 import random
 import socket
 import subprocess
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -85,6 +86,19 @@ class Cluster:
         process = self._nodes.pop(node)
         process.kill()
         process.wait()
+
+    def terminate(self, node: int) -> None:
+        process = self._nodes.pop(node)
+        process.terminate()
+        process.wait(PATIENCE)
+
+    def python(self, *arguments: str) -> str:
+        """What a Python program prints, with this cluster as its default. It must succeed, and say nothing else."""
+        environment = {**clean_environment(), "NEAP_ENDPOINTS": ",".join(self.endpoints)}
+        command = [sys.executable, *arguments]
+        ran = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=PATIENCE)
+        assert (ran.returncode, ran.stderr) == (0, "")
+        return ran.stdout
 
     def cli(self, *arguments: str) -> Any:
         """What the command prints as JSON, or `None`."""

@@ -32,9 +32,11 @@ def shared_node(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Cluster]:
 
 @pytest.fixture
 def node(shared_node: Cluster) -> Iterator[Cluster]:
-    """A cluster of one, with no keys. A test must leave no transaction open on it."""
+    """A cluster of one, with no keys or feeds. A test must leave no transaction open on it."""
     with neap.connect(shared_node.endpoints, timeout=PATIENCE) as db:
         db.delete_range(start=b"\0")
+        for feed in db.feeds():
+            db.delete_feed(feed.name)
     before = {txn["id"] for txn in shared_node.open_transactions()}
     yield shared_node
     assert {txn["id"] for txn in shared_node.open_transactions()} <= before

@@ -40,6 +40,7 @@ pub struct Settings {
     /// Whether locks and leases are held and lost all along, through both APIs.
     pub locks: bool,
     pub etcd_watches: bool,
+    pub building_blocks: bool,
 }
 
 impl Plan {
@@ -60,6 +61,7 @@ impl Plan {
             rough_start: rng.random_ratio(1, 4),
             locks: rng.random_ratio(1, 3),
             etcd_watches: rng.random(),
+            building_blocks: seed.is_multiple_of(3),
         };
         // The claims hold no transaction open, and the verdict needs some that do.
         let (mut workloads, all) = (some_of(rng, WORKLOADS, 2, 4), Simulated::faults());

@@ -53,6 +53,9 @@ async fn check(plan: &Plan) -> Result<()> {
         traffic.check_handover().await?;
         traffic.hold_leases_through_etcd(rand::random());
     }
+    if plan.settings.building_blocks {
+        traffic.use_building_blocks(rand::random());
+    }
     if plan.settings.etcd_watches {
         traffic.watch_through_etcd();
     }
@@ -73,7 +76,7 @@ async fn check(plan: &Plan) -> Result<()> {
     cluster::verify().await?;
 
     verdict::count("unknown outcomes resolved", traffic.resolved());
-    traffic.lock_signs().iter().for_each(|(&sign, &count)| verdict::count(sign, count));
+    traffic.signs().iter().for_each(|(&sign, &count)| verdict::count(sign, count));
     let through_etcd = watched.iter().filter(|watch| watch.only_changes);
     let commits: usize = through_etcd.map(|watch| watch.commits.len()).sum();
     verdict::count("commits watched through etcd's API", commits as u64);

@@ -1,6 +1,11 @@
 //! The client commands: their output, their limits and their exit codes.
 
-use std::{ffi::OsStr, os::unix::ffi::OsStrExt};
+use std::{
+    ffi::OsStr,
+    io::{BufRead, BufReader},
+    os::unix::ffi::OsStrExt,
+    process::Stdio,
+};
 
 use neap_client::{Batch, limits};
 use serde_json::{Value, json};
@@ -207,4 +212,30 @@ fn an_import_that_would_destroy_values_by_a_slip_is_refused() {
     assert_eq!(dev.run("get k").ok(), "");
     import(&[], r#"{"key":"old","value":"v","expires_at":"2020-01-01T00:00:00Z"}"#)
         .fails(0, "1 key had expired already");
+}
+
+#[test]
+fn appends_are_printed_as_tuples_and_a_feed_gives_each_once() {
+    let dev = Dev::single();
+    dev.run("feed create tally --prefix log/ --keep 1h").ok();
+    let first = dev.run("append log/ one --json").json();
+    let (key, at) = (first["key"].as_str().unwrap(), first["timestamp"].as_str().unwrap());
+    assert_eq!(Ran::of(&mut dev.client(["get", key]), b"").ok(), "one");
+    assert_eq!(dev.run("scan --tuples").ok(), format!("log/(@{at}-0)\tone"));
+    dev.run("append log/ two").ok();
+
+    let consume =
+        format!("begin\nscan --peek\nmax high 7\nmin high 5\nfeed ack tally {at}\ncommit");
+    dev.script(&consume).ok();
+    assert_eq!((dev.script(&consume).code, dev.run("get high").ok()), (Some(3), "5".into()));
+    let listed = dev.run("feed list").ok();
+    assert!(listed.contains(at) && listed.ends_with(r#"1h    prefix "log/""#), "{listed}");
+
+    let mut reader =
+        dev.client(["feed", "read", "tally", "--ack"]).stdout(Stdio::piped()).spawn().unwrap();
+    let line = BufReader::new(reader.stdout.take().unwrap()).lines().next().unwrap().unwrap();
+    assert!(line.ends_with("\ttwo") && reader.wait().unwrap().success(), "{line}");
+    dev.run(&format!("feed ack tally {}", line.split('\t').next().unwrap())).fails(3, "already");
+    dev.run("feed delete tally").ok();
+    dev.run("feed read tally").fails(4, "no feed named tally");
 }

@@ -174,3 +174,27 @@ fn a_lock_that_is_lost_at_a_terminal_stops_all_that_the_command_started() {
     terminal.sees("stopped\r");
     assert_eq!(terminal.child.wait().unwrap().code(), Some(4));
 }
+
+#[test]
+fn the_prompt_asks_before_it_deletes_many_keys() {
+    let dev = Dev::single();
+    let fill =
+        (0..11).map(|number| format!("put many/{number} 1\n")).collect::<String>() + "put few/1 1";
+    dev.script(&fill).ok();
+    let mut shell = Terminal::run(dev.client(["shell"]));
+    shell.sees("neap> ");
+    shell.send("del --prefix few/\r");
+    shell.sees("deleted 1 key");
+    for (answer, result, left) in [("\r", "called off", "11"), ("y\r", "deleted 11 keys", "0")] {
+        shell.sees("neap> ");
+        shell.send("del --prefix many/\r");
+        assert!(shell.sees("[y/N]").contains("This deletes 11 keys"));
+        shell.send(answer);
+        shell.sees(result);
+        assert_eq!(dev.run("count").ok(), left);
+    }
+    dev.script(&fill).ok();
+    shell.sees("neap> ");
+    shell.send("del --prefix many/ --yes\r");
+    shell.sees("deleted 11 keys");
+}

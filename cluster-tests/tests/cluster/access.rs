@@ -13,12 +13,15 @@ use neap_cluster_tests::{
 };
 use neap_proto::{
     Error,
+    counter::Update,
     v1::{
         self, admin_client::AdminClient, batch_pipeline_client::BatchPipelineClient,
-        kv_client::KvClient, leases_client::LeasesClient, pipeline_client::PipelineClient,
+        feeds_client::FeedsClient, kv_client::KvClient, leases_client::LeasesClient,
+        pipeline_client::PipelineClient,
     },
 };
 use prost::Message;
+use serde_json::json;
 use tonic::Status;
 
 use crate::checks::assert_fails;
@@ -58,6 +61,9 @@ const CALLS: &[(&str, Needs)] = &[
     ("Kv/Delete", Needs::Keys),
     ("Kv/Delete a range", Needs::Keys),
     ("Kv/Write", Needs::Keys),
+    ("Kv/Write an append", Needs::Keys),
+    ("Kv/Write a max", Needs::Keys),
+    ("Kv/Write an ack", Needs::Keys),
     ("Kv/Write a condition", Needs::Keys),
     ("Kv/Write a read set", Needs::Keys),
     ("Kv/Write that commits in a transaction", Needs::Ownership),
@@ -66,6 +72,7 @@ const CALLS: &[(&str, Needs)] = &[
     ("Kv/Begin", Needs::AnyToken),
     ("Kv/Commit", Needs::Ownership),
     ("Kv/Rollback", Needs::Ownership),
+    ("Kv/RollbackLost", Needs::AnyToken),
     ("Kv/Resolve", Needs::AnyToken),
     ("Kv/TakeSnapshot", Needs::AnyToken),
     ("Kv/Pin", Needs::AnyToken),
@@ -73,6 +80,11 @@ const CALLS: &[(&str, Needs)] = &[
     ("Leases/Renew", Needs::AnyToken),
     ("Leases/Revoke", Needs::AnyToken),
     ("Leases/List", Needs::AnyToken),
+    ("Feeds/Create", Needs::Keys),
+    ("Feeds/Create under a shared name", Needs::Keys),
+    ("Feeds/List", Needs::AnyToken),
+    ("Feeds/List one", Needs::Keys),
+    ("Feeds/Delete", Needs::Keys),
     ("Pipeline/Exchange a get", Needs::Keys),
     ("Pipeline/Exchange a multi-get", Needs::Keys),
     ("Pipeline/Exchange a scan", Needs::Keys),
@@ -106,29 +118,62 @@ const CALLS: &[(&str, Needs)] = &[
     ("POST /v1/txn", Needs::AnyToken),
     ("POST /v1/txn/TXN/commit", Needs::Ownership),
     ("POST /v1/txn/TXN/rollback", Needs::Ownership),
+    ("DELETE /v1/kv?prefix=KEY", Needs::Keys),
+    ("POST /v1/get", Needs::Keys),
+    ("POST /v1/get?txn=TXN", Needs::Ownership),
+    ("POST /v1/batch", Needs::Keys),
+    ("POST /v1/batch?txn=TXN", Needs::Ownership),
+    ("GET /v1/leases", Needs::AnyToken),
+    ("POST /v1/leases?ttl=1s", Needs::AnyToken),
+    ("POST /v1/leases/LEASE/renew", Needs::AnyToken),
+    ("DELETE /v1/leases/LEASE", Needs::AnyToken),
+    ("PUT /v1/feeds/FEED?prefix=KEY", Needs::Keys),
+    ("GET /v1/feeds", Needs::AnyToken),
+    ("GET /v1/feeds/FEED", Needs::Keys),
+    ("GET /v1/feeds/FEED/read", Needs::Keys),
+    ("POST /v1/feeds/FEED/ack?timestamp=1", Needs::Keys),
+    ("DELETE /v1/feeds/FEED", Needs::Keys),
+    ("GET /v1/openapi.json", Needs::AnyToken),
 ];
 
 async fn over_http(request: &str, wire: Wire, txn: &str) -> Result<(), Status> {
     let key = if request.contains("TXN") { "shared/key" } else { "app/key" };
-    let request = request.replace("KEY", key).replace("TXN", txn);
-    let kind = match http::send(wire, &request, &[], "").await.expect("an answer").status {
-        200 | 404 => return Ok(()),
-        401 => ErrorKind::Unauthenticated,
-        403 => ErrorKind::PermissionDenied,
-        other => panic!("{request} got {other}"),
+    let body = match request {
+        _ if request.starts_with("POST /v1/get") => json!({ "keys": [key] }),
+        _ if request.starts_with("POST /v1/batch") => {
+            json!({ "writes": [{ "type": "delete", "key": key }] })
+        }
+        _ => json!({}),
     };
+    let request = request
+        .replace("KEY", key)
+        .replace("TXN", txn)
+        .replace("LEASE", "1")
+        .replace("FEED", "app%2Ffeed");
+    let kind =
+        match http::send(wire, &request, &[], body.to_string()).await.expect("an answer").status {
+            200 | 404 => return Ok(()),
+            409 => ErrorKind::Conflict,
+            410 => ErrorKind::Expired,
+            401 => ErrorKind::Unauthenticated,
+            403 => ErrorKind::PermissionDenied,
+            other => panic!("{request} got {other}"),
+        };
     Err(Error::new(kind, "").into())
 }
 
-/// Each method with each path, as the node lists them for a request that has neither right.
+/// Each method with each path, as the OpenAPI document lists them.
 async fn http_routes(wire: Wire) -> Result<Vec<String>> {
-    let error = http::send(wire.clone(), "GET /v1/", &[], "").await?.json().await?;
-    let words = error["message"].as_str().context("no message")?.split([' ', ',']);
+    let document = http::send(wire, "GET /v1/openapi.json", &[], "").await?.json().await?;
     let mut routes = Vec::new();
-    for path in words.filter(|word| word.starts_with('/')) {
-        let refused = http::send(wire.clone(), &format!("PATCH {path}"), &[], "").await?;
-        let methods = refused.header("allow").context("no methods")?.split(", ");
-        routes.extend(methods.map(|method| format!("{method} {path}")));
+    for (path, methods) in document["paths"].as_object().context("no paths")? {
+        let part = |part: &str| {
+            part.strip_prefix('{')
+                .map_or(part.into(), |name| name.trim_end_matches('}').to_uppercase())
+        };
+        let path = path.split('/').map(part).collect::<Vec<String>>().join("/");
+        let methods = methods.as_object().context("no methods")?.keys();
+        routes.extend(methods.map(|method| format!("{} {path}", method.to_uppercase())));
     }
     Ok(routes)
 }
@@ -163,7 +208,7 @@ async fn make(
 ) -> Result<(), Status> {
     use v1::{call::Kind, delete_request::Keys};
     let (mut kv, mut admin) = (KvClient::new(wire.clone()), AdminClient::new(wire.clone()));
-    let mut leases = LeasesClient::new(wire.clone());
+    let (mut leases, mut feeds) = (LeasesClient::new(wire.clone()), FeedsClient::new(wire.clone()));
     let inside = call.ends_with("transaction").then(|| txn.to_owned());
     // In a transaction the key is one that every token may use, so that only its owner matters.
     let key = Bytes::from(if inside.is_some() { "shared/key" } else { "app/key" });
@@ -208,6 +253,33 @@ async fn make(
             leases.revoke(v1::RevokeLeaseRequest { id: 1, ..Default::default() }).await.map(drop)
         }
         "Leases/List" => leases.list(v1::ListLeasesRequest::default()).await.map(drop),
+        "Feeds/Create" | "Feeds/Create under a shared name" => {
+            let name = if call == "Feeds/Create" { "app/feed" } else { "shared/feed" }.into();
+            let range = Some(KeyRange::prefix(key));
+            feeds
+                .create(v1::CreateFeedRequest { name, range, ..Default::default() })
+                .await
+                .map(drop)
+        }
+        "Feeds/List" => feeds.list(v1::ListFeedsRequest::default()).await.map(drop),
+        "Feeds/List one" => feeds
+            .list(v1::ListFeedsRequest { name: "shared/feed".into(), for_backup_at: None })
+            .await
+            .map(drop),
+        "Feeds/Delete" => feeds
+            .delete(v1::DeleteFeedRequest { name: "app/feed".into(), ..Default::default() })
+            .await
+            .map(drop),
+        "Kv/Write an append" => {
+            kv.write(batch([v1::Mutation::append(key, "".into())])).await.map(drop)
+        }
+        "Kv/Write a max" => kv.write(batch([Update::Max(1).to_mutation(key)])).await.map(drop),
+        "Kv/Write an ack" => {
+            let ack =
+                v1::mutation::Ack { feed: "app/feed".into(), timestamp: 1, ..Default::default() };
+            kv.write(batch([v1::Mutation::ack(ack)])).await.map(drop)
+        }
+        "Kv/RollbackLost" => kv.rollback_lost(v1::RollbackLostRequest::default()).await.map(drop),
         "Kv/MultiGet" => kv.multi_get(multi_get).await.map(drop),
         "Kv/Scan" => kv.scan(scan).await.map(drop),
         "Kv/ScanPage" => kv.scan_page(scan).await.map(drop),
@@ -360,9 +432,11 @@ async fn every_call_is_refused_to_every_token_that_lacks_its_right() -> Result<(
             // Some are empty, and some lose to the caller before: both come after the check.
             let past_the_check =
                 [ErrorKind::Invalid, ErrorKind::Conflict, ErrorKind::ConditionFailed];
-            let names_no_lease = |kind| kind == ErrorKind::Expired && call.starts_with("Leases");
+            let may_name_nothing =
+                ["lease", "feed", "an ack"].iter().any(|what| call.to_lowercase().contains(what));
+            let names_nothing = |kind| kind == ErrorKind::Expired && may_name_nothing;
             assert_eq!(
-                failure.filter(|&kind| !past_the_check.contains(&kind) && !names_no_lease(kind)),
+                failure.filter(|&kind| !past_the_check.contains(&kind) && !names_nothing(kind)),
                 expected,
                 "{call} by {who}"
             );

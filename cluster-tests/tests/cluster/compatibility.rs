@@ -63,7 +63,7 @@ async fn assert_whole(db: &neap_client::Client, format: &Path) -> Result<()> {
 }
 
 async fn assert_keeps_its_lease(db: &neap_client::Client, format: &Path) -> Result<()> {
-    if !format.ends_with("format-1") {
+    if fixture::number(format) >= 2 {
         let (key, ttl) = fixture::LEASED;
         let lease = db.get_entry(key).await?.and_then(|entry| entry.lease).expect("it has one");
         assert_eq!(db.renew_lease(lease).await?, ttl);
@@ -97,6 +97,11 @@ async fn every_released_data_directory_opens_whole_and_takes_writes() -> Result<
             .await?;
         assert_eq!(counts, ["4", "3", "2", "1"]);
         assert_keeps_its_lease(&db, format).await?;
+        if fixture::number(format) >= 3 {
+            let waiting =
+                db.feed(fixture::FEED).await?.try_next().await?.context("it has ended")?;
+            assert_eq!(waiting.events[0].key, "kept/only in the log");
+        }
     }
     Ok(())
 }
@@ -115,6 +120,10 @@ async fn every_released_backup_restores_whole_and_a_newer_one_is_refused() -> Re
             "{format:?}"
         );
         assert_keeps_its_lease(&cluster.client().await, &format).await?;
+        assert_eq!(
+            cluster.client().await.feeds().await?.len(),
+            usize::from(fixture::number(&format) >= 3)
+        );
     }
     Ok(())
 }

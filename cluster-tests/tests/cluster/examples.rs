@@ -1,22 +1,12 @@
-//! The examples run, and print what they promise.
+//! The example runs, and prints what Python's does.
 
 use neap_cluster_tests::{Cluster, run_example};
 
-/// Each example's name and output.
-pub const EXAMPLES: [(&str, &str); 5] = [
-    ("bank", "3 of 8 transfers went through: 10 left, 90 saved"),
-    ("cache", "example/cache/colour = blue\nexample/cache/size = large"),
-    ("election", "the leader is blue\nthe leader is green\nthere is no leader"),
-    ("lock", "first wrote the report\nsecond wrote the report\nfirst was fenced off"),
-    ("queue", "20 jobs done, 210 bytes counted"),
-];
-
 #[tokio::test]
-async fn every_example_runs() {
-    let cluster = Cluster::of(3).start().await;
-    let files = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../client/examples"));
-    assert_eq!(files.unwrap().count(), EXAMPLES.len(), "an example is not run here");
-    for (name, printed) in EXAMPLES {
-        assert_eq!(run_example(&cluster.endpoints(), name).await.success(), printed);
+async fn the_shop_runs_and_can_be_run_again() {
+    let (cluster, printed) =
+        (Cluster::of(3).start().await, include_str!("../../../client/examples/shop.txt"));
+    for _ in 0..2 {
+        assert_eq!(run_example(&cluster.endpoints(), "shop").await.success(), printed.trim_end());
     }
 }

@@ -28,7 +28,9 @@ async fn conflict_on(db: &Client, key: &[u8]) -> Result<()> {
 async fn readiness_follows_the_quorum_and_the_metrics_have_all_that_the_rules_use() -> Result<()> {
     let mut cluster = Cluster::of(3).start().await;
     let (leader, followers) = cluster.roles().await;
-    conflict_on(&cluster.client_of(&[leader]).await, b"key").await?;
+    let db = cluster.client_of(&[leader]).await;
+    db.create_feed("feed", .., None).await?;
+    conflict_on(&db, b"key").await?;
     let (code, metrics) = cluster[leader].http("GET", "/metrics", None).await?;
     assert_eq!(code, 200);
     for line in [

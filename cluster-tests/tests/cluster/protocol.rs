@@ -66,6 +66,7 @@ async fn reflection_describes_the_public_api_and_no_more() -> Result<()> {
         [
             "neap.v1.Admin",
             "neap.v1.BatchPipeline",
+            "neap.v1.Feeds",
             "neap.v1.Kv",
             "neap.v1.Leases",
             "neap.v1.Pipeline"

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use futures::TryStreamExt;
 use neap_client::{Batch, Bytes, Client, KeyRange, Timestamp};
-use neap_cluster_tests::{Cluster, Outcome, last_release, wait_for, within_patience};
+use neap_cluster_tests::{Cluster, Outcome, http, last_release, wait_for, within_patience};
 use neap_etcd_proto::{
     CompactionRequest, Compare, PutRequest, RangeRequest, TxnRequest, WatchCreateRequest,
     compare::TargetUnion, kv_client::KvClient,
@@ -17,7 +17,6 @@ use tokio::process::Command;
 use crate::{
     checks::{assert_verified, outrun_the_log},
     etcd::{Watches, revision, watch_of},
-    examples::EXAMPLES,
 };
 
 type Contents = Vec<(Bytes, Bytes, Timestamp, Option<Timestamp>)>;
@@ -132,6 +131,43 @@ async fn a_cluster_that_never_switched_names_the_member_that_it_waits_for() -> R
 
 #[tokio::test]
 #[ignore = "needs the last release's binary"]
+async fn the_building_blocks_wait_until_every_member_is_upgraded() -> Result<()> {
+    let mut cluster = Cluster::of(3).binary(last_release()).start().await;
+    cluster.wait_for_protocol(2).await;
+    for upgraded in 1..=3 {
+        cluster[upgraded].kill();
+        cluster[upgraded].binary = None;
+        cluster.start_all().await;
+        if upgraded == 3 {
+            cluster.wait_for_protocol(3).await;
+        }
+        let db = cluster.client_of(&[1]).await;
+        let version_7 = neap_client::RequestId::new(db.put("plain", "").await?).to_string();
+        let hasty = if upgraded < 3 { db.with_timeout(Duration::from_secs(1)) } else { db };
+        let keyed = async |key: &str| {
+            let put = http::send(
+                cluster[1].channel(),
+                "PUT /v1/kv/keyed",
+                &[("idempotency-key", key)],
+                "",
+            )
+            .await;
+            put.map(|response| response.status)
+        };
+        let served = [
+            hasty.append("log", "").await.is_ok(),
+            hasty.max("high", 1).await.is_ok(),
+            hasty.create_feed("feed", .., None).await.is_ok(),
+            keyed("any text").await? == 200,
+        ];
+        assert_eq!((served, keyed(&version_7).await?), ([upgraded == 3; 4], 200));
+        assert_verified(&cluster).await;
+    }
+    Ok(())
+}
+
+#[tokio::test]
+#[ignore = "needs the last release's binary"]
 async fn revisions_never_go_back_and_a_watch_resumes_from_an_older_one() -> Result<()> {
     let mut cluster = Cluster::of(3).binary(last_release()).start().await;
     // The tree has inner pages, which the migration rewrites.
@@ -206,6 +242,15 @@ async fn revisions_never_go_back_and_a_watch_resumes_from_an_older_one() -> Resu
     assert_verified(&cluster).await;
     Ok(())
 }
+
+/// The name and output of each of the last release's examples.
+const EXAMPLES: [(&str, &str); 5] = [
+    ("bank", "3 of 8 transfers went through: 10 left, 90 saved"),
+    ("cache", "example/cache/colour = blue\nexample/cache/size = large"),
+    ("election", "the leader is blue\nthe leader is green\nthere is no leader"),
+    ("lock", "first wrote the report\nsecond wrote the report\nfirst was fenced off"),
+    ("queue", "20 jobs done, 210 bytes counted"),
+];
 
 /// Runs one of the last release's programs against `cluster`.
 async fn run_old(cluster: &Cluster, program: &str, arguments: &[&str]) -> Outcome {

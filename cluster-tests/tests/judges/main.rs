@@ -1,5 +1,6 @@
-//! Others' programs that judge etcd's API by their own clocks, and so run apart from the tests that load the machine.
+//! Others' programs that judge Neap. Some go by their own clocks, and so they run apart from the tests that load the machine.
 
+mod blocks;
 mod python;
 
 use neap_cluster_tests::{Cluster, Outcome, etcdctl};

@@ -17,12 +17,12 @@ use tokio::process::Command;
 
 const LIMIT: Duration = Duration::from_secs(600);
 
-async fn run(command: &mut Command) -> Result<Outcome> {
+pub async fn run(command: &mut Command) -> Result<Outcome> {
     Ok(tokio::time::timeout(LIMIT, Outcome::of(command.kill_on_drop(true))).await?)
 }
 
 /// A directory that all may read, which is a Python environment with these packages.
-async fn install(packages: &str) -> Result<TempDir> {
+pub async fn install(packages: &str) -> Result<TempDir> {
     let dir = tempfile::Builder::new()
         .prefix("neap-python-")
         .permissions(Permissions::from_mode(0o755))

@@ -24,9 +24,11 @@ from neap._errors import (
     Unauthenticated,
     Unavailable,
 )
+from neap._plain.blocks import Feed, Queue
 from neap._plain.client import Client, connect
 from neap._plain.handles import Leaders, Lock, Session, Snapshot, Transaction, Watch
-from neap._records import Commit, Entry, Event, Lease, Version
+from neap._records import Commit, Entry, Event, FeedStatus, Job, Lease, Page, Version
+from neap._tuples import Float32, Subspace, Versionstamp, pack, unpack
 
 __all__ = [
     "Busy",
@@ -38,8 +40,12 @@ __all__ = [
     "Error",
     "Event",
     "Expired",
+    "Feed",
+    "FeedStatus",
+    "Float32",
     "Internal",
     "Invalid",
+    "Job",
     "Leaders",
     "Lease",
     "Limit",
@@ -47,14 +53,20 @@ __all__ = [
     "LockTimeout",
     "OutOfSpace",
     "OutcomeUnknown",
+    "Page",
     "PermissionDenied",
+    "Queue",
     "Session",
     "Snapshot",
+    "Subspace",
     "Transaction",
     "Unauthenticated",
     "Unavailable",
     "Version",
+    "Versionstamp",
     "Watch",
     "aio",
     "connect",
+    "pack",
+    "unpack",
 ]

@@ -10,6 +10,8 @@ class Error(Exception):
     """The key at fault, if any: its first 1,024 bytes."""
     timestamp: int | None
     """The winner of a conflict, the version that failed a condition, or the watermark at an expiry."""
+    feed: str | None = None
+    """The feed at fault, if any. A `Conflict` then means that another consumer has acknowledged the commit."""
 
     def __init__(self, message: str, key: bytes | None = None, timestamp: int | None = None) -> None:
         super().__init__(message)
@@ -34,7 +36,7 @@ class ConditionFailed(Error):
 
 
 class Expired(Error):
-    """The snapshot, transaction, lease or lock is gone, and nothing was written. Begin again."""
+    """The snapshot, transaction, lease, lock or feed is gone, and nothing was written. Begin again."""
 
 
 class Unavailable(Error):

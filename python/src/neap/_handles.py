@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from neap._core import arguments, leases, lock, reads, transaction, watch
-from neap._core.arguments import Data, Duration
+from neap._core import arguments, feeds, jobs, leases, lock, reads, transaction, watch
+from neap._core.arguments import Data, Duration, Prefix
 from neap._proto import kv_pb2 as kv
+from neap._records import Commit
+from neap._tuples import Subspace
 
 
 class BaseSnapshot:
@@ -39,11 +41,30 @@ class BaseTransaction:
         """Adds to the decimal integer that `key` holds at the commit. Adds never conflict with each other."""
         self._core.write(arguments.add(key, delta))
 
+    def min(self, key: Data, number: int) -> None:
+        """Lowers the integer that `key` holds at the commit to `number`. It conflicts as little as `add`."""
+        self._core.write(arguments.lower(key, number))
+
+    def max(self, key: Data, number: int) -> None:
+        """Raises the integer that `key` holds at the commit to `number`. It conflicts as little as `add`."""
+        self._core.write(arguments.raise_to(key, number))
+
+    def append(self, prefix: Prefix, value: Data) -> None:
+        """Sets a new key at the end of `prefix`, at the commit. The transaction's own reads do not see it."""
+        self._core.write(arguments.append(prefix, value))
+
+    def ack(self, feed: BaseFeed, commit: Commit) -> None:
+        """Moves `feed` past `commit`, together with this transaction's writes. Acknowledge each commit, in order.
+
+        If another consumer has done so first, the commit raises a `Conflict` with `feed` set, which is not retried.
+        """
+        self._core.write(feed._core.ack_of(commit))
+
     def delete(self, key: Data) -> None:
         """Deletes `key` at the commit, present or not."""
         self._core.write(arguments.delete(key))
 
-    def delete_range(self, prefix: Data | None = None, *, start: Data | None = None, end: Data | None = None) -> None:
+    def delete_range(self, prefix: Prefix | None = None, *, start: Data | None = None, end: Data | None = None) -> None:
         """Deletes the keys with `prefix`, or from `start` up to but not including `end`, at the commit."""
         self._core.write(arguments.delete_range(prefix, start, end))
 
@@ -62,6 +83,33 @@ class BaseWatch:
 
     def __repr__(self) -> str:
         return f"<neap watch after {self.position}>"
+
+
+class BaseFeed:
+    def __init__(self, core: feeds.Feed) -> None:
+        self._core = core
+
+    @property
+    def position(self) -> int:
+        """The last commit that it has delivered, or else the feed's position when it was opened."""
+        return self._core.position
+
+    def __repr__(self) -> str:
+        return f"<neap feed {self._core.name} after {self.position}>"
+
+
+class BaseQueue:
+    def __init__(self, core: jobs.Queue) -> None:
+        self._core = core
+
+    @property
+    def dead_letters(self) -> Subspace:
+        """The jobs that have run out of attempts. Each key has a job's id, and its value is the payload."""
+        return self._core.dead_letters
+
+    def push_in(self, txn: BaseTransaction, payload: Data) -> None:
+        """Adds a job if `txn` commits. It causes no conflict."""
+        txn._core.write(self._core.push_of(payload))
 
 
 class BaseSession:

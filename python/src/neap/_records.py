@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from neap._tuples import Versionstamp
+
 
 @dataclass(frozen=True)
 class Entry:
@@ -70,3 +72,41 @@ class Lease:
     """How many keys go with it."""
     owner: str | None
     """The name of the stored access token that made it, if one did."""
+
+
+@dataclass(frozen=True)
+class Page:
+    """Some entries of a scan."""
+
+    entries: tuple[Entry, ...]
+    cursor: str | None
+    """Where the next page starts, as text that fits in a URL; `None` after the last. It holds the last key."""
+
+
+@dataclass(frozen=True)
+class FeedStatus:
+    """A feed, as `Client.feeds` lists it."""
+
+    name: str
+    start: bytes
+    end: bytes | None
+    """Its keys go from `start` up to but not including this."""
+    position: int
+    """Every commit of its keys up to this timestamp has been acknowledged, or came before the feed."""
+    lag: float
+    """How many seconds the position is behind the newest commit."""
+    keep: float
+    """How many seconds it may lag."""
+    expired: str | None
+    """If it has expired, why: `keep`, `disk` or `restore`."""
+
+
+@dataclass(frozen=True)
+class Job:
+    """A job that has been taken from a queue."""
+
+    id: Versionstamp
+    """Names the job, in all its attempts. Ids rise in the order of the pushes."""
+    payload: bytes
+    attempt: int
+    """How many times it has been taken, with this one."""

@@ -148,9 +148,9 @@ async fn answer_kind(
             Box::pin(answer).await.unwrap_or_else(|error| reply::Kind::TxnError(error.into()))
         }
         Kind::RollbackLost(request) => {
- node.transactions.roll_back_lost(&request);
- ().into()
- }
+            node.transactions.roll_back_lost(&request);
+            ().into()
+        }
         Kind::Holders(_) => reply::Kind::Holders(node.open_transactions.list_here()),
         Kind::Abort(number) => node.open_transactions.abort_here(number).into(),
         Kind::Activity(_) => reply::Kind::Activity(node.activity.recent()),

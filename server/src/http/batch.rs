@@ -53,7 +53,7 @@ enum Write {
     Put {
         key: Key,
         value: String,
-        #[schemars(pattern(DURATION))]
+        #[schemars(pattern(DURATION), length(min = 2))]
         ttl: Option<String>,
         lease: Option<Number>,
     },
@@ -64,11 +64,11 @@ enum Write {
     /// Deletes the keys from one up to another, which stays.
     DeleteRange { from: String, to: String },
     /// Adds to a value that is a decimal integer. An absent key takes the number.
-    Add { key: Key, number: i64 },
+    Add { key: Key, number: Integer },
     /// Lowers such a value to the number, if it is higher.
-    Min { key: Key, number: i64 },
+    Min { key: Key, number: Integer },
     /// Raises such a value to the number, if it is lower.
-    Max { key: Key, number: i64 },
+    Max { key: Key, number: Integer },
     /// Sets a new key at the end of a prefix.
     Append { prefix: Key, value: String },
     /// Acknowledges a feed's commits up to `timestamp`. The batch gets 409 if they have been already. With `after`, the
@@ -79,6 +79,24 @@ enum Write {
 /// A key or a prefix.
 #[derive(Deserialize, JsonSchema)]
 struct Key(#[schemars(length(min = 1))] String);
+
+/// A 64-bit integer. Beyond 2^53 it must be written with no fraction and no exponent.
+#[derive(Deserialize, JsonSchema)]
+#[serde(try_from = "serde_json::Number")]
+#[schemars(!try_from)]
+struct Integer(#[schemars(range(min = i64::MIN, max = i64::MAX))] i64);
+
+impl TryFrom<serde_json::Number> for Integer {
+    type Error = String;
+
+    /// Many languages write a whole number as `5.0`.
+    fn try_from(number: serde_json::Number) -> Result<Self, String> {
+        let exact =
+            number.as_f64().filter(|float| float.fract() == 0.0 && float.abs() < 2_f64.powi(53));
+        let integer = number.as_i64().or(exact.map(|float| float as i64));
+        integer.map(Self).ok_or_else(|| format!("{number} is not exactly a 64-bit integer"))
+    }
+}
 
 /// A batch that has been accepted.
 #[derive(Serialize, JsonSchema)]
@@ -134,9 +152,9 @@ impl Write {
             Self::DeleteRange { from, to } => {
                 Mutation::delete_range(KeyRange::new(bytes(from)?, bytes(to)?))
             }
-            Self::Add { key, number } => Update::Add(number).to_mutation(bytes(key.0)?),
-            Self::Min { key, number } => Update::Min(number).to_mutation(bytes(key.0)?),
-            Self::Max { key, number } => Update::Max(number).to_mutation(bytes(key.0)?),
+            Self::Add { key, number } => Update::Add(number.0).to_mutation(bytes(key.0)?),
+            Self::Min { key, number } => Update::Min(number.0).to_mutation(bytes(key.0)?),
+            Self::Max { key, number } => Update::Max(number.0).to_mutation(bytes(key.0)?),
             Self::Append { prefix, value } => Mutation::append(bytes(prefix.0)?, bytes(value)?),
             Self::Ack { feed, timestamp, after } => Mutation::ack(mutation::Ack {
                 feed,

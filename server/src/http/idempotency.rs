@@ -3,6 +3,8 @@
 //! The cluster keeps a write's outcome under a hash of its key, with a fingerprint of the request. So the same request
 //! gets the first outcome, and another request with that key gets an error.
 
+use std::time::Duration;
+
 use neap_proto::{Error, RequestId, Result, v1};
 
 use super::{exchange::Exchange, failure::Failure};
@@ -10,6 +12,9 @@ use crate::{
     api::{Call, hash},
     pb::IdempotencyKey,
 };
+
+/// What a node that hangs can add to each request that begins a transaction.
+const CLEAN_UP_TIMEOUT: Duration = Duration::from_millis(250);
 
 struct Key {
     hash: [u8; 16],
@@ -31,7 +36,8 @@ impl Exchange<'_> {
 
     /// A number between 1 and 2^53 that each copy of this request has; 0 if it has no key.
     pub fn number_from_key(&self) -> Result<u64> {
-        Ok(self.key()?.map_or(0, |key| ((u128::from_be_bytes(key.hash) >> 75) as u64).max(1)))
+        let Some(key) = self.key()? else { return Ok(0) };
+        Ok(((u128::from_be_bytes(hash(&[&key.hash, &self.fingerprint()])) >> 75) as u64).max(1))
     }
 
     /// Makes the request's one write. `request` is given its request id, which may be empty.
@@ -72,10 +78,12 @@ impl Exchange<'_> {
     }
 
     /// Ends any transaction that an earlier copy of this request began, since that one's answer must have been lost.
-    pub fn roll_back_lost(&self, kept: &v1::BeginResponse) {
-        let Ok(id @ 1..) = self.number_from_key() else { return };
-        let (request, session) =
-            (v1::RollbackLostRequest { id, keep: kept.txn.clone() }, self.session.clone());
-        tokio::spawn(async move { request.call(&session).await.ok() });
+    /// It comes before this copy begins its own, and so never ends that of a later copy.
+    pub async fn roll_back_lost(&self, begin: &v1::BeginRequest) {
+        if begin.id != 0 {
+            let mut session = self.session.clone();
+            session.timeout = Some(CLEAN_UP_TIMEOUT);
+            v1::RollbackLostRequest { id: begin.id, keep: String::new() }.call(&session).await.ok();
+        }
     }
 }

@@ -132,6 +132,9 @@ pub(super) async fn get_many(mut call: Exchange<'_>) -> Reply {
         return Err(Error::invalid("`isolation` goes only with \"begin\": true").into());
     }
     let begin = call.begin_request().await?;
+    if begins {
+        call.roll_back_lost(&begin).await;
+    }
     let request = v1::MultiGetRequest {
         keys: keys.clone(),
         txn: call.query.text("txn"),
@@ -141,7 +144,6 @@ pub(super) async fn get_many(mut call: Exchange<'_>) -> Reply {
         begin: begins.then_some(begin),
     };
     let (found, encoding) = (call.call(request).await?, call.encoding);
-    found.begun.iter().for_each(|begun| call.roll_back_lost(begun));
     let entry = move |(key, lookup): (_, v1::Lookup)| {
         Some(Entry::new(&lookup.into_entry(key)?, true, encoding))
     };

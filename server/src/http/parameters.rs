@@ -3,16 +3,19 @@
 use neap_proto::limits;
 use serde_json::{Value, json};
 
-/// Every duration has a digit and a unit, such as `30s` or `1h30m`.
-pub(super) const DURATION: &str = "[0-9]";
+/// The usual forms of a duration, such as `30s` or `1h30m`.
+pub(super) const DURATION: &str =
+    "^([0-9]{1,4}d)?([0-9]{1,5}h)?([0-9]{1,6}m)?([0-9]{1,8}s)?([0-9]{1,9}ms)?$";
 
 /// The schema and the description of the parameter, header or path variable with this name.
 pub(super) fn describe(name: &str) -> (Value, &'static str) {
     let (string, flag) = (json!({ "type": "string" }), json!({ "type": "boolean" }));
     let filled = json!({ "type": "string", "minLength": 1 });
     let positive = json!({ "type": "integer", "minimum": 1, "maximum": u64::MAX });
-    let duration = json!({ "type": "string", "pattern": DURATION, "examples": ["30s", "1h30m"] });
-    let when = json!({ "type": "string", "pattern": "[0-9]", "examples": ["-1s"] });
+    let duration = json!({ "type": "string", "pattern": DURATION, "minLength": 2, "examples": ["30s", "1h30m"] });
+    let age = json!({ "pattern": DURATION.replacen('^', "^-", 1), "minLength": 3 });
+    let forms = [json!({ "pattern": "^[0-9]{1,19}$" }), json!({ "format": "date-time" }), age];
+    let when = json!({ "type": "string", "anyOf": forms, "examples": ["-1s"] });
     let one_of = |words: &[&str]| json!({ "type": "string", "enum": words });
     match name {
         "key" => (filled, "One key, which may have any bytes."),

@@ -52,8 +52,9 @@ impl Exchange<'_> {
 }
 
 pub(super) async fn begin(call: Exchange<'_>) -> Reply {
-    let begun = call.call(call.begin_request().await?).await?;
-    call.roll_back_lost(&begun);
+    let request = call.begin_request().await?;
+    call.roll_back_lost(&request).await;
+    let begun = call.call(request).await?;
     ok(Begun { txn: begun.txn, snapshot: Number(begun.snapshot), request_id: begun.request_id })
 }
 

@@ -51,7 +51,9 @@ pub(crate) struct Owner {
 }
 
 pub(crate) fn aborted() -> Error {
-    Error::expired("it has expired: an operator aborted it, or revoked its access token")
+    Error::expired(
+        "it has expired: an operator aborted it, or revoked its access token, or its begin was sent again",
+    )
 }
 
 impl OpenSnapshots {

@@ -1,5 +1,6 @@
 //! The checks that serve more than one workload. Each is a pure function of a history.
 
+pub(super) mod blocks;
 pub(super) mod cycles;
 pub(super) mod fences;
 pub(super) mod leases;

@@ -112,8 +112,8 @@ fn fenced(key: &[u8], fence: Timestamp) -> Batch {
     Batch::new().if_created(key, fence).put(fenced_key(fence), "")
 }
 
-/// `None` for an error that says nothing about the lease.
-fn answered<T>(result: Result<T, Error>) -> Result<Option<T>, Error> {
+/// `None` for an error that only tells of a fault.
+pub(super) fn answered<T>(result: Result<T, Error>) -> Result<Option<T>, Error> {
     use ErrorKind::{Busy, OutOfSpace, OutcomeUnknown, Unavailable};
     match result {
         Err(error) if matches!(error.kind(), Unavailable | Busy | OutOfSpace | OutcomeUnknown) => {

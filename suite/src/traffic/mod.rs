@@ -1,5 +1,6 @@
 //! Keeps callers running the workloads at a set rate, and gathers their history.
 
+mod blocks;
 mod caller;
 mod clients;
 mod etcd;
@@ -28,8 +29,8 @@ use tokio::{
 };
 
 pub(super) use self::caller::Caller;
+use self::{blocks::Blocks, etcd::tenants::Tenants, holders::Holders};
 pub use self::{clients::Clients, holders::Signs};
-use self::{etcd::tenants::Tenants, holders::Holders};
 use super::{
     Workload,
     history::{Outcome, Record, Scan, Watched},
@@ -52,7 +53,8 @@ pub struct Traffic {
     backups: JoinSet<Result<(PathBuf, Range<Duration>)>>,
     holders: Option<Holders>,
     tenants: Option<Tenants>,
-    lock_signs: Signs,
+    blocks: Option<Blocks>,
+    signs: Signs,
 }
 
 struct Shared {
@@ -103,7 +105,8 @@ impl Traffic {
             backups: JoinSet::new(),
             holders: None,
             tenants: None,
-            lock_signs: Signs::new(),
+            blocks: None,
+            signs: Signs::new(),
             shared,
         }
     }
@@ -124,6 +127,11 @@ impl Traffic {
         self.tenants = Some(Tenants::start(self.shared.clone(), seed));
     }
 
+    /// Also appends, consumes a feed and works off a queue, from when the cluster can do so.
+    pub fn use_building_blocks(&mut self, seed: u64) {
+        self.blocks = Some(Blocks::start(self.shared.clone(), seed));
+    }
+
     /// Also watches every workload through etcd's API.
     pub fn watch_through_etcd(&mut self) {
         self.etcd_watchers.spawn(etcd::watcher::watch(self.shared.clone()));
@@ -134,9 +142,9 @@ impl Traffic {
         holders::check_handover(&self.shared.clients.get(0)).await
     }
 
-    /// What the lock holders met, once the traffic has finished.
-    pub fn lock_signs(&self) -> &Signs {
-        &self.lock_signs
+    /// What the lock holders and the building blocks met, once the traffic has finished.
+    pub fn signs(&self) -> &Signs {
+        &self.signs
     }
 
     /// The clock of the history.
@@ -182,11 +190,14 @@ impl Traffic {
         while let Some(ended) = within_patience("the callers", self.callers.join_next()).await {
             ended??;
         }
+        if let Some(blocks) = self.blocks.take() {
+            self.signs.extend(blocks.finish().await?);
+        }
         if let Some(tenants) = self.tenants.take() {
-            self.lock_signs.extend(tenants.finish().await?);
+            self.signs.extend(tenants.finish().await?);
         }
         if let Some(holders) = self.holders.take() {
-            self.lock_signs.extend(holders.finish().await?);
+            self.signs.extend(holders.finish().await?);
         }
         while let Some(ended) = within_patience("the backups", self.backups.join_next()).await {
             let ((path, time), spare) =

@@ -1,5 +1,6 @@
 //! Measures how nodes with default settings bear up as data, history and watchers grow.
 
+mod blocks;
 mod catch_up;
 mod deletes;
 
@@ -36,6 +37,10 @@ enum Measure {
     },
     /// Have a new node join a node of this size under writes, on a slow link that is cut every 20 s, and later rejoin
     CatchUp { gibibytes: usize },
+    /// On three nodes, append to one prefix and put to 10,000 keys, in turns
+    Appends,
+    /// On three nodes, have 16 workers take jobs as they come, and then drain a queue of this many
+    Queue { jobs: u64 },
     /// On each engine, delete and collect large values, long keys and many keys, while another caller writes
     Deletes,
     /// Overwrite 10,000 keys flat out on three nodes of both engines, with a history of 10 s. An
@@ -57,6 +62,8 @@ async fn main() -> Result<()> {
             stream::iter(&engines).map(Ok).try_for_each(|engine| size(engine, keys, &cache)).await
         }
         Measure::CatchUp { gibibytes } => catch_up::measure(gibibytes << 30).await,
+        Measure::Appends => blocks::appends().await,
+        Measure::Queue { jobs } => blocks::queue(jobs).await,
         Measure::Deletes => stream::iter(ENGINES).map(Ok).try_for_each(deletes::measure).await,
         Measure::Overwrite { duration } => overwrite(duration).await,
         Measure::Shapes => stream::iter(ENGINES).map(Ok).try_for_each(shapes).await,

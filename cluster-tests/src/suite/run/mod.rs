@@ -102,6 +102,7 @@ impl Run {
             Traffic::start(&self.workloads, routes.clients.clone(), self.rate, self.seed);
         traffic.back_up(cluster.dir().join("backup.neap"));
         traffic.hold_locks(STEADFAST_TTL, self.seed);
+        traffic.use_building_blocks(self.seed);
         let journal = format!("{}\n", self.arguments());
         let mut trial = Trial { cluster, routes, traffic, journal, report: Report::default() };
 
@@ -112,7 +113,7 @@ impl Run {
         });
         let Trial { cluster, traffic, journal, mut report, .. } = trial;
         let resolved = traffic.resolved();
-        traffic.lock_signs().iter().for_each(|(sign, &count)| report.add_signs(sign, count));
+        traffic.signs().iter().for_each(|(sign, &count)| report.add_signs(sign, count));
         let history = traffic.into_history();
         match driven
             .and_then(|watched| judge(&self.workloads, &history, &watched).map(|()| watched))

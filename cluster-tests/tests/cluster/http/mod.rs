@@ -1,7 +1,9 @@
 //! The HTTP API.
 
+mod blocks;
 mod browser;
 mod curl;
+mod idempotency;
 mod keys;
 mod standards;
 mod watches;

@@ -8,8 +8,10 @@ from typing import Literal, Union
 
 from neap._errors import Invalid
 from neap._proto import kv_pb2 as kv
+from neap._tuples import Subspace
 
 Data = Union[str, bytes, bytearray, memoryview]
+Prefix = Union[Data, Subspace]
 Duration = Union[float, timedelta]
 Isolation = Literal["serializable", "snapshot", "read-committed"]
 
@@ -80,7 +82,7 @@ def one_key(value: bytes) -> kv.KeyRange:
     return kv.KeyRange(start=value, end=value + b"\0")
 
 
-def key_range(prefix: Data | None, start: Data | None = None, end: Data | None = None) -> kv.KeyRange:
+def key_range(prefix: Prefix | None, start: Data | None = None, end: Data | None = None) -> kv.KeyRange:
     if prefix is None:
         # On the wire an empty end means no end, which is the opposite of what it says.
         keys = kv.KeyRange(
@@ -92,6 +94,8 @@ def key_range(prefix: Data | None, start: Data | None = None, end: Data | None =
         return keys
     if start is not None or end is not None:
         raise Invalid("give a prefix, or start and end, but not both")
+    if isinstance(prefix, Subspace):
+        return key_range(None, *prefix.range)
     first = data("the prefix", prefix)
     stem = first.rstrip(b"\xff")
     return kv.KeyRange(start=first, end=stem[:-1] + bytes([stem[-1] + 1]) if stem else b"")
@@ -110,21 +114,38 @@ def put(name: Data, value: Data, ttl: Duration | None, lease: int | None) -> kv.
     )
 
 
+def _number(what: str, value: int) -> int:
+    return integer(what, value, -(2**63), 2**63 - 1)
+
+
 def add(name: Data, delta: int) -> kv.Mutation:
-    return kv.Mutation(add=kv.Mutation.Add(key=key(name), delta=integer("delta", delta, -(2**63), 2**63 - 1)))
+    return kv.Mutation(add=kv.Mutation.Add(key=key(name), delta=_number("delta", delta)))
+
+
+def lower(name: Data, number: int) -> kv.Mutation:
+    return kv.Mutation(min=kv.Mutation.Bound(key=key(name), number=_number("number", number)))
+
+
+def raise_to(name: Data, number: int) -> kv.Mutation:
+    return kv.Mutation(max=kv.Mutation.Bound(key=key(name), number=_number("number", number)))
+
+
+def append(prefix: Prefix, value: Data) -> kv.Mutation:
+    start = filled("the prefix", prefix.prefix if isinstance(prefix, Subspace) else prefix)
+    return kv.Mutation(append=kv.Mutation.Append(prefix=start, value=data("the value", value)))
 
 
 def delete(name: Data) -> kv.Mutation:
     return kv.Mutation(delete=key(name))
 
 
-def delete_range(prefix: Data | None, start: Data | None, end: Data | None) -> kv.Mutation:
+def delete_range(prefix: Prefix | None, start: Data | None, end: Data | None) -> kv.Mutation:
     keys = key_range(prefix, start, end)
-    if not keys.start and not keys.end:
+    if (not keys.start and not keys.end) or prefix == Subspace():
         raise Invalid("a range delete needs a prefix, a start or an end that is not empty")
     return kv.Mutation(delete_range=keys)
 
 
 def written_key(mutation: kv.Mutation) -> bytes:
-    """Empty for a range delete."""
-    return mutation.put.key or mutation.add.key or mutation.delete
+    """Empty if it names no single key."""
+    return mutation.put.key or mutation.add.key or mutation.delete or mutation.min.key or mutation.max.key

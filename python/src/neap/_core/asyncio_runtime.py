@@ -5,13 +5,14 @@ from __future__ import annotations
 import asyncio
 import math
 import time
+import weakref
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from typing import Any, TypeVar
 
 import grpc
 import grpc.aio
 
-from neap._core import wire
+from neap._core import forks, wire
 from neap._core.runtime import metadata
 from neap._core.settings import Settings
 
@@ -99,6 +100,8 @@ class _Channel:
         else:
             credentials = grpc.ssl_channel_credentials(settings.ca_pem)
             self._channel = grpc.aio.secure_channel(f"dns:///{endpoint}", credentials, wire.CHANNEL_OPTIONS)
+        # gRPC's thread runs until its last channel is freed, closed or not.
+        weakref.finalize(self._channel, forks.AIO_CHANNELS.end, forks.AIO_CHANNELS.begin())
 
     async def call(self, path: str, request: bytes, timeout: float) -> bytes:
         try:
@@ -135,6 +138,7 @@ class _Channel:
 
 class AsyncioRuntime:
     def __init__(self) -> None:
+        forks.check_grpc_works(aio=True)
         self._tasks: set[asyncio.Task[Any]] = set()
 
     def channel(self, endpoint: str, settings: Settings) -> _Channel:

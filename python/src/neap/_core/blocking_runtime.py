@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import functools
+import importlib
 import queue
+import sys
 import threading
 import time
 from collections.abc import Awaitable, Callable, Coroutine
@@ -12,7 +15,7 @@ from typing import Any, TypeVar
 
 import grpc
 
-from neap._core import wire
+from neap._core import forks, wire
 from neap._core.runtime import metadata
 from neap._core.settings import Settings
 
@@ -83,10 +86,12 @@ class _Stream:
         self._asked = False
         self._asks: queue.SimpleQueue[bool] = queue.SimpleQueue()
         self._answers: queue.SimpleQueue[bytes | Exception] = queue.SimpleQueue()
-        runtime.spawn(self._read(call, self._asks, self._answers))
+        runtime.spawn(self._read(call, forks.CALLS.begin(), self._asks, self._answers))
 
     @staticmethod
-    async def _read(call: Any, asks: queue.SimpleQueue[bool], answers: queue.SimpleQueue[bytes | Exception]) -> None:
+    async def _read(
+        call: Any, use: int, asks: queue.SimpleQueue[bool], answers: queue.SimpleQueue[bytes | Exception]
+    ) -> None:
         end: Exception = wire.NoAnswer("the stream has ended")
         try:
             while asks.get() and (message := next(call, None)) is not None:
@@ -94,6 +99,7 @@ class _Stream:
         except grpc.RpcError as status:
             end = wire.failure(status)
         finally:
+            forks.CALLS.end(use)
             answers.put(end)
 
     async def receive(self, timeout: float) -> bytes | None:
@@ -132,6 +138,7 @@ class _Channel:
             self._channel = grpc.secure_channel(f"dns:///{endpoint}", credentials, wire.CHANNEL_OPTIONS)
 
     async def call(self, path: str, request: bytes, timeout: float) -> bytes:
+        use = forks.CALLS.begin()
         try:
             method: Any = self._channel.unary_unary(path)
             response: bytes = method(request, timeout=timeout, metadata=self._metadata)
@@ -139,6 +146,8 @@ class _Channel:
             raise wire.failure(status) from None
         except ValueError as closed:
             raise wire.NoAnswer(str(closed)) from None
+        finally:
+            forks.CALLS.end(use)
         return response
 
     def stream(self, path: str, request: bytes) -> _Stream:
@@ -164,8 +173,17 @@ class _Channel:
         self._channel.close()
 
 
+@functools.cache
+def _cooperate_with_gevent() -> None:
+    """Otherwise a greenlet that waits in gRPC stops all the others. It must be done once, before the first channel."""
+    importlib.import_module("grpc.experimental.gevent").init_gevent()
+
+
 class BlockingRuntime:
     def __init__(self) -> None:
+        forks.check_grpc_works(aio=False)
+        if (monkey := sys.modules.get("gevent.monkey")) and monkey.is_module_patched("threading"):
+            _cooperate_with_gevent()
         self._lock = threading.Lock()
         self._threads: list[threading.Thread] = []
 

@@ -6,7 +6,7 @@ import re
 import time
 
 from neap._core import arguments, reads, wire
-from neap._core.arguments import Data, Duration
+from neap._core.arguments import Data, Duration, Prefix
 from neap._core.commit import apply_once
 from neap._core.leases import Session
 from neap._core.lock import Lock, contenders
@@ -18,6 +18,7 @@ from neap._core.watch import Watch
 from neap._errors import Error, Invalid, Unauthenticated, Unavailable
 from neap._proto import kv_pb2 as kv
 from neap._records import Version
+from neap._tuples import Versionstamp, pack
 
 
 class Client:
@@ -60,6 +61,10 @@ class Client:
             request.conditions.add(key=arguments.written_key(mutation), version=version)
         return await apply_once(self.transport, wire.WRITE, request)
 
+    async def append(self, prefix: Prefix, value: Data, fence: kv.Condition | None) -> bytes:
+        mutation = arguments.append(prefix, value)
+        return mutation.append.prefix + pack((Versionstamp(await self.write(mutation, fence)),))
+
     async def snapshot(self, at: int | None, ago: Duration | None, stale: bool) -> reads.Snapshot:
         if (at is not None) + (ago is not None) + stale > 1:
             raise Invalid("give at most one of at, ago and stale")
@@ -86,7 +91,7 @@ class Client:
     async def watch(
         self,
         key: Data | None,
-        prefix: Data | None,
+        prefix: Prefix | None,
         start: Data | None,
         end: Data | None,
         after: int | None,

@@ -9,12 +9,18 @@ from __future__ import annotations
 
 from collections.abc import Awaitable
 from contextlib import suppress
+from typing import Union
 
 from neap._core import wire
 from neap._core.transport import Call, Transport
 from neap._errors import TRANSIENT, ConditionFailed, Conflict, Error, OutcomeUnknown, StaleRequestId
+from neap._proto import feed_pb2 as feed
 from neap._proto import kv_pb2 as kv
 from neap._proto import lease_pb2 as lease
+
+_Once = Union[
+    kv.WriteRequest, lease.GrantLeaseRequest, lease.RevokeLeaseRequest, feed.CreateFeedRequest, feed.DeleteFeedRequest
+]
 
 _ID_RENEWALS = 3
 
@@ -61,7 +67,8 @@ async def until_known(transport: Transport, sending: Awaitable[int], request_id:
 async def apply_once(
     transport: Transport,
     method: wire.Method[kv.WriteResponse] | wire.Method[lease.GrantLeaseResponse],
-    request: kv.WriteRequest | lease.GrantLeaseRequest | lease.RevokeLeaseRequest,
+    request: _Once,
+    timeout: float | None = None,
 ) -> int:
     """Commits `request` under a new id. The id stays in `request`, for a caller who is interrupted."""
     transport.check_open()
@@ -72,7 +79,7 @@ async def apply_once(
     renewals = 0
     while True:
         request.request_id = transport.request_ids.make()
-        call = Call(transport.timeout, commits=True)
+        call = Call(timeout or transport.timeout, commits=True)
         try:
             return await until_known(transport, send(call), request.request_id, call)
         except StaleRequestId as stale:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 
 from neap._core import reads
-from neap._core.lock import place
+from neap._core.lock import contends, place
 from neap._core.transport import Transport
 from neap._core.watch import Watch
 from neap._errors import Expired
@@ -13,8 +14,12 @@ from neap._proto import kv_pb2 as kv
 from neap._records import Entry
 
 
+def _first_in(queue: kv.KeyRange, entries: Iterable[Entry]) -> Entry | None:
+    return min((entry for entry in entries if contends(queue, entry)), key=place, default=None)
+
+
 async def leader(view: reads.View, queue: kv.KeyRange) -> Entry | None:
-    return min(await reads.Scan(view, queue).collect(), key=place, default=None)
+    return _first_in(queue, await reads.Scan(view, queue).collect())
 
 
 class Observer:
@@ -36,7 +41,7 @@ class Observer:
             except Expired:
                 self._watch = None
                 continue
-            leading = min(self._candidates.values(), key=place, default=None)
+            leading = _first_in(self._queue, self._candidates.values())
             if self._told != [leading]:
                 self._told = [leading]
                 return leading

@@ -83,7 +83,7 @@ class Session:
 
     def sure_for(self) -> float:
         """For how many more seconds the lease is sure to last."""
-        if self._ended.is_set():
+        if self._ended.is_set() or self._transport.is_inherited():
             return 0.0
         return max(0.0, self._sent + _SURE_FRACTION * self._ttl - time.monotonic())
 
@@ -104,4 +104,5 @@ class Session:
 
     async def close(self) -> None:
         self.discard()
-        await self.finished.wait(self._transport.timeout)
+        if not self._transport.is_inherited():
+            await self.finished.wait(self._transport.timeout)

@@ -30,6 +30,11 @@ def contenders(name: Data) -> kv.KeyRange:
     return arguments.key_range(arguments.filled("the name of a lock or an election", name) + b"/")
 
 
+def contends(queue: kv.KeyRange, entry: Entry) -> bool:
+    """A key with a further slash belongs to a lock with a longer name."""
+    return b"/" not in entry.key[len(queue.start) :]
+
+
 def place(entry: Entry) -> tuple[int, bytes]:
     """Keys that one commit created go in key order."""
     return entry.created, entry.key
@@ -98,7 +103,7 @@ class Lock:
     async def _one_ahead(self) -> tuple[bytes | None, int]:
         """The key just before its own in the queue, with the snapshot at which that was so."""
         scan, own = reads.Scan(self._view, self._queue, keys_only=True), (self.fence, self.key)
-        places = [place(entry) for entry in await scan.collect()]
+        places = [place(entry) for entry in await scan.collect() if contends(self._queue, entry)]
         if own not in places:
             raise Expired(f"the lock is lost: its key {self.key!r} has been deleted", self.key)
         _, ahead = max((other for other in places if other < own), default=(0, None))
@@ -156,7 +161,8 @@ class Lock:
         return await apply_once(self._transport, wire.WRITE, request)
 
     async def release(self) -> None:
-        await self._give_up().wait(self._transport.timeout)
+        if not self._transport.is_inherited():
+            await self._give_up().wait(self._transport.timeout)
 
     def _give_up(self) -> Flag:
         if self._released is None and self._owns_session:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import base64
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Protocol, TypeVar, Union
 
 from neap._core import arguments, wire
@@ -11,7 +13,7 @@ from neap._core.pins import Hold, Pin, Pins
 from neap._core.transport import Transport
 from neap._errors import Invalid
 from neap._proto import kv_pb2 as kv
-from neap._records import Entry
+from neap._records import Entry, Page
 
 ReadRequest = Union[kv.GetRequest, kv.MultiGetRequest, kv.ScanRequest]
 ReadResponse = TypeVar("ReadResponse", kv.GetResponse, kv.MultiGetResponse, kv.ScanResponse)
@@ -76,8 +78,8 @@ async def get_entry(view: View, key: Data, *, for_update: bool = False) -> Entry
     return entry(request.key, found, found.version) if found.HasField("value") else None
 
 
-async def get(view: View, key: Data, *, for_update: bool = False) -> bytes | None:
-    found = await view.read(wire.GET, kv.GetRequest(key=arguments.key(key), for_update=for_update))
+async def get(view: View, key: Data, *, for_update: bool = False, peek: bool = False) -> bytes | None:
+    found = await view.read(wire.GET, kv.GetRequest(key=arguments.key(key), for_update=for_update, peek=peek))
     return found.value if found.HasField("value") else None
 
 
@@ -106,12 +108,15 @@ class Scan:
         limit: int | None = None,
         reverse: bool = False,
         keys_only: bool = False,
+        *,
+        peek: bool = False,
     ) -> None:
         self._view = view
         self._unread = keys
         self._left = None if limit is None else arguments.integer("limit", limit)
         self._reverse = reverse
         self._keys_only = keys_only
+        self._peek = peek
         self._hold: Hold | None = None
         self.snapshot: int | None = None
         self.done = limit == 0
@@ -124,6 +129,7 @@ class Scan:
             at=self.snapshot,
             keys_only=self._keys_only,
             count_only=count_only,
+            peek=self._peek,
         )
         page = await self._view.read(wire.SCAN_PAGE, request)
         if self._left is not None:
@@ -154,3 +160,26 @@ class Scan:
             # A node of release 0.1 sends the entries in place of their count.
             total += page.count + len(page.entries)
         return total
+
+
+async def page(view: View, keys: kv.KeyRange, size: int, cursor: str | None, reverse: bool, keys_only: bool) -> Page:
+    """A cursor is the last key of a page, in URL-safe base64 with no padding, as in the Rust client."""
+    size = arguments.integer("size", size, 1, 2**63)
+    if cursor is not None:
+        last = _key_in(cursor, keys)
+        keys = kv.KeyRange(start=keys.start, end=last) if reverse else kv.KeyRange(start=last + b"\0", end=keys.end)
+    # One more entry tells whether this page is the last.
+    entries = await Scan(view, keys, size + 1, reverse, keys_only).collect()
+    return Page(tuple(entries[:size]), _cursor_of(entries[size - 1].key) if len(entries) > size else None)
+
+
+def _cursor_of(key: bytes) -> str:
+    return base64.urlsafe_b64encode(key).decode().rstrip("=")
+
+
+def _key_in(cursor: str, keys: kv.KeyRange) -> bytes:
+    with suppress(ValueError):
+        key = base64.urlsafe_b64decode(cursor + "==")
+        if key and _cursor_of(key) == cursor and keys.start <= key and (not keys.end or key < keys.end):
+            return key
+    raise Invalid("the cursor is not from a scan of this range")

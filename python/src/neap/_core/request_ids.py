@@ -12,8 +12,11 @@ class RequestIds:
     def set_clock(self, cluster_time: int) -> None:
         self._offset_seconds = (cluster_time >> 16) / 1000 - time.monotonic()
 
+    def now_ms(self) -> int:
+        """Cluster time, as far as it is known."""
+        return max(0, int((time.monotonic() + self._offset_seconds) * 1000))
+
     def make(self) -> str:
-        unix_ms = max(0, int((time.monotonic() + self._offset_seconds) * 1000))
-        when, noise = f"{unix_ms:012x}", os.urandom(10).hex()
+        when, noise = f"{self.now_ms():012x}", os.urandom(10).hex()
         variant = "89ab"[int(noise[3], 16) % 4]
         return f"{when[:8]}-{when[8:]}-7{noise[:3]}-{variant}{noise[4:7]}-{noise[7:19]}"

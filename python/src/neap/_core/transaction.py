@@ -1,4 +1,4 @@
-"""Server-held transactions on the short path, and the retry loop around them.
+"""Server-held transactions on the short path.
 
 A transaction begins with its first read. Its writes wait here until a read needs them, or else go with the
 commit, so reading and then writing is two round trips. One that never reads is a single atomic write.
@@ -9,36 +9,46 @@ error cannot commit half of its work.
 
 from __future__ import annotations
 
+import math
+import secrets
 import time
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import Coroutine
 from contextlib import suppress
 from typing import Any, TypeVar
 
-from neap._core import arguments, reads, wire
+from google.protobuf.message import Message
+
+from neap._core import arguments, wire
 from neap._core.commit import apply_once, outcome_unknown, until_known
 from neap._core.pins import Hold
 from neap._core.reads import ReadRequest, ReadResponse
 from neap._core.runtime import Flag
-from neap._core.transport import CLEANUP_WAIT_SECONDS, Call, Transport, backoff
-from neap._errors import ConditionFailed, Conflict, Error, Expired, Invalid, PermissionDenied, Unavailable
+from neap._core.transport import CLEANUP_WAIT_SECONDS, Call, Transport
+from neap._errors import ConditionFailed, Conflict, Error, Expired, Invalid, Unavailable
 from neap._proto import kv_pb2 as kv
 
 T = TypeVar("T")
 
-# A transaction that keeps expiring is too slow for its limits, and more runs will not help.
-_EXPIRY_RETRIES = 3
-_RETRY_FOR_SECONDS = 3600
+# A commit with less time than this could do little but end in doubt.
+_COMMIT_MIN_SECONDS = 0.25
 # A refusal of the short commit is slow to come, so it is remembered.
 _LONG_COMMITS_FOR_SECONDS = 60
 
 
+def past_deadline() -> Expired:
+    return Expired("the transaction passed its deadline, and wrote nothing")
+
+
 class Transaction:
-    def __init__(self, transport: Transport, begin: kv.BeginRequest, fence: kv.Condition | None) -> None:
+    def __init__(
+        self, transport: Transport, begin: kv.BeginRequest, fence: kv.Condition | None, deadline: float = math.inf
+    ) -> None:
         if fence is not None and begin.isolation != kv.ISOLATION_SERIALIZABLE:
             raise Invalid("only a serializable transaction can be fenced")
         self._transport = transport
         self._begin = begin
         self._fence = fence
+        self._deadline = deadline
         # Reads that run at once must not each begin a transaction, nor overtake the writes before them.
         self._mutex = transport.runtime.mutex()
         self._begun: kv.BeginResponse | None = None
@@ -53,8 +63,15 @@ class Transaction:
         self._committed: int | None = None
         self.failure: Error | None = None
         self.snapshot: int | None = None
+        self.can_conflict = begin.isolation != kv.ISOLATION_READ_COMMITTED
+
+    def _timeout(self) -> float:
+        """For its next call."""
+        return min(self._transport.timeout, max(_COMMIT_MIN_SECONDS, self._deadline - time.monotonic()))
 
     def _check_open(self) -> None:
+        if not self._committing and time.monotonic() >= self._deadline:
+            self.fail(past_deadline())
         if self.failure:
             raise self.failure
         if self._committing:
@@ -63,7 +80,9 @@ class Transaction:
     def write(self, mutation: kv.Mutation) -> None:
         self._check_open()
         self._unsent.append(mutation)
-        self._unsent_keys.add(arguments.written_key(mutation))
+        # No read of a key sees an append or an ack.
+        if not mutation.HasField("append") and not mutation.HasField("ack"):
+            self._unsent_keys.add(arguments.written_key(mutation))
         self._wrote = True
 
     def hold(self, snapshot: int) -> Hold | None:
@@ -79,7 +98,7 @@ class Transaction:
                     return await self._shielded(self._read_first(method, request))
                 return await self._read_in(self._begun, method, request)
             except Error as error:
-                # Only a failed add is invalid because of what a key holds.
+                # Only a failed update is invalid because of what a key holds.
                 if isinstance(error, (Conflict, Expired)) or (isinstance(error, Invalid) and error.key):
                     self.failure = self.failure or error
                 raise
@@ -90,7 +109,7 @@ class Transaction:
         return not self._unsent_keys.isdisjoint([request.key] if isinstance(request, kv.GetRequest) else request.keys)
 
     def _call_for(self, request: ReadRequest) -> Call:
-        return Call(self._transport.timeout, queues=isinstance(request, kv.GetRequest) and request.for_update)
+        return Call(self._timeout(), queues=isinstance(request, kv.GetRequest) and request.for_update)
 
     async def _shielded(self, beginning: Coroutine[Any, Any, T]) -> T:
         """Only the reply has the token to roll back with, so it is waited for even if the caller has gone."""
@@ -99,7 +118,7 @@ class Transaction:
         except Error:
             raise
         except BaseException:
-            self._fail(Invalid("the transaction was rolled back: its first call was interrupted"))
+            self.fail(Invalid("the transaction was rolled back: its first call was interrupted"))
             raise
 
     def _adopt(self, begun: kv.BeginResponse) -> kv.BeginResponse:
@@ -111,15 +130,31 @@ class Transaction:
         return begun
 
     async def _begin_alone(self) -> kv.BeginResponse:
-        return self._adopt(await self._transport.call(wire.BEGIN, self._begin))
+        request, call = self._new_begin(), Call(self._timeout())
+        try:
+            return self._adopt(await self._transport.call(wire.BEGIN, request, call))
+        finally:
+            self._end_lost(request, call)
+
+    def _new_begin(self) -> kv.BeginRequest:
+        request = kv.BeginRequest(id=secrets.randbits(64) or 1)
+        request.MergeFrom(self._begin)
+        return request
+
+    def _end_lost(self, begin: kv.BeginRequest, call: Call) -> None:
+        """An attempt whose reply was lost may have begun a transaction, which would hold back garbage collection."""
+        if call.in_doubt:
+            request = kv.RollbackLostRequest(id=begin.id, keep=self._begun.txn if self._begun else "")
+            self._transport.runtime.spawn(self._try_call(wire.ROLLBACK_LOST, request))
 
     async def _ensure_begun(self) -> kv.BeginResponse:
         return self._begun or await self._shielded(self._begin_alone())
 
     async def _read_first(self, method: wire.Method[ReadResponse], request: ReadRequest) -> ReadResponse:
-        request.begin.CopyFrom(self._begin)
+        request.begin.CopyFrom(self._new_begin())
+        call = self._call_for(request)
         try:
-            response = await self._transport.call(method, request, self._call_for(request))
+            response = await self._transport.call(method, request, call)
             if response.HasField("begun"):
                 self._adopt(response.begun)
                 self.snapshot = response.snapshot
@@ -128,6 +163,8 @@ class Transaction:
             # A node that ignores `begin` may refuse a read for update, as one outside a transaction.
             if self.failure or not (isinstance(request, kv.GetRequest) and request.for_update):
                 raise
+        finally:
+            self._end_lost(request.begin, call)
         request.ClearField("begin")
         return await self._read_in(await self._begin_alone(), method, request)
 
@@ -148,11 +185,11 @@ class Transaction:
         request_id = self._transport.request_ids.make()
         try:
             request = kv.WriteRequest(mutations=self._take_unsent(), txn=begun.txn, request_id=request_id)
-            await self._transport.call(wire.WRITE, request)
+            await self._transport.call(wire.WRITE, request, Call(self._timeout()))
         except BaseException as error:
             # The node may or may not hold the writes, so the transaction must not commit.
             interrupted = Invalid("the transaction was rolled back: a call in it was interrupted")
-            self._fail(error if isinstance(error, Error) else interrupted)
+            self.fail(error if isinstance(error, Error) else interrupted)
             raise
 
     async def commit(self) -> int:
@@ -167,13 +204,13 @@ class Transaction:
             except Error as error:
                 # A conflict has ended it on its node.
                 self._held &= not isinstance(error, Conflict)
-                self._fail(error)
+                self.fail(error)
                 raise
             except BaseException:
                 request_id = self._begun.request_id if self._begun else request.request_id
                 if request_id:
-                    self._fail(outcome_unknown(request_id, "the commit was interrupted"))
-                self._fail(Invalid("the transaction was rolled back: its commit was interrupted"))
+                    self.fail(outcome_unknown(request_id, "the commit was interrupted"))
+                self.fail(Invalid("the transaction was rolled back: its commit was interrupted"))
                 raise
             self._held = False
             return self._committed
@@ -182,7 +219,7 @@ class Transaction:
         transport = self._transport
         if self._begun is None and self._wrote and not self._begin.HasField("at"):
             request.conditions.extend([self._fence] if self._fence else [])
-            return await apply_once(transport, wire.WRITE, request)
+            return await apply_once(transport, wire.WRITE, request, self._timeout())
         begun = await self._ensure_begun()
         if self._fence:
             await self._check_fence(begun, self._fence)
@@ -192,7 +229,7 @@ class Transaction:
             return self.snapshot or begun.snapshot
         request.txn, request.request_id = begun.txn, transport.request_ids.make()
         if request.mutations and time.monotonic() >= transport.short_commits_from:
-            request.commit, call = True, Call(transport.timeout, commits=True, has_fallback=True)
+            request.commit, call = True, Call(self._timeout(), commits=True, has_fallback=True)
             try:
                 return await until_known(transport, self._write_and_commit(request, call), begun.request_id, call)
             except Unavailable:
@@ -201,8 +238,8 @@ class Transaction:
             # While any member runs release 0.1, the others refuse to write and commit in one call.
             request.commit, transport.short_commits_from = False, time.monotonic() + _LONG_COMMITS_FOR_SECONDS
         if request.mutations:
-            await transport.call(wire.WRITE, request)
-        call = Call(transport.timeout, commits=True)
+            await transport.call(wire.WRITE, request, Call(self._timeout()))
+        call = Call(self._timeout(), commits=True)
         return await until_known(transport, self._commit_alone(begun.txn, call), begun.request_id, call)
 
     async def _write_and_commit(self, request: kv.WriteRequest, call: Call) -> int:
@@ -221,22 +258,25 @@ class Transaction:
             raise ConditionFailed(f"the lock is not held: its key {fence.key!r} is gone", fence.key)
 
     async def _roll_back(self, begun: kv.BeginResponse) -> None:
+        await self._try_call(wire.ROLLBACK, kv.RollbackRequest(txn=begun.txn))
+
+    async def _try_call(self, method: wire.Method[kv.RollbackResponse], request: Message) -> None:
         # If this fails, the transaction expires on its node.
         with suppress(Error):
-            await self._transport.call(wire.ROLLBACK, kv.RollbackRequest(txn=begun.txn))
+            await self._transport.call(method, request)
 
     def _release(self) -> None:
         if self._held and self._begun:
             self._held = False
             self._released = self._transport.runtime.spawn(self._roll_back(self._begun))
 
-    def _fail(self, error: Error) -> None:
+    def fail(self, error: Error) -> None:
         self.failure = self.failure or error
         self._release()
 
     def discard(self) -> None:
         if not self._committing:
-            self._fail(Invalid("the transaction was rolled back"))
+            self.fail(Invalid("the transaction was rolled back"))
 
     async def rollback(self) -> None:
         self._rolled_back = True
@@ -251,39 +291,3 @@ class Transaction:
                 await self.commit()
         finally:
             await self.rollback()
-
-
-async def transact(
-    transport: Transport,
-    begin: kv.BeginRequest,
-    fence: kv.Condition | None,
-    body: Callable[[Transaction], Awaitable[T]],
-) -> T:
-    deadline = time.monotonic() + _RETRY_FOR_SECONDS
-    pauses, expiries = backoff(0.001, 0.5), 0
-    contended: bytes | None = None
-    while True:
-        txn = Transaction(transport, begin, fence)
-        try:
-            if contended:
-                # With no right to the key it goes on without a turn.
-                with suppress(PermissionDenied):
-                    await reads.get(txn, contended, for_update=True)
-            result = await body(txn)
-            await txn.commit()
-            return result
-        except Exception:
-            # The body may have wrapped the error, so the transaction says whether another run could do better.
-            failure = txn.failure
-            expiries += isinstance(failure, Expired)
-            if not isinstance(failure, (Conflict, Expired)):
-                raise
-            if expiries > _EXPIRY_RETRIES or time.monotonic() > deadline:
-                raise
-        finally:
-            await txn.rollback()
-        lost_on = failure.key if isinstance(failure, Conflict) else None
-        # The queue paces the first retry. One that loses in its turn is up against something else.
-        if contended or not lost_on:
-            await transport.runtime.sleep(next(pauses))
-        contended = lost_on or contended

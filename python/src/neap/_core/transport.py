@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import os
 import random
 import threading
 import time
@@ -136,6 +137,7 @@ class Transport:
         self.short_commits_from = -math.inf
         """Until this monotonic time, transactions send their last writes and their commit apart."""
         self._current = 0
+        self._process = os.getpid()
         self._lock = threading.Lock()
         self._resources: weakref.WeakSet[Resource] = weakref.WeakSet()
 
@@ -212,7 +214,16 @@ class Transport:
         if self.nodes[current] is node:
             self._current = (current + 1) % len(self.nodes)
 
+    def is_inherited(self) -> bool:
+        """Whether this process is a fork of the one that connected. All that the client holds is then the parent's."""
+        return os.getpid() != self._process
+
+    def check_own(self) -> None:
+        if self.is_inherited():
+            raise Invalid("the client is from before this process's fork, and belongs to the parent: connect again")
+
     def check_open(self) -> None:
+        self.check_own()
         if self.closed:
             raise Invalid("the client is closed")
 
@@ -222,7 +233,7 @@ class Transport:
             self._resources.add(resource)
 
     async def close(self) -> None:
-        if self.closed:
+        if self.closed or self.is_inherited():
             return
         try:
             for node in self.nodes:

@@ -64,6 +64,7 @@ class Watch:
 
     async def poll(self, timeout: float) -> Commit | None:
         """The next commit, or `None` once the time is up or the watch is closed."""
+        self._transport.check_own()
         deadline = time.monotonic() + timeout
         if not self._reader.acquire(blocking=False):
             raise Invalid("the watch is being read already: give it one reader, or each reader its own watch")
@@ -128,7 +129,7 @@ class Watch:
 
     def _drop_source(self) -> None:
         source, self._source = self._source, None
-        if source:
+        if source and not self._transport.is_inherited():
             source[1].close()
 
     def discard(self) -> None:

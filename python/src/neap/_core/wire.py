@@ -9,7 +9,7 @@ import grpc
 from google.protobuf.message import DecodeError, Message
 
 from neap import _errors as errors
-from neap._proto import error_pb2, status_pb2
+from neap._proto import error_pb2, feed_pb2, status_pb2
 from neap._proto import kv_pb2 as kv
 from neap._proto import lease_pb2 as lease
 
@@ -31,6 +31,7 @@ WRITE = Method("/neap.v1.Kv/Write", kv.WriteResponse, "write")
 BEGIN = Method("/neap.v1.Kv/Begin", kv.BeginResponse)
 COMMIT = Method("/neap.v1.Kv/Commit", kv.WriteResponse)
 ROLLBACK = Method("/neap.v1.Kv/Rollback", kv.RollbackResponse)
+ROLLBACK_LOST = Method("/neap.v1.Kv/RollbackLost", kv.RollbackResponse)
 RESOLVE = Method("/neap.v1.Kv/Resolve", kv.ResolveResponse)
 TAKE_SNAPSHOT = Method("/neap.v1.Kv/TakeSnapshot", kv.TakeSnapshotResponse)
 PIN = Method("/neap.v1.Kv/Pin", kv.PinResponse)
@@ -40,6 +41,9 @@ GRANT = Method("/neap.v1.Leases/Grant", lease.GrantLeaseResponse)
 RENEW = Method("/neap.v1.Leases/Renew", lease.RenewLeaseResponse)
 REVOKE = Method("/neap.v1.Leases/Revoke", kv.WriteResponse)
 LIST_LEASES = Method("/neap.v1.Leases/List", lease.ListLeasesResponse)
+CREATE_FEED = Method("/neap.v1.Feeds/Create", kv.WriteResponse)
+DELETE_FEED = Method("/neap.v1.Feeds/Delete", kv.WriteResponse)
+LIST_FEEDS = Method("/neap.v1.Feeds/List", feed_pb2.ListFeedsResponse)
 PIPELINE = "/neap.v1.BatchPipeline/Exchange"
 
 CHANNEL_OPTIONS = [
@@ -63,6 +67,7 @@ CHANNEL_OPTIONS = [
 
 _KINDS: dict[int, type[errors.Error]] = {
     error_pb2.ERROR_KIND_INVALID: errors.Invalid,
+    error_pb2.ERROR_KIND_REUSED_REQUEST_ID: errors.Invalid,
     error_pb2.ERROR_KIND_LIMIT: errors.Limit,
     error_pb2.ERROR_KIND_CONFLICT: errors.Conflict,
     error_pb2.ERROR_KIND_EXPIRED: errors.Expired,
@@ -109,4 +114,6 @@ def _decode(trailer: bytes) -> errors.Error | None:
 def error_of(error: error_pb2.Error) -> errors.Error:
     if error.kind == error_pb2.ERROR_KIND_OUTCOME_UNKNOWN:
         return errors.OutcomeUnknown(error.message, error.request_id)
-    return _KINDS.get(error.kind, errors.Internal)(error.message, error.key or None, error.timestamp or None)
+    raised = _KINDS.get(error.kind, errors.Internal)(error.message, error.key or None, error.timestamp or None)
+    raised.feed = error.feed or None
+    return raised

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable, Iterable
-from typing import TypeVar
+from typing import Literal, TypeVar, overload
 
-from neap._core import arguments, client, commit, election, leases, settings, transaction
-from neap._core.arguments import Data, Duration, Isolation
+from neap._core import arguments, client, commit, election, feeds, jobs, leases, settings, transaction
+from neap._core.arguments import Data, Duration, Isolation, Prefix
 from neap._core.blocking_runtime import BlockingRuntime, run
 from neap._core.lock import contenders
 from neap._core.settings import FilePath
+from neap._core.transact import transact
 from neap._handles import condition, session_of
+from neap._plain.blocks import Feed, Queue
+from neap._plain.bodies import call_body, run_bodies
 from neap._plain.handles import Leaders, Lock, Session, Snapshot, Transaction, Watch
 from neap._plain.reader import Reader
-from neap._records import Entry, Lease, Version
+from neap._records import Entry, FeedStatus, Lease, Version
+from neap._tuples import Subspace
 
 T = TypeVar("T")
 
@@ -35,10 +38,6 @@ def connect(
     """
     loaded = settings.load(endpoints, timeout, tls_ca, token, token_file)
     return Client(run(client.Client.connect(BlockingRuntime(), loaded)))
-
-
-class _Stopped(Exception):
-    """Carries a body's `StopIteration` out of a coroutine, where it would become a `RuntimeError`."""
 
 
 class Client(Reader):
@@ -74,13 +73,25 @@ class Client(Reader):
         """Adds to the decimal 64-bit integer at `key`; an absent key counts as 0. It does not return the sum."""
         return run(self._core.write(arguments.add(key, delta), condition(fence)))
 
+    def min(self, key: Data, number: int, *, fence: Lock | None = None) -> int:
+        """Lowers the integer at `key` to `number`, if it is higher or absent."""
+        return run(self._core.write(arguments.lower(key, number), condition(fence)))
+
+    def max(self, key: Data, number: int, *, fence: Lock | None = None) -> int:
+        """Raises the integer at `key` to `number`, if it is lower or absent."""
+        return run(self._core.write(arguments.raise_to(key, number), condition(fence)))
+
+    def append(self, prefix: Prefix, value: Data, *, fence: Lock | None = None) -> bytes:
+        """Sets a new key, and returns it: `prefix` and a packed `Versionstamp`. Such keys rise in commit order."""
+        return run(self._core.append(prefix, value, condition(fence)))
+
     def delete(self, key: Data, *, if_version: int | None = None, fence: Lock | None = None) -> int:
         """Deletes `key`, present or not. With `if_version`, only if the key has that version."""
         return run(self._core.write(arguments.delete(key), condition(fence), if_version=if_version))
 
     def delete_range(
         self,
-        prefix: Data | None = None,
+        prefix: Prefix | None = None,
         *,
         start: Data | None = None,
         end: Data | None = None,
@@ -89,36 +100,50 @@ class Client(Reader):
         """Deletes the keys with `prefix`, or from `start` up to but not including `end`."""
         return run(self._core.write(arguments.delete_range(prefix, start, end), condition(fence)))
 
+    @overload
     def transact(
         self,
         body: Callable[[Transaction], T],
         *,
         isolation: Isolation = "serializable",
         fence: Lock | None = None,
-    ) -> T:
+        deadline: Duration | None = None,
+        return_timestamp: Literal[False] = False,
+    ) -> T: ...
+
+    @overload
+    def transact(
+        self,
+        body: Callable[[Transaction], T],
+        *,
+        isolation: Isolation = "serializable",
+        fence: Lock | None = None,
+        deadline: Duration | None = None,
+        return_timestamp: Literal[True],
+    ) -> tuple[T, int]: ...
+
+    def transact(
+        self,
+        body: Callable[[Transaction], T],
+        *,
+        isolation: Isolation = "serializable",
+        fence: Lock | None = None,
+        deadline: Duration | None = None,
+        return_timestamp: bool = False,
+    ) -> T | tuple[T, int]:
         """Runs `body` in a transaction, commits it, and returns what `body` returned.
 
         It runs `body` again after a conflict, for up to an hour, and after an expiry, up to three times. At most
         one run commits, so `body` should have no effect outside the transaction. Its own exception rolls back.
+
+        Once the duration `deadline` has passed, the transaction's next call raises `Expired`, and nothing is written.
+        With `return_timestamp`, it returns the commit's timestamp too.
         """
-
-        async def attempt(txn: transaction.Transaction) -> T:
-            try:
-                result = body(Transaction(txn))
-            except StopIteration as stop:
-                raise _Stopped(stop) from None
-            if inspect.isgenerator(result) or inspect.isasyncgen(result):
-                raise TypeError("the body of transact returned a generator, which would run after the commit")
-            if inspect.iscoroutine(result):
-                result.close()
-                raise TypeError("the body of transact is an async function: use neap.aio for that")
-            return result
-
-        begin = arguments.begin_request(isolation, None)
-        try:
-            return run(transaction.transact(self._core.transport, begin, condition(fence), attempt))
-        except _Stopped as stopped:
-            raise stopped.args[0] from None
+        running = transact(
+            self._core.transport, lambda txn: call_body(body, txn), isolation, condition(fence), deadline
+        )
+        outcome = run_bodies(running)
+        return outcome if return_timestamp else outcome[0]
 
     def begin(
         self, *, isolation: Isolation = "serializable", at: int | None = None, fence: Lock | None = None
@@ -149,7 +174,7 @@ class Client(Reader):
         self,
         key: Data | None = None,
         *,
-        prefix: Data | None = None,
+        prefix: Prefix | None = None,
         start: Data | None = None,
         end: Data | None = None,
         after: int | None = None,
@@ -160,6 +185,40 @@ class Client(Reader):
         With `previous`, each event also has what its key held before.
         """
         return Watch(run(self._core.watch(key, prefix, start, end, after, previous)))
+
+    def create_feed(
+        self,
+        name: str,
+        prefix: Prefix | None = None,
+        *,
+        start: Data | None = None,
+        end: Data | None = None,
+        keep: Duration | None = None,
+    ) -> int:
+        """Creates a feed of the commits that write these keys from now on, and returns when it was created.
+
+        If it exists with these keys, it keeps its position. It expires once it lags by more than `keep`, or a day.
+        """
+        return run(feeds.create(self._core.transport, name, arguments.key_range(prefix, start, end), keep))
+
+    def delete_feed(self, name: str) -> int:
+        """Deletes a feed, expired or not. It raises `Expired` if there is none."""
+        return run(feeds.delete(self._core.transport, name))
+
+    def feeds(self) -> list[FeedStatus]:
+        """The feeds whose keys this client may read."""
+        return run(feeds.list_all(self._core.transport))
+
+    def feed(self, name: str, *, previous: bool = False) -> Feed:
+        """Opens a feed at its position. With `previous`, each event also has what its key held before."""
+        return Feed(run(feeds.Feed.open(self._core.transport, name, previous)))
+
+    def queue(self, name: str | Subspace, *, hide_for: Duration = 30.0, max_attempts: int = 5) -> Queue:
+        """The queue with this name, or in this subspace. It makes no call, as a queue with no jobs has no keys.
+
+        A job that it takes comes back after `hide_for`. One that comes back after `max_attempts` is given up.
+        """
+        return Queue(jobs.Queue(self._core.transport, self._view, name, hide_for, max_attempts))
 
     def grant_lease(self, ttl: Duration) -> int:
         """Makes a lease, and returns its id. Unless it is renewed within each `ttl`, its keys are deleted."""

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 
 from neap import _handles as base
 from neap._core import arguments, election, reads
-from neap._core.arguments import Data, Duration
+from neap._core.arguments import Data, Duration, Prefix
 from neap._core.blocking_runtime import run
-from neap._plain.reader import Reader
+from neap._plain.reader import Reader, entries
 from neap._records import Commit, Entry
 
 
@@ -35,6 +36,28 @@ class Transaction(base.BaseTransaction, Reader):
     def get_for_update(self, key: Data) -> bytes | None:
         """Waits for this transaction's turn at `key`, and reads it. On a hot key that avoids conflicts."""
         return run(reads.get(self._core, key, for_update=True))
+
+    def peek(self, key: Data) -> bytes | None:
+        """Reads `key` without depending on it: another commit that writes it causes no conflict.
+
+        So use it only where a stale value does no harm.
+        """
+        return run(reads.get(self._core, key, peek=True))
+
+    def peek_scan(
+        self,
+        prefix: Prefix | None = None,
+        *,
+        start: Data | None = None,
+        end: Data | None = None,
+        limit: int | None = None,
+        reverse: bool = False,
+        keys_only: bool = False,
+    ) -> Iterator[Entry]:
+        """As `scan`, without depending on the keys."""
+        return entries(
+            reads.Scan(self._core, arguments.key_range(prefix, start, end), limit, reverse, keys_only, peek=True)
+        )
 
     def commit(self) -> int:
         """Commits, and returns the commit's timestamp. Calling it again gives the first outcome."""

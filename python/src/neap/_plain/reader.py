@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 
 from neap._core import arguments, reads
-from neap._core.arguments import Data
+from neap._core.arguments import Data, Prefix
 from neap._core.blocking_runtime import run
-from neap._records import Entry
+from neap._records import Entry, Page
 
 
 class Reader:
@@ -29,7 +29,7 @@ class Reader:
 
     def scan(
         self,
-        prefix: Data | None = None,
+        prefix: Prefix | None = None,
         *,
         start: Data | None = None,
         end: Data | None = None,
@@ -41,13 +41,30 @@ class Reader:
 
         It fetches a page at a time, from the first step on. With `keys_only` each value is empty.
         """
-        return _entries(reads.Scan(self._view, arguments.key_range(prefix, start, end), limit, reverse, keys_only))
+        return entries(reads.Scan(self._view, arguments.key_range(prefix, start, end), limit, reverse, keys_only))
 
-    def count(self, prefix: Data | None = None, *, start: Data | None = None, end: Data | None = None) -> int:
+    def page(
+        self,
+        prefix: Prefix | None = None,
+        *,
+        start: Data | None = None,
+        end: Data | None = None,
+        size: int,
+        cursor: str | None = None,
+        reverse: bool = False,
+        keys_only: bool = False,
+    ) -> Page:
+        """Up to `size` entries of a `scan`: the first ones, or those after an earlier page's `cursor`.
+
+        A cursor is only a position, so it never expires, and any process can use it with the same keys and direction.
+        """
+        return run(reads.page(self._view, arguments.key_range(prefix, start, end), size, cursor, reverse, keys_only))
+
+    def count(self, prefix: Prefix | None = None, *, start: Data | None = None, end: Data | None = None) -> int:
         """How many keys have `prefix`, or lie from `start` up to but not including `end`."""
         return run(reads.Scan(self._view, arguments.key_range(prefix, start, end)).count())
 
 
-def _entries(scan: reads.Scan) -> Iterator[Entry]:
+def entries(scan: reads.Scan) -> Iterator[Entry]:
     while not scan.done:
         yield from run(scan.next_page())

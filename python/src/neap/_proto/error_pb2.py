@@ -14,15 +14,15 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17neap/_proto/error.proto\x12\x0bneap.python\"r\n\x05\x45rror\x12$\n\x04kind\x18\x01 \x01(\x0e\x32\x16.neap.python.ErrorKind\x12\x0f\n\x07message\x18\x02 \x01(\t\x12\x0b\n\x03key\x18\x03 \x01(\x0c\x12\x11\n\ttimestamp\x18\x04 \x01(\x04\x12\x12\n\nrequest_id\x18\x05 \x01(\t*\xf5\x02\n\tErrorKind\x12\x17\n\x13\x45RROR_KIND_INTERNAL\x10\x00\x12\x16\n\x12\x45RROR_KIND_INVALID\x10\x01\x12\x14\n\x10\x45RROR_KIND_LIMIT\x10\x02\x12\x17\n\x13\x45RROR_KIND_CONFLICT\x10\x03\x12\x16\n\x12\x45RROR_KIND_EXPIRED\x10\x04\x12\x1a\n\x16\x45RROR_KIND_UNAVAILABLE\x10\x05\x12\x13\n\x0f\x45RROR_KIND_BUSY\x10\x06\x12\x1e\n\x1a\x45RROR_KIND_OUTCOME_UNKNOWN\x10\x07\x12\x1f\n\x1b\x45RROR_KIND_STALE_REQUEST_ID\x10\x08\x12\x1b\n\x17\x45RROR_KIND_OUT_OF_SPACE\x10\t\x12\x1f\n\x1b\x45RROR_KIND_CONDITION_FAILED\x10\n\x12\x1e\n\x1a\x45RROR_KIND_UNAUTHENTICATED\x10\x0b\x12 \n\x1c\x45RROR_KIND_PERMISSION_DENIED\x10\x0c\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17neap/_proto/error.proto\x12\x0bneap.python\"\x80\x01\n\x05\x45rror\x12$\n\x04kind\x18\x01 \x01(\x0e\x32\x16.neap.python.ErrorKind\x12\x0f\n\x07message\x18\x02 \x01(\t\x12\x0b\n\x03key\x18\x03 \x01(\x0c\x12\x11\n\ttimestamp\x18\x04 \x01(\x04\x12\x12\n\nrequest_id\x18\x05 \x01(\t\x12\x0c\n\x04\x66\x65\x65\x64\x18\x06 \x01(\t*\x97\x03\n\tErrorKind\x12\x17\n\x13\x45RROR_KIND_INTERNAL\x10\x00\x12\x16\n\x12\x45RROR_KIND_INVALID\x10\x01\x12\x14\n\x10\x45RROR_KIND_LIMIT\x10\x02\x12\x17\n\x13\x45RROR_KIND_CONFLICT\x10\x03\x12\x16\n\x12\x45RROR_KIND_EXPIRED\x10\x04\x12\x1a\n\x16\x45RROR_KIND_UNAVAILABLE\x10\x05\x12\x13\n\x0f\x45RROR_KIND_BUSY\x10\x06\x12\x1e\n\x1a\x45RROR_KIND_OUTCOME_UNKNOWN\x10\x07\x12\x1f\n\x1b\x45RROR_KIND_STALE_REQUEST_ID\x10\x08\x12\x1b\n\x17\x45RROR_KIND_OUT_OF_SPACE\x10\t\x12\x1f\n\x1b\x45RROR_KIND_CONDITION_FAILED\x10\n\x12\x1e\n\x1a\x45RROR_KIND_UNAUTHENTICATED\x10\x0b\x12 \n\x1c\x45RROR_KIND_PERMISSION_DENIED\x10\x0c\x12 \n\x1c\x45RROR_KIND_REUSED_REQUEST_ID\x10\rb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'neap._proto.error_pb2', _globals)
 if _descriptor._USE_C_DESCRIPTORS == False:
   DESCRIPTOR._options = None
-  _globals['_ERRORKIND']._serialized_start=157
-  _globals['_ERRORKIND']._serialized_end=530
-  _globals['_ERROR']._serialized_start=40
-  _globals['_ERROR']._serialized_end=154
+  _globals['_ERRORKIND']._serialized_start=172
+  _globals['_ERRORKIND']._serialized_end=579
+  _globals['_ERROR']._serialized_start=41
+  _globals['_ERROR']._serialized_end=169
 # @@protoc_insertion_point(module_scope)

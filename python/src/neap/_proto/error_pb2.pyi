@@ -36,6 +36,7 @@ class _ErrorKindEnumTypeWrapper(google.protobuf.internal.enum_type_wrapper._Enum
     ERROR_KIND_CONDITION_FAILED: _ErrorKind.ValueType  # 10
     ERROR_KIND_UNAUTHENTICATED: _ErrorKind.ValueType  # 11
     ERROR_KIND_PERMISSION_DENIED: _ErrorKind.ValueType  # 12
+    ERROR_KIND_REUSED_REQUEST_ID: _ErrorKind.ValueType  # 13
 
 class ErrorKind(_ErrorKind, metaclass=_ErrorKindEnumTypeWrapper): ...
 
@@ -52,6 +53,7 @@ ERROR_KIND_OUT_OF_SPACE: ErrorKind.ValueType  # 9
 ERROR_KIND_CONDITION_FAILED: ErrorKind.ValueType  # 10
 ERROR_KIND_UNAUTHENTICATED: ErrorKind.ValueType  # 11
 ERROR_KIND_PERMISSION_DENIED: ErrorKind.ValueType  # 12
+ERROR_KIND_REUSED_REQUEST_ID: ErrorKind.ValueType  # 13
 global___ErrorKind = ErrorKind
 
 @typing.final
@@ -63,11 +65,13 @@ class Error(google.protobuf.message.Message):
     KEY_FIELD_NUMBER: builtins.int
     TIMESTAMP_FIELD_NUMBER: builtins.int
     REQUEST_ID_FIELD_NUMBER: builtins.int
+    FEED_FIELD_NUMBER: builtins.int
     kind: global___ErrorKind.ValueType
     message: builtins.str
     key: builtins.bytes
     timestamp: builtins.int
     request_id: builtins.str
+    feed: builtins.str
     def __init__(
         self,
         *,
@@ -76,7 +80,8 @@ class Error(google.protobuf.message.Message):
         key: builtins.bytes = ...,
         timestamp: builtins.int = ...,
         request_id: builtins.str = ...,
+        feed: builtins.str = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["key", b"key", "kind", b"kind", "message", b"message", "request_id", b"request_id", "timestamp", b"timestamp"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["feed", b"feed", "key", b"key", "kind", b"kind", "message", b"message", "request_id", b"request_id", "timestamp", b"timestamp"]) -> None: ...
 
 global___Error = Error

@@ -105,12 +105,14 @@ class GetRequest(google.protobuf.message.Message):
     TURN_ID_FIELD_NUMBER: builtins.int
     READS_FIELD_NUMBER: builtins.int
     BEGIN_FIELD_NUMBER: builtins.int
+    PEEK_FIELD_NUMBER: builtins.int
     key: builtins.bytes
     txn: builtins.str
     at: builtins.int
     stale: builtins.bool
     for_update: builtins.bool
     turn_id: builtins.int
+    peek: builtins.bool
     @property
     def reads(self) -> global___ReadSet: ...
     @property
@@ -126,9 +128,10 @@ class GetRequest(google.protobuf.message.Message):
         turn_id: builtins.int = ...,
         reads: global___ReadSet | None = ...,
         begin: global___BeginRequest | None = ...,
+        peek: builtins.bool = ...,
     ) -> None: ...
     def HasField(self, field_name: typing.Literal["_at", b"_at", "_txn", b"_txn", "at", b"at", "begin", b"begin", "reads", b"reads", "txn", b"txn"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["_at", b"_at", "_txn", b"_txn", "at", b"at", "begin", b"begin", "for_update", b"for_update", "key", b"key", "reads", b"reads", "stale", b"stale", "turn_id", b"turn_id", "txn", b"txn"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["_at", b"_at", "_txn", b"_txn", "at", b"at", "begin", b"begin", "for_update", b"for_update", "key", b"key", "peek", b"peek", "reads", b"reads", "stale", b"stale", "turn_id", b"turn_id", "txn", b"txn"]) -> None: ...
     @typing.overload
     def WhichOneof(self, oneof_group: typing.Literal["_at", b"_at"]) -> typing.Literal["at"] | None: ...
     @typing.overload
@@ -184,9 +187,11 @@ class MultiGetRequest(google.protobuf.message.Message):
     AT_FIELD_NUMBER: builtins.int
     STALE_FIELD_NUMBER: builtins.int
     BEGIN_FIELD_NUMBER: builtins.int
+    PEEK_FIELD_NUMBER: builtins.int
     txn: builtins.str
     at: builtins.int
     stale: builtins.bool
+    peek: builtins.bool
     @property
     def keys(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.bytes]: ...
     @property
@@ -199,9 +204,10 @@ class MultiGetRequest(google.protobuf.message.Message):
         at: builtins.int | None = ...,
         stale: builtins.bool = ...,
         begin: global___BeginRequest | None = ...,
+        peek: builtins.bool = ...,
     ) -> None: ...
     def HasField(self, field_name: typing.Literal["_at", b"_at", "_txn", b"_txn", "at", b"at", "begin", b"begin", "txn", b"txn"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["_at", b"_at", "_txn", b"_txn", "at", b"at", "begin", b"begin", "keys", b"keys", "stale", b"stale", "txn", b"txn"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["_at", b"_at", "_txn", b"_txn", "at", b"at", "begin", b"begin", "keys", b"keys", "peek", b"peek", "stale", b"stale", "txn", b"txn"]) -> None: ...
     @typing.overload
     def WhichOneof(self, oneof_group: typing.Literal["_at", b"_at"]) -> typing.Literal["at"] | None: ...
     @typing.overload
@@ -282,6 +288,7 @@ class ScanRequest(google.protobuf.message.Message):
     KEYS_ONLY_FIELD_NUMBER: builtins.int
     COUNT_ONLY_FIELD_NUMBER: builtins.int
     BEGIN_FIELD_NUMBER: builtins.int
+    PEEK_FIELD_NUMBER: builtins.int
     prefix: builtins.bytes
     limit: builtins.int
     reverse: builtins.bool
@@ -290,6 +297,7 @@ class ScanRequest(google.protobuf.message.Message):
     stale: builtins.bool
     keys_only: builtins.bool
     count_only: builtins.bool
+    peek: builtins.bool
     @property
     def range(self) -> global___KeyRange: ...
     @property
@@ -307,9 +315,10 @@ class ScanRequest(google.protobuf.message.Message):
         keys_only: builtins.bool = ...,
         count_only: builtins.bool = ...,
         begin: global___BeginRequest | None = ...,
+        peek: builtins.bool = ...,
     ) -> None: ...
     def HasField(self, field_name: typing.Literal["_at", b"_at", "_txn", b"_txn", "at", b"at", "begin", b"begin", "keys", b"keys", "prefix", b"prefix", "range", b"range", "txn", b"txn"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["_at", b"_at", "_txn", b"_txn", "at", b"at", "begin", b"begin", "count_only", b"count_only", "keys", b"keys", "keys_only", b"keys_only", "limit", b"limit", "prefix", b"prefix", "range", b"range", "reverse", b"reverse", "stale", b"stale", "txn", b"txn"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["_at", b"_at", "_txn", b"_txn", "at", b"at", "begin", b"begin", "count_only", b"count_only", "keys", b"keys", "keys_only", b"keys_only", "limit", b"limit", "peek", b"peek", "prefix", b"prefix", "range", b"range", "reverse", b"reverse", "stale", b"stale", "txn", b"txn"]) -> None: ...
     @typing.overload
     def WhichOneof(self, oneof_group: typing.Literal["_at", b"_at"]) -> typing.Literal["at"] | None: ...
     @typing.overload
@@ -504,10 +513,68 @@ class Mutation(google.protobuf.message.Message):
         ) -> None: ...
         def ClearField(self, field_name: typing.Literal["delta", b"delta", "key", b"key"]) -> None: ...
 
+    @typing.final
+    class Bound(google.protobuf.message.Message):
+        DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: builtins.int
+        NUMBER_FIELD_NUMBER: builtins.int
+        key: builtins.bytes
+        number: builtins.int
+        def __init__(
+            self,
+            *,
+            key: builtins.bytes = ...,
+            number: builtins.int = ...,
+        ) -> None: ...
+        def ClearField(self, field_name: typing.Literal["key", b"key", "number", b"number"]) -> None: ...
+
+    @typing.final
+    class Append(google.protobuf.message.Message):
+        DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+        PREFIX_FIELD_NUMBER: builtins.int
+        VALUE_FIELD_NUMBER: builtins.int
+        prefix: builtins.bytes
+        value: builtins.bytes
+        def __init__(
+            self,
+            *,
+            prefix: builtins.bytes = ...,
+            value: builtins.bytes = ...,
+        ) -> None: ...
+        def ClearField(self, field_name: typing.Literal["prefix", b"prefix", "value", b"value"]) -> None: ...
+
+    @typing.final
+    class Ack(google.protobuf.message.Message):
+        DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+        FEED_FIELD_NUMBER: builtins.int
+        TIMESTAMP_FIELD_NUMBER: builtins.int
+        AFTER_FIELD_NUMBER: builtins.int
+        CREATED_FIELD_NUMBER: builtins.int
+        feed: builtins.str
+        timestamp: builtins.int
+        after: builtins.int
+        created: builtins.int
+        def __init__(
+            self,
+            *,
+            feed: builtins.str = ...,
+            timestamp: builtins.int = ...,
+            after: builtins.int = ...,
+            created: builtins.int = ...,
+        ) -> None: ...
+        def ClearField(self, field_name: typing.Literal["after", b"after", "created", b"created", "feed", b"feed", "timestamp", b"timestamp"]) -> None: ...
+
     PUT_FIELD_NUMBER: builtins.int
     DELETE_FIELD_NUMBER: builtins.int
     DELETE_RANGE_FIELD_NUMBER: builtins.int
     ADD_FIELD_NUMBER: builtins.int
+    MIN_FIELD_NUMBER: builtins.int
+    MAX_FIELD_NUMBER: builtins.int
+    APPEND_FIELD_NUMBER: builtins.int
+    ACK_FIELD_NUMBER: builtins.int
     delete: builtins.bytes
     @property
     def put(self) -> global___Mutation.Put: ...
@@ -515,6 +582,14 @@ class Mutation(google.protobuf.message.Message):
     def delete_range(self) -> global___KeyRange: ...
     @property
     def add(self) -> global___Mutation.Add: ...
+    @property
+    def min(self) -> global___Mutation.Bound: ...
+    @property
+    def max(self) -> global___Mutation.Bound: ...
+    @property
+    def append(self) -> global___Mutation.Append: ...
+    @property
+    def ack(self) -> global___Mutation.Ack: ...
     def __init__(
         self,
         *,
@@ -522,10 +597,14 @@ class Mutation(google.protobuf.message.Message):
         delete: builtins.bytes = ...,
         delete_range: global___KeyRange | None = ...,
         add: global___Mutation.Add | None = ...,
+        min: global___Mutation.Bound | None = ...,
+        max: global___Mutation.Bound | None = ...,
+        append: global___Mutation.Append | None = ...,
+        ack: global___Mutation.Ack | None = ...,
     ) -> None: ...
-    def HasField(self, field_name: typing.Literal["add", b"add", "delete", b"delete", "delete_range", b"delete_range", "kind", b"kind", "put", b"put"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["add", b"add", "delete", b"delete", "delete_range", b"delete_range", "kind", b"kind", "put", b"put"]) -> None: ...
-    def WhichOneof(self, oneof_group: typing.Literal["kind", b"kind"]) -> typing.Literal["put", "delete", "delete_range", "add"] | None: ...
+    def HasField(self, field_name: typing.Literal["ack", b"ack", "add", b"add", "append", b"append", "delete", b"delete", "delete_range", b"delete_range", "kind", b"kind", "max", b"max", "min", b"min", "put", b"put"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["ack", b"ack", "add", b"add", "append", b"append", "delete", b"delete", "delete_range", b"delete_range", "kind", b"kind", "max", b"max", "min", b"min", "put", b"put"]) -> None: ...
+    def WhichOneof(self, oneof_group: typing.Literal["kind", b"kind"]) -> typing.Literal["put", "delete", "delete_range", "add", "min", "max", "append", "ack"] | None: ...
 
 global___Mutation = Mutation
 
@@ -632,16 +711,19 @@ class BeginRequest(google.protobuf.message.Message):
 
     ISOLATION_FIELD_NUMBER: builtins.int
     AT_FIELD_NUMBER: builtins.int
+    ID_FIELD_NUMBER: builtins.int
     isolation: global___Isolation.ValueType
     at: builtins.int
+    id: builtins.int
     def __init__(
         self,
         *,
         isolation: global___Isolation.ValueType = ...,
         at: builtins.int | None = ...,
+        id: builtins.int = ...,
     ) -> None: ...
     def HasField(self, field_name: typing.Literal["_at", b"_at", "at", b"at"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["_at", b"_at", "at", b"at", "isolation", b"isolation"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["_at", b"_at", "at", b"at", "id", b"id", "isolation", b"isolation"]) -> None: ...
     def WhichOneof(self, oneof_group: typing.Literal["_at", b"_at"]) -> typing.Literal["at"] | None: ...
 
 global___BeginRequest = BeginRequest
@@ -696,6 +778,24 @@ class RollbackRequest(google.protobuf.message.Message):
     def ClearField(self, field_name: typing.Literal["txn", b"txn"]) -> None: ...
 
 global___RollbackRequest = RollbackRequest
+
+@typing.final
+class RollbackLostRequest(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    ID_FIELD_NUMBER: builtins.int
+    KEEP_FIELD_NUMBER: builtins.int
+    id: builtins.int
+    keep: builtins.str
+    def __init__(
+        self,
+        *,
+        id: builtins.int = ...,
+        keep: builtins.str = ...,
+    ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["id", b"id", "keep", b"keep"]) -> None: ...
+
+global___RollbackLostRequest = RollbackLostRequest
 
 @typing.final
 class RollbackResponse(google.protobuf.message.Message):

@@ -7,7 +7,8 @@ A call that opens something can be awaited, or be used in `async with` directly.
 buffered, so they are not awaited.
 """
 
+from neap.aio._blocks import Feed, Queue
 from neap.aio._client import Client, connect
 from neap.aio._handles import Leaders, Lock, Session, Snapshot, Transaction, Watch
 
-__all__ = ["Client", "Leaders", "Lock", "Session", "Snapshot", "Transaction", "Watch", "connect"]
+__all__ = ["Client", "Feed", "Leaders", "Lock", "Queue", "Session", "Snapshot", "Transaction", "Watch", "connect"]

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Awaitable, Callable, Iterable
-from typing import TypeVar
+from typing import Literal, TypeVar, overload
 
-from neap._core import arguments, client, commit, election, leases, settings, transaction
-from neap._core.arguments import Data, Duration, Isolation
+from neap._core import arguments, client, commit, election, feeds, jobs, leases, settings, transaction
+from neap._core.arguments import Data, Duration, Isolation, Prefix
 from neap._core.asyncio_runtime import AsyncioRuntime
 from neap._core.lock import contenders
 from neap._core.settings import FilePath
+from neap._core.transact import transact
 from neap._handles import condition, session_of
-from neap._records import Entry, Lease, Version
+from neap._records import Entry, FeedStatus, Lease, Version
+from neap._tuples import Subspace
+from neap.aio._blocks import Feed, Queue
+from neap.aio._bodies import call_body
 from neap.aio._handles import Leaders, Lock, Session, Snapshot, Transaction, Watch
 from neap.aio._opening import Opening, opening
 from neap.aio._reader import Reader
@@ -71,13 +74,25 @@ class Client(Reader):
         """Adds to the decimal 64-bit integer at `key`; an absent key counts as 0. It does not return the sum."""
         return await self._core.write(arguments.add(key, delta), condition(fence))
 
+    async def min(self, key: Data, number: int, *, fence: Lock | None = None) -> int:
+        """Lowers the integer at `key` to `number`, if it is higher or absent."""
+        return await self._core.write(arguments.lower(key, number), condition(fence))
+
+    async def max(self, key: Data, number: int, *, fence: Lock | None = None) -> int:
+        """Raises the integer at `key` to `number`, if it is lower or absent."""
+        return await self._core.write(arguments.raise_to(key, number), condition(fence))
+
+    async def append(self, prefix: Prefix, value: Data, *, fence: Lock | None = None) -> bytes:
+        """Sets a new key, and returns it: `prefix` and a packed `Versionstamp`. Such keys rise in commit order."""
+        return await self._core.append(prefix, value, condition(fence))
+
     async def delete(self, key: Data, *, if_version: int | None = None, fence: Lock | None = None) -> int:
         """Deletes `key`, present or not. With `if_version`, only if the key has that version."""
         return await self._core.write(arguments.delete(key), condition(fence), if_version=if_version)
 
     async def delete_range(
         self,
-        prefix: Data | None = None,
+        prefix: Prefix | None = None,
         *,
         start: Data | None = None,
         end: Data | None = None,
@@ -86,27 +101,50 @@ class Client(Reader):
         """Deletes the keys with `prefix`, or from `start` up to but not including `end`."""
         return await self._core.write(arguments.delete_range(prefix, start, end), condition(fence))
 
+    @overload
     async def transact(
         self,
         body: Callable[[Transaction], Awaitable[T]],
         *,
         isolation: Isolation = "serializable",
         fence: Lock | None = None,
-    ) -> T:
+        deadline: Duration | None = None,
+        return_timestamp: Literal[False] = False,
+    ) -> T: ...
+
+    @overload
+    async def transact(
+        self,
+        body: Callable[[Transaction], Awaitable[T]],
+        *,
+        isolation: Isolation = "serializable",
+        fence: Lock | None = None,
+        deadline: Duration | None = None,
+        return_timestamp: Literal[True],
+    ) -> tuple[T, int]: ...
+
+    async def transact(
+        self,
+        body: Callable[[Transaction], Awaitable[T]],
+        *,
+        isolation: Isolation = "serializable",
+        fence: Lock | None = None,
+        deadline: Duration | None = None,
+        return_timestamp: bool = False,
+    ) -> T | tuple[T, int]:
         """Runs `body` in a transaction, commits it, and returns what `body` returned.
 
         It runs `body` again after a conflict, for up to an hour, and after an expiry, up to three times. At most
         one run commits, so `body` should have no effect outside the transaction. Its own exception rolls back.
+
+        Once the duration `deadline` has passed, the transaction's next call raises `Expired`, and nothing is written.
+        With `return_timestamp`, it returns the commit's timestamp too.
         """
-
-        async def attempt(txn: transaction.Transaction) -> T:
-            result = body(Transaction(txn))
-            if not inspect.isawaitable(result):
-                raise TypeError("the body of transact must be an async function")
-            return await result
-
-        begin = arguments.begin_request(isolation, None)
-        return await transaction.transact(self._core.transport, begin, condition(fence), attempt)
+        running = transact(
+            self._core.transport, lambda txn: call_body(body, txn), isolation, condition(fence), deadline
+        )
+        outcome = await running
+        return outcome if return_timestamp else outcome[0]
 
     def begin(
         self, *, isolation: Isolation = "serializable", at: int | None = None, fence: Lock | None = None
@@ -137,7 +175,7 @@ class Client(Reader):
         self,
         key: Data | None = None,
         *,
-        prefix: Data | None = None,
+        prefix: Prefix | None = None,
         start: Data | None = None,
         end: Data | None = None,
         after: int | None = None,
@@ -148,6 +186,40 @@ class Client(Reader):
         With `previous`, each event also has what its key held before.
         """
         return opening(Watch, lambda: self._core.watch(key, prefix, start, end, after, previous))
+
+    async def create_feed(
+        self,
+        name: str,
+        prefix: Prefix | None = None,
+        *,
+        start: Data | None = None,
+        end: Data | None = None,
+        keep: Duration | None = None,
+    ) -> int:
+        """Creates a feed of the commits that write these keys from now on, and returns when it was created.
+
+        If it exists with these keys, it keeps its position. It expires once it lags by more than `keep`, or a day.
+        """
+        return await feeds.create(self._core.transport, name, arguments.key_range(prefix, start, end), keep)
+
+    async def delete_feed(self, name: str) -> int:
+        """Deletes a feed, expired or not. It raises `Expired` if there is none."""
+        return await feeds.delete(self._core.transport, name)
+
+    async def feeds(self) -> list[FeedStatus]:
+        """The feeds whose keys this client may read."""
+        return await feeds.list_all(self._core.transport)
+
+    def feed(self, name: str, *, previous: bool = False) -> Opening[Feed]:
+        """Opens a feed at its position. With `previous`, each event also has what its key held before."""
+        return opening(Feed, lambda: feeds.Feed.open(self._core.transport, name, previous))
+
+    def queue(self, name: str | Subspace, *, hide_for: Duration = 30.0, max_attempts: int = 5) -> Queue:
+        """The queue with this name, or in this subspace. It makes no call, as a queue with no jobs has no keys.
+
+        A job that it takes comes back after `hide_for`. One that comes back after `max_attempts` is given up.
+        """
+        return Queue(jobs.Queue(self._core.transport, self._view, name, hide_for, max_attempts))
 
     async def grant_lease(self, ttl: Duration) -> int:
         """Makes a lease, and returns its id. Unless it is renewed within each `ttl`, its keys are deleted."""

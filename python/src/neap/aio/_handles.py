@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import AsyncIterator
 
 from neap import _handles as base
 from neap._core import arguments, election, reads
-from neap._core.arguments import Data, Duration
+from neap._core.arguments import Data, Duration, Prefix
 from neap._records import Commit, Entry
-from neap.aio._reader import Reader
+from neap.aio._reader import Reader, entries
 
 
 class Snapshot(base.BaseSnapshot, Reader):
@@ -34,6 +35,28 @@ class Transaction(base.BaseTransaction, Reader):
     async def get_for_update(self, key: Data) -> bytes | None:
         """Waits for this transaction's turn at `key`, and reads it. On a hot key that avoids conflicts."""
         return await reads.get(self._core, key, for_update=True)
+
+    async def peek(self, key: Data) -> bytes | None:
+        """Reads `key` without depending on it: another commit that writes it causes no conflict.
+
+        So use it only where a stale value does no harm.
+        """
+        return await reads.get(self._core, key, peek=True)
+
+    def peek_scan(
+        self,
+        prefix: Prefix | None = None,
+        *,
+        start: Data | None = None,
+        end: Data | None = None,
+        limit: int | None = None,
+        reverse: bool = False,
+        keys_only: bool = False,
+    ) -> AsyncIterator[Entry]:
+        """As `scan`, without depending on the keys."""
+        return entries(
+            reads.Scan(self._core, arguments.key_range(prefix, start, end), limit, reverse, keys_only, peek=True)
+        )
 
     async def commit(self) -> int:
         """Commits, and returns the commit's timestamp. Calling it again gives the first outcome."""
