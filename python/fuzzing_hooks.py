@@ -18,6 +18,8 @@ _CAUSES = (
     "cluster's history",
     "ahead of cluster time",
     "with another range",
+    "must be acknowledged first",
+    "acks of one commit must rise",
     "not a decimal 64-bit integer",
     "would overflow",
     # Parameters that do not go together.

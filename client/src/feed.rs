@@ -229,11 +229,12 @@ impl Feed {
             {
                 self.unfinished = None;
                 let next = self.try_next().await?;
-                self.unfinished =
-                    Some(next.ok_or_else(|| Error::invalid("the feed has failed: open it again"))?);
+                self.unfinished = Some(next.ok_or_else(|| {
+                    Error::expired("the feed's stream has ended with an error: open the feed again")
+                })?);
             }
             let commit = self.unfinished.as_ref().expect("the loop has found one");
-            let (ack, body) = (self.ack_of(commit), body.clone());
+            let (ack, body) = (self.ack_of(commit)?, body.clone());
             let outcome = self.client.transact(async move |txn| {
                 txn.write(ack)?;
                 body(txn, commit).await.map_err(Failure::Own)
@@ -248,16 +249,14 @@ impl Feed {
                 {
                     self.overtaken_to = error.timestamp().ok_or(error)?;
                 }
-                Err(Failure::Neap(error)) => return Err(error.into()),
+                Err(Failure::Neap(error)) if is_transient(&error) => return Err(error.into()),
                 // The body may have failed only because it met the effects of another consumer's run.
-                Err(Failure::Own(error)) => {
-                    match self.client.live_feed(&self.name, Some(self.created)).await {
-                        Ok(feed) if feed.position >= commit.timestamp.get() => {
-                            self.overtaken_to = feed.position.into()
-                        }
-                        _ => return Err(error),
+                Err(failure) => match self.client.live_feed(&self.name, Some(self.created)).await {
+                    Ok(feed) if feed.position >= commit.timestamp.get() => {
+                        self.overtaken_to = feed.position.into()
                     }
-                }
+                    _ => return Err(failure.into_own()),
+                },
             }
         }
     }
@@ -265,12 +264,21 @@ impl Feed {
     /// Acknowledges a commit whose effects lie outside the cluster. After a crash between the effects and this call, the
     /// commit is delivered again. It fails as [`Transaction::ack`] does.
     pub async fn ack(&self, commit: &Commit) -> Result<Timestamp> {
-        self.client.write(Batch::new().with(self.ack_of(commit))).await
+        self.client.write(Batch::new().with(self.ack_of(commit)?)).await
     }
 
-    pub(crate) fn ack_of(&self, commit: &Commit) -> Mutation {
-        let (timestamp, after) = (commit.timestamp.get(), commit.after.get());
-        Mutation::ack(Ack { feed: self.name.clone(), timestamp, after, created: self.created })
+    pub(crate) fn ack_of(&self, commit: &Commit) -> Result<Mutation> {
+        match (commit.timestamp.get(), commit.after.get()) {
+            (_, 0) => {
+                Err(Error::invalid("only a commit that a feed has delivered can be acknowledged"))
+            }
+            (timestamp, after) => Ok(Mutation::ack(Ack {
+                feed: self.name.clone(),
+                timestamp,
+                after,
+                created: self.created,
+            })),
+        }
     }
 }
 
@@ -278,6 +286,15 @@ impl Feed {
 enum Failure<E> {
     Neap(Error),
     Own(E),
+}
+
+impl<E: From<Error>> Failure<E> {
+    fn into_own(self) -> E {
+        match self {
+            Self::Neap(error) => error.into(),
+            Self::Own(error) => error,
+        }
+    }
 }
 
 impl<E> From<Error> for Failure<E> {

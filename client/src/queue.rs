@@ -65,6 +65,8 @@ pub struct Job {
     pub payload: Bytes,
     /// How many times it has been taken, with this one.
     pub attempt: u32,
+    /// The commit that took it.
+    taken: Timestamp,
 }
 
 /// What a key of `"due"` says.
@@ -205,21 +207,25 @@ impl Queue {
             || Error::invalid(format!("a key of {:?} is not laid out as a job's", self.due));
         let payload = txn.get(&key).await?.ok_or_else(foreign)?;
         txn.delete(key)?;
-        let outcome = if slot.attempts < self.max_attempts {
-            let job = Job { id: slot.id, payload, attempt: slot.attempts + 1 };
-            self.hide(&txn, &job, self.hide_for)?;
-            Attempt::Took(job)
-        } else {
-            txn.delete(self.claim_key(slot.id))?;
-            txn.put(self.dead_letters().pack((slot.id,)), payload)?;
-            Attempt::Again
+        let job = Job {
+            id: slot.id,
+            payload,
+            attempt: slot.attempts.saturating_add(1),
+            taken: Timestamp::ZERO,
         };
-        txn.commit().await?;
+        let is_dead = slot.attempts >= self.max_attempts;
+        if is_dead {
+            txn.delete(self.claim_key(job.id))?;
+            txn.put(self.dead_letters().pack((job.id,)), &job.payload)?;
+        } else {
+            self.hide(&txn, &job, self.hide_for)?;
+        }
+        let taken = txn.commit().await?;
         // A conflict widens it fourfold, so it settles where about one attempt in twenty conflicts.
         self.change_spread(|spread| {
             spread - usize::from(rand::random_ratio(spread as u32 % 16, 16)) - spread / 16
         });
-        Ok(outcome)
+        Ok(if is_dead { Attempt::Again } else { Attempt::Took(Job { taken, ..job }) })
     }
 
     fn transaction(&self) -> Transaction {
@@ -278,6 +284,9 @@ impl Queue {
             Some((until, attempts)) if attempts == job.attempt => {
                 Ok(Slot { from: until.timestamp, id: job.id, attempts })
             }
+            _ if snapshot_of(txn) < job.taken => Err(txn.fail(Error::invalid(
+                "the transaction cannot see the job: take the job before it begins",
+            ))),
             claim => {
                 let fate = if claim.is_some() { "taken again" } else { "acknowledged or given up" };
                 let message = format!(

@@ -217,7 +217,7 @@ impl ServerTransaction {
 
     /// See [`Transaction::ack`](crate::Transaction::ack). Like [`add`](Self::add), it must not be repeated.
     pub async fn ack(&self, feed: &Feed, commit: &Commit) -> Result<()> {
-        self.write(feed.ack_of(commit)).await
+        self.write(feed.ack_of(commit)?).await
     }
 
     /// Deletes `key`, present or not.

@@ -215,7 +215,7 @@ impl Transaction {
     /// transaction fails with a [`Conflict`](ErrorKind::Conflict) that names the [feed](Error::feed), and
     /// [`Client::transact`] does not run it again. Acknowledge each commit that the feed gives, in order.
     pub fn ack(&self, feed: &Feed, commit: &Commit) -> Result<()> {
-        self.write(feed.ack_of(commit))
+        self.write(feed.ack_of(commit)?)
     }
 
     /// Deletes `key`, present or not.

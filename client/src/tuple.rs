@@ -155,7 +155,11 @@ impl Subspace {
 
     /// Its keys. The prefix by itself is not one of them.
     pub fn range(&self) -> KeyRange {
-        KeyRange::new([self.prefix(), &[0]].concat(), [self.prefix(), &[0xff]].concat())
+        match self.prefix() {
+            // So a range delete refuses it, as it does any empty prefix.
+            [] => KeyRange::all(),
+            prefix => KeyRange::new([prefix, &[0]].concat(), [prefix, &[0xff]].concat()),
+        }
     }
 }
 

@@ -88,6 +88,8 @@ pub const FEED_NAME_BYTES: usize = 128;
 pub const FEED_BOUND_BYTES: usize = KIB;
 /// How far a feed may lag, by default.
 pub const FEED_KEEP: Duration = Duration::from_secs(24 * 60 * 60);
+/// The most that it may be allowed to lag, unless an administrator says so.
+pub const FEED_KEEP_MAX: Duration = Duration::from_secs(7 * 24 * 60 * 60);
 
 /// The access tokens of a cluster.
 pub const TOKENS: usize = 1000;

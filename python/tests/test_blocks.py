@@ -179,8 +179,11 @@ def test_workers_acknowledge_each_job_once(db: neap.Client, threads: ThreadPoolE
 def test_a_job_comes_back_until_it_is_given_up(db: neap.Client) -> None:
     jobs = db.queue("jobs", hide_for=0.05, max_attempts=3)
     pushed = jobs.push("poison")
+    too_early = db.begin(at=pushed.timestamp)
     first, second = jobs.take(), db.queue("jobs", hide_for=3600).take()
-    assert first == neap.Job(pushed, b"poison", 1) and second == neap.Job(pushed, b"poison", 2)
+    assert first and second and [(job.id, job.attempt) for job in (first, second)] == [(pushed, 1), (pushed, 2)]
+    with pytest.raises(neap.Invalid, match="before its first read"), too_early:
+        jobs.ack_in(too_early, second)
 
     def careless(txn: neap.Transaction) -> None:
         txn.put("effect", "")
@@ -191,6 +194,6 @@ def test_a_job_comes_back_until_it_is_given_up(db: neap.Client) -> None:
         db.transact(careless)
     assert (db.get("effect"), jobs.take(timeout=0), jobs.count()) == (None, None, 1)
     jobs.extend(second, 0)
-    assert jobs.take(timeout=0) == neap.Job(pushed, b"poison", 3)
+    assert (third := jobs.take(timeout=0)) and (third.payload, third.attempt) == (b"poison", 3)
     eventually("the job to be given up", lambda: jobs.take(timeout=0.1) is None and not jobs.count())
     assert [(jobs.dead_letters.unpack(entry.key), entry.value) for entry in db.scan()] == [((pushed,), b"poison")]

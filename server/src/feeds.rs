@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use neap_proto::{Result, Timestamp, check, v1};
+use neap_proto::{Result, Timestamp, check, limits, v1, whole_ms};
 use tokio::time::Instant;
 
 use crate::{
@@ -31,6 +31,9 @@ impl Feeds {
         deadline: Instant,
     ) -> Result<Timestamp> {
         check::feed(&name, &range.clone().unwrap_or_default())?;
+        // A feed holds back collection for every caller.
+        let is_allowed = caller.access.is_admin() || keep_ms <= whole_ms(limits::FEED_KEEP_MAX);
+        caller.access.require(is_allowed, || "have a feed keep more than 7 days".into())?;
         let feed = v1::Feed { name, range, keep_ms, ..Default::default() };
         self.change(Change::Create(feed), &request_id, caller, deadline).await
     }

@@ -142,9 +142,11 @@ async fn one_worker_takes_jobs_in_order_and_a_late_one_writes_nothing() -> Resul
         assert_eq!(patient.ack(&job).await.unwrap_err().kind(), ErrorKind::ConditionFailed);
     }
 
+    let too_early = db.begin().await?;
     let (first, id) = tokio::try_join!(jobs.take(), jobs.push("poison"))?;
     let second = within_patience("the job to come back", patient.take()).await?;
     assert_eq!([(first.id, first.attempt), (second.id, second.attempt)], [(id, 1), (id, 2)]);
+    assert_eq!(jobs.ack_in(&too_early, &second).await.unwrap_err().kind(), ErrorKind::Invalid);
     let careless = db.transact(async |txn| {
         txn.put("effect", "")?;
         Ok::<_, Error>(jobs.ack_in(txn, &first).await.ok())

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use futures::TryStreamExt;
-use neap_client::{Backup, Client, Error, ErrorKind, KeyRange, Timestamp};
+use neap_client::{Backup, Client, Error, ErrorKind, KeyRange, Rights, Timestamp, limits};
 use neap_cluster_tests::{Cluster, wait_for};
 use neap_proto::v1::status_response::Health;
 
@@ -144,4 +144,21 @@ async fn a_feed_gives_way_before_a_disk_fills() -> Result<()> {
     assert!(expired.to_string().contains("disk"), "{expired}");
     cluster.wait_for_watermark(written).await;
     Ok(db.put("orders/2", "").await.map(drop)?)
+}
+
+#[tokio::test]
+async fn only_an_administrator_can_hold_the_history_for_long() -> Result<()> {
+    let cluster = Cluster::of(1).tokens().start().await;
+    let (root, own) = (cluster.client().await, vec!["orders/".into()]);
+    let secret = root
+        .create_token("shop", Rights { read: own.clone(), write: own, ..Rights::default() })
+        .await?;
+    let shop = cluster.credentials().with_token(Some(&secret)).client(&cluster.endpoints()).await;
+    shop.create_feed("orders/feed", orders(), Some(limits::FEED_KEEP_MAX)).await?;
+    let longer = Some(2 * limits::FEED_KEEP_MAX);
+    assert_eq!(
+        shop.create_feed("orders/feed", orders(), longer).await.unwrap_err().kind(),
+        ErrorKind::PermissionDenied
+    );
+    Ok(root.create_feed("orders/feed", orders(), longer).await.map(drop)?)
 }

@@ -58,6 +58,8 @@ class BaseTransaction:
 
         If another consumer has done so first, the commit raises a `Conflict` with `feed` set, which is not retried.
         """
+        if not isinstance(feed, BaseFeed):
+            raise TypeError(f"feed must be a Feed, not {type(feed).__name__}")
         self._core.write(feed._core.ack_of(commit))
 
     def delete(self, key: Data) -> None:

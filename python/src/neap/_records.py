@@ -110,3 +110,5 @@ class Job:
     payload: bytes
     attempt: int
     """How many times it has been taken, with this one."""
+    taken: int
+    """The timestamp of the commit that took it."""

@@ -3,7 +3,7 @@
 
 use bytes::Bytes;
 use neap_proto::{
-    Error, KeyRange, Result, append,
+    KeyRange, Result, append,
     counter::Update,
     json::{Encoding, Number},
     text,
@@ -13,12 +13,7 @@ use neap_proto::{
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{
-    exchange::Exchange,
-    failure::{Failure, Reply},
-    parameters::DURATION,
-    txn::Written,
-};
+use super::{exchange::Exchange, failure::Reply, parameters::DURATION, txn::Written};
 
 /// Writes that apply together, or not at all.
 #[derive(Deserialize, JsonSchema)]
@@ -72,8 +67,9 @@ enum Write {
     /// Sets a new key at the end of a prefix.
     Append { prefix: Key, value: String },
     /// Acknowledges a feed's commits up to `timestamp`. The batch gets 409 if they have been already. With `after`, the
-    /// commit that was received before that one, it is refused if it would skip any.
-    Ack { feed: String, timestamp: Number, after: Option<Number> },
+    /// commit that was received before that one, it is refused if it would skip any. With `created`, it is refused if
+    /// the feed has been deleted and created again.
+    Ack { feed: String, timestamp: Number, after: Option<Number>, created: Option<Number> },
 }
 
 /// A key or a prefix.
@@ -156,21 +152,18 @@ impl Write {
             Self::Min { key, number } => Update::Min(number.0).to_mutation(bytes(key.0)?),
             Self::Max { key, number } => Update::Max(number.0).to_mutation(bytes(key.0)?),
             Self::Append { prefix, value } => Mutation::append(bytes(prefix.0)?, bytes(value)?),
-            Self::Ack { feed, timestamp, after } => Mutation::ack(mutation::Ack {
+            Self::Ack { feed, timestamp, after, created } => Mutation::ack(mutation::Ack {
                 feed,
                 timestamp: timestamp.0,
                 after: or_zero(after),
-                created: 0,
+                created: or_zero(created),
             }),
         })
     }
 }
 
 pub(super) async fn write(mut call: Exchange<'_>) -> Reply {
-    let request = match call.json(Batch::into_request).await {
-        Ok(request) => request,
-        Err(refusal) => return Err(call.refuse_batch(refusal).await),
-    };
+    let request = call.json(Batch::into_request).await?;
     // An append's place in a transaction depends on the requests before this one.
     let stands_alone = call.query.bytes("txn").is_none();
     let prefixes = request.mutations.iter().filter_map(|mutation| match &mutation.kind {
@@ -190,14 +183,4 @@ pub(super) async fn write(mut call: Exchange<'_>) -> Reply {
         },
     )
     .await
-}
-
-impl Exchange<'_> {
-    /// A batch that cannot be read may have been a transaction's last writes, which must not commit without them.
-    pub async fn refuse_batch(&self, refusal: Error) -> Failure {
-        if let Some(txn) = self.query.text("txn") {
-            self.session.note_refused_commit(txn, &refusal).await;
-        }
-        refusal.into()
-    }
 }

@@ -42,47 +42,66 @@ pub(super) struct Exchange<'a> {
 
 impl Http {
     pub(super) async fn serve_api(&self, head: &Parts, body: &mut RequestBody) -> Response<Body> {
-        match self.admit(head, body).await {
-            Ok((route, call)) => {
-                let encoding = call.encoding;
-                (route.serve)(call).await.unwrap_or_else(|failure| failure.into_response(encoding))
-            }
-            Err(failure) => failure.into_response(Encoding::Text),
+        let (session, route, subject) = match self.authenticate(head).await {
+            Ok(found) => found,
+            Err(failure) => return failure.into_response(Encoding::Text),
+        };
+        let batch_txn =
+            (route.name == "batch").then(|| Some((session.clone(), txn_in(head)?))).flatten();
+        let (reply, encoding) = match admit(session, route, subject, head, body).await {
+            Ok(call @ Exchange { encoding, .. }) => ((route.serve)(call).await, encoding),
+            Err(refusal) => (Err(refusal.into()), Encoding::Text),
+        };
+        let failure = match reply {
+            Ok(response) => return response,
+            Err(failure) => failure,
+        };
+        // A batch may be a transaction's last writes, even one that cannot be read. It must not commit without them.
+        if let (Some((session, txn)), Failure::Call(refusal)) = (batch_txn, &failure) {
+            session.note_refused_commit(txn, refusal).await;
         }
+        failure.into_response(encoding)
     }
 
-    async fn admit<'a>(
+    async fn authenticate<'a>(
         &self,
         head: &'a Parts,
-        body: &mut RequestBody,
-    ) -> Result<(&'static Route, Exchange<'a>), Failure> {
+    ) -> Result<(Session, &'static Route, &'a str), Failure> {
         self.own_names.refuse_web_pages(&self.api, head)?;
         let session = self.session(head).await?;
-        let (route, subject) = Route::find(&head.method, head.uri.path())?;
-        let query = Query::parse(head.uri.query().unwrap_or_default(), route.parameters)?;
-        let (subject, encoding) = (decode(subject)?, query.encoding()?);
-        refuse_unmet(route, &head.headers)?;
-
-        let mut inbound = Inbound::new(session, head, std::mem::take(body), None);
-        let read = match route.body {
-            Content::Json(_) => inbound.whole("a request", limits::REQUEST_BYTES).await,
-            _ => inbound.whole("a value", limits::VALUE_BYTES).await,
-        };
-        let admitted = inbound.admitted();
-        *body = inbound.body;
-        let (session, body) = (inbound.session, Bytes::new());
-        let call = Exchange { session, admitted, head, subject, query, encoding, body };
-        let body = match read {
-            Ok(body) => body,
-            Err(refusal) if route.name == "batch" => return Err(call.refuse_batch(refusal).await),
-            Err(refusal) => return Err(refusal.into()),
-        };
-        // Many HTTP libraries send an empty object with a POST.
-        if matches!(route.body, Content::Nothing) && !matches!(body.trim_ascii(), b"" | b"{}") {
-            return Err(Error::invalid("this request has no body: give options in the URL").into());
-        }
-        Ok((route, Exchange { body, ..call }))
+        Route::find(&head.method, head.uri.path()).map(|(route, subject)| (session, route, subject))
     }
+}
+
+/// The transaction that a URL names, whatever else is wrong with it.
+fn txn_in(head: &Parts) -> Option<String> {
+    head.uri.query()?.split('&').find_map(|pair| pair.strip_prefix("txn=")).map(String::from)
+}
+
+async fn admit<'a>(
+    session: Session,
+    route: &Route,
+    subject: &str,
+    head: &'a Parts,
+    body: &mut RequestBody,
+) -> Result<Exchange<'a>> {
+    let query = Query::parse(head.uri.query().unwrap_or_default(), route.parameters)?;
+    let (subject, encoding) = (decode(subject)?, query.encoding()?);
+    refuse_unmet(route, &head.headers)?;
+
+    let mut inbound = Inbound::new(session, head, std::mem::take(body), None);
+    let read = match route.body {
+        Content::Json(_) => inbound.whole("a request", limits::REQUEST_BYTES).await,
+        _ => inbound.whole("a value", limits::VALUE_BYTES).await,
+    };
+    let admitted = inbound.admitted();
+    *body = inbound.body;
+    let (session, body) = (inbound.session, read?);
+    // Many HTTP libraries send an empty object with a POST.
+    if matches!(route.body, Content::Nothing) && !matches!(body.trim_ascii(), b"" | b"{}") {
+        return Err(Error::invalid("this request has no body: give options in the URL"));
+    }
+    Ok(Exchange { session, admitted, head, subject, query, encoding, body })
 }
 
 /// Refuses a header that the route would otherwise ignore, though it changes what the request means.
@@ -164,14 +183,14 @@ fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T> {
     })
 }
 
-/// The commas outside strings, which is about how many items the JSON decodes to.
+/// The commas, arrays and objects outside strings, which is about how many items the JSON decodes to.
 fn count_items(json: &[u8]) -> usize {
     let (mut bytes, mut is_in_string, mut items) = (json.iter(), false, 0);
     while let Some(byte) = bytes.next() {
         match byte {
             b'\\' => drop(bytes.next()),
             b'"' => is_in_string = !is_in_string,
-            b',' if !is_in_string => items += 1,
+            b',' | b'[' | b'{' if !is_in_string => items += 1,
             _ => {}
         }
     }
@@ -183,7 +202,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn commas_in_strings_are_no_items() {
-        assert_eq!(count_items(br#"{"keys": ["a,b", "\",\\", ""], "begin": true}"#), 3);
+    fn nesting_counts_and_commas_in_strings_do_not() {
+        assert_eq!(count_items(br#"{"keys": ["a,b", "\",\\", ""], "begin": true}"#), 5);
     }
 }

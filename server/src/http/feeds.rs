@@ -58,8 +58,10 @@ pub(super) async fn ack(call: Exchange<'_>) -> Reply {
     let timestamp = call.query.positive("timestamp")?;
     let timestamp =
         timestamp.ok_or_else(|| Error::invalid("an ack needs the commit's `timestamp`"))?;
+    let (after, created) =
+        (call.timestamp("after").await?.unwrap_or(0), call.query.positive("created")?.unwrap_or(0));
     let mutations =
-        vec![Mutation::ack(Ack { feed: call.subject_text(), timestamp, ..Ack::default() })];
+        vec![Mutation::ack(Ack { feed: call.subject_text(), timestamp, after, created })];
     ok(Written::at(call.write(v1::WriteRequest { mutations, ..Default::default() }).await?))
 }
 

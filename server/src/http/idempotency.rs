@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use neap_proto::{Error, RequestId, Result, v1};
+use neap_proto::{Error, ErrorKind, RequestId, Result, v1};
 
 use super::{exchange::Exchange, failure::Failure};
 use crate::{
@@ -15,6 +15,8 @@ use crate::{
 
 /// What a node that hangs can add to each request that begins a transaction.
 const CLEAN_UP_TIMEOUT: Duration = Duration::from_millis(250);
+
+const UNKNOWN: &str = "the outcome is unknown: to learn it, send the same request again with the same Idempotency-Key";
 
 struct Key {
     hash: [u8; 16],
@@ -55,7 +57,15 @@ impl Exchange<'_> {
         let keyed =
             IdempotencyKey { id: key.hash.to_vec().into(), fingerprint: self.fingerprint() };
         match self.session.with_idempotency_key(keyed) {
-            Ok(session) => Ok(request.call(&session).await?),
+            Ok(session) => {
+                request.call(&session).await.map_err(|failure| match failure.error.kind() {
+                    // The request id that the node has made says nothing of other attempts with this key.
+                    ErrorKind::OutcomeUnknown if key.request_id.is_none() => {
+                        Error::new(ErrorKind::OutcomeUnknown, UNKNOWN).into()
+                    }
+                    _ => failure.into(),
+                })
+            }
             // Until the cluster has been upgraded, a request id does the job, though with no fingerprint.
             Err(_) if key.request_id.is_some() => self.call(request).await,
             Err(not_upgraded) => Err(not_upgraded.into()),

@@ -49,7 +49,10 @@ pub(super) fn describe(name: &str) -> (Value, &'static str) {
         "ttl" => (duration, "How long the key or the lease lasts. A new lease needs one."),
         "lease" => (positive, "The id of a lease."),
         "start" => (positive, "List the leases from this id on."),
-        "after" => (when, "Begin after a timestamp, an RFC 3339 time, or an age such as -30s."),
+        "after" => (
+            when,
+            "A timestamp, an RFC 3339 time, or an age such as -30s. A watch begins after it. An ack is refused unless the feed has reached it.",
+        ),
         "previous" => (flag, "Give each event what its key held before."),
         "feed" => {
             let pattern = format!("^[A-Za-z0-9._:/-]{{1,{}}}$", limits::FEED_NAME_BYTES);
@@ -60,6 +63,10 @@ pub(super) fn describe(name: &str) -> (Value, &'static str) {
         }
         "keep" => (duration, "The most that the feed may lag. The default is 24h."),
         "timestamp" => (positive, "The timestamp of the last commit that has been processed."),
+        "created" => (
+            positive,
+            "When the feed was created. The ack is refused if it has been created again since.",
+        ),
         "Idempotency-Key" => (
             filled,
             "A string made for this request, such as a UUID. For an hour, the same request with it gets the first outcome.",

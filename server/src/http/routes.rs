@@ -128,7 +128,7 @@ routes! {
     /// Follows the commits after a feed's position.
     GET "/v1/feeds/{feed}/read" as read_feed, ["previous", "encoding"], RESUMED, Nothing => Events, feeds::read;
     /// Acknowledges a feed's commits up to a timestamp.
-    POST "/v1/feeds/{feed}/ack" as ack_feed, ["timestamp"], KEYED, Nothing => json::<Written>(), feeds::ack;
+    POST "/v1/feeds/{feed}/ack" as ack_feed, ["timestamp", "after", "created"], KEYED, Nothing => json::<Written>(), feeds::ack;
 
     /// Describes this API.
     GET "/v1/openapi.json" as describe, [], [], Nothing => json::<serde_json::Value>(), openapi::serve;

@@ -44,6 +44,8 @@ use crate::{
     },
 };
 
+const QUIET_SEARCH_CHANGES: usize = 10_000;
+
 /// The feeds, by name. A clone shares them.
 #[derive(Clone, Default)]
 pub(crate) struct Feeds(Arc<Vec<Arc<Feed>>>);
@@ -147,6 +149,22 @@ impl Reader<'_> {
             }
         });
         Ok(found?.unwrap_or(false))
+    }
+
+    /// A timestamp up to which the feed has no commit waiting. It looks only a little way into the history.
+    fn quiet_until(self, feed: &Feed) -> io::Result<u64> {
+        let (range, mut left, mut first) = (range_of(feed), QUIET_SEARCH_CHANGES, None);
+        let end = self.changes_from(Place::after(feed.position.into()), |_, change| {
+            left = left.saturating_sub(1);
+            // It passes at least one commit, however large, or it could not go on.
+            let is_far = left == 0 && first.is_some_and(|first| first < change.timestamp);
+            first.get_or_insert(change.timestamp);
+            match is_far || range.contains(change.key) {
+                true => ControlFlow::Break(change.timestamp - 1),
+                false => ControlFlow::Continue(()),
+            }
+        });
+        Ok(end?.unwrap_or(feed.position))
     }
 
     /// For each feed that has been acknowledged since `snapshot`, its position before the first of those acks.
@@ -253,7 +271,7 @@ impl Applier<'_> {
             let feed = feed.ok_or_else(|| Feed::missing(&ack.feed))?;
             feed.check_live()?;
             let position = positions.entry(ack.feed.as_str()).or_insert(feed.position);
-            check_ack(ack, *position, state.meta.applied)?;
+            check_ack(ack, feed.position, *position, state.meta.applied)?;
             *position = ack.timestamp;
         }
         Ok(Acked(positions))
@@ -286,12 +304,20 @@ impl Applier<'_> {
         }
         let oldest = holders.iter().map(|feed| feed.position).min();
         for feed in holders {
-            let expiry = match lag_ms(feed, now) > feed.keep_ms {
-                true => Expiry::Keep,
-                false if order.is_short_of_space && Some(feed.position) == oldest => Expiry::Disk,
-                false => continue,
-            };
-            self.writer.put_feed(Feed { expiry: expiry.into(), ..feed.clone() })?;
+            let is_evicted = order.is_short_of_space && Some(feed.position) == oldest;
+            let mut feed = feed.clone();
+            if lag_ms(&feed, now) > feed.keep_ms {
+                // After an outage, the commit that waits may be much newer than the position.
+                match self.reader().quiet_until(&feed)? {
+                    quiet if quiet > feed.position => feed.position = quiet,
+                    _ => feed.set_expiry(Expiry::Keep),
+                }
+            } else if is_evicted {
+                feed.set_expiry(Expiry::Disk);
+            } else {
+                continue;
+            }
+            self.writer.put_feed(feed)?;
         }
         Ok(())
     }
@@ -328,10 +354,12 @@ impl Applier<'_> {
     }
 }
 
-fn check_ack(ack: &Ack, position: u64, now: u64) -> Result<()> {
+/// The feed is at `stored`, and the acks before this one in its commit would move it to `position`.
+fn check_ack(ack: &Ack, stored: u64, position: u64, now: u64) -> Result<()> {
     let shown = |timestamp: u64| text::print_timestamp(timestamp.into());
     let (kind, why) = match ack.timestamp {
-        at if at <= position => (ErrorKind::Conflict, "it has been acknowledged already".into()),
+        at if at <= stored => (ErrorKind::Conflict, "it has been acknowledged already".into()),
+        at if at <= position => (ErrorKind::Invalid, "the acks of one commit must rise".into()),
         at if at > now => (ErrorKind::Invalid, "that is ahead of the cluster's history".into()),
         _ if position < ack.after => (
             ErrorKind::Invalid,
@@ -341,7 +369,7 @@ fn check_ack(ack: &Ack, position: u64, now: u64) -> Result<()> {
     };
     let (feed, at) = (&ack.feed, shown(ack.timestamp));
     let message = format!("cannot acknowledge the commit at {at} in feed {feed}: {why}");
-    Err(Error::new(kind, message).with_feed(feed).with_timestamp(position.into()))
+    Err(Error::new(kind, message).with_feed(feed).with_timestamp(stored.into()))
 }
 
 fn too_many() -> Error {

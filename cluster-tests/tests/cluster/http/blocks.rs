@@ -35,14 +35,16 @@ async fn a_transfer_takes_two_requests_and_conflicts_as_any_transaction_does() -
     assert_eq!(db.multi_get(["ada", "bob"]).await?, [Some("70".into()), Some("30".into())]);
 
     // A transaction must not commit without the last writes that it was refused.
-    let cut_off = ok(&cluster[1], "POST /v1/get", &read).await?;
-    assert_eq!(send(&cluster[2], &commit(&cut_off), &write[..20]).await?.status, 400);
-    assert_eq!(
-        send(&cluster[2], &format!("POST /v1/txn/{}/commit", string(&cut_off["txn"])), "")
-            .await?
-            .status,
-        400
-    );
+    for (parameter, body) in [("", &write[..20]), ("&misspelt", &write)] {
+        let begun = ok(&cluster[1], "POST /v1/get", &read).await?;
+        assert_eq!(send(&cluster[2], &(commit(&begun) + parameter), body).await?.status, 400);
+        assert_eq!(
+            send(&cluster[2], &format!("POST /v1/txn/{}/commit", string(&begun["txn"])), "")
+                .await?
+                .status,
+            400
+        );
+    }
     Ok(())
 }
 

@@ -86,11 +86,12 @@ class _Stream:
         self._asked = False
         self._asks: queue.SimpleQueue[bool] = queue.SimpleQueue()
         self._answers: queue.SimpleQueue[bytes | Exception] = queue.SimpleQueue()
-        runtime.spawn(self._read(call, forks.CALLS.begin(), self._asks, self._answers))
+        self._use = forks.CALLS.begin()
+        runtime.spawn(self._read(call, self._use, self._asks, self._answers))
 
     @staticmethod
     async def _read(
-        call: Any, use: int, asks: queue.SimpleQueue[bool], answers: queue.SimpleQueue[bytes | Exception]
+        call: Any, use: forks.Use, asks: queue.SimpleQueue[bool], answers: queue.SimpleQueue[bytes | Exception]
     ) -> None:
         end: Exception = wire.NoAnswer("the stream has ended")
         try:
@@ -121,6 +122,7 @@ class _Stream:
     def close(self) -> None:
         self._asks.put(False)
         self._call.cancel()
+        forks.CALLS.end(self._use)
 
     def __del__(self) -> None:
         # Only this is safe in a finalizer. The thread then drops the call, which cancels it.

@@ -13,7 +13,7 @@ from neap._core.transact import transact
 from neap._core.transaction import Transaction
 from neap._core.transport import Transport
 from neap._core.watch import Watch
-from neap._errors import Conflict, Error, Expired, Invalid
+from neap._errors import TRANSIENT, Conflict, Error, Expired, Invalid
 from neap._proto import feed_pb2 as pb
 from neap._proto import kv_pb2 as kv
 from neap._records import Commit, FeedStatus
@@ -99,8 +99,16 @@ class Feed:
         return cls(transport, await _find_live(transport, name), previous)
 
     async def poll(self, timeout: float) -> Commit | None:
-        deadline, unfinished, self._unfinished = time.monotonic() + timeout, self._unfinished, None
-        while not unfinished:
+        commit = await self._next(time.monotonic() + timeout)
+        self._unfinished = None
+        return commit
+
+    async def _next(self, deadline: float) -> Commit | None:
+        """The unfinished commit, or else the next one, which becomes that."""
+        while not self._unfinished:
+            # Ctrl-C can come between the watch's delivering a commit and this noting it.
+            if self._watch.delivered > self.position and not self._watch.closed:
+                self._watch_after(self.position)
             try:
                 commit = await self._watch.poll(deadline - time.monotonic())
             except Expired:
@@ -108,17 +116,20 @@ class Feed:
                 feed = await _find_live(self._transport, self.name, self._feed.created)
                 if feed.position <= self.position or self._watch.closed:
                     raise
-                self._watch.discard()
-                self._watch, self.position = (
-                    Watch(self._transport, feed.range, feed.position, self._previous),
-                    feed.position,
-                )
+                self._watch_after(feed.position)
                 continue
             if commit is None:
                 return None
-            after, self.position = self.position, commit.timestamp
-            return _FeedCommit(commit.timestamp, commit.events, after)
-        return unfinished
+            self._unfinished, self.position = (
+                _FeedCommit(commit.timestamp, commit.events, self.position),
+                commit.timestamp,
+            )
+        return self._unfinished
+
+    def _watch_after(self, position: int) -> None:
+        old = self._watch
+        self._watch, self.position = Watch(self._transport, self._feed.range, position, self._previous), position
+        old.discard()
 
     def ack_of(self, commit: Commit) -> kv.Mutation:
         if not isinstance(commit, _FeedCommit):
@@ -133,8 +144,7 @@ class Feed:
 
     async def process(self, body: Callable[[Transaction, Commit], Awaitable[object]], timeout: float) -> Commit | None:
         deadline = time.monotonic() + timeout
-        while commit := await self.poll(deadline - time.monotonic()):
-            self._unfinished = commit
+        while commit := await self._next(deadline):
             is_mine = commit.timestamp > self._overtaken_to and await self._run(body, commit)
             self._unfinished = None
             if is_mine:
@@ -153,7 +163,7 @@ class Feed:
         except Exception as error:
             if isinstance(error, Conflict) and error.feed == self.name:
                 self._overtaken_to = error.timestamp or 0
-            elif not isinstance(error, Error):
+            elif not isinstance(error, TRANSIENT):
                 # The body may have failed only because it met the effects of another consumer's run.
                 with suppress(Error):
                     self._overtaken_to = (await _find_live(self._transport, self.name, self._feed.created)).position

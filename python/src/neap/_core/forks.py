@@ -16,22 +16,26 @@ from neap._errors import Invalid
 _FORK_SAFE_RELEASE = (1, 81)
 
 
+Use = tuple[int, object]
+"""The id of a process, and an object that tells its uses apart."""
+
+
 class Uses:
-    """The uses of gRPC that are under way, each as the id of its process. Its steps need no lock."""
+    """The uses of gRPC that are under way. Its steps need no lock."""
 
     def __init__(self) -> None:
-        self._processes: list[int] = []
+        self._uses: set[Use] = set()
 
-    def begin(self) -> int:
-        self._processes.append(process := os.getpid())
-        return process
+    def begin(self) -> Use:
+        self._uses.add(use := (os.getpid(), object()))
+        return use
 
-    def end(self, process: int) -> None:
-        if process == os.getpid():
-            self._processes.remove(process)
+    def end(self, use: Use) -> None:
+        if use[0] == os.getpid():
+            self._uses.discard(use)
 
     def are_inherited(self) -> bool:
-        return self._processes[:1] not in ([], [os.getpid()])
+        return any(process != os.getpid() for process, _ in self._uses.copy())
 
 
 CALLS = Uses()

@@ -10,6 +10,7 @@ import math
 import random
 import time
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 from neap._core import arguments, reads, wire
@@ -19,7 +20,7 @@ from neap._core.transact import transact
 from neap._core.transaction import Transaction
 from neap._core.transport import Transport
 from neap._core.watch import Watch
-from neap._errors import ConditionFailed, Conflict, Expired, Invalid
+from neap._errors import ConditionFailed, Conflict, Error, Expired, Invalid
 from neap._proto import kv_pb2 as kv
 from neap._records import Job
 from neap._tuples import Subspace, Versionstamp, pack, unpack
@@ -105,16 +106,16 @@ class Queue:
             self._widen()
             return None
         txn.write(arguments.delete(key))
-        job = Job(slot.id, payload, slot.attempts + 1) if slot.attempts < self._max_attempts else None
-        if job:
-            self._hide(txn, job, self._hide_for)
+        job, is_dead = Job(slot.id, payload, slot.attempts + 1, 0), slot.attempts >= self._max_attempts
+        if is_dead:
+            txn.write(arguments.delete(self._claim_key(job.id)))
+            txn.write(arguments.put(self.dead_letters.pack((job.id,)), payload, None, None))
         else:
-            txn.write(arguments.delete(self._claim_key(slot.id)))
-            txn.write(arguments.put(self.dead_letters.pack((slot.id,)), payload, None, None))
-        await txn.commit()
+            self._hide(txn, job, self._hide_for)
+        taken = await txn.commit()
         # So the spread settles where about one attempt in twenty is lost.
         self._spread = max(1, self._spread * 15 / 16)
-        return job
+        return None if is_dead else replace(job, taken=taken)
 
     async def _front(self, view: reads.View, count: int) -> _Front:
         scan = reads.Scan(view, arguments.key_range(self._due), count, keys_only=True, peek=True)
@@ -162,6 +163,8 @@ class Queue:
 
     async def _claimed(self, txn: Transaction, job: Job) -> _Slot:
         """Where `job` is hidden, if the claim on it is still this attempt's. If not, the transaction fails."""
+        if not isinstance(job, Job):
+            raise TypeError(f"job must be a Job, not {type(job).__name__}")
         if not txn.can_conflict:
             raise Invalid("a job cannot be acknowledged in a read-committed transaction")
         key = self._claim_key(job.id)
@@ -170,7 +173,9 @@ class Queue:
         if until and attempt == job.attempt:
             return _Slot(until.timestamp, job.id, job.attempt)
         fate = "taken again" if claim else "acknowledged or given up"
-        error = ConditionFailed(f"attempt {job.attempt} of job {job.id} is over: the job has been {fate}", key)
+        error: Error = ConditionFailed(f"attempt {job.attempt} of job {job.id} is over: the job has been {fate}", key)
+        if (txn.snapshot or 0) < job.taken:
+            error = Invalid("the transaction cannot see the job: take the job before its first read")
         txn.fail(error)
         raise error
 

@@ -45,7 +45,7 @@ class Pin:
 
     async def release(self) -> None:
         node, self._node = self._node, None
-        if node and not self._transport.closed:
+        if node and not self._transport.closed and not self._transport.is_inherited():
             with suppress(Error, wire.NoAnswer):
                 request = kv.PinRequest(pin_id=self._id).SerializeToString()
                 await node.call(wire.PIN, request, CLEANUP_WAIT_SECONDS)

@@ -225,7 +225,7 @@ class Transaction:
             await self._check_fence(begun, self._fence)
         if not self._wrote:
             # What it read was consistent, whatever has become of its node since.
-            await self._roll_back(begun)
+            await self._roll_back(begun, self._timeout())
             return self.snapshot or begun.snapshot
         request.txn, request.request_id = begun.txn, transport.request_ids.make()
         if request.mutations and time.monotonic() >= transport.short_commits_from:
@@ -257,13 +257,15 @@ class Transaction:
         if found.created != fence.created:
             raise ConditionFailed(f"the lock is not held: its key {fence.key!r} is gone", fence.key)
 
-    async def _roll_back(self, begun: kv.BeginResponse) -> None:
-        await self._try_call(wire.ROLLBACK, kv.RollbackRequest(txn=begun.txn))
+    async def _roll_back(self, begun: kv.BeginResponse, timeout: float | None = None) -> None:
+        await self._try_call(wire.ROLLBACK, kv.RollbackRequest(txn=begun.txn), timeout)
 
-    async def _try_call(self, method: wire.Method[kv.RollbackResponse], request: Message) -> None:
+    async def _try_call(
+        self, method: wire.Method[kv.RollbackResponse], request: Message, timeout: float | None = None
+    ) -> None:
         # If this fails, the transaction expires on its node.
         with suppress(Error):
-            await self._transport.call(method, request)
+            await self._transport.call(method, request, Call(timeout or self._transport.timeout))
 
     def _release(self) -> None:
         if self._held and self._begun:

@@ -180,6 +180,10 @@ class Transport:
                 if call.fell_back or not isinstance(error, TRANSIENT):
                     raise
                 last_answer = error
+            except BaseException:
+                # An attempt that is interrupted may take effect all the same.
+                call.in_doubt = True
+                raise
             else:
                 if attempts > 1:
                     self._current = index

@@ -33,7 +33,7 @@ class Watch:
         self._source: tuple[Node, Stream] | None = None
         self._received: deque[Commit] = deque()
         self._parts: list[Event] = []
-        self._delivered = 0
+        self.delivered = 0
         self._reader = threading.Lock()
         self._asked_at: float | None = None
         """Since when the next message has been awaited."""
@@ -43,7 +43,7 @@ class Watch:
 
     @property
     def position(self) -> int:
-        return self._received[0].timestamp - 1 if self._received else max(self._request.after, self._delivered)
+        return self._received[0].timestamp - 1 if self._received else max(self._request.after, self.delivered)
 
     async def open(self) -> None:
         async def attempt(node: Node, timeout: float) -> None:
@@ -75,7 +75,7 @@ class Watch:
                     break
             if self.closed or not self._received:
                 return None
-            self._delivered = self._received[0].timestamp
+            self.delivered = self._received[0].timestamp
             return self._received.popleft()
         except asyncio.CancelledError:
             raise
@@ -114,7 +114,7 @@ class Watch:
     def _take_in(self, message: bytes) -> None:
         """If this is interrupted the message comes again, so it passes over the commits that it has queued."""
         response = kv.WatchResponse.FromString(message)
-        queued = self._received[-1].timestamp if self._received else self._delivered
+        queued = self._received[-1].timestamp if self._received else self.delivered
         for commit in response.commits:
             if commit.timestamp <= queued:
                 continue

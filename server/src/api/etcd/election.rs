@@ -1,5 +1,7 @@
 //! The `Election` service. An election is a lock with a value.
 
+use std::ops::ControlFlow;
+
 use futures::{future, stream};
 use neap_etcd_proto::{
     Compare, PutRequest,
@@ -8,12 +10,13 @@ use neap_etcd_proto::{
         CampaignRequest, CampaignResponse, LeaderKey, LeaderRequest, LeaderResponse,
         ProclaimRequest, ProclaimResponse, ResignRequest, ResignResponse,
     },
+    range_request::SortOrder,
 };
 use neap_proto::{Timestamp, lock};
 
 use super::{
     Cause, Moment, header,
-    lock::{by_age, contenders, delete, last_range, revision_in},
+    lock::{Search, delete, revision_in},
     range::View,
 };
 use crate::{
@@ -74,9 +77,13 @@ impl Call for ResignRequest {
 }
 
 async fn leader(session: &Session, name: &[u8]) -> Result<LeaderResponse, ApiError> {
-    let found = session.txn(Vec::new(), vec![by_age(name).into()]).await?;
-    let kv = contenders(name, last_range(&found).unwrap_or_default()).next().cloned();
-    Ok(LeaderResponse { header: found.header, kv })
+    let mut search = Search::new(name, SortOrder::Ascend);
+    loop {
+        let found = session.txn(Vec::new(), vec![search.request.clone().into()]).await?;
+        if let ControlFlow::Break(kv) = search.look_in_txn(&found)? {
+            return Ok(LeaderResponse { header: found.header, kv });
+        }
+    }
 }
 
 impl Session {
@@ -87,8 +94,13 @@ impl Session {
         let revision = revision_in(leader(self, &name).await?.header);
         let now = self.node.reader.snapshot_of(revision).await?;
         let watch = self.watch_changes(now, lock::queue(&name))?;
-        let observer =
-            Observer { session: self.clone(), name, watch, unseen: Some(now), last: None };
+        let observer = Observer {
+            session: self.clone(),
+            search: Search::new(&name, SortOrder::Ascend),
+            watch,
+            unseen: Some(now),
+            last: None,
+        };
         let next = async |mut observer: Observer| Ok(Some((observer.next().await?, observer)));
         Ok(Outbound::messages(Resource::WatchBytes, self.guard(stream::try_unfold(observer, next))))
     }
@@ -97,7 +109,7 @@ impl Session {
 /// Looks at who leads after each commit that touches the queue.
 struct Observer {
     session: Session,
-    name: bytes::Bytes,
+    search: Search,
     watch: Watch,
     unseen: Option<Timestamp>,
     /// The key and revision that the caller was last told of.
@@ -107,10 +119,16 @@ struct Observer {
 impl Observer {
     async fn next(&mut self) -> Result<LeaderResponse, ApiError> {
         loop {
-            if let Some(at) = self.unseen.take() {
-                let (node, at) = (&self.session.node, Moment::at(&self.session.node, at).await?);
-                let found = View::at(self.session.step(None), at).read(&by_age(&self.name)).await?;
-                if let Some(kv) = contenders(&self.name, &found.kvs).next().cloned()
+            if let Some(unseen) = self.unseen {
+                let (node, at) =
+                    (&self.session.node, Moment::at(&self.session.node, unseen).await?);
+                let found =
+                    View::at(self.session.step(None), at).read(&self.search.request).await?;
+                let ControlFlow::Break(oldest) = self.search.look_in(&found.kvs, found.more) else {
+                    continue;
+                };
+                self.unseen = None;
+                if let Some(kv) = oldest
                     && self.last.replace((kv.key.clone(), kv.mod_revision)) != self.last
                 {
                     return Ok(LeaderResponse { header: header(node, at.revision), kv: Some(kv) });

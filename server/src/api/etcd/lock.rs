@@ -1,6 +1,6 @@
 //! The `Lock` service, by the recipe that Neap's own locks follow: the oldest key under `NAME/` holds the lock.
 
-use std::time::Duration;
+use std::{ops::ControlFlow, time::Duration};
 
 use bytes::Bytes;
 use futures::{StreamExt, future, stream};
@@ -55,27 +55,44 @@ pub(super) fn delete(key: Bytes) -> RequestOp {
     DeleteRangeRequest { key, ..DeleteRangeRequest::default() }.into()
 }
 
-/// Asks for the keys in the lock's queue, oldest first. Those of locks with longer names are among them.
-pub(super) fn by_age(name: &[u8]) -> RangeRequest {
-    let KeyRange { start, end } = lock::queue(name);
-    let (sort_target, sort_order) = (SortTarget::Create.into(), SortOrder::Ascend.into());
-    RangeRequest { key: start, range_end: end, sort_target, sort_order, ..RangeRequest::default() }
+/// Looks for a lock's oldest or newest contender. It asks for one key, and for more only while those that it gets belong
+/// to locks with longer names.
+pub(super) struct Search {
+    queue: KeyRange,
+    pub request: RangeRequest,
 }
 
-/// The contenders among the keys that [`by_age`] has found.
-pub(super) fn contenders<'a>(
-    name: &[u8],
-    found: &'a [KeyValue],
-) -> impl DoubleEndedIterator<Item = &'a KeyValue> + use<'a> {
-    let queue = lock::queue(name);
-    found.iter().filter(move |kv| lock::contends(&queue, &kv.key))
-}
+impl Search {
+    pub fn new(name: &[u8], order: SortOrder) -> Self {
+        let queue = lock::queue(name);
+        let request = RangeRequest {
+            key: queue.start.clone(),
+            range_end: queue.end.clone(),
+            limit: 1,
+            sort_target: SortTarget::Create.into(),
+            sort_order: order.into(),
+            ..RangeRequest::default()
+        };
+        Self { queue, request }
+    }
 
-/// The keys that the last operation of a transaction has found; `None` unless that was a range.
-pub(super) fn last_range(response: &TxnResponse) -> Option<&[KeyValue]> {
-    match response.responses.last()?.response.as_ref()? {
-        Response::ResponseRange(range) => Some(&range.kvs),
-        _ => None,
+    /// The contender in an answer to `request`, if the lock has any; `Continue` if the request must be made again.
+    pub fn look_in(&mut self, kvs: &[KeyValue], more: bool) -> ControlFlow<Option<KeyValue>> {
+        match kvs.iter().find(|kv| lock::contends(&self.queue, &kv.key)) {
+            None if more => {
+                self.request.limit = self.request.limit.saturating_mul(8);
+                ControlFlow::Continue(())
+            }
+            contender => ControlFlow::Break(contender.cloned()),
+        }
+    }
+
+    /// For a transaction whose last operation was `request`. Its compares must have held.
+    pub fn look_in_txn(&mut self, txn: &TxnResponse) -> Result<ControlFlow<Option<KeyValue>>> {
+        match txn.responses.last().and_then(|last| last.response.as_ref()) {
+            Some(Response::ResponseRange(found)) => Ok(self.look_in(&found.kvs, found.more)),
+            _ => Err(Cause::SessionExpired.into()),
+        }
     }
 }
 
@@ -159,36 +176,38 @@ impl Session {
         }
         let key = Bytes::from([&queue.start, format!("{lease:x}").as_bytes()].concat());
         let put = PutRequest { lease, ..PutRequest::new(key.clone(), value) };
-        let all = RangeRequest { keys_only: true, ..by_age(&name) };
+        let mut search = Search::new(&name, SortOrder::Ascend);
+        let oldest = RangeRequest { keys_only: true, ..search.request.clone() };
         let written = self
-            .txn(Vec::new(), vec![put.into(), RangeRequest::key(key).into(), all.into()])
+            .txn(Vec::new(), vec![put.into(), RangeRequest::key(key).into(), oldest.into()])
             .await?;
         let own = written.firsts().next().flatten().ok_or(Cause::SessionExpired)?.clone();
-        let oldest = contenders(&name, last_range(&written).unwrap_or_default()).next();
-        // Whatever becomes of this call, it must not release a lock that an earlier one was given.
-        let is_kept = own.version > 1 && oldest.is_some_and(|oldest| oldest.key == own.key);
+        let oldest = search.look_in_txn(&written)?.break_value().flatten();
+        // Whatever becomes of this call, it must not release a lock that an earlier one may have been given.
+        let is_kept = own.version > 1 && oldest.is_none_or(|oldest| oldest.key == own.key);
         Ok(Place { session: self, own, is_kept })
     }
 
     async fn wait_for_turn(&self, name: &[u8], own: &KeyValue) -> Result<Option<ResponseHeader>> {
         let is_there =
             Compare::equal(own.key.clone(), TargetUnion::CreateRevision(own.create_revision));
-        let ahead = RangeRequest {
-            max_create_revision: own.create_revision - 1,
-            keys_only: true,
-            ..by_age(name)
-        };
+        let mut search = Search::new(name, SortOrder::Descend);
+        (search.request.max_create_revision, search.request.keys_only) =
+            (own.create_revision - 1, true);
         loop {
-            let seen = match self.txn(vec![is_there.clone()], vec![ahead.clone().into()]).await {
-                Err(error) if is_passing(&error) => {
-                    self.pause().await?;
-                    continue;
-                }
-                seen => seen?,
+            let seen =
+                match self.txn(vec![is_there.clone()], vec![search.request.clone().into()]).await {
+                    Err(error) if is_passing(&error) => {
+                        self.pause().await?;
+                        continue;
+                    }
+                    seen => seen?,
+                };
+            let ahead = match search.look_in_txn(&seen)? {
+                ControlFlow::Continue(()) => continue,
+                ControlFlow::Break(None) => return Ok(seen.header),
+                ControlFlow::Break(Some(ahead)) => KeyRange::key(ahead.key),
             };
-            let older = last_range(&seen).ok_or(Cause::SessionExpired)?;
-            let ahead = contenders(name, older).next_back().map(|ahead| KeyRange::key(&ahead.key));
-            let Some(ahead) = ahead else { return Ok(seen.header) };
             let changed = async {
                 let after = self.node.reader.snapshot_of(revision_in(seen.header)).await?;
                 let mut watch = self.watch_changes(after, ahead)?;

@@ -9,6 +9,7 @@ mod damage;
 mod decoders;
 mod events;
 mod expiry;
+mod feeds;
 mod format1;
 mod leases;
 mod malformed;
