@@ -29,12 +29,14 @@ _CAUSES = (
     "would remove every key",
     "goes only with",
     "cannot have",
+    "a stale read cannot also",
     "needs the `txn`",
     "a read for update",
     "cannot begin at a past time",
     "is not base64",
     # The value of a time or of a float, which a pattern or a type does not bound.
     "above zero",
+    "before 1970",
     "must be at least",
     "not exactly a 64-bit integer",
 )

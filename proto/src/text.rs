@@ -150,7 +150,8 @@ pub fn parse_when(text: &str) -> Result<When> {
     match text.parse::<jiff::Timestamp>().map(|time| u64::try_from(time.as_millisecond())) {
         // The end of that millisecond, so that the printed time of a commit shows that commit.
         Ok(Ok(ms)) => Ok(When::At((Timestamp::from_unix_ms(ms + 1).get() - 1).into())),
-        _ => Err(Error::invalid(format!(
+        Ok(Err(_)) => Err(Error::invalid(format!("{text} is before 1970, when timestamps begin"))),
+        Err(_) => Err(Error::invalid(format!(
             "{} is not a time: give a timestamp, an RFC 3339 time such as 2030-01-31T12:00:00Z, \
              or an age such as -30s",
             quote(text.as_bytes())
@@ -193,6 +194,9 @@ mod tests {
         let end_of_second_one = Timestamp::from((1000 << 16) + 0xffff);
         assert_eq!(parse_when("1970-01-01T01:00:01+01:00"), Ok(When::At(end_of_second_one)));
         assert_eq!(print_time(end_of_second_one), "1970-01-01T00:00:01.000Z");
+        assert!(
+            parse_when("1969-12-31T23:59:59Z").unwrap_err().to_string().contains("before 1970")
+        );
         assert!(parse_when("2030-01-31T12:00:00").is_err(), "a time needs its offset");
     }
 

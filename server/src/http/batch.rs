@@ -13,7 +13,12 @@ use neap_proto::{
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{exchange::Exchange, failure::Reply, parameters::DURATION, txn::Written};
+use super::{
+    exchange::Exchange,
+    failure::Reply,
+    parameters::{DURATION, feed_name},
+    txn::Written,
+};
 
 /// Writes that apply together, or not at all.
 #[derive(Deserialize, JsonSchema)]
@@ -69,7 +74,13 @@ enum Write {
     /// Acknowledges a feed's commits up to `timestamp`. The batch gets 409 if they have been already. With `after`, the
     /// commit that was received before that one, it is refused if it would skip any. With `created`, it is refused if
     /// the feed has been deleted and created again.
-    Ack { feed: String, timestamp: Number, after: Option<Number>, created: Option<Number> },
+    Ack {
+        #[schemars(pattern(feed_name()))]
+        feed: String,
+        timestamp: Number,
+        after: Option<Number>,
+        created: Option<Number>,
+    },
 }
 
 /// A key or a prefix.

@@ -2,7 +2,7 @@
 
 use neap_proto::{
     Error, ErrorKind, Result, Timestamp,
-    json::{Entry, Number},
+    json::Entry,
     text,
     v1::{self, Mutation},
 };
@@ -21,6 +21,7 @@ use super::{
     ok,
     preconditions::NO_VERSION,
     respond,
+    txn::Snapshot,
     txn::Written,
 };
 
@@ -114,7 +115,7 @@ pub(super) struct Found {
     /// One for each key, in the request's order; null for a key that is absent.
     entries: Vec<Option<Entry>>,
     /// The timestamp at which they were read.
-    snapshot: Number,
+    snapshot: Snapshot,
     /// The answer is full, at about 1 MiB, so it has only the first keys. Ask for the rest with `txn`, or with `snapshot`
     /// as `at`.
     more: bool,
@@ -149,7 +150,7 @@ pub(super) async fn get_many(mut call: Exchange<'_>) -> Reply {
     };
     call.answer(found.encoded_len() + call.body.len(), move || Found {
         entries: keys.into_iter().zip(found.results).map(entry).collect(),
-        snapshot: Number(found.snapshot),
+        snapshot: found.snapshot.into(),
         more: found.more,
         txn: found.begun.map(|begun| begun.txn),
     })

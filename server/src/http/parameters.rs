@@ -54,13 +54,10 @@ pub(super) fn describe(name: &str) -> (Value, &'static str) {
             "A timestamp, an RFC 3339 time, or an age such as -30s. A watch begins after it. An ack is refused unless the feed has reached it.",
         ),
         "previous" => (flag, "Give each event what its key held before."),
-        "feed" => {
-            let pattern = format!("^[A-Za-z0-9._:/-]{{1,{}}}$", limits::FEED_NAME_BYTES);
-            (
-                json!({ "type": "string", "pattern": pattern }),
-                "The feed's name. Write a slash in it as %2F.",
-            )
-        }
+        "feed" => (
+            json!({ "type": "string", "pattern": feed_name() }),
+            "The feed's name. Write a slash in it as %2F.",
+        ),
         "keep" => (duration, "The most that the feed may lag. The default is 24h."),
         "timestamp" => (positive, "The timestamp of the last commit that has been processed."),
         "created" => (
@@ -76,4 +73,9 @@ pub(super) fn describe(name: &str) -> (Value, &'static str) {
         "Last-Event-ID" => (string, "Resume after the event with this id."),
         _ => unreachable!("the parameter {name} is not described"),
     }
+}
+
+/// The pattern of a feed's name.
+pub(super) fn feed_name() -> String {
+    format!("^[A-Za-z0-9._:/-]{{1,{}}}$", limits::FEED_NAME_BYTES)
 }

@@ -3,14 +3,14 @@
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 use neap_proto::{
     Error, KeyRange, Result,
-    json::{Encoding, Entry, Number},
+    json::{Encoding, Entry},
     v1::{self, scan_request::Keys},
 };
 use prost::Message;
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use super::{exchange::Exchange, failure::Reply, ok};
+use super::{exchange::Exchange, failure::Reply, ok, txn::Snapshot};
 
 #[derive(Serialize, JsonSchema)]
 #[serde(untagged)]
@@ -19,12 +19,12 @@ pub(super) enum Scanned {
     Page {
         entries: Vec<Entry>,
         /// The timestamp at which it was read.
-        snapshot: Number,
+        snapshot: Snapshot,
         /// The path of the next page, at that snapshot; null after the last.
         next: Option<String>,
     },
     /// With `count`, how many keys there are.
-    Count { count: u64, snapshot: Number },
+    Count { count: u64, snapshot: Snapshot },
 }
 
 pub(super) async fn scan(call: Exchange<'_>) -> Reply {
@@ -60,7 +60,7 @@ pub(super) async fn scan(call: Exchange<'_>) -> Reply {
             .iter()
             .map(|entry| Entry::new(entry, with_values, encoding))
             .collect(),
-        snapshot: Number(page.snapshot),
+        snapshot: page.snapshot.into(),
         next: page.remaining.map(|rest| next_page(&request, &rest, page.snapshot, encoding)),
     })
     .await
@@ -73,7 +73,7 @@ async fn count(call: &Exchange<'_>, mut request: v1::ScanRequest) -> Reply {
         count += page.count;
         match request.after(&page) {
             Some(next) => request = next,
-            None => return ok(Scanned::Count { count, snapshot: Number(page.snapshot) }),
+            None => return ok(Scanned::Count { count, snapshot: page.snapshot.into() }),
         }
     }
 }

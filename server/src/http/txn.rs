@@ -10,13 +10,23 @@ use super::{
     ok,
 };
 
+/// The timestamp that reads are made at. It is 0 for a read before all history.
+#[derive(Serialize, JsonSchema)]
+pub(super) struct Snapshot(#[schemars(with = "String", pattern("^[0-9]{1,19}$"))] Number);
+
+impl From<u64> for Snapshot {
+    fn from(timestamp: u64) -> Self {
+        Self(Number(timestamp))
+    }
+}
+
 /// An open transaction.
 #[derive(Serialize, JsonSchema)]
 pub(super) struct Begun {
     /// The token that names it, on any node.
     txn: String,
     /// The timestamp at which it reads.
-    snapshot: Number,
+    snapshot: Snapshot,
     /// The request id of its commit.
     request_id: String,
 }
@@ -55,7 +65,7 @@ pub(super) async fn begin(call: Exchange<'_>) -> Reply {
     let request = call.begin_request().await?;
     call.roll_back_lost(&request).await;
     let begun = call.call(request).await?;
-    ok(Begun { txn: begun.txn, snapshot: Number(begun.snapshot), request_id: begun.request_id })
+    ok(Begun { txn: begun.txn, snapshot: begun.snapshot.into(), request_id: begun.request_id })
 }
 
 pub(super) async fn commit(call: Exchange<'_>) -> Reply {

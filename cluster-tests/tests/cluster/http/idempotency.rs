@@ -5,7 +5,7 @@ use neap_client::{KeyRange, RequestId, Rights};
 use neap_cluster_tests::{Cluster, Node, http, wait_for};
 use serde_json::Value;
 
-use super::{ok, string};
+use super::{send, string};
 
 const VERSION_4: &str = "3f2b8c1e-7d4a-4b6f-9a2e-5c8d1e0f7a3b";
 
@@ -73,8 +73,11 @@ async fn a_key_serves_in_a_transaction_and_ends_one_whose_answer_was_lost() -> R
             keyed(&cluster[3], VERSION_4, &format!("POST /v1/batch?txn={txn}"), &add).await?.0,
         );
     }
-    ok(&cluster[3], &format!("POST /v1/txn/{txn}/commit"), "").await?;
-    assert_eq!((statuses, db.get("sum").await?), (vec![200, 200, 422], Some("1".into())));
+    let sum = send(&cluster[3], &format!("GET /v1/kv/sum?txn={txn}"), "").await?.bytes().await?;
+    assert_eq!((statuses, sum), (vec![200, 200, 422], "1".into()));
+    // It would commit without the batch that was refused.
+    let commit = send(&cluster[3], &format!("POST /v1/txn/{txn}/commit"), "").await?;
+    assert_eq!((commit.status, db.get("sum").await?), (400, None));
     Ok(())
 }
 
