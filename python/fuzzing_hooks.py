@@ -4,6 +4,7 @@ A schema cannot state what depends on the cluster's contents, or on two paramete
 """
 
 from typing import Any
+from uuid import uuid4
 
 import schemathesis
 
@@ -18,6 +19,7 @@ _CAUSES = (
     "cluster's history",
     "ahead of cluster time",
     "with another range",
+    "its last writes were refused",
     "must be acknowledged first",
     "acks of one commit must rise",
     "not a decimal 64-bit integer",
@@ -30,6 +32,7 @@ _CAUSES = (
     "goes only with",
     "cannot have",
     "a stale read cannot also",
+    "cannot name another timestamp",
     "needs the `txn`",
     "a read for update",
     "cannot begin at a past time",
@@ -51,4 +54,11 @@ def filter_failure(context: Any, failure: Any, case: Any, response: Any) -> bool
     return not (response.status_code in _STATUSES or (response.status_code == 400 and is_explained))
 
 
+def before_call(context: Any, case: Any, kwargs: Any) -> None:
+    """Makes each Idempotency-Key new. With a key that an earlier scenario used, a request rightly does nothing."""
+    if isinstance(key := (case.headers or {}).get("Idempotency-Key"), str) and key.strip():
+        case.headers["Idempotency-Key"] = f"{key}{uuid4()}"
+
+
 schemathesis.hook(filter_failure)
+schemathesis.hook(before_call)

@@ -67,7 +67,12 @@ fn operation(route: &Route, schemas: &mut Schemas) -> Value {
         names.iter().map(move |&name| {
             let (schema, about) = parameters::describe(name);
             let is_required = place == "path" || matches!((route.name, name), ("grant_lease", "ttl") | (_, "timestamp"));
-            json!({ "name": name, "in": place, "required": is_required, "description": about, "schema": schema })
+            let mut parameter = json!({ "name": name, "in": place, "required": is_required, "description": about, "schema": schema });
+            // A flag's name alone means true.
+            if schema["type"] == "boolean" {
+                parameter["allowEmptyValue"] = true.into();
+            }
+            parameter
         })
     });
     let mut operation = json!({
