@@ -125,14 +125,20 @@ async fn a_control_plane_runs_on_a_secured_cluster_and_outlives_its_leader() -> 
     let mut changes = kube.watch(EVENTS, &brief["metadata"]["resourceVersion"]).await?;
     while changes.next().await? != "DELETED brief" {}
 
-    // A watch and the controllers go on through the loss of the leader.
-    let mut changes = kube
-        .watch(CONFIG_MAPS, &kube.get(CONFIG_MAPS).await?["metadata"]["resourceVersion"])
-        .await?;
+    // A watcher misses nothing through the loss of the leader, and the controllers go on.
+    let version = kube.get(CONFIG_MAPS).await?["metadata"]["resourceVersion"].take();
+    let mut changes = kube.watch(CONFIG_MAPS, &version).await?;
     let leader = cluster.leader().await;
     cluster[leader].kill();
     create(&kube, CONFIG_MAPS, &config_map("after", "")).await;
-    assert_eq!(changes.next().await?, "ADDED after");
+    let change = match changes.next().await {
+        // The API server asks for its watch to end on a node with no leader. Its clients resume from their version.
+        Err(error) if error.to_string().contains("etcdserver: no leader") => {
+            kube.watch(CONFIG_MAPS, &version).await?.next().await
+        }
+        change => change,
+    };
+    assert_eq!(change?, "ADDED after");
     wait_for("a new scale", async || {
         kube.expect("PUT", &format!("{DEPLOYMENTS}/web"), &deployment(5)).await
     })
