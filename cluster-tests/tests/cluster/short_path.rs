@@ -15,7 +15,7 @@ use neap_proto::{
 };
 use tonic::codec::CompressionEncoding::Gzip;
 
-use crate::access::piped;
+use crate::access::every_call::piped;
 
 fn first_get(key: &'static str) -> v1::GetRequest {
     v1::GetRequest { key: key.into(), begin: Some(Default::default()), ..Default::default() }
