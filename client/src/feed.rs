@@ -197,11 +197,13 @@ impl Source {
     }
 
     async fn next_watched(&mut self) -> Result<Commit> {
-        let range = || self.feed.range.clone().unwrap_or_default();
         let watch = match &mut self.watch {
             Some(watch) => watch,
-            none => none
-                .insert(self.client.start_watch(range(), Some(self.after), self.previous).await?),
+            none => none.insert(
+                self.client
+                    .start_watch(self.feed.key_range(), Some(self.after), self.previous)
+                    .await?,
+            ),
         };
         watch.try_next().await?.ok_or_else(|| Error::internal("the watch has ended"))
     }

@@ -1,14 +1,19 @@
-//! The errors of a feed that cannot be used. Nodes and clients give the same ones.
+//! What nodes and clients both ask of a feed: its range, and the error if it cannot be used.
 
 use std::time::Duration;
 
 use crate::{
-    Error, Result, text,
+    Error, KeyRange, Result, text,
     v1::{Feed, feed::Expiry},
 };
 
 #[doc(hidden)]
 impl Feed {
+    /// Its range. On the wire, none means every key.
+    pub fn key_range(&self) -> KeyRange {
+        self.range.clone().unwrap_or_default()
+    }
+
     pub fn missing(name: &str) -> Error {
         Error::expired(format!("there is no feed named {name}: it was deleted, or never created"))
             .with_feed(name)

@@ -47,7 +47,7 @@ pub struct Number(pub u64);
 
 impl Number {
     /// Every timestamp and lease id fits in 63 bits.
-    pub const PATTERN: &str = "^[1-9][0-9]{0,18}$";
+    const PATTERN: &str = "^[1-9][0-9]{0,18}$";
 
     pub fn unless_zero(number: u64) -> Option<Self> {
         (number != 0).then_some(Self(number))

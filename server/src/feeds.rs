@@ -78,8 +78,7 @@ impl Feeds {
             let store = self.replica.store();
             store.check(snapshot).map(|()| store.list_feeds())?
         };
-        let may_read =
-            |feed: &v1::Feed| caller.access.read_range(&feed.range.clone().unwrap_or_default());
+        let may_read = |feed: &v1::Feed| caller.access.read_range(&feed.key_range());
         if name.is_empty() {
             feeds.retain(|feed| may_read(feed).is_ok());
         } else {

@@ -51,7 +51,7 @@ pub(super) async fn read(call: Exchange<'_>) -> Reply {
     let feed = find(&call).await?;
     feed.check_live()?;
     let after = watch::last_event_id(&call)?.unwrap_or(0).max(feed.position);
-    watch::follow(call, feed.range.unwrap_or_default(), Some(after)).await
+    watch::follow(call, feed.key_range(), Some(after)).await
 }
 
 pub(super) async fn ack(call: Exchange<'_>) -> Reply {

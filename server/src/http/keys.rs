@@ -21,8 +21,7 @@ use super::{
     ok,
     preconditions::NO_VERSION,
     respond,
-    txn::Snapshot,
-    txn::Written,
+    txn::{Snapshot, Written},
 };
 
 pub(super) async fn get(call: Exchange<'_>) -> Reply {

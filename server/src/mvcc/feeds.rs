@@ -20,7 +20,7 @@
 use std::{collections::BTreeMap, io, ops::ControlFlow, sync::Arc};
 
 use neap_proto::{
-    Error, ErrorKind, KeyRange, Result, Timestamp, limits, text,
+    Error, ErrorKind, Result, Timestamp, limits, text,
     v1::{
         Feed, Mutation,
         feed::Expiry,
@@ -78,10 +78,6 @@ impl Feeds {
     }
 }
 
-fn range_of(feed: &Feed) -> KeyRange {
-    feed.range.clone().unwrap_or_default()
-}
-
 fn lag_ms(feed: &Feed, now: u64) -> u64 {
     Timestamp::from(now.saturating_sub(feed.position)).unix_ms()
 }
@@ -129,7 +125,7 @@ impl Reader<'_> {
 
     /// Whether the feed's range has been written since its position, which is at or above the watermark.
     fn has_commit_waiting(self, feed: &Feed) -> io::Result<bool> {
-        let spans = [range_of(feed)].into_iter().collect();
+        let spans = [feed.key_range()].into_iter().collect();
         Ok(self.first_written(&spans, feed.position.into())?.is_some())
     }
 
@@ -141,7 +137,7 @@ impl Reader<'_> {
         if feed.position < self.state.meta.watermark {
             return Ok(true);
         }
-        let range = range_of(feed);
+        let range = feed.key_range();
         let found = self.changes_from(Place::after(feed.position.into()), |_, change| {
             match change.timestamp <= snapshot.get() {
                 true if !range.contains(change.key) => ControlFlow::Continue(()),
@@ -153,7 +149,7 @@ impl Reader<'_> {
 
     /// A timestamp up to which the feed has no commit waiting. It looks only a little way into the history.
     fn quiet_until(self, feed: &Feed) -> io::Result<u64> {
-        let (range, mut left, mut first) = (range_of(feed), QUIET_SEARCH_CHANGES, None);
+        let (range, mut left, mut first) = (feed.key_range(), QUIET_SEARCH_CHANGES, None);
         let end = self.changes_from(Place::after(feed.position.into()), |_, change| {
             left = left.saturating_sub(1);
             // It passes at least one commit, however large, or it could not go on.
@@ -232,14 +228,14 @@ impl Applier<'_> {
     fn create_feed(&mut self, wanted: &Feed) -> io::Result<Result<Timestamp>> {
         let (feeds, name) = (self.writer.state.feeds.clone(), &wanted.name);
         let mut feed = match feeds.get(name) {
-            Some(old) if range_of(old) != range_of(wanted) => {
+            Some(old) if old.key_range() != wanted.key_range() => {
                 let message = format!("there is a feed named {name} already, with another range");
                 return Ok(Err(Error::invalid(message).with_feed(name)));
             }
             Some(old) => old.clone(),
             None if feeds.0.len() >= limits::FEEDS => return Ok(Err(too_many())),
             None => {
-                let (created, range) = (self.meta().tick(), Some(range_of(wanted)));
+                let (created, range) = (self.meta().tick(), Some(wanted.key_range()));
                 let keep_ms = limits::FEED_KEEP.as_millis() as u64;
                 Feed {
                     name: name.clone(),

@@ -49,7 +49,7 @@ pub(super) fn check(command: &command::Kind) -> Result<()> {
         true => Err(Error::limit("a value is too long")),
         false => check::key(key),
     };
-    let feed = |feed: &Feed| check::feed(&feed.name, &feed.range.clone().unwrap_or_default());
+    let feed = |feed: &Feed| check::feed(&feed.name, &feed.key_range());
     match command {
         command::Kind::ChangeFeed(change) => match &change.change {
             Some(Change::Create(new)) => feed(new),
